@@ -1,0 +1,1 @@
+"""Ray actors that place the stages, with flow control and recovery."""

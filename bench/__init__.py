@@ -1,0 +1,1 @@
+"""Experiments, rival receivers and benchmarks. The product does not need them."""

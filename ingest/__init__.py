@@ -1,0 +1,1 @@
+"""Sources of timed sample blocks, and the gateway side of the link."""

@@ -1,0 +1,37 @@
+"""The recent past of a channel stream, with decoded frames taken out of it."""
+
+import numpy as np
+
+from .dechirp import Excerpt
+from .records import Samples
+
+
+class Backlog:
+    """`visible` is what the stages may see. It is moved only by `show`, never by the arrival of samples."""
+
+    def __init__(self, position: int) -> None:
+        self._store = np.empty(0, np.complex64)
+        self._origin = self.end = position
+        self.visible = Excerpt(self._store, position)
+
+    def append(self, samples: Samples) -> None:
+        if self.end + len(samples) - self._origin > len(self._store):
+            kept = self._store[self.visible.origin - self._origin : self.end - self._origin]
+            needed = len(kept) + len(samples)
+            if not 1.5 * needed <= len(self._store) <= 6 * needed:
+                self._store = np.empty(2 * needed, np.complex64)
+            self._store[: len(kept)] = kept
+            self._origin = self.visible.origin
+        self._store[self.end - self._origin :][: len(samples)] = samples
+        self.end += len(samples)
+        self.show(self.visible.origin, self.visible.end)
+
+    def show(self, first: int, stop: int) -> None:
+        """Samples before `first` are given up for good."""
+        self.visible.origin = first = min(max(first, self.visible.origin), self.end)
+        self.visible.samples = self._store[first - self._origin : min(stop, self.end) - self._origin]
+
+    def add(self, first: int, samples: Samples, sign: int) -> None:
+        skip = max(self.visible.origin - first, 0)
+        target = self.visible.samples[first + skip - self.visible.origin :][: len(samples) - skip]
+        (np.add if sign > 0 else np.subtract)(target, samples[skip:], out=target)

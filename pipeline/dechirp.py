@@ -1,0 +1,188 @@
+"""Cut one symbol out of a channel stream: retune, filter to the bandwidth, resample, dechirp."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import kernel, leaf
+from .records import Floats, Ints, Samples
+from .vector import F32, aligned, bit_reversal, phasor, planar, twiddles
+
+# The low-pass is 6 dB down at the band's edge, as a chirp's own spectrum is.
+_TAPS_PER_PHASE = 16
+_KAISER_BETA = 4.0
+_FRACTIONS = 128
+#: How far past a symbol's ends the filter reads.
+REACH_SAMPLES = _TAPS_PER_PHASE + 1
+
+
+@dataclass(slots=True)
+class Excerpt:
+    """Part of a channel stream. Whatever lies outside it reads as silence."""
+
+    samples: Samples
+    origin: int
+
+    @property
+    def end(self) -> int:
+        return self.origin + len(self.samples)
+
+    def between(self, first: int, stop: int) -> Samples:
+        """A view where it can be one."""
+        inside = self.samples[max(first - self.origin, 0) : max(stop - self.origin, 0)]
+        if len(inside) == stop - first:
+            return inside
+        padded = np.zeros(stop - first, np.complex64)
+        padded[max(self.origin - first, 0) :][: len(inside)] = inside
+        return padded
+
+
+def lowpass(offsets: np.ndarray) -> np.ndarray:
+    """The filter's impulse response at these distances, in samples."""
+    window = np.i0(_KAISER_BETA * np.sqrt(np.maximum(1 - (offsets / _TAPS_PER_PHASE) ** 2, 0)))
+    taps = np.sinc(offsets / 2) * window
+    return taps / taps.sum(axis=-1, keepdims=True)
+
+
+def base_chirp(sf: int) -> np.ndarray:
+    chip = np.arange(1 << sf)
+    return np.exp(1j * np.pi * chip * (chip / (1 << sf) - 1))
+
+
+class Tools(NamedTuple):
+    """Tables and scratch space for one spreading factor. A set serves one thread."""
+
+    taps: Floats  # (fraction, even or odd sample, tap)
+    chirp: Floats
+    twiddle: Floats
+    slots: Ints
+    halves: Floats  # (even or odd sample, re or im, chip)
+    chips: Floats
+    spare: Floats
+    spectrum: Floats
+    powers: Floats
+
+
+@functools.cache
+def _taps() -> Floats:
+    offsets = np.arange(1 - _TAPS_PER_PHASE, _TAPS_PER_PHASE + 1) - np.arange(_FRACTIONS + 1)[:, None] / _FRACTIONS
+    return np.ascontiguousarray(lowpass(offsets).reshape(-1, _TAPS_PER_PHASE, 2).transpose(0, 2, 1), F32)
+
+
+def make_tools(sf: int) -> Tools:
+    m = 1 << sf
+    halves = aligned(2, 2, m + _TAPS_PER_PHASE)
+    chirp = planar(base_chirp(sf))
+    vectors = aligned(2, m), aligned(2, m), aligned(2, m), aligned(m)
+    return Tools(_taps(), chirp, twiddles(sf), bit_reversal(sf), halves, *vectors)
+
+
+@leaf
+def _split(parts: Floats, halves: Floats) -> None:
+    even_re, even_im, odd_re, odd_im = halves[0, 0], halves[0, 1], halves[1, 0], halves[1, 1]
+    for n in range(even_re.size):
+        even_re[n], even_im[n] = parts[4 * n], parts[4 * n + 1]
+        odd_re[n], odd_im[n] = parts[4 * n + 2], parts[4 * n + 3]
+
+
+@leaf
+def _mix(re: Floats, im: Floats, sign: np.float32, turns: np.float32, step: np.float32) -> None:
+    for n in range(re.size):
+        cos, sin = phasor(turns + step * F32(np.int32(n)))
+        a, b = re[n], im[n] * sign
+        re[n], im[n] = a * cos + b * sin, b * cos - a * sin
+
+
+@leaf
+def _filter(even: Floats, odd: Floats, taps: Floats, out: Floats) -> None:
+    out[:] = 0
+    for k in range(0, _TAPS_PER_PHASE, 4):
+        e, o = even[k:], odd[k:]
+        a, b, c, d = taps[0, k], taps[0, k + 1], taps[0, k + 2], taps[0, k + 3]
+        p, q, r, s = taps[1, k], taps[1, k + 1], taps[1, k + 2], taps[1, k + 3]
+        for n in range(out.size):
+            from_even = a * e[n] + b * e[n + 1] + c * e[n + 2] + d * e[n + 3]
+            out[n] += from_even + p * o[n] + q * o[n + 1] + r * o[n + 2] + s * o[n + 3]
+
+
+@leaf
+def resample(
+    samples: Samples, centre: float, turns: float, turns_per_sample: float, inverted: bool, tools: Tools
+) -> None:
+    """Fill `tools.chips` with the symbol whose middle is at index `centre`, at one sample a chip.
+
+    The carrier that is removed has phase `turns` there. An inverted stream is conjugated first.
+    """
+    halves, m = tools.halves, tools.chips.shape[1]
+    whole = math.floor(centre - m)
+    taps = tools.taps[int((centre - m - whole) * _FRACTIONS + 0.5)]
+    first, count = whole + 1 - _TAPS_PER_PHASE, 2 * halves.shape[2]
+    if first >= 0 and first + count <= samples.size:
+        _split(samples[first : first + count].view(F32), halves)
+    else:
+        for n in range(count):
+            value = samples[first + n] if 0 <= first + n < samples.size else np.complex64(0)
+            halves[n % 2, 0, n // 2], halves[n % 2, 1, n // 2] = value.real, value.imag
+    for half in range(2):
+        start = (turns + turns_per_sample * (first + half - centre)) % 1.0
+        _mix(halves[half, 0], halves[half, 1], F32(-1 if inverted else 1), F32(start), F32(2 * turns_per_sample))
+    for part in range(2):
+        _filter(halves[0, part], halves[1, part], taps, tools.chips[part])
+
+
+@leaf
+def dechirp(chips: Floats, chirp: Floats, direction: int, out: Floats) -> None:
+    """Turn upchirps (direction 1) or downchirps (-1) into tones, scaled so that a DFT gives amplitude."""
+    scale_re, scale_im = F32(1 / chirp.shape[1]), F32(direction / chirp.shape[1])
+    re, im, chirp_re, chirp_im, out_re, out_im = chips[0], chips[1], chirp[0], chirp[1], out[0], out[1]
+    for n in range(re.size):
+        a, b, cos, sin = re[n], im[n], chirp_re[n] * scale_re, chirp_im[n] * scale_im
+        out_re[n], out_im[n] = a * cos + b * sin, b * cos - a * sin
+
+
+@leaf
+def correlate(tone: Floats, bin_: int) -> tuple[complex, complex, complex]:
+    """One DFT bin, and its moments over the chirp's frequency and over time, each from -1/2 to 1/2.
+
+    Their parts in quadrature with the bin measure timing and frequency error.
+    """
+    m = tone.shape[1]
+    re, im, per_chip = tone[0], tone[1], F32(1 / m)
+    peak_re = peak_im = sweep_re = sweep_im = time_re = time_im = F32(0)
+    for n in range(m):
+        cos, sin = phasor(F32(np.int32(n * bin_ & (m - 1))) * per_chip)
+        a, b = re[n] * cos + im[n] * sin, im[n] * cos - re[n] * sin
+        sweep = F32(np.int32((n + bin_) & (m - 1))) * per_chip - F32(0.5)
+        time = F32(np.int32(n)) * per_chip - F32(0.5)
+        peak_re, peak_im = peak_re + a, peak_im + b
+        sweep_re, sweep_im = sweep_re + a * sweep, sweep_im + b * sweep
+        time_re, time_im = time_re + a * time, time_im + b * time
+    return complex(peak_re, peak_im), complex(sweep_re, sweep_im), complex(time_re, time_im)
+
+
+@kernel
+def _cut_windows(
+    samples: Samples, anchor: float, first_symbol: float, cfo_bins: float, inverted: bool, direction: int,
+    tools: Tools, out: Samples,
+) -> None:  # fmt: skip
+    m = tools.slots.size
+    for j in range(len(out)):
+        x = first_symbol + j + 0.5
+        resample(samples, anchor + 2 * m * x, cfo_bins * x, cfo_bins / (2 * m), inverted, tools)
+        dechirp(tools.chips, tools.chirp, direction, tools.spare)
+        for n in range(m):
+            out[j, n] = complex(tools.spare[0, n], tools.spare[1, n])
+
+
+def cut_windows(
+    excerpt: Excerpt, anchor: float, first_symbol: float, count: int, cfo_bins: float, inverted: bool,
+    direction: int, tools: Tools,
+) -> Samples:  # fmt: skip
+    """(count, M) dechirped windows from `first_symbol` symbols after `anchor`, where the carrier's phase is 0."""
+    out = np.empty((count, tools.slots.size), np.complex64)
+    arguments = float(anchor - excerpt.origin), float(first_symbol), float(cfo_bins), inverted, direction
+    _cut_windows(excerpt.samples, *arguments, tools, out)
+    return out

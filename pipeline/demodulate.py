@@ -1,0 +1,246 @@
+"""Read a frame's symbols while following its carrier and its clock."""
+
+import cmath
+import enum
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .dechirp import Excerpt, Tools, correlate, dechirp, resample
+from .jit import leaf
+from .kalman import predict, smooth, update
+from .likelihood import MISMATCH, likeliest, peak_phases, weigh
+from .lock import Lock, drift_spread_bins, slip_spread_samples, sync_table
+from .records import OVERSAMPLING, Channel, Doubles, Floats, Ints, Samples
+from .vector import F32, fft, powers
+
+_PREAMBLE, _SYNC, _DOWN, _DATA = range(4)
+_CARRIER, _CLOCK = range(2)
+_UNSEEN = 1e6  # the variance of an observation that says nothing
+# How far a real transmitter strays in one symbol: phase in turns, and position in samples.
+_PHASE_WANDER_TURNS, _CLOCK_WANDER_SAMPLES = 0.004, 0.002
+_OFFSET_WANDER, _DRIFT_WANDER = 0.3, 0.05  # as shares of the drift's prior spread
+
+
+class Style(enum.Enum):
+    """What the phase of a data symbol's peak is taken to be."""
+
+    HARDWARE = enum.auto()
+    TEXTBOOK = enum.auto()
+    MAGNITUDE = enum.auto()  # unknown
+
+
+class Symbols(NamedTuple):
+    """One row a symbol, from the preamble on."""
+
+    times: Doubles  # of the middle, in symbols from the anchor
+    kinds: Ints
+    bins: Ints  # as decided
+    trust: Doubles  # the probability that the decision is right
+    states: Doubles  # (n, 2, 3): the carrier in turns and the delay in samples, with two derivatives
+    observations: Doubles  # (n, 2, 3), of the same two
+    peaks: np.ndarray  # the decided bin, turned so that a perfect one is the amplitude
+    peak_turns: Doubles  # the carrier's phase that it implies
+    noise: Doubles  # in one bin
+    log_ratios: Doubles  # of the likeliest bin against no peak at all
+    tones: Floats  # (n, 2, M), dechirped
+    rows: Floats  # (n, M), likelihoods by slot
+
+
+class _Model(NamedTuple):
+    anchor: float
+    inverted: bool
+    coherent: bool
+    phases: Floats  # (2, 2, M): of sync and of data symbols
+    allowed: Floats  # (M,): 1 in the slots that a sync symbol can take
+    wander: Doubles  # (2, 3)
+    amplitude: Doubles  # (1,)
+
+
+@leaf
+def _observe(symbols: Symbols, i: int, model: _Model, slots: Ints) -> None:
+    """Measure the carrier and the delay on a decided symbol."""
+    kind, amplitude, slot = symbols.kinds[i], model.amplitude[0], slots[symbols.bins[i]]
+    peak, by_sweep, by_time = correlate(symbols.tones[i], symbols.bins[i])
+    scale = 12 / (2 * math.pi) * peak.conjugate() / (abs(peak) * max(abs(peak), amplitude) + 1e-30)
+    if kind == _DATA:
+        peak *= complex(model.phases[1, 0, slot], -model.phases[1, 1, slot])
+    phased = model.coherent or kind != _DATA
+    noise = symbols.noise[i] + MISMATCH / 4 * amplitude**2
+    miss = abs(peak - amplitude) ** 2 if phased else (abs(peak) - amplitude) ** 2
+    noise += max(miss / 3 - noise, 0.0)  # a peak that fits badly has a collider in it
+    variance = min(noise / (8 * math.pi**2 * amplitude**2 * (symbols.trust[i] ** 2 + 1e-9)), _UNSEEN)
+    state, carrier, clock = symbols.states[i], symbols.observations[i, _CARRIER], symbols.observations[i, _CLOCK]
+    symbols.peaks[i], symbols.peak_turns[i] = peak, state[_CARRIER, 0] + cmath.phase(peak) / (2 * math.pi)
+    if phased:
+        carrier[0], carrier[1], carrier[2] = 0, symbols.peak_turns[i], variance
+    else:
+        carrier[0], carrier[1], carrier[2] = 1, state[_CARRIER, 1] + (by_time * scale).imag, 24 * variance
+    late_samples = 2 * (by_sweep * scale).imag * (1 if kind == _DOWN else -1)
+    clock[0], clock[1], clock[2] = 0, state[_CLOCK, 0] + late_samples, 4 * 12 * variance
+
+
+@leaf
+def _follow(
+    samples: Samples, origin: int, symbols: Symbols, first: int, stop: int, guided: bool, beliefs: Doubles,
+    model: _Model, tools: Tools,
+) -> None:  # fmt: skip
+    """Read symbols in turn. Guided ones are cut where `states` says, others where the filters predict."""
+    m = tools.slots.size
+    for i in range(first, stop):
+        kind, state, row = symbols.kinds[i], symbols.states[i], symbols.rows[i]
+        for which in range(2):
+            predict(beliefs[which], symbols.times[i] - symbols.times[max(i - 1, 0)], model.wander[which])
+            if not guided:
+                for component in range(3):
+                    state[which, component] = beliefs[which, 0, component]
+        centre = model.anchor - origin + 2 * m * symbols.times[i] + state[_CLOCK, 0]
+        per_sample = state[_CARRIER, 1] / (2 * m + state[_CLOCK, 1])
+        resample(samples, centre, state[_CARRIER, 0], per_sample, model.inverted, tools)
+        dechirp(tools.chips, tools.chirp, -1 if kind == _DOWN else 1, symbols.tones[i])
+        fft(symbols.tones[i], tools.twiddle, tools.spare, tools.spectrum)
+        phases, coherent = model.phases[int(kind == _DATA)], model.coherent or kind != _DATA
+        symbols.log_ratios[i], symbols.noise[i] = weigh(
+            tools.spectrum, phases, model.amplitude[0], coherent, tools.powers, row
+        )
+        if kind == _SYNC:
+            for k in range(m):
+                row[k] *= model.allowed[k]
+        slot, symbols.trust[i] = likeliest(row) if kind in (_SYNC, _DATA) else (0, 1.0)
+        symbols.bins[i] = tools.slots[slot]
+        _observe(symbols, i, model, tools.slots)
+        for which in range(2):
+            update(beliefs[which], symbols.observations[i, which])
+        if not guided:  # follow a slow fade, or an AGC
+            change = min(max(abs(symbols.peaks[i]) / model.amplitude[0] - 1, -0.5), 0.5)
+            model.amplitude[0] *= 1 + 0.04 * symbols.trust[i] * change
+
+
+@leaf
+def _observe_all(symbols: Symbols, count: int, model: _Model, slots: Ints) -> None:
+    total, weight = 0.0, 0.0
+    for i in range(count):
+        _observe(symbols, i, model, slots)
+        power, noise = abs(symbols.peaks[i]) ** 2, symbols.noise[i] + MISMATCH * model.amplitude[0] ** 2
+        trust = symbols.trust[i] / (noise + (math.sqrt(power) - model.amplitude[0]) ** 2 / 3)
+        total, weight = total + trust * math.sqrt(max(power - symbols.noise[i] / 2, 0.0)), weight + trust
+    model.amplitude[0] = total / weight + 1e-15
+
+
+@leaf
+def _strongest(symbols: Symbols, first: int, stop: int, tools: Tools, out: Ints) -> None:
+    for i in range(first, stop):
+        fft(symbols.tones[i], tools.twiddle, tools.spare, tools.spectrum)
+        powers(tools.spectrum, tools.powers)
+        out[i - first] = tools.slots[likeliest(tools.powers)[0]]
+
+
+def _allocate(count: int, m: int, known: int) -> Symbols:
+    times = np.arange(count) + 0.5 - (known - 2)
+    times[known:] += 0.25  # the quarter downchirp is not read
+    kinds = np.full(count, _DATA)
+    kinds[:known] = [_PREAMBLE] * (known - 4) + [_SYNC, _SYNC, _DOWN, _DOWN]
+    return Symbols(
+        times, kinds, np.zeros(count, np.int64), np.empty(count), np.zeros((count, 2, 3)), np.empty((count, 2, 3)),
+        np.empty(count, complex), np.empty(count), np.empty(count), np.empty(count), np.empty((count, 2, m), F32),
+        np.empty((count, m), F32),
+    )  # fmt: skip
+
+
+class Reading:
+    """One frame at one gateway, read as far as has been asked. `known` symbols precede the data."""
+
+    def __init__(self, excerpt: Excerpt, lock: Lock, channel: Channel, tools: Tools, style: Style) -> None:
+        self.excerpt, self.lock, self.style, self._tools = excerpt, lock, style, tools
+        self._table = sync_table(lock.sf, channel.sync_words)
+        self.known = self.count = lock.preamble_symbols + 4
+        self.symbols = _allocate(self.known + 10, 1 << lock.sf, self.known)
+        times, states = self.symbols.times, self.symbols.states
+        states[:, _CARRIER, 0] = lock.turns + (lock.cfo_bins + lock.drift_bins / 2 * times) * times
+        states[:, _CARRIER, 1], states[:, _CARRIER, 2] = lock.cfo_bins + lock.drift_bins * times, lock.drift_bins
+        states[:, _CLOCK, 0], states[:, _CLOCK, 1] = lock.slip_samples * times, lock.slip_samples
+        drift, slip = drift_spread_bins(lock.sf, channel.bandwidth_hz), slip_spread_samples(lock.sf)
+        self._priors = np.zeros((2, 4, 3))
+        self._priors[:, 0] = states[0]
+        self._priors[_CARRIER, 0, 2] = 0
+        self._priors[:, [1, 2, 3], [0, 1, 2]] = [[0.1, 0.1, drift**2], [1.0, slip**2, 0.0]]
+        spreads = [[_PHASE_WANDER_TURNS, _OFFSET_WANDER * drift, _DRIFT_WANDER * drift], [_CLOCK_WANDER_SAMPLES, 0, 0]]
+        allowed = np.zeros(1 << lock.sf, F32)
+        allowed[tools.slots[self._table.bins]] = 1
+        phases = np.array([peak_phases(lock.sf, False), peak_phases(lock.sf, style is Style.HARDWARE)])
+        self._model = _Model(
+            lock.anchor, lock.inverted, style is not Style.MAGNITUDE, phases, allowed, np.square(spreads),
+            np.array([lock.amplitude + 1e-15]),
+        )  # fmt: skip
+        self._beliefs = self._priors.copy()
+        self._read(0, self.known, guided=True)
+
+    def _read(self, first: int, stop: int, guided: bool) -> None:
+        samples, origin = self.excerpt.samples, self.excerpt.origin
+        _follow(samples, origin, self.symbols, first, stop, guided, self._beliefs, self._model, self._tools)
+
+    def extend(self, data_symbols: int) -> None:
+        """Read on, until this many symbols after the downchirps are in hand."""
+        count = self.known + data_symbols
+        if count > len(self.symbols.times):
+            grown = _allocate(count, 1 << self.lock.sf, self.known)
+            for old, new in zip(self.symbols, grown, strict=True):
+                new[: self.count] = old[: self.count]
+            self.symbols = grown
+        self._read(self.count, count, guided=False)
+        self.count = max(count, self.count)
+
+    def refit(self, bins: Ints, trust: Doubles | float) -> None:
+        """Measure again on these data symbols, forget any later ones, and smooth both tracks."""
+        symbols = self.symbols
+        self.count = count = self.known + len(bins)
+        symbols.bins[self.known : count], symbols.trust[self.known : count] = bins, trust
+        symbols.bins[self.known - 4 : self.known - 2] = self.sync_bins()
+        _observe_all(symbols, count, self._model, self._tools.slots)
+        for which in (_CARRIER, _CLOCK):
+            observations, states = symbols.observations[:count, which].copy(), np.empty((count, 3))
+            smooth(self._priors[which], symbols.times[:count], observations, self._model.wander[which], states)
+            symbols.states[:count, which] = states
+
+    def reread(self) -> None:
+        """Read every symbol again along the smoothed tracks."""
+        self._beliefs = self._priors.copy()
+        self._read(0, self.count, guided=True)
+
+    def sync_bins(self) -> tuple[int, int]:
+        rows, slots, table = self.symbols.rows[self.known - 4 : self.known - 2], self._tools.slots, self._table
+        likely = rows[0, slots[table.likely_bins[:, 0]]] * np.exp(table.bonuses) * rows[1, slots[table.likely_bins[:, 1]]]
+        best = rows.argmax(axis=1)
+        if likely.max() >= float(rows[0, best[0]]) * float(rows[1, best[1]]):
+            return tuple(table.likely_bins[likely.argmax()].tolist())
+        return tuple(slots[best].tolist())
+
+    def sync_word(self) -> int:
+        return self._table.word(self.sync_bins(), self.lock.sf)
+
+    def strongest_bins(self) -> Ints:
+        """Plain demodulation of the data: the highest peak of each symbol."""
+        bins = np.empty(self.count - self.known, np.int64)
+        _strongest(self.symbols, self.known, self.count, self._tools, bins)
+        return bins
+
+    @property
+    def data(self) -> slice:
+        return slice(self.known, self.count)
+
+    @property
+    def amplitude(self) -> float:
+        return float(self._model.amplitude[0])
+
+    def peak_snr(self) -> float:
+        """A symbol's energy over the noise density, as a ratio."""
+        return self.amplitude**2 / float(np.sort(self.symbols.noise[: self.count])[self.count // 2])
+
+    def track(self, times: Doubles) -> tuple[Doubles, Doubles, Doubles]:
+        """Position, carrier phase in turns and offset in bins at these times, from the nearest symbol."""
+        own = self.symbols.times[: self.count]
+        nearest = np.minimum(np.searchsorted(own, times - 0.5), self.count - 1)
+        step, (carrier, clock) = times - own[nearest], self.symbols.states[nearest].transpose(1, 2, 0)
+        positions = self.lock.anchor + (OVERSAMPLING << self.lock.sf) * times + clock[0] + clock[1] * step
+        return positions, carrier[0] + (carrier[1] + carrier[2] / 2 * step) * step, carrier[1] + carrier[2] * step

@@ -1,0 +1,125 @@
+"""Fit a rebuilt waveform to what was received: a slowly varying gain, and a short filter."""
+
+import numpy as np
+
+from .jit import kernel, leaf
+from .records import Doubles, Floats, Samples
+from .vector import F32
+
+_MEMORIES = np.array([1.0, 0.98, 0.94, 0.85, 0.65, 0.35])  # of the smoother, from one segment to the next
+_FILTER_REACH = 4  # samples: enough for a receiver's filter and a late echo
+_RIDGE = 1e-5  # half the band is nearly empty, so the filter is not determined there
+_SIGNIFICANT = 3.0  # times what fitting noise alone would remove
+
+
+@leaf
+def _inner(first: Floats, second: Floats) -> complex:
+    """Σ first · conj(second), over interleaved parts."""
+    re = im = F32(0)
+    for n in range(min(first.size, second.size) // 2):
+        a, b, c, d = first[2 * n], first[2 * n + 1], second[2 * n], second[2 * n + 1]
+        re, im = re + a * c + b * d, im + b * c - a * d
+    return complex(re, im)
+
+
+@leaf
+def _ramp(parts: Floats, start: complex, step: complex) -> None:
+    start_re, start_im, step_re, step_im = F32(start.real), F32(start.imag), F32(step.real), F32(step.imag)
+    for n in range(parts.size // 2):
+        re, im = start_re + step_re * F32(np.int32(n)), start_im + step_im * F32(np.int32(n))
+        a, b = parts[2 * n], parts[2 * n + 1]
+        parts[2 * n], parts[2 * n + 1] = a * re - b * im, a * im + b * re
+
+
+@leaf
+def _add_scaled(source: Floats, factor: complex, out: Floats) -> None:
+    re, im = F32(factor.real), F32(factor.imag)
+    for n in range(min(source.size, out.size) // 2):
+        a, b = source[2 * n], source[2 * n + 1]
+        out[2 * n] += a * re - b * im
+        out[2 * n + 1] += a * im + b * re
+
+
+@kernel
+def _smooth(gains: np.ndarray, weights: Doubles) -> np.ndarray:
+    """Smooth as heavily as best foretells each gain from the others."""
+    count = gains.size
+    sums, masses = np.empty(count, np.complex128), np.empty(count)
+    best, least = gains.copy(), 1e300
+    for memory in _MEMORIES:
+        total, mass, miss = 0j, 1e-30, 0.0
+        for j in range(count):
+            sums[j], masses[j] = total, mass
+            total, mass = memory * (total + weights[j] * gains[j]), memory * (mass + weights[j])
+        total, mass = 0j, 0.0
+        for j in range(count - 1, -1, -1):
+            sums[j] += total
+            masses[j] += mass
+            total, mass = memory * (total + weights[j] * gains[j]), memory * (mass + weights[j])
+            error = gains[j] - sums[j] * (1 / masses[j])
+            miss += weights[j] * (error.real**2 + error.imag**2)
+        if miss < least * (1 - 1 / count):
+            least = miss
+            for j in range(count):
+                best[j] = (sums[j] + weights[j] * gains[j]) * (1 / (masses[j] + weights[j]))
+    return best
+
+
+@kernel
+def _fit_gain(received: Floats, model: Floats, segment: int) -> tuple[float, float]:
+    """Scale `model` in place. Returns its energy and about that of what it leaves."""
+    size, count = 2 * segment, max(model.size // (2 * segment), 1)
+    gains, weights, energies = np.empty(count, np.complex128), np.empty(count), np.empty(count)
+    left = 0.0
+    for j in range(count):
+        ours, theirs = model[j * size : (j + 1) * size], received[j * size : (j + 1) * size]
+        energies[j], total = _inner(ours, ours).real + 1e-30, _inner(theirs, theirs).real
+        gains[j] = _inner(theirs, ours) * (1 / energies[j])
+        weights[j] = max(total - abs(gains[j]) ** 2 * energies[j], 1e-5 * total)
+        left += weights[j]
+    for j in range(count):  # a segment under another frame counts for less
+        weights[j] = energies[j] / (weights[j] + 0.1 * left / count + 1e-30)
+    gains, energy = _smooth(gains, weights), 0.0
+    _ramp(model[:segment], gains[0], 0j)
+    for j in range(count):
+        stop = (j + 1) * size + segment if j + 1 < count else model.size
+        _ramp(model[j * size + segment : stop], gains[j], (gains[min(j + 1, count - 1)] - gains[j]) * (1 / segment))
+        energy += abs(gains[j]) ** 2 * energies[j]
+    return energy, left
+
+
+@kernel
+def _correlations(received: Floats, model: Floats) -> np.ndarray:
+    """By lag: the model with itself, and what it leaves with the model."""
+    out = np.zeros((2, 2 * _FILTER_REACH + 1), np.complex128)
+    left = received.copy()
+    _add_scaled(model, -1 + 0j, left)
+    for start in range(0, model.size, 8192):  # in pieces, to keep float32 sums exact enough
+        for lag in range(2 * _FILTER_REACH + 1):
+            out[0, lag] += _inner(model[start + 2 * lag :], model[start : start + 8192])
+            ahead, behind = 2 * max(lag - _FILTER_REACH, 0), 2 * max(_FILTER_REACH - lag, 0)
+            out[1, lag] += _inner(left[start + ahead : start + ahead + 8192], model[start + behind :])
+    return out
+
+
+@kernel
+def _add_filtered(model: Floats, taps: np.ndarray) -> None:
+    source = model.copy()
+    for lag in range(taps.size):
+        ahead, behind = 2 * max(lag - _FILTER_REACH, 0), 2 * max(_FILTER_REACH - lag, 0)
+        _add_scaled(source[behind:], taps[lag], model[ahead:])
+
+
+def fit(received: Samples, model: Samples, segment: int) -> tuple[float, float]:
+    """Shape `model` in place to match `received`. Returns the mean power of it and of the rest."""
+    theirs, ours = received.view(F32), model.view(F32)
+    energy, left = _fit_gain(theirs, ours, 4 * segment)
+    if energy > left / 4:  # a weaker frame's details lie under the noise
+        own, cross = _correlations(theirs, ours)
+        lags = np.arange(len(own))[:, None] - np.arange(len(own))
+        gram = np.where(lags >= 0, own[np.abs(lags)], own[np.abs(lags)].conj())
+        taps = np.linalg.solve(gram + (_RIDGE * energy + 4 * left / len(model)) * np.eye(len(own)), cross)
+        if np.vdot(taps, cross).real > _SIGNIFICANT * len(taps) * left / len(model):
+            _add_filtered(ours, taps)
+            energy, left = _fit_gain(theirs, ours, segment)
+    return energy / len(model), left / len(model)

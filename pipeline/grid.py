@@ -1,0 +1,121 @@
+"""The spectra that every coarse search starts from: each window on a half-chip, half-bin grid.
+
+Window w covers chips w·M to (w + 1)·M of the stream, so results do not depend on how it is cut.
+A window's 4·M *cells* are ordered by half bin, then half chip, then bit-reversed bin.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .dechirp import Excerpt, base_chirp, lowpass
+from .jit import leaf
+from .records import OVERSAMPLING, Floats, Samples
+from .vector import F32, aligned, fft, planar, powers, twiddles
+
+_REACH = 11
+_TAPS = lowpass(np.arange(-_REACH, _REACH + 1) * 1.0)[_REACH:].astype(F32)  # half-band: even taps are zero
+
+
+@dataclass(frozen=True, slots=True)
+class Hypothesis:
+    """A preamble may end about here."""
+
+    sf: int
+    inverted: bool
+    boundary: float  # a position where a symbol would begin if `cfo_bins` were the whole offset
+    cfo_bins: float  # 0 or 1/2
+    level: float  # peak over noise, as a ratio of powers
+    ready: int  # the position up to which the stream was read to find it
+    ongoing: bool = False  # the preamble goes on: keep its samples, but do not synchronise yet
+
+
+class Detector(Protocol):
+    """A search at one spreading factor and polarity that remembers its last windows."""
+
+    def feed(self, windows: Floats, first_window: int) -> list[Hypothesis]:
+        """`windows` holds consecutive whole windows of a narrowed stream, as I, Q, I, Q, …"""
+
+
+@leaf
+def _narrow(parts: Floats, out: Floats) -> None:
+    middle = 2 * _REACH
+    for j in range(out.size):
+        total = _TAPS[0] * parts[j + middle]
+        for k in (1, 3, 5, 7, 9, 11):
+            total += _TAPS[k] * (parts[j + (middle - 2 * k)] + parts[j + (middle + 2 * k)])
+        out[j] = total
+
+
+def narrow(excerpt: Excerpt, first: int, stop: int) -> Samples:
+    """These positions, filtered to the bandwidth."""
+    out = np.empty(stop - first, np.complex64)
+    _narrow(excerpt.between(first - _REACH, stop + _REACH).view(F32), out.view(F32))
+    return out
+
+
+class Scanner:
+    """Filters a channel stream to its bandwidth, once, and deals whole windows to the detectors."""
+
+    def __init__(self, detectors: list[tuple[int, Detector]], position: int) -> None:
+        self._detectors = detectors
+        self._next = [-(-position // (OVERSAMPLING << sf)) for sf, _ in detectors]
+        self._unfiltered = np.zeros(_REACH, np.complex64)
+        self._narrowed = np.zeros(0, np.complex64)
+        self._origin = position
+
+    def push(self, samples: Samples) -> list[Hypothesis]:
+        wide = np.concatenate([self._unfiltered, samples])
+        count, kept = max(len(wide) - 2 * _REACH, 0), len(self._narrowed)
+        narrowed = np.empty(kept + count, np.complex64)
+        narrowed[:kept] = self._narrowed
+        _narrow(wide.view(F32), narrowed[kept:].view(F32))
+        self._unfiltered = wide[count:].copy()
+        end = keep_from = self._origin + len(narrowed)
+        found: list[Hypothesis] = []
+        for index, (sf, detector) in enumerate(self._detectors):
+            size, first = OVERSAMPLING << sf, self._next[index]
+            if end // size > first:
+                self._next[index] = end // size
+                whole = narrowed[first * size - self._origin : end // size * size - self._origin]
+                found += detector.feed(whole.view(F32), first)
+            keep_from = min(keep_from, self._next[index] * size)
+        self._narrowed, self._origin = narrowed[keep_from - self._origin :].copy(), keep_from
+        return found
+
+
+def read_until(window: int, sf: int) -> int:
+    """The position a Scanner must have been given to finish this window."""
+    return (window + 1) * (OVERSAMPLING << sf) + _REACH
+
+
+@functools.cache
+def _dechirpers(sf: int) -> Floats:
+    half_bins = np.exp(-1j * np.pi * np.arange(2)[:, None] * np.arange(1 << sf) / (1 << sf))
+    return planar(np.repeat(base_chirp(sf).conj() * half_bins / (1 << sf), 2, axis=1))
+
+
+def grid_tools(sf: int) -> tuple[Floats, Floats, Floats]:
+    """The tables and the scratch space that `cell_powers` needs."""
+    return _dechirpers(sf), twiddles(sf, 2), aligned(3, 2, 2 << sf)
+
+
+@leaf
+def _multiply(parts: Floats, sign: np.float32, by: Floats, out: Floats) -> None:
+    by_re, by_im, out_re, out_im = by[0], by[1], out[0], out[1]
+    for n in range(by_re.size):
+        a, b, cos, sin = parts[2 * n], parts[2 * n + 1] * sign, by_re[n], by_im[n]
+        out_re[n], out_im[n] = a * cos - b * sin, a * sin + b * cos
+
+
+@leaf
+def cell_powers(window: Floats, inverted: bool, tools: tuple[Floats, Floats, Floats], out: Floats) -> None:
+    """Four FFTs: the stream's two samples a chip are the two half-chip delays, transformed together."""
+    dechirpers, twiddle, work = tools
+    size = out.size // 2
+    for half_bin in range(2):
+        _multiply(window, F32(-1 if inverted else 1), dechirpers[half_bin], work[0])
+        fft(work[0], twiddle, work[1], work[2])
+        powers(work[2], out[half_bin * size : (half_bin + 1) * size])

@@ -1,0 +1,63 @@
+"""The decorator that compiles kernels, and the cache that keeps them between runs."""
+
+import functools
+import hashlib
+import logging
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_SIBLING_IMPORT = re.compile(r"^from \.(\w+) import", re.MULTILINE)
+
+
+@functools.cache
+def _fingerprint(path: Path) -> str:
+    """Hash a module with all it imports: Numba alone misses a change in a kernel's callees."""
+    source = path.read_text(encoding="utf-8")
+    imported = (_fingerprint(path.with_name(f"{name}.py")) for name in _SIBLING_IMPORT.findall(source))
+    return hashlib.sha256((source + "".join(imported)).encode()).hexdigest()[:16]
+
+
+def _compile(function: _Function, **options: Any) -> _Function:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    users_choice = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    folder = Path(users_choice or home) / "lzn" / _fingerprint(Path(function.__code__.co_filename))
+    options |= {"fastmath": True, "error_model": "numpy", "nogil": True}
+    numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # nowhere writable: compile on every run
+        return numba.njit(**options)(function)
+    finally:
+        numba.config.CACHE_DIR = users_choice  # type: ignore[attr-defined]
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function that may allocate arrays."""
+    return _compile(function)
+
+
+def leaf(function: _Function) -> _Function:
+    """Compile a function that allocates nothing, which spares it reference counting on every slice."""
+    return _compile(function, _nrt=False)
+
+
+class _FirstCompileNotice(event.Listener):
+    said = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.said and event.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.said = True
+            logging.getLogger("lzn").info("compiling kernels for this machine (once; about a minute)")
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _FirstCompileNotice())

@@ -1,0 +1,71 @@
+"""What synchronisation finds, and what is expected of a transmitter before it is heard."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .coding import sync_bins
+from .records import OVERSAMPLING, Doubles, Ints
+
+#: Preamble symbols that synchronisation and tracking use. Earlier ones are only counted.
+PREAMBLE_USED = 8
+# Spreads of the priors. The carrier offset says nothing here about the clock: recordings are
+# retuned, satellites have Doppler and some SDRs have two crystals.
+_CLOCK_SPREAD_PPM = 15.0
+_DRIFT_SPREAD_HZ_PER_S = 170.0
+_MAX_DRIFT_SPREAD_BINS = 0.15  # a symbol; narrow channels would otherwise allow anything
+_COMMON_SYNC_WORDS = (0x12, 0x34, 0x2B)
+_COMMON_BONUS, _ASKED_BONUS = 4.0, 7.0  # log odds against any other word
+
+
+@dataclass(frozen=True, slots=True)
+class Lock:
+    """A synchronised preamble. Values hold at the anchor, where the downchirps start."""
+
+    sf: int
+    inverted: bool
+    anchor: float
+    cfo_bins: float  # of the stream after an inverted one is conjugated
+    turns: float
+    amplitude: float
+    preamble_symbols: int  # seen, up to PREAMBLE_USED
+    slip_samples: float = 0.0  # by which each symbol is longer than nominal
+    drift_bins: float = 0.0  # by which the offset grows each symbol
+    score: float = 0.0  # log likelihood ratio of the sync word and downchirps against noise
+
+    def position(self, symbols: float) -> float:
+        return self.anchor + symbols * ((OVERSAMPLING << self.sf) + self.slip_samples)
+
+
+def slip_spread_samples(sf: int) -> float:
+    return _CLOCK_SPREAD_PPM * 1e-6 * (OVERSAMPLING << sf)
+
+
+def drift_spread_bins(sf: int, bandwidth_hz: float) -> float:
+    return min(_DRIFT_SPREAD_HZ_PER_S * ((1 << sf) / bandwidth_hz) ** 2, _MAX_DRIFT_SPREAD_BINS)
+
+
+class SyncTable(NamedTuple):
+    """Every sync word is synchronised, since a foreign frame must be cancelled too; some are likelier."""
+
+    bins: Ints  # all that a sync symbol can take
+    likely_bins: Ints  # (n, 2)
+    likely_words: Ints
+    bonuses: Doubles
+
+    def word(self, bins: tuple[int, int], sf: int) -> int:
+        for pair, word in zip(self.likely_bins.tolist(), self.likely_words.tolist(), strict=True):
+            if tuple(pair) == bins:
+                return word
+        high, low = (b // 8 if b < 128 else (b - (1 << sf)) // 8 + 16 for b in bins)
+        return high << 4 | low
+
+
+@functools.cache
+def sync_table(sf: int, asked: tuple[int, ...]) -> SyncTable:
+    words = np.repeat(asked or _COMMON_SYNC_WORDS, 2)
+    pairs = np.array([sync_bins(word, sf, signed=bool(i % 2)) for i, word in enumerate(words.tolist())])
+    bonuses = np.full(len(words), _ASKED_BONUS if asked else _COMMON_BONUS)
+    return SyncTable(np.unique(8 * np.arange(-8, 16) % (1 << sf)), pairs, words, bonuses)

@@ -1,0 +1,56 @@
+"""Search again where cancellation has changed the stream."""
+
+from .coarse import WINDOWS, ClippedSum
+from .dechirp import Excerpt
+from .grid import Hypothesis, narrow
+from .records import OVERSAMPLING, Channel
+from .vector import F32
+
+_WORTH_A_PASS_WINDOWS = 10  # with fewer in hand, wait for the rest of a stretch
+# A frame hides little at another spreading factor if it is under the noise or very brief.
+_HARMLESS_SNR, _HARMLESS_WINDOWS = 0.25, 1.0
+
+
+class Rescanner:
+    """Keeps, for each search, the stretches of windows whose sums are out of date."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._stale: dict[tuple[int, bool], list[tuple[int, int]]] = {
+            (sf, inverted): [] for sf in channel.sfs for inverted in channel.polarities
+        }
+        self._detectors: dict[tuple[int, bool], ClippedSum] = {}
+
+    def mark(self, first: int, stop: int, sf: int, snr: float) -> None:
+        """A frame of this spreading factor and SNR (a ratio) was taken out from `first` to `stop`."""
+        for (searched, _), stretches in self._stale.items():
+            size = OVERSAMPLING << searched
+            if searched != sf and (snr < _HARMLESS_SNR or stop - first < _HARMLESS_WINDOWS * size):
+                continue
+            low, high = first // size, stop // size + WINDOWS
+            touching = [(a, b) for a, b in stretches if a <= high + WINDOWS and low <= b + WINDOWS]
+            merged = min([low, *(a for a, _ in touching)]), max([high, *(b for _, b in touching)])
+            stretches[:] = sorted([*(set(stretches) - set(touching)), merged])
+
+    def earliest(self) -> float:
+        """The first position still to be searched."""
+        firsts = (stale[0][0] * (OVERSAMPLING << sf) for (sf, _), stale in self._stale.items() if stale)
+        return min(firsts, default=float("inf"))
+
+    def search(self, excerpt: Excerpt, ended: bool) -> list[Hypothesis]:
+        found: list[Hypothesis] = []
+        for (sf, inverted), stretches in self._stale.items():
+            size, later = OVERSAMPLING << sf, []
+            for low, high in stretches:
+                stop = high if ended else min(high, excerpt.end // size)
+                if stop < high and stop - low < _WORTH_A_PASS_WINDOWS:
+                    later.append((low, high))
+                    continue
+                if stop < high:
+                    later.append((stop, high))
+                if (sf, inverted) not in self._detectors:
+                    self._detectors[sf, inverted] = ClippedSum(sf, inverted)
+                detector, first = self._detectors[sf, inverted], low - WINDOWS + 1
+                found += detector.feed(narrow(excerpt, first * size, stop * size).view(F32), first)
+                found += detector.restart()
+            stretches[:] = later
+        return found

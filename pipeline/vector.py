@@ -1,0 +1,116 @@
+"""Vectorised building blocks: unit phasors, a noise estimate and the symbol-sized FFT.
+
+Complex vectors here are *planar*: shape (2, n), real parts then imaginary parts.
+"""
+
+import functools
+
+import numpy as np
+
+from .jit import leaf
+from .records import Floats, Ints
+
+F32 = np.float32
+_CACHE_LINE_BYTES = 64
+_GEOMETRIC_TO_MEAN = 1.781  # exp(Euler's constant): powers of Gaussian noise are exponential
+_FLOAT_BITS_BIAS = 126.943  # 127, less the mean error of reading a mantissa as its logarithm
+
+
+def aligned(*shape: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = int(np.prod(shape))
+    raw = np.zeros(size + _CACHE_LINE_BYTES // 4, F32)
+    skip = -raw.ctypes.data % _CACHE_LINE_BYTES // 4
+    return raw[skip : skip + size].reshape(shape)
+
+
+def read_only(values: np.ndarray) -> np.ndarray:
+    """A view that cannot be written. Kernels then need one version for our arrays and for shared ones."""
+    view = values.view()
+    view.flags.writeable = False
+    return view
+
+
+def planar(values: np.ndarray) -> Floats:
+    out = aligned(*values.shape[:-1], 2, values.shape[-1])
+    out[..., 0, :], out[..., 1, :] = values.real, values.imag
+    return out
+
+
+@leaf
+def phasor(turns: np.float32) -> tuple[np.float32, np.float32]:
+    """Cosine and sine to within 2e-5, without branches, so that loops over it vectorise."""
+    x = (turns - np.rint(turns)) * F32(np.pi)
+    xx = x * x
+    sin = x * (F32(0.9999966) + xx * (F32(-0.16664828) + xx * (F32(0.00830632) - xx * F32(0.00018363))))
+    cos = F32(0.9999933) + xx * (F32(-0.49991244) + xx * (F32(0.04148775) - xx * F32(0.00127121)))
+    return cos * cos - sin * sin, F32(2) * sin * cos
+
+
+@leaf
+def powers(spectrum: Floats, out: Floats) -> None:
+    for k in range(out.size):
+        out[k] = spectrum[0, k] * spectrum[0, k] + spectrum[1, k] * spectrum[1, k]
+
+
+@leaf
+def noise_power(bin_powers: Floats) -> float:
+    """Mean noise power from the geometric mean, which a few peaks hardly move.
+
+    It is steadier than the median and takes one pass: a float's bits are nearly its logarithm.
+    """
+    total = np.int32(0)
+    for k in range(bin_powers.size):
+        total = np.int32(total + (F32(bin_powers[k]).view(np.int32) >> 15))
+    return _GEOMETRIC_TO_MEAN * 2.0 ** (total / (256.0 * bin_powers.size) - _FLOAT_BITS_BIAS) + 1e-30
+
+
+@leaf
+def peak_power(bin_powers: Floats) -> np.float32:
+    """The largest of some non-negative floats. Their bits sort alike, and that form vectorises."""
+    top = np.int32(0)
+    for k in range(bin_powers.size):
+        top = max(top, F32(bin_powers[k]).view(np.int32))
+    return np.int32(top).view(F32)
+
+
+@functools.cache
+def twiddles(sf: int, lanes: int = 1) -> Floats:
+    pair = np.arange(lanes << sf >> 1)
+    steps = [pair // (lanes << stage) << stage for stage in range(sf)]
+    return planar(np.exp(-2j * np.pi * np.array(steps) / (1 << sf)))
+
+
+@functools.cache
+def bit_reversal(sf: int) -> Ints:
+    """Where `fft` leaves each bin, and, being its own inverse, which bin each slot holds."""
+    index = np.arange(1 << sf)
+    return np.sum([(index >> bit & 1) << (sf - 1 - bit) for bit in range(sf)], axis=0)
+
+
+@leaf
+def _butterflies(source: Floats, twiddle: Floats, target: Floats) -> None:
+    half = twiddle.shape[1]
+    low_re, low_im, high_re, high_im = source[0], source[1], source[0, half:], source[1, half:]
+    turn_re, turn_im, out_re, out_im = twiddle[0], twiddle[1], target[0], target[1]
+    for j in range(half):
+        a, b, c, d, p, q = low_re[j], low_im[j], high_re[j], high_im[j], turn_re[j], turn_im[j]
+        out_re[2 * j] = a + c
+        out_re[2 * j + 1] = (a - c) * p - (b - d) * q
+        out_im[2 * j] = b + d
+        out_im[2 * j + 1] = (a - c) * q + (b - d) * p
+
+
+@leaf
+def fft(source: Floats, twiddle: Floats, spare: Floats, out: Floats) -> None:
+    """Unscaled DFT of a planar vector, in bit-reversed order. `source` is kept.
+
+    With `twiddles(sf, lanes)` the input interleaves that many vectors and the output holds their
+    spectra end to end. Every pass is the same long loop (Pease's form), which the compiler
+    vectorises. No library FFT can be called from a kernel at this speed: see docs/performance.md.
+    """
+    passes = twiddle.shape[0]
+    for stage in range(passes):
+        target = out if (passes - stage) % 2 else spare
+        _butterflies(source, twiddle[stage], target)
+        source = target

@@ -1,0 +1,1 @@
+"""Where frames go: Parquet and the live outputs."""
