@@ -13,7 +13,11 @@ from .vector import F32, aligned, bit_reversal, noise_power
 WINDOWS = 7
 _CLIP = 6.0  # in mean noise powers
 _THRESHOLD = 25.0  # noise passes about once a second at 125 kHz; synchronisation rejects it
+# A strong frame's symbol lies in two windows, so any two alike fill four. The threshold rises
+# above that when many cells are clipped. What it then hides is found after cancellation.
+_CLIPPED_BY_NOISE, _CLIPPED_BY_OWN_PEAK, _CROWDED_THRESHOLD = 0.004, 6, 33.0
 _STEPS = 32  # the sum is kept in whole steps, so that sliding it gathers no rounding error
+_CLIP_STEPS = int(_CLIP * _STEPS)
 _MAX_CELLS, _MAX_HITS = 1024, 24  # per window
 # A run of hits ends at the last that is nearly as good as its neighbours in time.
 _NEIGHBOURS, _NEARLY, _SAME_PEAK_CHIPS = 2, 0.9, 1.6
@@ -24,33 +28,35 @@ _WINDOW, _LAG, _HALF_BIN, _SUM, _LEVEL = range(5)
 
 
 @leaf
-def _slide(cells: Floats, scale: np.float32, oldest: np.ndarray, sums: np.ndarray) -> int:
-    top = np.int16(0)
+def _slide(cells: Floats, scale: np.float32, oldest: np.ndarray, sums: np.ndarray) -> tuple[float, int]:
+    """Returns the highest sum, and how many of this window's cells were clipped."""
+    top, clipped = np.int32(0), np.int32(0)
     for k in range(cells.size):
-        steps = np.uint8(np.int32(min(cells[k] * scale, F32(_CLIP * _STEPS))))
-        total = np.int16(sums[k] + steps - oldest[k])
+        steps = np.int32(min(cells[k] * scale, F32(_CLIP_STEPS)))
+        total = np.int32(sums[k] + steps - oldest[k])
         oldest[k], sums[k] = steps, total
-        top = max(top, total)
-    return top
+        top, clipped = max(top, total), np.int32(clipped + (steps >= _CLIP_STEPS))
+    return top / _STEPS, clipped
 
 
 @leaf
 def _apart(first: float, second: float, m: int) -> float:
-    return abs((first - second + m / 2) % m - m / 2)
+    return abs(first - second - m * np.rint((first - second) / m))
 
 
 @leaf
-def _pick(sums: np.ndarray, ring: Floats, scales: Floats, slots: Ints, cells: Doubles, hits: Doubles) -> int:
+def _pick(threshold: float, sums: np.ndarray, ring: Floats, scales: Floats, slots: Ints, cells: Doubles, hits: Doubles) -> int:
     """The cells over the threshold, strongest first, less those that are a stronger one's skirt."""
-    m, count = slots.size, 0
+    m, count, least = slots.size, 0, int(threshold * _STEPS)
     for k in range(sums.size):
-        if sums[k] >= _THRESHOLD * _STEPS:
+        if sums[k] >= least:
             product = 1.0
             for row in range(WINDOWS):
                 product *= 1.0 + ring[row, k] * scales[row]
             place = min(count, _MAX_CELLS - 1)
             if count < _MAX_CELLS or product > cells[place, 1]:
                 cells[place, 0], cells[place, 1] = k, product
+                cells[place, 2] = k // m % 2 / 2 - slots[k % m] - k // (2 * m) / 2
                 count = place + 1
     for found in range(_MAX_HITS):
         best = -1
@@ -65,12 +71,11 @@ def _pick(sums: np.ndarray, ring: Floats, scales: Floats, slots: Ints, cells: Do
         hit[_SUM], hit[_LEVEL] = sums[k] / _STEPS, level
         left = 0
         for c in range(count):
-            k = int(cells[c, 0])
-            apart = _apart(k // m % 2 / 2 - slots[k % m] - k // (2 * m) / 2, hit[_LAG] - hit[_HALF_BIN], m)
-            # An off-grid tone leaks about 1/(π·distance)² of its power, and noise adds to that.
-            leak = level / (3 * apart * apart + 1)
-            if apart > _SAME_PEAK_CHIPS and (leak < 1 or cells[c, 1] > (3 + leak) ** WINDOWS):
-                cells[left, 0], cells[left, 1] = cells[c, 0], cells[c, 1]
+            apart = _apart(cells[c, 2], hit[_LAG] - hit[_HALF_BIN], m)
+            # An off-grid tone leaks up to 4/(π·distance)² of its power, and noise adds to that.
+            leak = level / (apart * apart + 1)
+            if apart > _SAME_PEAK_CHIPS and (leak < 0.5 or cells[c, 1] > (3 + leak) ** WINDOWS):
+                cells[left, 0], cells[left, 1], cells[left, 2] = cells[c, 0], cells[c, 1], cells[c, 2]
                 left += 1
         count = left
     return _MAX_HITS
@@ -79,18 +84,21 @@ def _pick(sums: np.ndarray, ring: Floats, scales: Floats, slots: Ints, cells: Do
 @kernel
 def _search(
     windows: Floats, first_window: int, inverted: bool, tools: tuple[Floats, Floats, Floats], slots: Ints,
-    ring: Floats, scales: Floats, clipped: np.ndarray, sums: np.ndarray,
+    ring: Floats, scales: Floats, clipped: np.ndarray, sums: np.ndarray, counts: Ints,
 ) -> Doubles:  # fmt: skip
     m = slots.size
-    hits, cells, count = np.empty((4 * _MAX_HITS, 5)), np.empty((_MAX_CELLS, 2)), 0
+    hits, cells, count = np.empty((4 * _MAX_HITS, 5)), np.empty((_MAX_CELLS, 3)), 0
     for index in range(windows.size // (4 * m)):
         row = (first_window + index) % WINDOWS
         cell_powers(windows[index * 4 * m : (index + 1) * 4 * m], inverted, tools, ring[row])
         scales[row] = 1 / noise_power(ring[row, : 2 * m])
-        if _slide(ring[row], F32(scales[row] * _STEPS), clipped[row], sums) >= _THRESHOLD * _STEPS:
+        top, counts[row] = _slide(ring[row], F32(scales[row] * _STEPS), clipped[row], sums)
+        crowding = counts.sum() / WINDOWS - _CLIPPED_BY_NOISE * 4 * m - _CLIPPED_BY_OWN_PEAK
+        threshold = min(_THRESHOLD + max(crowding, 0.0), _CROWDED_THRESHOLD)
+        if top >= threshold:
             if count + _MAX_HITS > len(hits):
                 hits = np.concatenate((hits, hits))
-            for _ in range(_pick(sums, ring, scales, slots, cells, hits[count:])):
+            for _ in range(_pick(threshold, sums, ring, scales, slots, cells, hits[count:])):
                 hits[count, _WINDOW] = first_window + index
                 count += 1
     return hits[:count]
@@ -109,7 +117,7 @@ def _classify(hits: Doubles, m: int) -> Ints:
                 if _apart(peak_a, peak_b, m) > _SAME_PEAK_CHIPS:
                     continue
                 if judging_ends:
-                    if kinds[a] and kinds[b]:
+                    if kinds[a] and kinds[b] and 4 * hits[b, _LEVEL] > hits[a, _LEVEL]:
                         kinds[a] = 2
                 elif hits[a, _SUM] < _NEARLY * hits[b, _SUM]:
                     kinds[a] = 0
@@ -126,7 +134,7 @@ class ClippedSum:
         cells = 4 << sf
         self._memory = (
             aligned(WINDOWS, cells), np.zeros(WINDOWS, F32), np.zeros((WINDOWS, cells), np.uint8),
-            np.zeros(cells, np.int16),
+            np.zeros(cells, np.int16), np.zeros(WINDOWS, np.int64),
         )  # fmt: skip
         self._hits = np.empty((0, 5))
         self._judged = -np.inf

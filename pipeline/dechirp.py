@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import kernel, leaf
+from .jit import disjoint, kernel, leaf
 from .records import Floats, Ints, Samples
 from .vector import F32, aligned, bit_reversal, phasor, planar, twiddles
 
@@ -80,7 +80,7 @@ def make_tools(sf: int) -> Tools:
     return Tools(_taps(), chirp, twiddles(sf), bit_reversal(sf), halves, *vectors)
 
 
-@leaf
+@disjoint
 def _split(parts: Floats, halves: Floats) -> None:
     even_re, even_im, odd_re, odd_im = halves[0, 0], halves[0, 1], halves[1, 0], halves[1, 1]
     for n in range(even_re.size):
@@ -88,7 +88,7 @@ def _split(parts: Floats, halves: Floats) -> None:
         odd_re[n], odd_im[n] = parts[4 * n + 2], parts[4 * n + 3]
 
 
-@leaf
+@disjoint
 def _mix(re: Floats, im: Floats, sign: np.float32, turns: np.float32, step: np.float32) -> None:
     for n in range(re.size):
         cos, sin = phasor(turns + step * F32(np.int32(n)))
@@ -96,7 +96,7 @@ def _mix(re: Floats, im: Floats, sign: np.float32, turns: np.float32, step: np.f
         re[n], im[n] = a * cos + b * sin, b * cos - a * sin
 
 
-@leaf
+@disjoint
 def _filter(even: Floats, odd: Floats, taps: Floats, out: Floats) -> None:
     out[:] = 0
     for k in range(0, _TAPS_PER_PHASE, 4):

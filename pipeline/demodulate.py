@@ -11,7 +11,7 @@ from .dechirp import Excerpt, Tools, correlate, dechirp, resample
 from .jit import leaf
 from .kalman import predict, smooth, update
 from .likelihood import MISMATCH, likeliest, peak_phases, weigh
-from .lock import Lock, drift_spread_bins, slip_spread_samples, sync_table
+from .lock import Lock, drift_priors, slip_spread_samples, sync_table
 from .records import OVERSAMPLING, Channel, Doubles, Floats, Ints, Samples
 from .vector import F32, fft, powers
 
@@ -44,6 +44,7 @@ class Symbols(NamedTuple):
     peak_turns: Doubles  # the carrier's phase that it implies
     noise: Doubles  # in one bin
     log_ratios: Doubles  # of the likeliest bin against no peak at all
+    strays: Ints  # peaks that stand out of the noise
     tones: Floats  # (n, 2, M), dechirped
     rows: Floats  # (n, M), likelihoods by slot
 
@@ -101,7 +102,7 @@ def _follow(
         dechirp(tools.chips, tools.chirp, -1 if kind == _DOWN else 1, symbols.tones[i])
         fft(symbols.tones[i], tools.twiddle, tools.spare, tools.spectrum)
         phases, coherent = model.phases[int(kind == _DATA)], model.coherent or kind != _DATA
-        symbols.log_ratios[i], symbols.noise[i] = weigh(
+        symbols.log_ratios[i], symbols.noise[i], symbols.strays[i] = weigh(
             tools.spectrum, phases, model.amplitude[0], coherent, tools.powers, row
         )
         if kind == _SYNC:
@@ -143,7 +144,8 @@ def _allocate(count: int, m: int, known: int) -> Symbols:
     kinds[:known] = [_PREAMBLE] * (known - 4) + [_SYNC, _SYNC, _DOWN, _DOWN]
     return Symbols(
         times, kinds, np.zeros(count, np.int64), np.empty(count), np.zeros((count, 2, 3)), np.empty((count, 2, 3)),
-        np.empty(count, complex), np.empty(count), np.empty(count), np.empty(count), np.empty((count, 2, m), F32),
+        np.empty(count, complex), np.empty(count), np.empty(count), np.empty(count), np.empty(count, np.int64),
+        np.empty((count, 2, m), F32),
         np.empty((count, m), F32),
     )  # fmt: skip
 
@@ -160,10 +162,11 @@ class Reading:
         states[:, _CARRIER, 0] = lock.turns + (lock.cfo_bins + lock.drift_bins / 2 * times) * times
         states[:, _CARRIER, 1], states[:, _CARRIER, 2] = lock.cfo_bins + lock.drift_bins * times, lock.drift_bins
         states[:, _CLOCK, 0], states[:, _CLOCK, 1] = lock.slip_samples * times, lock.slip_samples
-        drift, slip = drift_spread_bins(lock.sf, channel.bandwidth_hz), slip_spread_samples(lock.sf)
+        mean_drift, drift = drift_priors(lock.sf, channel.bandwidth_hz)[lock.drift_prior]
+        slip = slip_spread_samples(lock.sf)
         self._priors = np.zeros((2, 4, 3))
         self._priors[:, 0] = states[0]
-        self._priors[_CARRIER, 0, 2] = 0
+        self._priors[_CARRIER, 0, 2] = mean_drift
         self._priors[:, [1, 2, 3], [0, 1, 2]] = [[0.1, 0.1, drift**2], [1.0, slip**2, 0.0]]
         spreads = [[_PHASE_WANDER_TURNS, _OFFSET_WANDER * drift, _DRIFT_WANDER * drift], [_CLOCK_WANDER_SAMPLES, 0, 0]]
         allowed = np.zeros(1 << lock.sf, F32)
@@ -215,6 +218,13 @@ class Reading:
         if likely.max() >= float(rows[0, best[0]]) * float(rows[1, best[1]]):
             return tuple(table.likely_bins[likely.argmax()].tolist())
         return tuple(slots[best].tolist())
+
+    def settle(self, bins: Ints) -> None:
+        """Fit the tracks to the decoded frame. An unusual sync word is read again along them."""
+        self.refit(bins, 1.0)
+        if self.sync_word() not in self._table.likely_words:
+            self._read(self.known - 4, self.known - 2, guided=True)
+            self.refit(bins, 1.0)
 
     def sync_word(self) -> int:
         return self._table.word(self.sync_bins(), self.lock.sf)

@@ -13,7 +13,7 @@ from .softcode import SoftBlock
 from .waveform import DOWNCHIRPS
 
 _PASSES = 3
-_MIN_HEADER_SURPLUS = 0.0
+_MIN_HEADER_SURPLUS, _HOPEFUL_HEADER_SURPLUS = 0.0, -3.0
 _IN_PHASE = 0.85  # mean cosine of the header's phase errors that leaves no need to try another style
 _MAGNITUDE_SNR = 9.0  # below this peak SNR, magnitudes alone will not decode what the phase could not
 _LDRO_PRIOR, _LDRO_SURE = 2.0, 8.0  # log odds
@@ -57,10 +57,16 @@ def open_frame(readings: Sequence[Reading], channel: Channel, sx126x_short: bool
     block = first_block(readings[0].lock.sf, sx126x_short)
     for reading in readings:
         reading.extend(block.symbols.stop)
-    evidence = gather(readings)
-    decision = SoftBlock(evidence.rows, evidence.sf, block, HEADER_NIBBLES).decide()
-    surplus = evidence.surplus(block, decision)
-    header = (channel.implicit or parse_header(decision.nibbles)) if surplus > _MIN_HEADER_SURPLUS else None
+    for again in (False, True):
+        evidence = gather(readings)
+        decision = SoftBlock(evidence.rows, evidence.sf, block, HEADER_NIBBLES).decide()
+        surplus = evidence.surplus(block, decision)
+        header = (channel.implicit or parse_header(decision.nibbles)) if surplus > _MIN_HEADER_SURPLUS else None
+        if again or header or surplus < _HOPEFUL_HEADER_SURPLUS or sx126x_short:
+            break
+        for reading in readings:
+            reading.refit(decision.bins, decision.trust)
+            reading.reread()
     return Opening(readings, sx126x_short, header, surplus)
 
 
@@ -94,7 +100,7 @@ def _iterate(readings: Sequence[Reading], layout: Layout) -> Decoding:
         for reading in readings:
             reading.refit(decoding.bins, decoding.trust)
             reading.reread()
-        before, decoding = decoding, decode(gather(readings), layout)
+        before, decoding = decoding, decode(gather(readings), layout, thorough=decoding.near_miss)
         if decoding.payload == before.payload:
             break
     return decoding

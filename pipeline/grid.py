@@ -41,12 +41,11 @@ class Detector(Protocol):
 
 @leaf
 def _narrow(parts: Floats, out: Floats) -> None:
-    middle = 2 * _REACH
+    t0, t1, t3, t5, t7, t9, t11 = _TAPS[0], _TAPS[1], _TAPS[3], _TAPS[5], _TAPS[7], _TAPS[9], _TAPS[11]
     for j in range(out.size):
-        total = _TAPS[0] * parts[j + middle]
-        for k in (1, 3, 5, 7, 9, 11):
-            total += _TAPS[k] * (parts[j + (middle - 2 * k)] + parts[j + (middle + 2 * k)])
-        out[j] = total
+        near = t0 * parts[j + 22] + t1 * (parts[j + 20] + parts[j + 24]) + t3 * (parts[j + 16] + parts[j + 28])
+        far = t5 * (parts[j + 12] + parts[j + 32]) + t7 * (parts[j + 8] + parts[j + 36])
+        out[j] = near + far + t9 * (parts[j + 4] + parts[j + 40]) + t11 * (parts[j] + parts[j + 44])
 
 
 def narrow(excerpt: Excerpt, first: int, stop: int) -> Samples:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import compiler, event
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SIBLING_IMPORT = re.compile(r"^from \.(\w+) import", re.MULTILINE)
@@ -46,6 +46,17 @@ def kernel(function: _Function) -> _Function:
 def leaf(function: _Function) -> _Function:
     """Compile a function that allocates nothing, which spares it reference counting on every slice."""
     return _compile(function, _nrt=False)
+
+
+class _NoAliasing(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.flags.noalias = True
+        return super().define_pipelines()
+
+
+def disjoint(function: _Function) -> _Function:
+    """A leaf whose output overlaps none of its inputs. Short loops then skip the check for that."""
+    return _compile(function, _nrt=False, pipeline_class=_NoAliasing)
 
 
 class _FirstCompileNotice(event.Listener):

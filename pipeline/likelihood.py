@@ -26,22 +26,26 @@ def peak_phases(sf: int, hardware: bool) -> Floats:
 
 
 @leaf
-def _tail_exponent(bin_powers: Floats, noise: float) -> int:
+def _count_strays(bin_powers: Floats, noise: float) -> int:
     limit, strays = F32(noise * (math.log(bin_powers.size) + 3)), 0
     for k in range(bin_powers.size):
         strays += bin_powers[k] > limit
-    return 256 if strays < 2 else 16 if strays < 4 else 4
+    return strays
 
 
 @leaf
 def weigh(
     spectrum: Floats, phases: Floats, amplitude: float, coherent: bool, bin_powers: Floats, row: Floats
-) -> tuple[float, float]:
-    """Fill `row` with likelihoods, the best being 1. Returns its log ratio to no peak, and the noise."""
+) -> tuple[float, float, int]:
+    """Fill `row` with likelihoods, the best being 1.
+
+    Returns that one's log ratio to no peak, the noise in a bin, and the number of peaks above it.
+    """
     powers(spectrum, bin_powers)
     measured = noise_power(bin_powers)
     noise = max(measured, MISMATCH * amplitude**2)
-    exponent = _tail_exponent(bin_powers, noise)
+    strays = _count_strays(bin_powers, noise)
+    exponent = 256 if strays < 2 else 16 if strays < 4 else 4
     tail, peak = F32((exponent - 1) * noise), F32(amplitude)
     if coherent:
         re, im, cos, sin = spectrum[0], spectrum[1], phases[0], phases[1]
@@ -62,7 +66,7 @@ def weigh(
         for k in range(row.size):
             row[k] = (row[k] * row[k]) * (row[k] * row[k])
     unknown_phase = 0.0 if coherent else 0.5 * math.log(1 + 4 * math.pi * amplitude**2 / noise)
-    return exponent * math.log(top) - unknown_phase, measured
+    return exponent * math.log(top) - unknown_phase, measured, strays
 
 
 @leaf

@@ -14,8 +14,9 @@ PREAMBLE_USED = 8
 # Spreads of the priors. The carrier offset says nothing here about the clock: recordings are
 # retuned, satellites have Doppler and some SDRs have two crystals.
 _CLOCK_SPREAD_PPM = 15.0
-_DRIFT_SPREAD_HZ_PER_S = 170.0
+_DRIFT_SPREAD_HZ_PER_S = 180.0
 _MAX_DRIFT_SPREAD_BINS = 0.15  # a symbol; narrow channels would otherwise allow anything
+_DRIFT_MATTERS_BINS = 0.002
 _COMMON_SYNC_WORDS = (0x12, 0x34, 0x2B)
 _COMMON_BONUS, _ASKED_BONUS = 4.0, 7.0  # log odds against any other word
 
@@ -33,6 +34,7 @@ class Lock:
     preamble_symbols: int  # seen, up to PREAMBLE_USED
     slip_samples: float = 0.0  # by which each symbol is longer than nominal
     drift_bins: float = 0.0  # by which the offset grows each symbol
+    drift_prior: int = 0  # which of `drift_priors` it was found under
     score: float = 0.0  # log likelihood ratio of the sync word and downchirps against noise
 
     def position(self, symbols: float) -> float:
@@ -43,8 +45,14 @@ def slip_spread_samples(sf: int) -> float:
     return _CLOCK_SPREAD_PPM * 1e-6 * (OVERSAMPLING << sf)
 
 
-def drift_spread_bins(sf: int, bandwidth_hz: float) -> float:
-    return min(_DRIFT_SPREAD_HZ_PER_S * ((1 << sf) / bandwidth_hz) ** 2, _MAX_DRIFT_SPREAD_BINS)
+def drift_priors(sf: int, bandwidth_hz: float) -> list[tuple[float, float]]:
+    """Mean and spread of the drift, in bins a symbol: one wide prior, then narrow ones for faint frames.
+
+    A faint preamble measures its own drift badly, and where that matters a good guess does better.
+    """
+    unit = min(_DRIFT_SPREAD_HZ_PER_S * ((1 << sf) / bandwidth_hz) ** 2, _MAX_DRIFT_SPREAD_BINS)
+    narrow = [(0.0, 0.02), (1.5, 0.3), (-1.5, 0.3)] if unit > _DRIFT_MATTERS_BINS else []
+    return [(mean * unit, spread * unit) for mean, spread in [(0.0, 1.0), *narrow]]
 
 
 class SyncTable(NamedTuple):

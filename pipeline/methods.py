@@ -1,6 +1,6 @@
 """The two receivers, as choices of stages."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 
 from . import frame, hardcode, paper_sync, sync
@@ -15,7 +15,7 @@ from .records import Channel
 @dataclass(frozen=True, slots=True)
 class Method:
     detector: Callable[[int, bool, Channel], Detector]
-    synchronise: Callable[[Excerpt, Hypothesis, Channel, Tools], list[Lock] | None]
+    synchronise: Callable[[Excerpt, Hypothesis, Channel, Tools], Iterable[Lock] | None]
     read_frame: Callable[[Excerpt, Lock, Channel, Tools], Generator[int, None, frame.Outcome]]
     cancels: bool
 

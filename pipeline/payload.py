@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,8 +14,14 @@ from .softcode import Decision, SoftBlock
 from .vector import bit_reversal
 
 # A frame is refused if a rival that its CRC cannot tell from it is more than this likely.
-_MAX_DOUBT = 1e-3
+_MAX_DOUBT, _NO_DOUBT = 1e-3, 1e-9
 _MAX_DOUBT_WITHOUT_CRC = 1e-4
+# Each rival tried is a 1 in 65,536 chance of a false frame, so only a few likely ones are.
+_BLOCKS_SEARCHED, _LIST_SIZE, _LIST_REACH = 2, 3, 5.0
+_FREE_PADDING_PENALTY = 8.0
+# Least surplus of any block. Without a CRC the signal itself must vouch for each.
+_MIN_SURPLUS, _MIN_SURPLUS_WITHOUT_CRC = -6.0, 10.0
+_MAX_SHORTFALL_WITHOUT_CRC = 12.0  # of a block's score: a wrong block passes over likelier bins
 _NATS_PER_NIBBLE = 4 * math.log(2)
 
 
@@ -26,6 +32,7 @@ class Evidence:
     sf: int
     rows: Floats  # (n, M) by slot; the best of each row is 1
     log_ratios: Doubles  # of that best bin against no peak
+    crowded: bool = False  # other frames' peaks are about, so the likelihoods are rougher
 
     def surplus(self, block: Block, decision: Decision) -> float:
         """By how much a decision explains the signal better than the luckiest wrong one would."""
@@ -45,7 +52,7 @@ def gather(readings: Sequence[Reading]) -> Evidence:
         tops = rows.max(axis=1)
         rows = np.maximum(rows / tops[:, None], 1e-12)
         log_ratios = log_ratios + other.symbols.log_ratios[other.data] + np.log(tops)
-    return Evidence(first.lock.sf, rows, log_ratios)
+    return Evidence(first.lock.sf, rows, log_ratios, np.count_nonzero(first.symbols.strays[first.data] > 1) > len(rows) / 5)
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +66,7 @@ class Decoding:
     bins: Ints
     trust: Doubles
     surplus: float  # summed over the blocks
-    bad_blocks: int = 0
+    near_miss: bool = False  # most blocks look right
 
 
 @functools.cache
@@ -95,20 +102,55 @@ def judge(evidence: Evidence, layout: Layout, decisions: Sequence[Decision]) -> 
     doubt = sum(decision.doubt for decision in decisions)
     if crc == "ok":
         tail_doubt = sum(decision.doubt for decision in decisions[-3:])
-        good = sum(surpluses) > 0 and (tail_doubt < 1e-9 or _blind_doubt(evidence, layout, nibbles) < _MAX_DOUBT)
+        good = sum(surpluses) > 0 and min(surpluses) > _MIN_SURPLUS
+        good = good and (tail_doubt < _NO_DOUBT or _blind_doubt(evidence, layout, nibbles) < _MAX_DOUBT)
     else:
-        good = crc == "none" and doubt < _MAX_DOUBT_WITHOUT_CRC and min(surpluses) > 5
+        limit = _MAX_DOUBT_WITHOUT_CRC ** (2 if evidence.crowded else 1)
+        good = crc == "none" and doubt < limit and min(surpluses) > _MIN_SURPLUS_WITHOUT_CRC
+        good = good and min(decision.score for decision in decisions) > -_MAX_SHORTFALL_WITHOUT_CRC
     skipped = blocks(layout)[0].first_symbol
     bins = [bit_reversal(layout.sf)[evidence.rows[:skipped].argmax(axis=1)], *(d.bins for d in decisions)]
     trust = [np.zeros(skipped), *(decision.trust for decision in decisions)]
-    bad_blocks = sum(surplus < 0 for surplus in surpluses)
-    return Decoding(layout, payload, crc, good, np.concatenate(bins), np.concatenate(trust), sum(surpluses), bad_blocks)
+    near_miss = sum(decision.doubt > 0.1 or decision.score < -10 for decision in decisions) <= _BLOCKS_SEARCHED
+    return Decoding(layout, payload, crc, good, np.concatenate(bins), np.concatenate(trust), sum(surpluses), near_miss)
 
 
-def decode(evidence: Evidence, layout: Layout) -> Decoding:
-    def soft(block: Block, free_padding: bool = False) -> SoftBlock:
-        return SoftBlock(evidence.rows, layout.sf, block, layout.n_nibbles - block.first_nibble, free_padding)
+def _decide(evidence: Evidence, layout: Layout, block: Block) -> tuple[SoftBlock, Decision]:
+    """Most transmitters pad the last block with codewords, which helps; one that does not is noticed."""
+    used = layout.n_nibbles - block.first_nibble
+    soft = SoftBlock(evidence.rows, layout.sf, block, used)
+    decision = soft.decide()
+    if used < block.rows and decision.score < -_FREE_PADDING_PENALTY:
+        freer = SoftBlock(evidence.rows, layout.sf, block, used, free_padding=True)
+        other = freer.decide()
+        lead = other.score - (block.rows - used) * block.cr * math.log(2) - _FREE_PADDING_PENALTY - decision.score
+        if lead > 0:
+            agreed = np.array_equal(other.nibbles[:used], decision.nibbles[:used])
+            return freer, replace(other, doubt=max(other.doubt, 0.0 if agreed else math.exp(-lead)))
+    return soft, decision
 
-    decisions = [soft(block).decide() for block in blocks(layout)]
+
+def decode(evidence: Evidence, layout: Layout, thorough: bool = False) -> Decoding:
+    """`thorough` searches the weakest blocks harder, and spends the CRC on a few close rivals."""
+    softs, decisions = map(list, zip(*(_decide(evidence, layout, block) for block in blocks(layout)), strict=True))
     decoding = judge(evidence, layout, decisions)
+    if decoding.good and decoding.crc == "none":  # passing beliefs can miss a rival, and no CRC would tell
+        unsure = [float(evidence.rows[block.symbols].sum(axis=1).max()) > 1.001 for block in blocks(layout)]
+        unsure = [doubtful or decision.score < 0 for doubtful, decision in zip(unsure, decisions, strict=True)]
+        checked = [soft.rivals(d)[0] if check else d for soft, d, check in zip(softs, decisions, unsure, strict=True)]
+        return judge(evidence, layout, checked) if any(unsure) else decoding
+    if decoding.good or not thorough:
+        return decoding
+    rivals: list[tuple[float, int, Decision]] = []
+    weakest = sorted(range(len(decisions)), key=lambda i: decisions[i].score - 10 * min(decisions[i].doubt, 1))
+    for index in weakest[:_BLOCKS_SEARCHED]:
+        decisions[index], *others = softs[index].rivals(decisions[index])
+        rivals += [(decisions[index].score - other.score, index, other) for other in others]
+    decoding = judge(evidence, layout, decisions)
+    if decoding.crc == "bad" and sum(decision.doubt > 0.1 for decision in decisions) <= _BLOCKS_SEARCHED:
+        for shortfall, index, other in sorted(rivals, key=lambda rival: rival[0])[:_LIST_SIZE]:
+            if shortfall < _LIST_REACH:
+                listed = judge(evidence, layout, [*decisions[:index], other, *decisions[index + 1 :]])
+                if listed.good:
+                    return listed
     return decoding

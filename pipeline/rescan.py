@@ -31,6 +31,11 @@ class Rescanner:
             merged = min([low, *(a for a, _ in touching)]), max([high, *(b for _, b in touching)])
             stretches[:] = sorted([*(set(stretches) - set(touching)), merged])
 
+    def covers(self, hypothesis: Hypothesis) -> bool:
+        """Whether a pending search takes in the windows that this came from."""
+        window = round(hypothesis.boundary / (OVERSAMPLING << hypothesis.sf)) - 1
+        return any(low <= window < high for low, high in self._stale[hypothesis.sf, hypothesis.inverted])
+
     def earliest(self) -> float:
         """The first position still to be searched."""
         firsts = (stale[0][0] * (OVERSAMPLING << sf) for (sf, _), stale in self._stale.items() if stale)

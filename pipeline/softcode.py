@@ -2,6 +2,7 @@
 
 Each symbol carries one bit of every codeword. Beliefs pass between symbols and codewords for a
 few rounds; each round's decision is then scored exactly, and the best is improved by local search.
+CR 4/5 has an exact method of its own.
 """
 
 import functools
@@ -12,6 +13,7 @@ import numpy as np
 
 from .coding import CODEBOOKS, Block, word_values
 from .jit import kernel, leaf
+from .parity import decode_parity
 from .records import Doubles, Floats, Ints
 from .vector import bit_reversal
 
@@ -199,13 +201,32 @@ class SoftBlock:
         self._rows, self._width, self._used = rows[block.symbols], block.rows, min(used, block.rows)
         self._coded = self._used if free_padding else block.rows
         self._bins, self._slots = _word_bins(sf, block.rows)
-        self._codebook = CODEBOOKS[block.cr]
+        self._codebook, self._exact = CODEBOOKS[block.cr], block.cr == 1 and self._coded == block.rows
         self._table = _gather(self._rows, self._slots, block.rows, self._coded)
 
     def decide(self) -> Decision:
+        return self._describe(*self._search())
+
+    def _search(self) -> tuple[Ints, float]:
         nibbles = np.zeros(self._width, np.int64)
+        if self._exact:
+            return nibbles, decode_parity(self._table, nibbles)
         doubt = _propagate(self._table, self._codebook, self._used, nibbles)
-        return self._describe(nibbles, max(doubt, _climb(self._table, self._codebook, self._used, nibbles)))
+        return nibbles, max(doubt, _climb(self._table, self._codebook, self._used, nibbles))
+
+    def rivals(self, decision: Decision) -> list[Decision]:
+        """This and the decisions that follow from distrusting each of its symbols in turn, best first."""
+        found = {decision.nibbles[: self._used].tobytes(): decision.nibbles}
+        for symbol, row in enumerate(self._table):
+            word = _word(decision.nibbles, self._codebook, symbol)
+            kept, row[word] = row[word], row[word] * 1e-8
+            nibbles, _ = self._search()
+            row[word] = kept
+            found.setdefault(nibbles[: self._used].tobytes(), nibbles)
+        decisions = sorted((self._describe(nibbles, 1.0) for nibbles in found.values()), key=lambda one: -one.score)
+        weights = np.exp([one.score - decisions[0].score for one in decisions])
+        doubts = np.maximum(1 - weights / weights.sum(), decision.doubt)
+        return [self._describe(one.nibbles, doubt) for one, doubt in zip(decisions, doubts.tolist(), strict=True)]
 
     def _describe(self, nibbles: Ints, doubt: float) -> Decision:
         words, shares, score = _finish(self._rows, self._slots, self._table, self._codebook, nibbles, self._coded)

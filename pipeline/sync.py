@@ -7,13 +7,14 @@ every k and every place of the downchirps predicts a bin and a phase for each sy
 
 import cmath
 import math
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from .dechirp import REACH_SAMPLES, Excerpt, Tools, dechirp, resample
 from .grid import Hypothesis
 from .jit import kernel, leaf
-from .lock import PREAMBLE_USED, Lock, SyncTable, drift_spread_bins, slip_spread_samples, sync_table
+from .lock import PREAMBLE_USED, Lock, SyncTable, drift_priors, slip_spread_samples, sync_table
 from .records import OVERSAMPLING, Channel, Doubles, Floats, Samples
 from .vector import fft, noise_power, powers
 
@@ -31,6 +32,10 @@ _SHORTLIST = 16
 _TAIL = 15.0  # Student's degrees of freedom: one collider's peak must not decide
 _MISMATCH = 0.04  # power, relative to the peak's, that the model leaves unexplained
 _FAR_OFFSET_PENALTY = 1.5  # log odds against an offset over a sixteenth of the bandwidth
+# Seen from the preamble's middle, the downchirps lie seven symbols on. There, an error in the offset
+# leaves this variance of phase (rad²), and one in the drift that many turns for each bin a symbol.
+_AHEAD, _OFFSET_VARIANCE, _LEVER, _DRIFT_RESOLVED_BINS = 7.0, 0.1, 22.0, 0.006
+_FAINT_LEVEL = 16.0
 _MIN_SCORE, _RIVAL_MARGIN = 2.0, 7.0
 
 
@@ -79,31 +84,53 @@ def _best_tone(zoom: np.ndarray, phases: np.ndarray, expected: float, spread: fl
 
 
 @kernel
-def _best_carrier(peaks: np.ndarray, spread: float) -> tuple[float, float, float]:
+def _best_carrier(peaks: np.ndarray, mean: float, spread: float) -> tuple[float, float, float]:
     """Coherent power, and the offset and drift in bins, that best turn these peaks into one."""
-    best, best_offset, best_drift = -1e30, 0.0, 0.0
-    reach, scores = int(2.5 * spread / _DRIFT_STEP_BINS + 0.3), np.empty(_STEPS_PER_BIN)
-    straight = np.empty(PREAMBLE_USED, np.complex128)
-    for step in range(-reach, reach + 1):
-        drift = step * _DRIFT_STEP_BINS
+    reach = int(2.5 * spread / _DRIFT_STEP_BINS + 0.7)
+    scores, straight = np.empty((2 * reach + 1, _STEPS_PER_BIN)), np.empty(PREAMBLE_USED, np.complex128)
+    row = column = 0
+    for step in range(len(scores)):
+        drift = mean + (step - reach) * _DRIFT_STEP_BINS
         for j in range(PREAMBLE_USED):
             straight[j] = peaks[j] * cmath.exp(-1j * np.pi * drift * _FROM_MIDDLE[j] ** 2)
         for k in range(_STEPS_PER_BIN):
             total = 0j
             for j in range(PREAMBLE_USED):
                 total += straight[j] * _STEP_KERNELS[k, j]
-            scores[k] = total.real**2 + total.imag**2 - 0.5 * (drift / spread) ** 2
-        for k in range(_STEPS_PER_BIN):
-            if scores[k] > best:
-                offset = (k + _vertex(scores[k - 1], scores[k], scores[(k + 1) % _STEPS_PER_BIN])) / _STEPS_PER_BIN
-                best, best_offset, best_drift = scores[k], (offset + 0.5) % 1 - 0.5, drift
-    return best, best_offset, best_drift
+            scores[step, k] = total.real**2 + total.imag**2 - 0.5 * ((drift - mean) / spread) ** 2
+            if scores[step, k] > scores[row, column]:
+                row, column = step, k
+    best = scores[row, column]
+    offset = column + _vertex(scores[row, column - 1], best, scores[row, (column + 1) % _STEPS_PER_BIN])
+    between = _vertex(scores[row - 1, column], best, scores[row + 1, column]) if 0 < row < 2 * reach else 0.0
+    return best, (offset / _STEPS_PER_BIN + 0.5) % 1 - 0.5, mean + (row + between - reach) * _DRIFT_STEP_BINS
+
+
+@leaf
+def _top_power(values: np.ndarray) -> float:
+    top = 0.0
+    for value in values:
+        top = max(top, value.real**2 + value.imag**2)
+    return top
+
+
+@leaf
+def _cap(zoom: np.ndarray) -> None:
+    """Limit each window to a little over the third strongest: one or two peaks are no preamble."""
+    first = second = third = 0.0
+    for j in range(PREAMBLE_USED):
+        top = _top_power(zoom[j])
+        first, second, third = max(first, top), max(second, min(first, top)), max(third, min(second, top))
+    for j in range(PREAMBLE_USED):
+        scale = min(1.3 * math.sqrt(third / (_top_power(zoom[j]) + 1e-30)), 1.0)
+        for k in range(_TONES.size):
+            zoom[j, k] *= scale
 
 
 @kernel
 def _fit_preamble(
     samples: Samples, boundary: float, cfo_bins: float, inverted: bool, tools: Tools, slip_spread: float,
-    drift_spread: float,
+    mean_drift: float, drift_spread: float,
 ) -> tuple[float, float, float, float, float]:  # fmt: skip
     """Coherent power over noise; then boundary, offset, slip and drift at the boundary."""
     m, tone = tools.slots.size, tools.spare
@@ -119,14 +146,17 @@ def _fit_preamble(
             for k in range(_TONES.size):
                 zoom[j, k] += total * _TONE_KERNELS[k, piece]
         for k in range(_TONES.size):  # so that a strong collider cannot outweigh the other windows
-            zoom[j, k] /= math.sqrt(energy)
+            zoom[j, k] *= 1 / math.sqrt(energy)
+    _cap(zoom)
     phases, peaks = np.empty(PREAMBLE_USED, np.complex128), np.empty(PREAMBLE_USED, np.complex128)
-    index, slope = _best_tone(zoom, phases[:0], 0.0, slip_spread / 2 + drift_spread)
+    index, slope = _best_tone(zoom, phases[:0], mean_drift, slip_spread / 2 + drift_spread)
     power = offset = drift = 0.0
     for _ in range(2):
         for j in range(PREAMBLE_USED):
             peaks[j] = zoom[j, _tone_index(round(index), slope, j)] * scale
-        power, offset, drift = _best_carrier(peaks, drift_spread)
+        power, offset, drift = _best_carrier(peaks, mean_drift, drift_spread)
+        if power < _PREAMBLE_THRESHOLD / 1.5:
+            break
         for j in range(PREAMBLE_USED):
             turns = (offset + drift / 2 * _FROM_MIDDLE[j]) * _FROM_MIDDLE[j]
             phases[j] = cmath.exp(-2j * np.pi * turns) * scale
@@ -212,12 +242,12 @@ def _locate(
     ups: Floats, downs: Floats, noise: Doubles, slots: np.ndarray, max_k: int, shortest: int, phase_variance: float,
     table: SyncTable,
 ) -> tuple[complex, Doubles]:  # fmt: skip
-    """The preamble's peak, and rows of: total score, score after the preamble, window, k, preamble length."""
+    """The preamble's peak, and rows of: total score, score after the preamble, window, k, preamble length, twist."""
     m, peak = slots.size, _preamble_peak(ups, noise)
     power = abs(peak) ** 2
     for j in range(noise.size):
         noise[j] = max(noise[j], _MISMATCH * power)
-    found, twists = np.full((_SHORTLIST, 5), -1e9), np.zeros(_SHORTLIST)
+    found = np.full((_SHORTLIST, 6), -1e9)
     for place in range(_EARLIEST - _FIRST, _LATEST + 1 - _FIRST):
         before, total, length = -1e9, 0.0, 0
         for count in range(1, place - 1):
@@ -242,10 +272,10 @@ def _locate(
                 worst = row if found[row, 0] < found[worst, 0] else worst
             if before + score > found[worst, 0]:
                 found[worst, 0], found[worst, 1], found[worst, 2] = before + score, score, place
-                found[worst, 3], found[worst, 4], twists[worst] = k, length, twist
+                found[worst, 3], found[worst, 4], found[worst, 5] = k, length, twist
     for row in range(_SHORTLIST):
         if found[row, 0] > -1e9:
-            twisted = peak * cmath.exp(0.6j * twists[row])
+            twisted = peak * cmath.exp(0.55j * found[row, 5])
             score = _sync_score(ups, noise, int(found[row, 2]) - 2, int(found[row, 3]), twisted, slots, table)
             found[row, 0] += score
             found[row, 1] += score
@@ -259,18 +289,35 @@ def span(hypothesis: Hypothesis) -> tuple[int, int]:
     return boundary + _FIRST * size, boundary + (_LATEST + 2) * size + 2 * REACH_SAMPLES
 
 
-def synchronise(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tools: Tools) -> list[Lock] | None:
-    """Up to three locks, likeliest first. None if there is no preamble at all."""
+def synchronise(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tools: Tools) -> Iterable[Lock] | None:
+    """A few locks, likeliest first. None if there is no preamble at all.
+
+    Those under the narrow priors on drift are worked out only if they are asked for.
+    """
+    locks = _locks(excerpt, hypothesis, channel, tools, 0)
+    priors = len(drift_priors(hypothesis.sf, channel.bandwidth_hz))
+    if locks is None or hypothesis.level > _FAINT_LEVEL or priors == 1:
+        return locks
+
+    def under_every_prior() -> Iterator[Lock]:
+        yield from locks[:1]
+        later = [lock for prior in range(1, priors) for lock in _locks(excerpt, hypothesis, channel, tools, prior) or ()]
+        yield from sorted(later + locks[1:], key=lambda lock: -lock.score)[:3]
+
+    return under_every_prior()
+
+
+def _locks(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tools: Tools, prior: int) -> list[Lock] | None:
     sf, inverted, m = hypothesis.sf, hypothesis.inverted, 1 << hypothesis.sf
-    drift_spread = drift_spread_bins(sf, channel.bandwidth_hz)
+    mean_drift, drift_spread = drift_priors(sf, channel.bandwidth_hz)[prior]
     power, boundary, cfo_bins, slip, drift = _fit_preamble(
         excerpt.samples, hypothesis.boundary - excerpt.origin, hypothesis.cfo_bins, inverted, tools,
-        slip_spread_samples(sf), drift_spread,
+        slip_spread_samples(sf), mean_drift, drift_spread,
     )  # fmt: skip
     if power < _PREAMBLE_THRESHOLD:
         return None
-    # The phase at the downchirps is foretold from seven symbols before, with the drift in doubt.
-    phase_variance = 0.1 + (2 * math.pi * 24 * min(drift_spread, 0.006)) ** 2
+    drift_variance = (2 * math.pi * _LEVER * min(drift_spread, _DRIFT_RESOLVED_BINS)) ** 2
+    phase_variance = _OFFSET_VARIANCE + drift_variance
     peak, found = _locate(
         *_spectra(excerpt.samples, boundary, cfo_bins, slip, drift, inverted, tools), tools.slots,
         math.ceil(channel.max_cfo_bins(sf) + 1), min(channel.preamble_symbols, PREAMBLE_USED), phase_variance,
@@ -278,11 +325,24 @@ def synchronise(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tool
     )  # fmt: skip
     ranked = sorted(found.tolist(), reverse=True)[:3]
     locks = []
-    for total, score, place, k, length in ranked:
+    for total, score, place, k, length, twist in ranked:
         if score > _MIN_SCORE and total > ranked[0][0] - _RIVAL_MARGIN:
-            x = place + _FIRST + k / m
+            x, ahead = place + _FIRST + k / m, _AHEAD - 1
             turns = (cfo_bins + drift / 2 * x) * x + cmath.phase(peak) / (2 * math.pi) + k * (k / m - 1) / 2
-            anchor = excerpt.origin + boundary + (OVERSAMPLING * m + slip) * x
-            seen = min(int(length), PREAMBLE_USED)
-            locks.append(Lock(sf, inverted, anchor, cfo_bins + drift * x + k, turns, abs(peak), seen, slip, drift, score))
+            # The twist that the downchirps showed is shared out between offset and drift.
+            share = twist / (2 * math.pi) / phase_variance
+            more_cfo, more_drift = share * _OFFSET_VARIANCE / _AHEAD, share * drift_variance / _LEVER
+            lock = Lock(
+                sf, inverted,
+                anchor=excerpt.origin + boundary + (OVERSAMPLING * m + slip) * x,
+                cfo_bins=cfo_bins + drift * x + k + more_cfo + more_drift * ahead,
+                turns=turns + more_cfo * ahead + more_drift * (_LEVER - ahead - 0.5),
+                amplitude=abs(peak),
+                preamble_symbols=min(int(length), PREAMBLE_USED),
+                slip_samples=slip,
+                drift_bins=drift + more_drift,
+                drift_prior=prior,
+                score=score,
+            )  # fmt: skip
+            locks.append(lock)
     return locks

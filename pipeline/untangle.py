@@ -32,6 +32,7 @@ _NOTICE_SYMBOLS = 20  # from a frame's first sample until it is a candidate
 _PATIENCE_SYMBOLS = 300  # how long a failed frame waits for those on top of it to be decoded
 _MAX_CANDIDATES = 1500
 _WORK_PER_SAMPLE = 500  # samples that attempts may read, for each sample of the stream
+_FAINT_LEVEL, _LOUD_SNR = 20.0, 0.25
 _SURE_LOCK = 12.0  # a score that noise does not reach
 #: What is kept for combining when a header fails, and the most that is kept at all.
 COMBINE_SYMBOLS, COMBINE_MAX_SAMPLES = 128, 1 << 21
@@ -147,7 +148,9 @@ class Untangler:
         self._backlog.show(int(min(holds)) - _HISTORY_SYMBOLS * self._slowest, self._now)
         now = math.inf if ended else self._now
         while self._arriving and self._arriving[0].ready <= now:
-            self._admit(self._arriving.pop(0))
+            hypothesis = self._arriving.pop(0)
+            if hypothesis.ongoing or not self._rescanner.covers(hypothesis):
+                self._admit(hypothesis)
         work_left, fresh = _WORK_PER_SAMPLE * self._tick, []
         while work_left > 0:
             for hypothesis in self._rescanner.search(self._backlog.visible, ended):
@@ -156,11 +159,22 @@ class Untangler:
             if not due:
                 break
             for candidate in sorted(due, key=lambda candidate: -candidate.hypothesis.level):
-                if work_left > 0:
+                if work_left > 0 and candidate in self._candidates and not self._postpone(candidate, now):
                     fresh += self._attempt(candidate, now, batch)
                     work_left -= candidate.read - candidate.first
         batch.receptions += [self._report(found) for found in fresh]
         self._forget(batch)
+
+    def _postpone(self, candidate: _Candidate, now: float) -> bool:
+        """A faint hypothesis under a loud frame that is still on the air is most likely that frame's doing."""
+        hypothesis = candidate.hypothesis
+        if self._cancels and candidate.lock is None and hypothesis.level < _FAINT_LEVEL:
+            for other in self._candidates:
+                loud = other.lock and other.hypothesis.level > max(_LOUD_SNR * (1 << other.lock.sf), 4 * _FAINT_LEVEL)
+                if loud and other.first < hypothesis.boundary and now < other.wake:
+                    candidate.wake = other.wake
+                    return True
+        return False
 
     def _admit(self, hypothesis: Hypothesis) -> None:
         size, (first, wake) = OVERSAMPLING << hypothesis.sf, span(hypothesis)
@@ -226,7 +240,7 @@ class Untangler:
     def _accept(self, outcome: Outcome, batch: Batch) -> list[_Found]:
         reading, lock = outcome.reading, outcome.reading.lock
         bins = outcome.decoding.bins if outcome.decoding else np.zeros(0, np.int64)
-        reading.refit(bins, 1.0)
+        reading.settle(bins)
         rebuilt = rebuild(reading, bins, self._tools[lock.sf])
         under = [other for other in self._found if other.rebuilt.first < rebuilt.stop and rebuilt.first < other.stop]
         found = _Found(outcome, rebuilt, self._cancels and bool(under))
@@ -248,8 +262,10 @@ class Untangler:
             return
         first, stop = rebuilt.first, rebuilt.first + len(rebuilt.samples)
         self._rescanner.mark(first, stop, sf, OVERSAMPLING * rebuilt.power / (rebuilt.left_power + 1e-30))
-        for candidate in self._candidates:
-            if candidate.first < stop and first < candidate.read:
+        for candidate in list(self._candidates):
+            if candidate.lock is None and self._rescanner.covers(candidate.hypothesis):
+                self._candidates.remove(candidate)  # if it is more than a side effect, it will be found again
+            elif candidate.first < stop and first < candidate.read:
                 candidate.stale, candidate.resting = True, False
 
     def _report(self, found: _Found) -> Reception:

@@ -7,7 +7,7 @@ import functools
 
 import numpy as np
 
-from .jit import leaf
+from .jit import disjoint, leaf
 from .records import Floats, Ints
 
 F32 = np.float32
@@ -88,12 +88,12 @@ def bit_reversal(sf: int) -> Ints:
     return np.sum([(index >> bit & 1) << (sf - 1 - bit) for bit in range(sf)], axis=0)
 
 
-@leaf
-def _butterflies(source: Floats, twiddle: Floats, target: Floats) -> None:
-    half = twiddle.shape[1]
-    low_re, low_im, high_re, high_im = source[0], source[1], source[0, half:], source[1, half:]
-    turn_re, turn_im, out_re, out_im = twiddle[0], twiddle[1], target[0], target[1]
-    for j in range(half):
+@disjoint
+def _butterflies(
+    low_re: Floats, low_im: Floats, high_re: Floats, high_im: Floats, turn_re: Floats, turn_im: Floats,
+    out_re: Floats, out_im: Floats,
+) -> None:  # fmt: skip
+    for j in range(turn_re.size):
         a, b, c, d, p, q = low_re[j], low_im[j], high_re[j], high_im[j], turn_re[j], turn_im[j]
         out_re[2 * j] = a + c
         out_re[2 * j + 1] = (a - c) * p - (b - d) * q
@@ -109,8 +109,9 @@ def fft(source: Floats, twiddle: Floats, spare: Floats, out: Floats) -> None:
     spectra end to end. Every pass is the same long loop (Pease's form), which the compiler
     vectorises. No library FFT can be called from a kernel at this speed: see docs/performance.md.
     """
-    passes = twiddle.shape[0]
+    passes, _, half = twiddle.shape
     for stage in range(passes):
         target = out if (passes - stage) % 2 else spare
-        _butterflies(source, twiddle[stage], target)
+        re, im, turn = source[0], source[1], twiddle[stage]
+        _butterflies(re, im, re[half:], im[half:], turn[0], turn[1], target[0], target[1])
         source = target
