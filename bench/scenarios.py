@@ -22,7 +22,12 @@ MAX_CFO_HZ = 4880.0
 def random_frame(random: np.random.Generator, length: int = 12, **fields: Any) -> Transmission:
     """The paper's frame: CR 4/8, with an offset within ±4.88 kHz and the clock error that goes with it."""
     cfo_hz = random.uniform(-MAX_CFO_HZ, MAX_CFO_HZ)
-    defaults = {"cr": 4, "cfo_hz": cfo_hz, "clock_ppm": cfo_hz / CARRIER_HZ * 1e6, "phase_turns": random.random()}
+    defaults = {
+        "cr": 4,
+        "cfo_hz": cfo_hz,
+        "clock_ppm": cfo_hz / CARRIER_HZ * 1e6,
+        "phase_turns": random.random(),
+    }
     return Transmission(random.bytes(length), **(defaults | fields))
 
 
@@ -36,7 +41,9 @@ def lone(seed: int, count: int, **fields: Any) -> list[Transmission]:
     return frames
 
 
-def crowd(seed: int, count: int, per_s: float, snr_db: tuple[float, float] = (0, 10), **fields: Any) -> list[Transmission]:
+def crowd(
+    seed: int, count: int, per_s: float, snr_db: tuple[float, float] = (0, 10), **fields: Any
+) -> list[Transmission]:
     """Poisson arrivals."""
     random = np.random.default_rng(seed)
     starts = np.cumsum(random.exponential(1 / per_s, count))
@@ -58,7 +65,10 @@ def pairs(seed: int, count: int, sf: int = 8, snr_db: float = 0.0) -> list[Trans
     for _ in range(count // 2):
         levels = random.permutation([snr_db, snr_db + random.uniform(0, 20)]).tolist()
         first = random_frame(random, sf=sf, start_s=at_s + random.uniform(0.01, 0.02), snr_db=levels[0])
-        frames += [first, random_frame(random, sf=sf, start_s=random.uniform(first.start_s, first.stop_s), snr_db=levels[1])]
+        frames += [
+            first,
+            random_frame(random, sf=sf, start_s=random.uniform(first.start_s, first.stop_s), snr_db=levels[1]),
+        ]
         at_s = frames[-1].stop_s
     return frames
 
@@ -76,7 +86,9 @@ def narrowed(sf: int, **fields: Any) -> Channel:
     return Channel(**({"sfs": (sf,), "sync_words": (0x34,), "preamble_symbols": 8, "max_cfo_hz": 6e3} | fields))
 
 
-def receive(blocks: Iterable[Samples], channels: Sequence[Channel], rate_hz: float = RATE_HZ) -> tuple[list[Reception], float]:
+def receive(
+    blocks: Iterable[Samples], channels: Sequence[Channel], rate_hz: float = RATE_HZ
+) -> tuple[list[Reception], float]:
     """The receptions, and the CPU seconds that the receiver took."""
     receiver, heard, cpu_s = Receiver(rate_hz, channels), [], 0.0
     for block in chain(blocks, [None]):
@@ -97,7 +109,7 @@ class Score:
 
 
 def score(frames: Sequence[Transmission], heard: Iterable[Reception], rate_hz: float = RATE_HZ) -> Score:
-    """A reception counts if its payload is exact and it is within a symbol; a detection, within half a chip and half a bin."""
+    """A reception needs the exact payload, within a symbol. A detection must be within half a chip and half a bin."""
     found, false = [False] * len(frames), []
     by_payload: dict[bytes | None, list[int]] = defaultdict(list)
     for index, frame in enumerate(frames):

@@ -1,0 +1,17 @@
+"""lzn, a software LoRa receiver. `decode`, `Reception` and `InputError` are its whole Python interface."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .api import InputError, Reception, decode
+
+__all__ = ["InputError", "Reception", "decode"]
+
+
+def __getattr__(name: str) -> Any:
+    """Imported on first use, so that `lzn --help` loads no NumPy."""
+    if name not in __all__:
+        raise AttributeError(f"module 'lzn' has no attribute {name!r}")
+    from . import api
+
+    return getattr(api, name)

@@ -77,7 +77,13 @@ def _select(
             source = (centre_bin + signed) % n_in  # wrapping keeps a frame whole at 1 sample a chip
             run = min(((n_out + 1) // 2 if positive else n_out) - k, n_in - source)
             step = delays[row] / n_out
-            _weigh(spectra[row, 2 * source :], response[k : k + run], turns[row] + step * signed, step, out[row, 2 * k :])
+            _weigh(
+                spectra[row, 2 * source :],
+                response[k : k + run],
+                turns[row] + step * signed,
+                step,
+                out[row, 2 * k :],
+            )
             k += run
 
 

@@ -36,7 +36,7 @@ def _slide(cells: Floats, scale: np.float32, oldest: np.ndarray, sums: np.ndarra
         total = np.int32(sums[k] + steps - oldest[k])
         oldest[k], sums[k] = steps, total
         top, clipped = max(top, total), np.int32(clipped + (steps >= _CLIP_STEPS))
-    return top / _STEPS, clipped
+    return top / _STEPS, int(clipped)
 
 
 @leaf
@@ -45,7 +45,15 @@ def _apart(first: float, second: float, m: int) -> float:
 
 
 @leaf
-def _pick(threshold: float, sums: np.ndarray, ring: Floats, scales: Floats, slots: Ints, cells: Doubles, hits: Doubles) -> int:
+def _pick(
+    threshold: float,
+    sums: np.ndarray,
+    ring: Floats,
+    scales: Floats,
+    slots: Ints,
+    cells: Doubles,
+    hits: Doubles,
+) -> int:
     """The cells over the threshold, strongest first, less those that are a stronger one's skirt."""
     m, count, least = slots.size, 0, int(threshold * _STEPS)
     for k in range(sums.size):

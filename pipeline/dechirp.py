@@ -128,7 +128,13 @@ def resample(
             halves[n % 2, 0, n // 2], halves[n % 2, 1, n // 2] = value.real, value.imag
     for half in range(2):
         start = (turns + turns_per_sample * (first + half - centre)) % 1.0
-        _mix(halves[half, 0], halves[half, 1], F32(-1 if inverted else 1), F32(start), F32(2 * turns_per_sample))
+        _mix(
+            halves[half, 0],
+            halves[half, 1],
+            F32(-1 if inverted else 1),
+            F32(start),
+            F32(2 * turns_per_sample),
+        )
     for part in range(2):
         _filter(halves[0, part], halves[1, part], taps, tools.chips[part])
 

@@ -72,7 +72,11 @@ def _observe(symbols: Symbols, i: int, model: _Model, slots: Ints) -> None:
     miss = abs(peak - amplitude) ** 2 if phased else (abs(peak) - amplitude) ** 2
     noise += max(miss / 3 - noise, 0.0)  # a peak that fits badly has a collider in it
     variance = min(noise / (8 * math.pi**2 * amplitude**2 * (symbols.trust[i] ** 2 + 1e-9)), _UNSEEN)
-    state, carrier, clock = symbols.states[i], symbols.observations[i, _CARRIER], symbols.observations[i, _CLOCK]
+    state, carrier, clock = (
+        symbols.states[i],
+        symbols.observations[i, _CARRIER],
+        symbols.observations[i, _CLOCK],
+    )
     symbols.peaks[i], symbols.peak_turns[i] = peak, state[_CARRIER, 0] + cmath.phase(peak) / (2 * math.pi)
     if phased:
         carrier[0], carrier[1], carrier[2] = 0, symbols.peak_turns[i], variance
@@ -160,7 +164,10 @@ class Reading:
         self.symbols = _allocate(self.known + 10, 1 << lock.sf, self.known)
         times, states = self.symbols.times, self.symbols.states
         states[:, _CARRIER, 0] = lock.turns + (lock.cfo_bins + lock.drift_bins / 2 * times) * times
-        states[:, _CARRIER, 1], states[:, _CARRIER, 2] = lock.cfo_bins + lock.drift_bins * times, lock.drift_bins
+        states[:, _CARRIER, 1], states[:, _CARRIER, 2] = (
+            lock.cfo_bins + lock.drift_bins * times,
+            lock.drift_bins,
+        )
         states[:, _CLOCK, 0], states[:, _CLOCK, 1] = lock.slip_samples * times, lock.slip_samples
         mean_drift, drift = drift_priors(lock.sf, channel.bandwidth_hz)[lock.drift_prior]
         slip = slip_spread_samples(lock.sf)
@@ -168,7 +175,10 @@ class Reading:
         self._priors[:, 0] = states[0]
         self._priors[_CARRIER, 0, 2] = mean_drift
         self._priors[:, [1, 2, 3], [0, 1, 2]] = [[0.1, 0.1, drift**2], [1.0, slip**2, 0.0]]
-        spreads = [[_PHASE_WANDER_TURNS, _OFFSET_WANDER * drift, _DRIFT_WANDER * drift], [_CLOCK_WANDER_SAMPLES, 0, 0]]
+        spreads = [
+            [_PHASE_WANDER_TURNS, _OFFSET_WANDER * drift, _DRIFT_WANDER * drift],
+            [_CLOCK_WANDER_SAMPLES, 0, 0],
+        ]
         allowed = np.zeros(1 << lock.sf, F32)
         allowed[tools.slots[self._table.bins]] = 1
         phases = np.array([peak_phases(lock.sf, False), peak_phases(lock.sf, style is Style.HARDWARE)])
@@ -188,8 +198,8 @@ class Reading:
         count = self.known + data_symbols
         if count > len(self.symbols.times):
             grown = _allocate(count, 1 << self.lock.sf, self.known)
-            for old, new in zip(self.symbols, grown, strict=True):
-                new[: self.count] = old[: self.count]
+            for name in Symbols._fields:
+                getattr(grown, name)[: self.count] = getattr(self.symbols, name)[: self.count]
             self.symbols = grown
         self._read(self.count, count, guided=False)
         self.count = max(count, self.count)
@@ -212,8 +222,14 @@ class Reading:
         self._read(0, self.count, guided=True)
 
     def sync_bins(self) -> tuple[int, int]:
-        rows, slots, table = self.symbols.rows[self.known - 4 : self.known - 2], self._tools.slots, self._table
-        likely = rows[0, slots[table.likely_bins[:, 0]]] * np.exp(table.bonuses) * rows[1, slots[table.likely_bins[:, 1]]]
+        rows, slots, table = (
+            self.symbols.rows[self.known - 4 : self.known - 2],
+            self._tools.slots,
+            self._table,
+        )
+        likely = (
+            rows[0, slots[table.likely_bins[:, 0]]] * np.exp(table.bonuses) * rows[1, slots[table.likely_bins[:, 1]]]
+        )
         best = rows.argmax(axis=1)
         if likely.max() >= float(rows[0, best[0]]) * float(rows[1, best[1]]):
             return tuple(table.likely_bins[likely.argmax()].tolist())
@@ -253,4 +269,8 @@ class Reading:
         nearest = np.minimum(np.searchsorted(own, times - 0.5), self.count - 1)
         step, (carrier, clock) = times - own[nearest], self.symbols.states[nearest].transpose(1, 2, 0)
         positions = self.lock.anchor + (OVERSAMPLING << self.lock.sf) * times + clock[0] + clock[1] * step
-        return positions, carrier[0] + (carrier[1] + carrier[2] / 2 * step) * step, carrier[1] + carrier[2] * step
+        return (
+            positions,
+            carrier[0] + (carrier[1] + carrier[2] / 2 * step) * step,
+            carrier[1] + carrier[2] * step,
+        )

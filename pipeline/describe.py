@@ -20,8 +20,9 @@ class Miss:
     """A frame that was synchronised but not decoded, with what another gateway's copy could be added to."""
 
     reception: Reception
-    reason: str  # "header", "payload", "long interleaving" or "sync word"
+    reason: str  # "header", "payload", "long interleaving", "sync word" or "doubtful"
     channel: Channel
+    tap: Tap
     lock: Lock
     excerpt: Excerpt | None = None
 

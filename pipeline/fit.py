@@ -83,7 +83,11 @@ def _fit_gain(received: Floats, model: Floats, segment: int) -> tuple[float, flo
     _ramp(model[:segment], gains[0], 0j)
     for j in range(count):
         stop = (j + 1) * size + segment if j + 1 < count else model.size
-        _ramp(model[j * size + segment : stop], gains[j], (gains[min(j + 1, count - 1)] - gains[j]) * (1 / segment))
+        _ramp(
+            model[j * size + segment : stop],
+            gains[j],
+            (gains[min(j + 1, count - 1)] - gains[j]) * (1 / segment),
+        )
         energy += abs(gains[j]) ** 2 * energies[j]
     return energy, left
 

@@ -32,7 +32,9 @@ def decode_hard(bins: Ints, layout: Layout) -> Decoding:
     """Without a CRC, a frame is good only if every codeword was exact or safely corrected."""
     decoded = [decode_block(bins, layout.sf, block) for block in blocks(layout)]
     payload, crc = unpack(np.concatenate([nibbles for nibbles, _ in decoded]), layout)
-    unsafe = np.concatenate([fixed > (block.cr == 4) for (_, fixed), block in zip(decoded, blocks(layout), strict=True)])
+    unsafe = np.concatenate(
+        [fixed > (block.cr == 4) for (_, fixed), block in zip(decoded, blocks(layout), strict=True)]
+    )
     good = crc == "ok" or (crc == "none" and not unsafe[: layout.n_nibbles].any())
     return Decoding(layout, payload, crc, good, bins[: layout.n_symbols], np.ones(layout.n_symbols), 0.0)
 

@@ -38,11 +38,16 @@ def modified_z_scores(values: np.ndarray) -> np.ndarray:
 
 def _prominent_peaks(magnitudes: Floats) -> Ints:
     rising = magnitudes > np.roll(magnitudes, 1)
-    peaks, valleys = np.flatnonzero(rising & ~np.roll(rising, -1)), np.flatnonzero(~rising & np.roll(rising, -1))
+    peaks, valleys = (
+        np.flatnonzero(rising & ~np.roll(rising, -1)),
+        np.flatnonzero(~rising & np.roll(rising, -1)),
+    )
     if not len(peaks):
         return peaks
     after = np.searchsorted(valleys, peaks)
-    prominences = magnitudes[peaks] - np.maximum(magnitudes[valleys[after - 1]], magnitudes[valleys[after % len(valleys)]])
+    prominences = magnitudes[peaks] - np.maximum(
+        magnitudes[valleys[after - 1]], magnitudes[valleys[after % len(valleys)]]
+    )
     return peaks[modified_z_scores(prominences) > _OUTLIER_SCORE]
 
 
@@ -54,7 +59,12 @@ def _intersect(
     """Go on from `start` to the first window that passes the gate; leave its intersection in `least`."""
     m = least.size // 4
     for index in range(start, windows.size // (4 * m)):
-        cell_powers(windows[index * 4 * m : (index + 1) * 4 * m], inverted, tools, ring[(first_window + index) % len(ring)])
+        cell_powers(
+            windows[index * 4 * m : (index + 1) * 4 * m],
+            inverted,
+            tools,
+            ring[(first_window + index) % len(ring)],
+        )
         for row in range(len(ring)):
             cells = ring[row]
             for k in range(least.size):
@@ -75,7 +85,9 @@ def _intersect(
 class Intersection:
     """The `paper` receiver's detector. A smaller `grid` is the paper's ablation."""
 
-    def __init__(self, sf: int, inverted: bool, preamble_symbols: int, grid: tuple[tuple[int, int], ...] = GRID) -> None:
+    def __init__(
+        self, sf: int, inverted: bool, preamble_symbols: int, grid: tuple[tuple[int, int], ...] = GRID
+    ) -> None:
         self._sf, self._inverted, self._tools = sf, inverted, grid_tools(sf)
         self._ring, self._least = aligned(min(preamble_symbols, PREAMBLE_USED) - 1, 4 << sf), aligned(4 << sf)
         self._in_grid = np.array([point in grid for point in GRID])
@@ -84,7 +96,9 @@ class Intersection:
         found: list[Hypothesis] = []
         gated, index = np.zeros(4, bool), -1
         while (
-            index := _intersect(windows, first_window, index + 1, self._inverted, self._tools, self._ring, self._least, gated)
+            index := _intersect(
+                windows, first_window, index + 1, self._inverted, self._tools, self._ring, self._least, gated
+            )
         ) >= 0:
             found += self._hypotheses(first_window + index, gated & self._in_grid)
         return found
@@ -102,5 +116,15 @@ class Intersection:
                 boundary = OVERSAMPLING * ((window + 2) * m - bin_) + half_chips
                 level = float(heights[bin_] / (np.median(spectra[point]) + 1e-30)) ** 2
                 for ongoing in (False, True) if window % ONGOING_WINDOWS == 0 else (False,):
-                    found.append(Hypothesis(sf, self._inverted, boundary, half_bins / 2, level, read_until(window, sf), ongoing))
+                    found.append(
+                        Hypothesis(
+                            sf,
+                            self._inverted,
+                            boundary,
+                            half_bins / 2,
+                            level,
+                            read_until(window, sf),
+                            ongoing,
+                        )
+                    )
         return found

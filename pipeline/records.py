@@ -1,7 +1,7 @@
 """What goes into the receiver and what comes out. Importing this compiles nothing."""
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +14,66 @@ Ints = NDArray[np.int64]
 #: Every channel stream has this many samples a chip. Positions inside the receiver count them.
 OVERSAMPLING = 2
 SHORTEST_PREAMBLE = 6
+MAX_RATE_HZ = 100e6
+MAX_CHANNELS = 512
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def to_time(time_ns: int) -> datetime:
+    return EPOCH + timedelta(microseconds=(time_ns + 500) // 1000)
+
+
+def to_ns(time: datetime) -> int:
+    return (time - EPOCH) // timedelta(microseconds=1) * 1000
 
 
 class InputError(ValueError):
     """Bad input. The message is one line that names the cause and the cure."""
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """What stays the same through an unbroken stretch of a stream."""
+
+    rate_hz: float
+    center_hz: float | None = None  # where the SDR is tuned
+    session: int = 0  # changes when the source starts again
+    # A gateway may send single channels, each as a stream of its own:
+    shift_hz: float = 0.0  # from `center_hz` to the middle of this stream
+    channel_hz: float = 0.0  # and to the channel, which is within an FFT bin of that
+    bandwidth_hz: float | None = None
+    sdr_rate_hz: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Chunk:
+    """Consecutive samples. If `position` does not follow on from the last chunk, some were lost."""
+
+    run: Run
+    position: int
+    samples: Samples
+    time_ns: int | None = None  # of the first sample
+    clipped: float = 0.0  # the share of values at the converter's limit
+    lost_s: float = 0.0  # missing shortly before it, though positions do not show it
+    shed: bool = False  # what is missing before it was dropped by lzn, to keep up
+
+    @property
+    def stop(self) -> int:
+        return self.position + len(self.samples)
+
+    @property
+    def duration_s(self) -> float:
+        return len(self.samples) / self.run.rate_hz
+
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    """A stretch in which a gateway was not heard."""
+
+    gateway: str
+    time: datetime | None
+    duration_s: float
+    cause: str  # "lost", "shed" or "restart"
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,4 +145,13 @@ class Reception:
     @property
     def lead_s(self) -> float:
         """Seconds from `time` to the downchirps."""
-        return (self.preamble_symbols + 2) * (1 << self.sf) / self.bandwidth_hz
+        return (self.preamble_symbols + 2) * self.symbol_s
+
+    @property
+    def symbol_s(self) -> float:
+        return (1 << self.sf) / self.bandwidth_hz
+
+    @property
+    def sync_s(self) -> float:
+        """When the downchirps start, in Unix seconds; 0 if the time is unknown."""
+        return self.time.timestamp() + self.lead_s if self.time else 0.0

@@ -164,7 +164,9 @@ def _gather(rows: Floats, slots: Ints, width: int, coded: int) -> Doubles:
             mask = 1 << (row - symbol) % width
             for word in range(slots.size):
                 if word & mask:
-                    table[symbol, word] = table[symbol, word ^ mask] = max(table[symbol, word], table[symbol, word ^ mask])
+                    table[symbol, word] = table[symbol, word ^ mask] = max(
+                        table[symbol, word], table[symbol, word ^ mask]
+                    )
     return table
 
 

@@ -51,7 +51,11 @@ def _sums(tone: Floats, first: int, count: int) -> tuple[complex, float]:
     re, im = tone[0, first:], tone[1, first:]
     total_re = total_im = energy = np.float32(0)
     for n in range(count):
-        total_re, total_im, energy = total_re + re[n], total_im + im[n], energy + re[n] * re[n] + im[n] * im[n]
+        total_re, total_im, energy = (
+            total_re + re[n],
+            total_im + im[n],
+            energy + re[n] * re[n] + im[n] * im[n],
+        )
     return complex(total_re, total_im), float(energy)
 
 
@@ -182,10 +186,20 @@ def _bin(spectra: Floats, window: int, slot: int) -> complex:
 
 @kernel
 def _spectra(
-    samples: Samples, boundary: float, cfo_bins: float, slip: float, drift: float, inverted: bool, tools: Tools
+    samples: Samples,
+    boundary: float,
+    cfo_bins: float,
+    slip: float,
+    drift: float,
+    inverted: bool,
+    tools: Tools,
 ) -> tuple[Floats, Floats, Doubles]:
     m, count = tools.slots.size, _LATEST + 2 - _FIRST
-    ups, downs, noise = np.empty((count, 2, m), np.float32), np.empty((count, 2, m), np.float32), np.empty(count)
+    ups, downs, noise = (
+        np.empty((count, 2, m), np.float32),
+        np.empty((count, 2, m), np.float32),
+        np.empty(count),
+    )
     for j in range(count):
         x = j + _FIRST + 0.5
         turns, per_sample = (cfo_bins + drift / 2 * x) * x, (cfo_bins + drift * x) / (2 * m)
@@ -218,7 +232,9 @@ def _preamble_peak(ups: Floats, noise: Doubles) -> complex:
 
 
 @leaf
-def _sync_score(ups: Floats, noise: Doubles, first: int, k: int, peak: complex, slots: np.ndarray, table: SyncTable) -> float:
+def _sync_score(
+    ups: Floats, noise: Doubles, first: int, k: int, peak: complex, slots: np.ndarray, table: SyncTable
+) -> float:
     m, any_word = slots.size, 0.0
     best = -1e30
     for j in range(first, first + 2):
@@ -258,7 +274,10 @@ def _locate(
         pair_noise = noise[place] + noise[place + 1]
         trust = phase_variance / (phase_variance + pair_noise / (8 * power + 1e-30))
         for k in range(-max_k, max_k + 1):
-            first, second = _bin(downs, place, slots[2 * k & (m - 1)]), _bin(downs, place + 1, slots[2 * k & (m - 1)])
+            first, second = (
+                _bin(downs, place, slots[2 * k & (m - 1)]),
+                _bin(downs, place + 1, slots[2 * k & (m - 1)]),
+            )
             both = first + second
             if both.real**2 + both.imag**2 < min(3 * pair_noise, power) + 0.2 * power:
                 continue
@@ -301,7 +320,9 @@ def synchronise(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tool
 
     def under_every_prior() -> Iterator[Lock]:
         yield from locks[:1]
-        later = [lock for prior in range(1, priors) for lock in _locks(excerpt, hypothesis, channel, tools, prior) or ()]
+        later = [
+            lock for prior in range(1, priors) for lock in _locks(excerpt, hypothesis, channel, tools, prior) or ()
+        ]
         yield from sorted(later + locks[1:], key=lambda lock: -lock.score)[:3]
 
     return under_every_prior()

@@ -21,7 +21,7 @@ from .grid import Hypothesis
 from .lock import Lock
 from .methods import METHODS
 from .rebuild import Rebuilt, noise_power, rebuild
-from .records import OVERSAMPLING, Channel, Reception, Samples
+from .records import OVERSAMPLING, Channel, Gap, Reception, Samples
 from .rescan import Rescanner
 from .sync import span
 
@@ -44,6 +44,16 @@ class Batch:
 
     receptions: list[Reception] = field(default_factory=list)
     misses: list[Miss] = field(default_factory=list)
+    gaps: list[Gap] = field(default_factory=list)
+
+    def __iadd__(self, other: "Batch") -> "Batch":
+        self.receptions += other.receptions
+        self.misses += other.misses
+        self.gaps += other.gaps
+        return self
+
+    def __bool__(self) -> bool:
+        return bool(self.receptions or self.misses or self.gaps)
 
 
 @dataclass(slots=True, eq=False)
@@ -112,7 +122,8 @@ class Untangler:
     @property
     def oldest_needed(self) -> int:
         """A new Untangler that starts here finds every frame that this one has yet to report."""
-        return self._backlog.visible.origin
+        cancelled = (found.rebuilt.first - _NOTICE_SYMBOLS * self._slowest for found in self._found)
+        return min([self._backlog.visible.origin, *cancelled])
 
     @property
     def settled(self) -> float:
@@ -183,14 +194,17 @@ class Untangler:
             if run is None:
                 self._preambles.append(_LongPreamble(hypothesis.boundary - (ONGOING_WINDOWS + 8) * size, hypothesis))
             else:
-                run.first, run.latest = max(run.first, hypothesis.boundary - _LONGEST_PREAMBLE_SAMPLES), hypothesis
+                run.first, run.latest = (
+                    max(run.first, hypothesis.boundary - _LONGEST_PREAMBLE_SAMPLES),
+                    hypothesis,
+                )
             return
         for known in self._candidates:
             twin = known.hypothesis
-            if abs(twin.boundary - hypothesis.boundary) <= 2 and _in_step(twin, hypothesis, 1) and self._cancels:
-                if twin.inverted == hypothesis.inverted:
-                    known.hypothesis = max(twin, hypothesis, key=lambda one: one.level)
-                    return
+            together = abs(twin.boundary - hypothesis.boundary) <= 2 and twin.inverted == hypothesis.inverted
+            if together and self._cancels and _in_step(twin, hypothesis, 1):
+                known.hypothesis = max(twin, hypothesis, key=lambda one: one.level)
+                return
         if len(self._candidates) < _MAX_CANDIDATES:
             self._candidates.append(_Candidate(hypothesis, int(run.first) if run else first, wake))
 
@@ -201,7 +215,7 @@ class Untangler:
         locks = self._method.synchronise(excerpt, candidate.hypothesis, channel, tools)
         if locks is None:
             return None
-        outcomes = []
+        outcomes: list[Outcome] = []
         for lock in locks:
             taken = [other.lock for other in self._candidates if other.lock and other is not candidate]
             taken += [found.outcome.reading.lock for found in self._found if not self._cancels]
@@ -252,7 +266,7 @@ class Untangler:
             return []
         if self._channel.sync_words and reading.sync_word() not in self._channel.sync_words:
             heard = describe(outcome, rebuilt, None, self._channel, self._tap)
-            batch.misses.append(Miss(heard, "sync word", self._channel, lock))
+            batch.misses.append(Miss(heard, "sync word", self._channel, self._tap, lock))
             return []
         return [found]
 
@@ -299,10 +313,14 @@ class Untangler:
             return not candidate.resting and waited < _PATIENCE_SYMBOLS * size
         if waited < _NOTICE_SYMBOLS * self._slowest:
             return True
-        above = [c for c in self._candidates if c is not candidate and c.first < candidate.wake and candidate.first < c.wake]
+        above = [
+            c for c in self._candidates if c is not candidate and c.first < candidate.wake and candidate.first < c.wake
+        ]
         if any(other.wake > self._now for other in above):
             return True
-        waking = not candidate.resting or any(other.wake > self._now - _NOTICE_SYMBOLS * self._slowest for other in above)
+        waking = not candidate.resting or any(
+            other.wake > self._now - _NOTICE_SYMBOLS * self._slowest for other in above
+        )
         return (waking or len(above) > 2) and waited < _PATIENCE_SYMBOLS * size
 
     def _excerpt_stop(self, failure: Outcome) -> int:
@@ -322,12 +340,20 @@ class Untangler:
             return
         if channel.keep_bad and failure.decoding and wanted:
             batch.receptions.append(heard)
-        reason = "payload" if failure.decoding else "long interleaving" if failure.header else "header" if sure else "doubtful"
+        reason = (
+            "payload"
+            if failure.decoding
+            else "long interleaving"
+            if failure.header
+            else "header"
+            if sure
+            else "doubtful"
+        )
         first, stop = int(lock.position(-11)), self._excerpt_stop(failure)
         excerpt = None
         if self._keep_excerpts and stop - first <= COMBINE_MAX_SAMPLES:
             excerpt = Excerpt(self._backlog.visible.between(first, stop).copy(), first)
-        batch.misses.append(Miss(heard, reason, channel, lock, excerpt))
+        batch.misses.append(Miss(heard, reason, channel, self._tap, lock, excerpt))
 
 
 def _echoes(found: _Found, other: _Found) -> bool:

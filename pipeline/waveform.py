@@ -43,7 +43,7 @@ def chirps(sf: int, preamble_symbols: int, sync: tuple[int, int], bins: Ints, ha
     quarter = m // 4 - early
     turns = np.zeros(len(shifts))
     turns[head + 3 :] = (quarter * (m - quarter) / (2 * m)) % 1  # whole sweeps end where they begin
-    return Chirps(sf, edges, shifts, directions, turns, HARDWARE_ROUNDING_CHIPS * hardware)
+    return Chirps(sf, edges.astype(float), shifts, directions, turns, HARDWARE_ROUNDING_CHIPS * hardware)
 
 
 def render(frame: Chirps, edge_samples: Doubles, carrier_turns: Doubles, n_samples: int) -> Samples:

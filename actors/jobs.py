@@ -1,0 +1,33 @@
+"""What the service is asked to do, and what its ingest actors report. Importing this starts nothing."""
+
+from dataclasses import dataclass
+
+from lzn.ingest.source import Source
+from lzn.ingest.switchboard import Listening
+from lzn.pipeline.merge import CLOCK_UNCERTAINTY_S
+from lzn.pipeline.plan import Plan
+
+
+@dataclass(frozen=True, slots=True)
+class Gateway:
+    name: str
+    plan: Plan
+    source: Source | None  # None until it dials in
+    node: str | None = None  # the address of the node that reads it; by default, where `serve` runs
+
+
+@dataclass(frozen=True, slots=True)
+class Fleet:
+    output: str
+    gateways: tuple[Gateway, ...]
+    default_plan: Plan  # for gateways that dial in unannounced
+    listening: Listening | None = None
+    uncertainty_s: float = CLOCK_UNCERTAINTY_S
+    combine: bool = True
+    workers: int | None = None  # pairs of a coarse and a frame actor; by default one for each core
+    shard_s: float = 0.1  # how long samples are gathered before they are sent on
+    queue_mib: int = 128
+
+    @property
+    def combining(self) -> bool:
+        return self.combine and (len(self.gateways) > 1 or self.listening is not None)

@@ -1,0 +1,170 @@
+"""A receiver whose stages run in the pool's actors, and which survives the loss of any of them.
+
+Shards are kept until the frame actor no longer needs them. When an actor dies, or the pool
+changes, the lane opens afresh on another and is sent those shards again.
+"""
+
+import itertools
+import logging
+import time
+import uuid
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ray
+
+from lzn.pipeline.channelise import Channeliser, Tap
+from lzn.pipeline.records import Channel, Samples
+from lzn.pipeline.untangle import Batch
+
+from .pool import Worker
+from .workers import Order
+
+_IN_FLIGHT = 4  # shards of one lane
+_SHARD_SAMPLES = 1 << 21  # over all channels
+_RETRY_S = 0.3
+log = logging.getLogger("lzn")
+
+
+@dataclass(slots=True)
+class Dispatch:
+    """What the lanes of one gateway share. Its ingest actor keeps `workers` current."""
+
+    gateway: str
+    index: int  # of the gateway, which spreads gateways over the workers
+    workers: Sequence[Worker]
+    keep_excerpts: bool
+    lanes_opened: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class _Shard:
+    streams: Any  # a reference into the object store
+    firsts: list[int]
+    last: bool
+
+
+class _Lane:
+    def __init__(self, dispatch: Dispatch, slot: int, channels: Sequence[tuple[Channel, Tap]]) -> None:
+        self._dispatch, self._slot, self._channels = dispatch, slot, channels
+        self._kept: deque[_Shard] = deque()
+        self._flying: deque[Any] = deque()
+        self._sent = 0  # how many of the kept shards
+        self._worker: Worker | None = None
+        self._name = ""
+
+    @property
+    def waiting(self) -> int:
+        return len(self._kept) - self._sent + len(self._flying)
+
+    def add(self, streams: list[Samples], firsts: list[int], last: bool) -> None:
+        self._kept.append(_Shard(ray.put(streams), firsts, last))
+
+    def pump(self, hurry: bool, wait_s: float) -> Batch:
+        """Send what can be sent, and take in what is done."""
+        self._send(hurry)
+        batch = Batch()
+        while self._flying and ray.wait([self._flying[0]], timeout=wait_s)[0]:
+            try:
+                done, needed = ray.get(self._flying.popleft())
+            except ray.exceptions.RayError as error:
+                self._recover(error)
+                break
+            batch += done
+            wait_s = 0.0
+            while self._sent - len(self._flying) > 1 and all(map(int.__le__, self._kept[1].firsts, needed)):
+                self._kept.popleft()
+                self._sent -= 1
+        return batch
+
+    def _recover(self, error: Exception) -> None:
+        cause = getattr(error, "cause", None)
+        if isinstance(error, ray.exceptions.RayTaskError) and not isinstance(cause, ray.exceptions.RayError):
+            # These samples would fail again, so they are given up, with all that was sent after them.
+            log.warning(f"{self._dispatch.gateway}: some samples were skipped after an internal error: {cause!r}")
+            for _ in range(self._sent):
+                self._kept.popleft()
+        self._leave()
+        time.sleep(_RETRY_S)  # until the pool has been mended
+
+    def _leave(self) -> None:
+        if self._worker:
+            self._worker.forget(self._dispatch.gateway, self._name)
+        self._worker, self._sent = None, 0
+        self._flying.clear()
+
+    def _send(self, hurry: bool) -> None:
+        dispatch, workers = self._dispatch, self._dispatch.workers
+        if not workers:
+            time.sleep(_RETRY_S)
+            return
+        worker = workers[self._slot % len(workers)]
+        if self._worker and self._worker.name != worker.name and self.waiting:
+            self._leave()
+        for shard in list(itertools.islice(self._kept, self._sent, self._sent + _IN_FLIGHT - len(self._flying))):
+            opening = None
+            if self._worker is None:
+                self._worker, self._name = worker, uuid.uuid4().hex
+                opening = [(*place, first) for place, first in zip(self._channels, shard.firsts, strict=True)]
+            order = Order(dispatch.gateway, self._name, opening, shard.last, hurry, dispatch.keep_excerpts)
+            found = worker.coarse.search.remote(order, shard.streams)
+            self._flying.append(worker.frame.untangle.remote(order, shard.streams, found))
+            self._sent += 1
+
+
+class RemoteReceiver:
+    """Channelises here. An empty push sends what has gathered; a full pipeline makes `push` wait."""
+
+    def __init__(self, dispatch: Dispatch, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> None:
+        self._channeliser = Channeliser(rate_hz, channels, start_sample)
+        self._firsts = self._channeliser.positions
+        self._gathered: list[list[Samples]] = []
+        places, count = (
+            list(zip(channels, self._channeliser.taps, strict=True)),
+            max(min(len(channels), len(dispatch.workers)), 1),
+        )
+        self._lanes = [
+            _Lane(dispatch, dispatch.index + dispatch.lanes_opened + k, places[k::count]) for k in range(count)
+        ]
+        dispatch.lanes_opened += count
+        self._hurry = self.finished = False
+
+    @property
+    def busy(self) -> bool:
+        return any(lane.waiting for lane in self._lanes)
+
+    def push(self, samples: Samples, hurry: bool = False) -> Batch:
+        if len(samples):
+            self._gathered.append(self._channeliser.push(samples))
+            self._hurry = hurry
+            if sum(len(stream) for streams in self._gathered for stream in streams) < _SHARD_SAMPLES:
+                return Batch()
+        if self._gathered:
+            self._cut(last=False)
+        return self._pump_until(_IN_FLIGHT)
+
+    def finish(self) -> Batch:
+        self._gathered.append(self._channeliser.flush())
+        self._cut(last=True)
+        self.finished = True
+        return self._pump_until(0)
+
+    def _cut(self, last: bool) -> None:
+        streams = [
+            np.concatenate(pieces) if len(pieces) > 1 else pieces[0] for pieces in zip(*self._gathered, strict=True)
+        ]
+        for k, lane in enumerate(self._lanes):
+            lane.add(streams[k :: len(self._lanes)], self._firsts[k :: len(self._lanes)], last)
+        self._gathered, self._firsts = [], self._channeliser.positions
+
+    def _pump_until(self, most_waiting: int) -> Batch:
+        batch = Batch()
+        for lane in self._lanes:
+            batch += lane.pump(self._hurry, 0.0)
+        for lane in self._lanes:
+            while lane.waiting > most_waiting:
+                batch += lane.pump(self._hurry, 1.0)
+        return batch

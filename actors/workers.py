@@ -1,0 +1,66 @@
+"""The actors that search and decode. Each keeps the state of the lanes that it serves.
+
+A *lane* is some channels of one unbroken run of a stream. A *shard* is their next samples.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from lzn.pipeline.channelise import Tap
+from lzn.pipeline.grid import Hypothesis, Scanner
+from lzn.pipeline.methods import make_scanner
+from lzn.pipeline.receiver import search, untangle
+from lzn.pipeline.records import Channel, Samples
+from lzn.pipeline.untangle import Batch, Untangler
+from lzn.pipeline.warm import warm_up
+
+#: For each channel of a lane: what to look for, how it was cut out, and its first position.
+Opening = Sequence[tuple[Channel, Tap, int]]
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    gateway: str
+    lane: str
+    opening: Opening | None  # only with a lane's first shard
+    last: bool
+    hurry: bool
+    keep_excerpts: bool
+
+
+class _LaneKeeper:
+    def __init__(self) -> None:
+        self._lanes: dict[tuple[str, str], list] = {}
+
+    def ready(self) -> None:
+        warm_up()
+
+    def forget(self, gateway: str, lane: str | None = None) -> None:
+        """One lane that has moved away, or all that a dead ingest actor left."""
+        self._lanes = {
+            key: kept for key, kept in self._lanes.items() if key[0] != gateway or lane not in (None, key[1])
+        }
+
+    def _state(self, order: Order) -> list:
+        key = order.gateway, order.lane
+        return self._lanes.pop(key) if order.last else self._lanes[key]
+
+
+class CoarseActor(_LaneKeeper):
+    def search(self, order: Order, streams: list[Samples]) -> list[list[Hypothesis]]:
+        if order.opening:
+            self._lanes[order.gateway, order.lane] = [
+                (make_scanner(channel, at), channel) for channel, _, at in order.opening
+            ]
+        scanners: list[tuple[Scanner, Channel]] = self._state(order)
+        return [search(*scanner, stream, order.last) for scanner, stream in zip(scanners, streams, strict=True)]
+
+
+class FrameActor(_LaneKeeper):
+    def untangle(self, order: Order, streams: list[Samples], found: list[list[Hypothesis]]) -> tuple[Batch, list[int]]:
+        """What these yield, and for each channel the position from which another actor could take over."""
+        if order.opening:
+            self._lanes[order.gateway, order.lane] = [Untangler(*place, order.keep_excerpts) for place in order.opening]
+        untanglers: list[Untangler] = self._state(order)
+        batch = untangle(untanglers, streams, found, order.last, order.hurry)
+        return batch, [untangler.oldest_needed for untangler in untanglers]

@@ -1,0 +1,72 @@
+"""Time for a stream that carries none: counted in samples, and checked against their arrival."""
+
+import math
+from dataclasses import dataclass
+
+_SILENCE_NS = 500_000_000  # samples this late are taken at once to follow a loss
+_WINDOW_NS = 2_000_000_000
+_STEP_NS = 50_000_000  # a whole window this late also shows a loss; a network's jitter does not last
+_MAX_SLEW = 2e-4  # the worst crystal
+
+
+@dataclass(frozen=True, slots=True)
+class Bookmark:
+    """The end of the last chunk read, from which a restarted reader takes up the time."""
+
+    position: int
+    time_ns: int
+    arrival_ns: int
+
+
+class ArrivalClock:
+    """With `watchful`, a stream that falls behind the wall clock is taken to have lost samples."""
+
+    def __init__(self, start_ns: int | None, watchful: bool, bookmark: Bookmark | None = None) -> None:
+        self._start_ns, self._watchful = start_ns, watchful and start_ns is None
+        self._anchor = None if bookmark is None else (bookmark.position, bookmark.time_ns)
+        # The stream's time less the wall clock's: not zero when a recording is replayed.
+        self._skew_ns = 0 if bookmark is None or start_ns is None else bookmark.time_ns - bookmark.arrival_ns
+        self._reanchor = False
+        self._window_ns, self._least_lag_ns, self._stepped_ns = 0, math.inf, 0
+
+    def interrupt(self) -> None:
+        """Positions no longer follow on: take the next time from its arrival."""
+        self._reanchor = True
+
+    def set(self, position: int, time_ns: int) -> None:
+        """The source has told the time."""
+        self._anchor, self._watchful, self._reanchor = (position, time_ns), False, False
+
+    def stamp(self, position: int, count: int, rate_hz: float, arrival_ns: int) -> tuple[int, float]:
+        """The time of `position`, and the seconds that have now proved to be lost."""
+        arrived_ns = arrival_ns - round(count / rate_hz * 1e9)
+        if self._anchor is None and self._start_ns is not None:
+            self._anchor = position, self._start_ns
+        elif self._anchor is None or self._reanchor:
+            self._anchor = position, arrived_ns + self._skew_ns
+        self._reanchor = False
+        time_ns = self._anchor[1] + round((position - self._anchor[0]) / rate_hz * 1e9)
+        if self._start_ns is not None:
+            self._skew_ns = time_ns - arrived_ns
+        if not self._watchful:
+            return time_ns, 0.0
+        step_ns, lost_ns = self._correction(arrived_ns - time_ns, arrival_ns)
+        self._anchor = self._anchor[0], self._anchor[1] + step_ns
+        return time_ns + step_ns, lost_ns / 1e9
+
+    def _correction(self, lag_ns: int, now_ns: int) -> tuple[int, int]:
+        # A stall looks like a loss until the held-up samples come in a rush; the step is then taken back.
+        if lag_ns > _SILENCE_NS or (lag_ns < 0 < self._stepped_ns):
+            step_ns = max(lag_ns, -self._stepped_ns)
+            self._stepped_ns += step_ns
+            if step_ns > 0:
+                self._window_ns, self._least_lag_ns = now_ns, math.inf
+            return step_ns, 0
+        self._window_ns, self._least_lag_ns = self._window_ns or now_ns, min(self._least_lag_ns, lag_ns)
+        if now_ns - self._window_ns < _WINDOW_NS:
+            return 0, 0
+        least_ns, limit_ns = int(self._least_lag_ns), round(_MAX_SLEW * (now_ns - self._window_ns))
+        step_ns = least_ns if least_ns > _STEP_NS else max(min(least_ns, limit_ns), -limit_ns)
+        lost_ns = self._stepped_ns + step_ns
+        self._window_ns, self._least_lag_ns, self._stepped_ns = now_ns, math.inf, 0
+        return step_ns, lost_ns if lost_ns > _STEP_NS else 0

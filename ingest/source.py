@@ -1,0 +1,30 @@
+"""Where samples come from, as the user described it."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    address: str  # a path, "-", tcp://…, ipc://…, rtl_tcp://… or soapy:…
+    format: str | None = None
+    rate_hz: float | None = None
+    center_hz: float | None = None
+    start: datetime | None = None  # of the first sample
+    gain_db: float | None = None
+    socket: str = "sub"
+    bind: bool = False
+    topic: str = ""
+    server_key: str | None = None  # paths of CurveZMQ key files
+    secret_key: str | None = None
+    relayed: bool = False  # by the switchboard, which cannot wait for one gateway
+
+    @property
+    def kind(self) -> str:
+        prefixes = {"tcp://": "zmq", "ipc://": "zmq", "rtl_tcp://": "rtl_tcp", "soapy:": "soapy"}
+        return next((kind for prefix, kind in prefixes.items() if self.address.startswith(prefix)), "file")
+
+    @property
+    def can_wait(self) -> bool:
+        """Whether reading slowly slows the sender down, instead of losing samples."""
+        return self.kind == "file" or (self.kind == "zmq" and self.socket == "pull" and not self.relayed)

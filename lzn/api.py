@@ -1,0 +1,52 @@
+"""The receiver as one Python function."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .ingest.files import open_recordings
+from .ingest.recording import CHUNK_SAMPLES
+from .pipeline.records import Chunk, InputError, Reception, Run, to_ns
+from .pipeline.station import Station
+from .settings import RADIO, Settings, check, make_plan, make_source
+
+__all__ = ["InputError", "Reception", "decode"]
+
+
+def _array_chunks(samples: ArrayLike, radio: Settings) -> Iterator[Chunk]:
+    array = np.asarray(samples)
+    if array.ndim != 1 or (array.dtype.kind != "c" and array.size):
+        raise InputError(f"the samples are {array.dtype} of shape {array.shape}: pass a vector of complex numbers")
+    if "rate" not in radio:
+        raise InputError("the sample rate is unknown: pass rate=")
+    run = Run(radio["rate"], radio.get("center"))
+    for first in range(0, len(array), CHUNK_SAMPLES):
+        time_ns = to_ns(radio["start"]) + round(first / run.rate_hz * 1e9) if "start" in radio else None
+        with np.errstate(over="ignore"):
+            piece = np.asarray(array[first : first + CHUNK_SAMPLES], np.complex64)
+        yield Chunk(run, first, piece, time_ns)
+
+
+def decode(
+    samples_or_path: ArrayLike | str | os.PathLike[str], rate: float | str | None = None, **radio_flags: Any
+) -> list[Reception]:
+    """Every LoRa frame in a recording or in a vector of complex samples, in order of time.
+
+    The keywords are the radio flags of `lzn decode`, with `_` for `-`: `sf="7-9"`, `sync_word=0x34`,
+    `channel=["868.1M", "868.3M"]`. Bad input raises InputError.
+    """
+    radio = check({"rate": rate, **radio_flags}, RADIO, "lzn.decode")
+    if isinstance(samples_or_path, str | os.PathLike):
+        recordings = open_recordings(make_source(os.fspath(samples_or_path), radio))
+        inputs = [(recording.name, recording.chunks()) for recording in recordings]
+    else:
+        inputs = [("samples", _array_chunks(samples_or_path, radio))]
+    found = []
+    for name, chunks in inputs:
+        station = Station(name, make_plan(radio))
+        heard = [reception for chunk in chunks for reception in station.push(chunk).receptions]
+        found += sorted(heard + station.finish().receptions, key=lambda reception: reception.sample)
+    return found
