@@ -1,6 +1,7 @@
 """The command line. Each command's work is in `lzn.commands`, and is imported only when it runs."""
 
 import argparse
+import gc
 import importlib
 import os
 import re
@@ -243,7 +244,11 @@ def _run(given: argparse.Namespace) -> int:
 
     start_logging()
     try:
-        importlib.import_module(f"lzn.commands.{'decode' if given.command == 'detect' else given.command}").run(given)
+        gc.disable()  # imports make much that lasts, and nothing worth collecting
+        command = importlib.import_module(f"lzn.commands.{'decode' if given.command == 'detect' else given.command}")
+        gc.freeze()
+        gc.enable()
+        command.run(given)
         sys.stdout.flush()
     except InputError as error:
         log.error(error)

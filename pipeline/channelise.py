@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 
 from .jit import leaf
 from .records import OVERSAMPLING, Channel, Floats, Samples
@@ -48,10 +47,10 @@ def _block_size(ratios: tuple[float, ...]) -> int:
 
 
 @functools.cache
-def _response(n_out: int, n_in: int) -> Floats:
+def _response(n_out: int) -> Floats:
     bandwidths = np.abs(np.fft.fftfreq(n_out)) * OVERSAMPLING
     edge = (bandwidths - _EDGE_BANDWIDTHS) / (_EDGE_WIDTH_BANDWIDTHS * math.sqrt(2))
-    return np.array([math.erfc(x) / (2 * n_in) for x in edge], F32)
+    return np.array([math.erfc(x) * n_out / 2 for x in edge], F32)
 
 
 @leaf
@@ -160,7 +159,7 @@ class Channeliser:
 
     def _transform(self, count: int, firsts: list[int], outputs: list[Samples]) -> None:
         rows = np.ndarray((count, self._size), np.complex64, self._buffer, strides=(8 * self._hop, 8))
-        spectra = scipy.fft.fft(rows).view(F32)
+        spectra = np.fft.fft(rows, norm="forward").view(F32)  # unscaled, NumPy would work in double precision
         bounds = (self._block + np.arange(count + 1)) * self._hop
         begins = bounds[:-1] - self._margin
         for tap, first, output in zip(self.taps, firsts, outputs, strict=True):
@@ -169,8 +168,8 @@ class Channeliser:
             lead, delays = np.divmod(cuts[:-1] - begins * tap.ratio, 1)
             turns = -(begins % self._size * tap.centre_bin % self._size) / self._size
             selected = np.empty((count, n_out), np.complex64)
-            _select(spectra, tap.centre_bin, _response(n_out, self._size), turns, delays, selected.view(F32))
-            blocks = scipy.fft.ifft(selected, norm="forward", overwrite_x=True)
+            _select(spectra, tap.centre_bin, _response(n_out), turns, delays, selected.view(F32))
+            blocks = np.fft.ifft(selected, out=selected)
             places = (cuts - first).astype(int).tolist()
             for block, skip, start, stop in zip(blocks, lead.astype(int).tolist(), places, places[1:], strict=False):
                 output[start:stop] = block[skip : skip + stop - start]

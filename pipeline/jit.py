@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import compiler, event
+from numba.core import caching, compiler, event
+from numba.core.runtime import rtsys
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SIBLING_IMPORT = re.compile(r"^from \.(\w+) import", re.MULTILINE)
@@ -24,6 +25,15 @@ def _fingerprint(path: Path) -> str:
     return hashlib.sha256((source + "".join(imported)).encode()).hexdigest()[:16]
 
 
+class _QuickCache(caching.FunctionCache):
+    """Loads a kernel without first importing all of Numba's compiler, which takes longer than a short decode."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
 def _compile(function: _Function, **options: Any) -> _Function:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     users_choice = numba.config.CACHE_DIR  # type: ignore[attr-defined]
@@ -31,7 +41,9 @@ def _compile(function: _Function, **options: Any) -> _Function:
     options |= {"fastmath": True, "error_model": "numpy", "nogil": True}
     numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
     try:
-        return numba.njit(cache=True, **options)(function)
+        dispatcher = numba.njit(**options)(function)
+        dispatcher._cache = _QuickCache(function)
+        return dispatcher
     except RuntimeError:  # nowhere writable: compile on every run
         return numba.njit(**options)(function)
     finally:

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import scipy.fft
 
 from .coding import sync_bins
 from .dechirp import Excerpt, Tools, cut_windows
@@ -41,19 +40,19 @@ def synchronise(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tool
 
     # I. Whole chips and bins. An eighth of a symbol late, both windows lie inside the downchirps.
     reach = min(2 * math.ceil(channel.max_cfo_bins(sf)) + 1, m // 2)
-    least = np.abs(scipy.fft.fft(windows(1 / 8, 2, -1))).min(axis=0)
+    least = np.abs(np.fft.fft(windows(1 / 8, 2, -1))).min(axis=0)
     shift = (_strongest(least, np.arange(-reach, reach + 1) - m // 8) + m // 8) / 2
     # A quarter of the bandwidth up and down put the peak in one bin; only one finds downchirps again.
     shifts = [shift, shift - math.copysign(m / 2, shift)] if abs(shift) >= m / 4 - 1 else [shift]
     start, heights = (anchor, cfo_bins), []
     for shift in shifts:
         anchor, cfo_bins = start[0] + OVERSAMPLING * shift, start[1] + shift
-        heights.append(np.abs(scipy.fft.fft(windows(0, 2, -1))[:, _NEAR]).min(axis=0).max() if len(shifts) > 1 else 0)
+        heights.append(np.abs(np.fft.fft(windows(0, 2, -1))[:, _NEAR]).min(axis=0).max() if len(shifts) > 1 else 0)
     shift = shifts[int(np.argmax(heights))]
     anchor, cfo_bins = start[0] + OVERSAMPLING * shift, start[1] + shift
 
     # II. The fraction of a bin, from the turn of the peak between symbols.
-    spectra = scipy.fft.fft(windows(-2 - count, count))
+    spectra = np.fft.fft(windows(-2 - count, count))
     peaks = spectra[:, _strongest(np.abs(spectra).min(axis=0), _NEAR)]
     steps = peaks[1:] * peaks[:-1].conj()
     middle = np.angle(np.sum(steps / (np.abs(steps) + 1e-30)))  # angles wrap, so measure them from their middle
@@ -61,23 +60,23 @@ def synchronise(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tool
     cfo_bins += float(middle + angles[np.abs(modified_z_scores(angles)) <= _OUTLIER_SCORE].mean()) / (2 * np.pi)
 
     # III. The fraction of a chip, from a zoomed spectrum of the summed preamble.
-    zoomed = scipy.fft.fft(windows(-2 - count, count).sum(axis=0), 8 * m)
+    zoomed = np.fft.fft(windows(-2 - count, count).sum(axis=0), 8 * m)
     anchor -= OVERSAMPLING * _strongest(zoomed, np.rint(8 * _ZOOM).astype(int)) / 8
 
     # IV. Any whole chips and bins that are left.
-    up = _strongest(scipy.fft.fft(windows(-2 - count, count).sum(axis=0)), _NEAR)
-    down = _strongest(scipy.fft.fft(windows(0, 2, -1).sum(axis=0)), _NEAR)
+    up = _strongest(np.fft.fft(windows(-2 - count, count).sum(axis=0)), _NEAR)
+    down = _strongest(np.fft.fft(windows(0, 2, -1).sum(axis=0)), _NEAR)
     shift = round((up + down) / 2)
     anchor, cfo_bins = anchor + OVERSAMPLING * (shift - up), cfo_bins + shift
 
-    spectra = scipy.fft.fft(windows(-2 - count, count + 2))
+    spectra = np.fft.fft(windows(-2 - count, count + 2))
     magnitudes = np.abs(spectra[-3:])
     for first, second in _sync_candidates(magnitudes[1:], sf, channel):
         least = np.min([magnitudes[0], np.roll(magnitudes[1], -first), np.roll(magnitudes[2], -second)], axis=0)
         # The paper knows its sync word. Any word, or zeros, would pass in the middle of a preamble.
         vague = not channel.sync_words or 0 in (first, second)
         if looks_like_a_tone(least, 0) and (
-            not vague or looks_like_a_tone(np.abs(scipy.fft.fft(windows(0, 2, -1))).min(axis=0), 0)
+            not vague or looks_like_a_tone(np.abs(np.fft.fft(windows(0, 2, -1))).min(axis=0), 0)
         ):
             peak = complex(spectra[-6:-2, 0].mean())
             amplitude = float(np.median(np.abs(spectra[:-2, 0])))

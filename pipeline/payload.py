@@ -52,12 +52,8 @@ def gather(readings: Sequence[Reading]) -> Evidence:
         tops = rows.max(axis=1)
         rows = np.maximum(rows / tops[:, None], 1e-12)
         log_ratios = log_ratios + other.symbols.log_ratios[other.data] + np.log(tops)
-    return Evidence(
-        first.lock.sf,
-        rows,
-        log_ratios,
-        np.count_nonzero(first.symbols.strays[first.data] > 1) > len(rows) / 5,
-    )
+    crowded = np.count_nonzero(first.symbols.strays[first.data] > 1) > len(rows) / 5
+    return Evidence(first.lock.sf, rows, log_ratios, bool(crowded))
 
 
 @dataclass(frozen=True, slots=True)

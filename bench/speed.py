@@ -1,0 +1,168 @@
+"""CPU cost of `lzn decode`, beside gr-lora_sdr on the same file and beside the bare FFTs.
+
+    python -m bench.speed [--seconds 60] [peer] [idle] [band] [crowd] [growth] [startup]
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+
+import lzn
+from lzn.ingest.formats import CF32, CS16, Format
+from lzn.pipeline.methods import make_scanner
+from lzn.pipeline.records import Channel
+from lzn.pipeline.simulate import Transmission, air
+from lzn.pipeline.warm import warm_up
+
+from .peer import ABSENT, gnuradio_python, run_peer
+from .scenarios import RATE_HZ, crowd, mixed, random_frame, score
+
+BAND_RATE_HZ, BAND_OFFSETS_HZ = 2e6, [200e3 * k - 700e3 for k in range(8)]
+LZN = [sys.executable, "-m", "lzn"]
+_REPEATS = 3  # the least of these counts, for the peer too: other work on the machine only adds time
+
+
+def write(path: Path, frames: Sequence[Transmission], rate_hz: float, seconds: float, stored: Format = CF32) -> Path:
+    with path.open("wb") as file:
+        for block in air(frames, rate_hz, seconds, 0, noise_power=1e-3):
+            file.write(stored.encode(block))
+    return path
+
+
+def within(frames: Sequence[Transmission], seconds: float) -> list[Transmission]:
+    return [frame for frame in frames if frame.stop_s < seconds - 0.1]
+
+
+def sparse(sfs: Sequence[int], seconds: float) -> list[Transmission]:
+    """LoRaWAN-like frames that fill a tenth of the time, with each SF in turn."""
+    random, frames, at_s = np.random.default_rng(0), [], 0.3
+    while at_s < seconds:
+        frames.append(random_frame(random, 20, sf=sfs[len(frames) % len(sfs)], cr=1, start_s=at_s, snr_db=15))
+        at_s += 10 * (frames[-1].stop_s - at_s)
+    return within(frames, seconds)
+
+
+def band(seconds: float, per_s: float = 10.0) -> list[Transmission]:
+    random = np.random.default_rng(0)
+    frames = mixed(0, round(per_s * seconds), per_s)
+    return within([replace(frame, offset_hz=float(random.choice(BAND_OFFSETS_HZ))) for frame in frames], seconds)
+
+
+def least_cpu_s(work: Callable[[], object]) -> float:
+    times = []
+    for _ in range(_REPEATS):
+        began = time.process_time()
+        work()
+        times.append(time.process_time() - began)
+    return min(times)
+
+
+def _decode(path: Path, frames: Sequence[Transmission], rate_hz: float, **flags: object) -> tuple[float, str]:
+    heard: list[list[lzn.Reception]] = []
+    cpu_s = least_cpu_s(lambda: heard.append(lzn.decode(path, rate_hz, **flags)))
+    return cpu_s, f"{sum(score(frames, heard[0], rate_hz).found)}/{len(frames)} frames"
+
+
+def command_cost(command: Sequence[object]) -> tuple[float, float, float]:
+    """Wall seconds, CPU seconds and peak megabytes of a process."""
+    began = time.monotonic()
+    # A child's peak starts from its parent's, so a small shell stands between.
+    shell = ["sh", "-c", '"$@" >/dev/null 2>&1 & p=$!; while m=$(grep VmHWM /proc/$p/status 2>/dev/null); do l=$m; sleep 0.05; done; wait $p && echo $l', "sh"]
+    with subprocess.Popen([*shell, *map(str, command)], stdout=subprocess.PIPE) as process:
+        peak = process.stdout.read().split() if process.stdout else []
+        usage = os.wait4(process.pid, 0)[2]
+    return time.monotonic() - began, usage.ru_utime + usage.ru_stime, int(peak[1]) / 1024
+
+
+def peer(folder: Path, seconds: float) -> None:
+    for sfs in ([7], [12], [7, 8, 9, 10, 11, 12]):
+        frames = sparse(sfs, seconds)
+        path = write(folder / "one.cf32", frames, 1e6, seconds)
+        cpu_s, found = _decode(path, frames, 1e6, sf=sfs)
+        line = f"1 MS/s, SF {sfs}: {seconds / cpu_s:.0f}× real time, {found}"
+        if gnuradio_python():
+            theirs = min(run_peer([{"path": str(path), "rate_hz": 1e6, "sfs": sfs}] * _REPEATS), key=lambda run: run["cpu_s"])
+            decoded = len(set(theirs["payloads"]) & {frame.payload.hex() for frame in frames})
+            line += f"; peer {seconds / theirs['cpu_s']:.1f}×, {decoded} frames; ratio {theirs['cpu_s'] / cpu_s:.2f}"
+        print(line if gnuradio_python() else f"{line}; {ABSENT}", flush=True)
+
+
+def idle(folder: Path, seconds: float) -> None:
+    """The method needs four FFTs a window at each SF. SciPy does them here, on tiles that fit the cache."""
+    blocks = list(air([], RATE_HZ, seconds, 0, block_samples=1 << 16))
+    for sfs in ((7,), (12,), (7, 8, 9, 10, 11, 12)):
+
+        def search(sfs: tuple[int, ...] = sfs) -> None:
+            scanner = make_scanner(Channel(sfs=sfs), 0)
+            for block in blocks:
+                scanner.push(block)
+
+        def transform(sfs: tuple[int, ...] = sfs) -> None:
+            for sf in sfs:
+                for _ in range(round(4 * seconds * 125e3) >> 15):
+                    scipy.fft.fft(blocks[0][: 1 << 15].reshape(-1, 1 << sf))
+
+        ours, bare = least_cpu_s(search), least_cpu_s(transform)
+        print(f"idle search, SF {list(sfs)}: {seconds / ours:.0f}× real time, {ours / bare:.2f}× its bare FFTs", flush=True)
+
+
+def whole_band(folder: Path, seconds: float) -> None:
+    frames = band(seconds)
+    path = write(folder / "band.cs16", frames, BAND_RATE_HZ, seconds, CS16)
+    cpu_s, found = _decode(path, frames, BAND_RATE_HZ, offset=BAND_OFFSETS_HZ)
+    peak_mb = command_cost([*LZN, "decode", path, "--rate", "2M", "--offset", ",".join(map(str, BAND_OFFSETS_HZ))])[2]
+    print(f"2 MS/s, 8 channels, SF7 to 12: {seconds / cpu_s:.2f}× real time, {found}, {peak_mb:.0f} MB", flush=True)
+
+
+def crowded(folder: Path, seconds: float) -> None:
+    frames = within(crowd(0, round(60 * seconds), 60, sf=8), seconds)
+    path = write(folder / "crowd.cf32", frames, RATE_HZ, seconds)
+    for sf in ("8", "7-12"):
+        cpu_s, found = _decode(path, frames, RATE_HZ, sf=sf)
+        print(f"SF8 at 60 frames/s, --sf {sf}: {seconds / cpu_s:.1f}× real time, {found}", flush=True)
+
+
+def growth(folder: Path, seconds: float) -> None:
+    for length_s, n_channels in ((seconds / 2, 1), (5 * seconds, 1), (seconds / 2, 10)):
+        path = write(folder / "long.cs16", sparse([7, 8, 9, 10], length_s), 2e6, length_s, CS16)
+        offsets = ",".join(str(200e3 * (k - n_channels // 2) + 100e3 * (n_channels > 1)) for k in range(n_channels))
+        flags = ["--rate", "2M", "--offset", offsets]
+        _, cpu_s, peak_mb = command_cost([*LZN, "decode", path, *flags])
+        cpu_s -= command_cost([*LZN, "decode", write(path, sparse([7], 0.6), 2e6, 0.6, CS16), *flags])[1]
+        print(f"{length_s:.0f} s, {n_channels} channel(s): {cpu_s:.2f} CPU s, {peak_mb:.0f} MB", flush=True)
+
+
+def startup(folder: Path, seconds: float) -> None:
+    path = write(folder / "short.cf32", sparse([7], 1.0), 1e6, 1.0)
+    for label, arguments in (("decode of 1 s", ["decode", path, "--rate", "1M"]), ("--help", ["--help"])):
+        times = []
+        for _ in range(6):
+            began = time.monotonic()
+            subprocess.run([*LZN, *map(str, arguments)], capture_output=True, check=True)
+            times.append(time.monotonic() - began)
+        print(f"{label}: {np.median(times[1:]):.2f} s (median of 5)", flush=True)
+
+
+def main() -> None:
+    parts = {"peer": peer, "idle": idle, "band": whole_band, "crowd": crowded, "growth": growth, "startup": startup}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", choices=[[], *parts], metavar="PART")
+    parser.add_argument("--seconds", type=float, default=60.0)
+    given = parser.parse_args()
+    warm_up()
+    with tempfile.TemporaryDirectory() as folder:
+        for name in given.parts or parts:
+            parts[name](Path(folder), given.seconds)
+
+
+if __name__ == "__main__":
+    main()
