@@ -54,7 +54,10 @@ def exchange(sf: int, folder: Path) -> list[tuple[dict[str, Any], int, int]]:
         frames = lone(index, _FRAMES, length=_LENGTH, snr_db=20, cfo_hz=0.0, clock_ppm=0.0, **settings)
         np.concatenate([record(frames), np.zeros(16 << sf, np.complex64)]).tofile(folder / f"ours{index}.cf32")
         sent.append([frame.payload.hex() for frame in frames])
-        jobs += [mode | {"path": f"{folder}/theirs{index}.cf32", "payloads": sent[-1]}, mode | {"path": f"{folder}/ours{index}.cf32"}]
+        jobs += [
+            mode | {"path": f"{folder}/theirs{index}.cf32", "payloads": sent[-1]},
+            mode | {"path": f"{folder}/ours{index}.cf32"},
+        ]
     results, counts = run_peer(jobs), []
     for mode, payloads, job, result in zip(modes, sent, jobs[::2], results[1::2], strict=True):
         implicit = f"{_LENGTH}:{mode['cr']}{'' if mode['crc'] else ':nocrc'}" if mode["implicit"] else None

@@ -1,6 +1,6 @@
 """CPU cost of `lzn decode`, beside gr-lora_sdr on the same file and beside the bare FFTs.
 
-    python -m bench.speed [--seconds 60] [peer] [idle] [band] [crowd] [growth] [startup]
+python -m bench.speed [--seconds 60] [peer] [idle] [band] [crowd] [growth] [startup]
 """
 
 import argparse
@@ -76,7 +76,12 @@ def command_cost(command: Sequence[object]) -> tuple[float, float, float]:
     """Wall seconds, CPU seconds and peak megabytes of a process."""
     began = time.monotonic()
     # A child's peak starts from its parent's, so a small shell stands between.
-    shell = ["sh", "-c", '"$@" >/dev/null 2>&1 & p=$!; while m=$(grep VmHWM /proc/$p/status 2>/dev/null); do l=$m; sleep 0.05; done; wait $p && echo $l', "sh"]
+    shell = [
+        "sh",
+        "-c",
+        '"$@" >/dev/null 2>&1 & p=$!; while m=$(grep VmHWM /proc/$p/status 2>/dev/null); do l=$m; sleep 0.05; done; wait $p && echo $l',
+        "sh",
+    ]
     with subprocess.Popen([*shell, *map(str, command)], stdout=subprocess.PIPE) as process:
         peak = process.stdout.read().split() if process.stdout else []
         usage = os.wait4(process.pid, 0)[2]
@@ -90,7 +95,9 @@ def peer(folder: Path, seconds: float) -> None:
         cpu_s, found = _decode(path, frames, 1e6, sf=sfs)
         line = f"1 MS/s, SF {sfs}: {seconds / cpu_s:.0f}× real time, {found}"
         if gnuradio_python():
-            theirs = min(run_peer([{"path": str(path), "rate_hz": 1e6, "sfs": sfs}] * _REPEATS), key=lambda run: run["cpu_s"])
+            theirs = min(
+                run_peer([{"path": str(path), "rate_hz": 1e6, "sfs": sfs}] * _REPEATS), key=lambda run: run["cpu_s"]
+            )
             decoded = len(set(theirs["payloads"]) & {frame.payload.hex() for frame in frames})
             line += f"; peer {seconds / theirs['cpu_s']:.1f}×, {decoded} frames; ratio {theirs['cpu_s'] / cpu_s:.2f}"
         print(line if gnuradio_python() else f"{line}; {ABSENT}", flush=True)
@@ -112,7 +119,10 @@ def idle(folder: Path, seconds: float) -> None:
                     scipy.fft.fft(blocks[0][: 1 << 15].reshape(-1, 1 << sf))
 
         ours, bare = least_cpu_s(search), least_cpu_s(transform)
-        print(f"idle search, SF {list(sfs)}: {seconds / ours:.0f}× real time, {ours / bare:.2f}× its bare FFTs", flush=True)
+        print(
+            f"idle search, SF {list(sfs)}: {seconds / ours:.0f}× real time, {ours / bare:.2f}× its bare FFTs",
+            flush=True,
+        )
 
 
 def whole_band(folder: Path, seconds: float) -> None:

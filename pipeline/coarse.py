@@ -7,8 +7,9 @@ import numpy as np
 
 from .grid import Hypothesis, cell_powers, grid_tools, read_until
 from .jit import kernel, leaf
+from .likelihood import likeliest
 from .records import OVERSAMPLING, Doubles, Floats, Ints
-from .vector import F32, aligned, bit_reversal, noise_power
+from .vector import F32, aligned, noise_power
 
 WINDOWS = 7
 _CLIP = 6.0  # in mean noise powers
@@ -30,12 +31,12 @@ _WINDOW, _LAG, _HALF_BIN, _SUM, _LEVEL = range(5)
 @leaf
 def _slide(cells: Floats, scale: np.float32, oldest: np.ndarray, sums: np.ndarray) -> tuple[float, int]:
     """Returns the highest sum, and how many of this window's cells were clipped."""
-    top, clipped = np.int32(0), np.int32(0)
+    top, clipped = np.int16(0), np.int16(0)
     for k in range(cells.size):
-        steps = np.int32(min(cells[k] * scale, F32(_CLIP_STEPS)))
-        total = np.int32(sums[k] + steps - oldest[k])
+        steps = np.int16(np.int32(min(cells[k] * scale, F32(_CLIP_STEPS))))
+        total = np.int16(sums[k] + steps - oldest[k])
         oldest[k], sums[k] = steps, total
-        top, clipped = max(top, total), np.int32(clipped + (steps >= _CLIP_STEPS))
+        top, clipped = max(top, total), np.int16(clipped + (steps >= _CLIP_STEPS))
     return top / _STEPS, int(clipped)
 
 
@@ -45,17 +46,33 @@ def _apart(first: float, second: float, m: int) -> float:
 
 
 @leaf
+def _peak_chips(cell: int, m: int) -> float:
+    """Where the symbol's edge seems to be: the lag, less the half bin."""
+    return cell // m % 2 / 2 - cell % m - cell // (2 * m) / 2
+
+
+@leaf
+def _drop_skirt(cell: int, itself: bool, ring: Floats, scales: Floats, cells: Doubles, count: int) -> int:
+    """Remove the candidates that this cell's leakage explains, and with `itself` those on its peak."""
+    m, left = ring.shape[1] // 4, 0
+    for c in range(count):
+        apart = _apart(cells[c, 2], _peak_chips(cell, m), m)
+        # An off-grid tone leaks up to 4/(π·distance)² of its power, and noise adds to that.
+        leak, skirt = 1 / (apart * apart + 1), 1.0
+        for row in range(WINDOWS):
+            skirt *= 3 + ring[row, cell] * scales[row] * leak
+        if not itself if apart <= _SAME_PEAK_CHIPS else (skirt < 3.5**WINDOWS or cells[c, 1] > skirt):
+            cells[left, 0], cells[left, 1], cells[left, 2] = cells[c, 0], cells[c, 1], cells[c, 2]
+            left += 1
+    return left
+
+
+@leaf
 def _pick(
-    threshold: float,
-    sums: np.ndarray,
-    ring: Floats,
-    scales: Floats,
-    slots: Ints,
-    cells: Doubles,
-    hits: Doubles,
+    threshold: float, sums: np.ndarray, ring: Floats, scales: Floats, middle: int, cells: Doubles, hits: Doubles
 ) -> int:
     """The cells over the threshold, strongest first, less those that are a stronger one's skirt."""
-    m, count, least = slots.size, 0, int(threshold * _STEPS)
+    m, count, least = sums.size // 4, 0, int(threshold * _STEPS)
     for k in range(sums.size):
         if sums[k] >= least:
             product = 1.0
@@ -63,9 +80,10 @@ def _pick(
                 product *= 1.0 + ring[row, k] * scales[row]
             place = min(count, _MAX_CELLS - 1)
             if count < _MAX_CELLS or product > cells[place, 1]:
-                cells[place, 0], cells[place, 1] = k, product
-                cells[place, 2] = k // m % 2 / 2 - slots[k % m] - k // (2 * m) / 2
+                cells[place, 0], cells[place, 1], cells[place, 2] = k, product, _peak_chips(k, m)
                 count = place + 1
+    # At either end of a loud preamble, noise lifts some of its skirt over the threshold before its peak.
+    count = _drop_skirt(likeliest(ring[middle])[0], False, ring, scales, cells, count)
     for found in range(_MAX_HITS):
         best = -1
         for c in range(count):
@@ -73,28 +91,19 @@ def _pick(
                 best = c
         if best < 0:
             return found
-        k, level = int(cells[best, 0]), cells[best, 1] ** (1 / WINDOWS)
-        hit = hits[found]
-        hit[_LAG], hit[_HALF_BIN] = k // m % 2 / 2 - slots[k % m], k // (2 * m) / 2
-        hit[_SUM], hit[_LEVEL] = sums[k] / _STEPS, level
-        left = 0
-        for c in range(count):
-            apart = _apart(cells[c, 2], hit[_LAG] - hit[_HALF_BIN], m)
-            # An off-grid tone leaks up to 4/(π·distance)² of its power, and noise adds to that.
-            leak = level / (apart * apart + 1)
-            if apart > _SAME_PEAK_CHIPS and (leak < 0.5 or cells[c, 1] > (3 + leak) ** WINDOWS):
-                cells[left, 0], cells[left, 1], cells[left, 2] = cells[c, 0], cells[c, 1], cells[c, 2]
-                left += 1
-        count = left
+        k, hit = int(cells[best, 0]), hits[found]
+        hit[_LAG], hit[_HALF_BIN] = k // m % 2 / 2 - k % m, k // (2 * m) / 2
+        hit[_SUM], hit[_LEVEL] = sums[k] / _STEPS, cells[best, 1] ** (1 / WINDOWS)
+        count = _drop_skirt(k, True, ring, scales, cells, count)
     return _MAX_HITS
 
 
 @kernel
 def _search(
-    windows: Floats, first_window: int, inverted: bool, tools: tuple[Floats, Floats, Floats], slots: Ints,
+    windows: Floats, first_window: int, inverted: bool, tools: tuple[Floats, Floats, Floats],
     ring: Floats, scales: Floats, clipped: np.ndarray, sums: np.ndarray, counts: Ints,
 ) -> Doubles:  # fmt: skip
-    m = slots.size
+    m = sums.size // 4
     hits, cells, count = np.empty((4 * _MAX_HITS, 5)), np.empty((_MAX_CELLS, 3)), 0
     for index in range(windows.size // (4 * m)):
         row = (first_window + index) % WINDOWS
@@ -106,7 +115,7 @@ def _search(
         if top >= threshold:
             if count + _MAX_HITS > len(hits):
                 hits = np.concatenate((hits, hits))
-            for _ in range(_pick(threshold, sums, ring, scales, slots, cells, hits[count:])):
+            for _ in range(_pick(threshold, sums, ring, scales, (row + 4) % WINDOWS, cells, hits[count:])):
                 hits[count, _WINDOW] = first_window + index
                 count += 1
     return hits[:count]
@@ -141,14 +150,14 @@ class ClippedSum:
         self._sf, self._inverted, self._tools = sf, inverted, grid_tools(sf)
         cells = 4 << sf
         self._memory = (
-            aligned(WINDOWS, cells), np.zeros(WINDOWS, F32), np.zeros((WINDOWS, cells), np.uint8),
+            aligned(WINDOWS, cells), np.zeros(WINDOWS, F32), np.zeros((WINDOWS, cells), np.int16),
             np.zeros(cells, np.int16), np.zeros(WINDOWS, np.int64),
         )  # fmt: skip
         self._hits = np.empty((0, 5))
         self._judged = -np.inf
 
     def feed(self, windows: Floats, first_window: int) -> list[Hypothesis]:
-        new = _search(windows, first_window, self._inverted, self._tools, bit_reversal(self._sf), *self._memory)
+        new = _search(windows, first_window, self._inverted, self._tools, *self._memory)
         if len(new):
             self._hits = np.concatenate([self._hits, new])
         return self._judge(first_window + len(windows) // (4 << self._sf) - 1 - _LOOKAHEAD)

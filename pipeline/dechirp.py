@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .fft import twiddles
 from .jit import disjoint, kernel, leaf
-from .records import Floats, Ints, Samples
-from .vector import F32, aligned, bit_reversal, phasor, planar, twiddles
+from .records import Floats, Samples
+from .vector import F32, aligned, phasor, planar, split
 
 # The low-pass is 6 dB down at the band's edge, as a chirp's own spectrum is.
 _TAPS_PER_PHASE = 16
@@ -58,7 +59,6 @@ class Tools(NamedTuple):
     taps: Floats  # (fraction, even or odd sample, tap)
     chirp: Floats
     twiddle: Floats
-    slots: Ints
     halves: Floats  # (even or odd sample, re or im, chip)
     chips: Floats
     spare: Floats
@@ -77,15 +77,7 @@ def make_tools(sf: int) -> Tools:
     halves = aligned(2, 2, m + _TAPS_PER_PHASE)
     chirp = planar(base_chirp(sf))
     vectors = aligned(2, m), aligned(2, m), aligned(2, m), aligned(m)
-    return Tools(_taps(), chirp, twiddles(sf), bit_reversal(sf), halves, *vectors)
-
-
-@disjoint
-def _split(parts: Floats, halves: Floats) -> None:
-    even_re, even_im, odd_re, odd_im = halves[0, 0], halves[0, 1], halves[1, 0], halves[1, 1]
-    for n in range(even_re.size):
-        even_re[n], even_im[n] = parts[4 * n], parts[4 * n + 1]
-        odd_re[n], odd_im[n] = parts[4 * n + 2], parts[4 * n + 3]
+    return Tools(_taps(), chirp, twiddles(m), halves, *vectors)
 
 
 @disjoint
@@ -121,7 +113,7 @@ def resample(
     taps = tools.taps[int((centre - m - whole) * _FRACTIONS + 0.5)]
     first, count = whole + 1 - _TAPS_PER_PHASE, 2 * halves.shape[2]
     if first >= 0 and first + count <= samples.size:
-        _split(samples[first : first + count].view(F32), halves)
+        split(samples.view(F32), 2 * first, count // 2, halves)
     else:
         for n in range(count):
             value = samples[first + n] if 0 <= first + n < samples.size else np.complex64(0)
@@ -174,7 +166,7 @@ def _cut_windows(
     samples: Samples, anchor: float, first_symbol: float, cfo_bins: float, inverted: bool, direction: int,
     tools: Tools, out: Samples,
 ) -> None:  # fmt: skip
-    m = tools.slots.size
+    m = tools.powers.size
     for j in range(len(out)):
         x = first_symbol + j + 0.5
         resample(samples, anchor + 2 * m * x, cfo_bins * x, cfo_bins / (2 * m), inverted, tools)
@@ -188,7 +180,7 @@ def cut_windows(
     direction: int, tools: Tools,
 ) -> Samples:  # fmt: skip
     """(count, M) dechirped windows from `first_symbol` symbols after `anchor`, where the carrier's phase is 0."""
-    out = np.empty((count, tools.slots.size), np.complex64)
+    out = np.empty((count, tools.powers.size), np.complex64)
     arguments = float(anchor - excerpt.origin), float(first_symbol), float(cfo_bins), inverted, direction
     _cut_windows(excerpt.samples, *arguments, tools, out)
     return out

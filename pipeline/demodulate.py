@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .dechirp import Excerpt, Tools, correlate, dechirp, resample
+from .fft import fft
 from .jit import leaf
 from .kalman import predict, smooth, update
 from .likelihood import MISMATCH, likeliest, peak_phases, weigh
 from .lock import Lock, drift_priors, slip_spread_samples, sync_table
 from .records import OVERSAMPLING, Channel, Doubles, Floats, Ints, Samples
-from .vector import F32, fft, powers
+from .vector import F32, powers
 
 _PREAMBLE, _SYNC, _DOWN, _DATA = range(4)
 _CARRIER, _CLOCK = range(2)
@@ -46,7 +47,7 @@ class Symbols(NamedTuple):
     log_ratios: Doubles  # of the likeliest bin against no peak at all
     strays: Ints  # peaks that stand out of the noise
     tones: Floats  # (n, 2, M), dechirped
-    rows: Floats  # (n, M), likelihoods by slot
+    rows: Floats  # (n, M), likelihoods by bin
 
 
 class _Model(NamedTuple):
@@ -54,19 +55,19 @@ class _Model(NamedTuple):
     inverted: bool
     coherent: bool
     phases: Floats  # (2, 2, M): of sync and of data symbols
-    allowed: Floats  # (M,): 1 in the slots that a sync symbol can take
+    allowed: Floats  # (M,): 1 in the bins that a sync symbol can take
     wander: Doubles  # (2, 3)
     amplitude: Doubles  # (1,)
 
 
 @leaf
-def _observe(symbols: Symbols, i: int, model: _Model, slots: Ints) -> None:
+def _observe(symbols: Symbols, i: int, model: _Model) -> None:
     """Measure the carrier and the delay on a decided symbol."""
-    kind, amplitude, slot = symbols.kinds[i], model.amplitude[0], slots[symbols.bins[i]]
-    peak, by_sweep, by_time = correlate(symbols.tones[i], symbols.bins[i])
+    kind, amplitude, bin_ = symbols.kinds[i], model.amplitude[0], symbols.bins[i]
+    peak, by_sweep, by_time = correlate(symbols.tones[i], bin_)
     scale = 12 / (2 * math.pi) * peak.conjugate() / (abs(peak) * max(abs(peak), amplitude) + 1e-30)
     if kind == _DATA:
-        peak *= complex(model.phases[1, 0, slot], -model.phases[1, 1, slot])
+        peak *= complex(model.phases[1, 0, bin_], -model.phases[1, 1, bin_])
     phased = model.coherent or kind != _DATA
     noise = symbols.noise[i] + MISMATCH / 4 * amplitude**2
     miss = abs(peak - amplitude) ** 2 if phased else (abs(peak) - amplitude) ** 2
@@ -92,7 +93,7 @@ def _follow(
     model: _Model, tools: Tools,
 ) -> None:  # fmt: skip
     """Read symbols in turn. Guided ones are cut where `states` says, others where the filters predict."""
-    m = tools.slots.size
+    m = tools.powers.size
     for i in range(first, stop):
         kind, state, row = symbols.kinds[i], symbols.states[i], symbols.rows[i]
         for which in range(2):
@@ -112,9 +113,8 @@ def _follow(
         if kind == _SYNC:
             for k in range(m):
                 row[k] *= model.allowed[k]
-        slot, symbols.trust[i] = likeliest(row) if kind in (_SYNC, _DATA) else (0, 1.0)
-        symbols.bins[i] = tools.slots[slot]
-        _observe(symbols, i, model, tools.slots)
+        symbols.bins[i], symbols.trust[i] = likeliest(row) if kind in (_SYNC, _DATA) else (0, 1.0)
+        _observe(symbols, i, model)
         for which in range(2):
             update(beliefs[which], symbols.observations[i, which])
         if not guided:  # follow a slow fade, or an AGC
@@ -123,10 +123,10 @@ def _follow(
 
 
 @leaf
-def _observe_all(symbols: Symbols, count: int, model: _Model, slots: Ints) -> None:
+def _observe_all(symbols: Symbols, count: int, model: _Model) -> None:
     total, weight = 0.0, 0.0
     for i in range(count):
-        _observe(symbols, i, model, slots)
+        _observe(symbols, i, model)
         power, noise = abs(symbols.peaks[i]) ** 2, symbols.noise[i] + MISMATCH * model.amplitude[0] ** 2
         trust = symbols.trust[i] / (noise + (math.sqrt(power) - model.amplitude[0]) ** 2 / 3)
         total, weight = total + trust * math.sqrt(max(power - symbols.noise[i] / 2, 0.0)), weight + trust
@@ -138,7 +138,7 @@ def _strongest(symbols: Symbols, first: int, stop: int, tools: Tools, out: Ints)
     for i in range(first, stop):
         fft(symbols.tones[i], tools.twiddle, tools.spare, tools.spectrum)
         powers(tools.spectrum, tools.powers)
-        out[i - first] = tools.slots[likeliest(tools.powers)[0]]
+        out[i - first] = likeliest(tools.powers)[0]
 
 
 def _allocate(count: int, m: int, known: int) -> Symbols:
@@ -180,7 +180,7 @@ class Reading:
             [_CLOCK_WANDER_SAMPLES, 0, 0],
         ]
         allowed = np.zeros(1 << lock.sf, F32)
-        allowed[tools.slots[self._table.bins]] = 1
+        allowed[self._table.bins] = 1
         phases = np.array([peak_phases(lock.sf, False), peak_phases(lock.sf, style is Style.HARDWARE)])
         self._model = _Model(
             lock.anchor, lock.inverted, style is not Style.MAGNITUDE, phases, allowed, np.square(spreads),
@@ -210,7 +210,7 @@ class Reading:
         self.count = count = self.known + len(bins)
         symbols.bins[self.known : count], symbols.trust[self.known : count] = bins, trust
         symbols.bins[self.known - 4 : self.known - 2] = self.sync_bins()
-        _observe_all(symbols, count, self._model, self._tools.slots)
+        _observe_all(symbols, count, self._model)
         for which in (_CARRIER, _CLOCK):
             observations, states = symbols.observations[:count, which].copy(), np.empty((count, 3))
             smooth(self._priors[which], symbols.times[:count], observations, self._model.wander[which], states)
@@ -222,18 +222,12 @@ class Reading:
         self._read(0, self.count, guided=True)
 
     def sync_bins(self) -> tuple[int, int]:
-        rows, slots, table = (
-            self.symbols.rows[self.known - 4 : self.known - 2],
-            self._tools.slots,
-            self._table,
-        )
-        likely = (
-            rows[0, slots[table.likely_bins[:, 0]]] * np.exp(table.bonuses) * rows[1, slots[table.likely_bins[:, 1]]]
-        )
+        rows, table = self.symbols.rows[self.known - 4 : self.known - 2], self._table
+        likely = rows[0, table.likely_bins[:, 0]] * np.exp(table.bonuses) * rows[1, table.likely_bins[:, 1]]
         best = rows.argmax(axis=1)
         if likely.max() >= float(rows[0, best[0]]) * float(rows[1, best[1]]):
             return tuple(table.likely_bins[likely.argmax()].tolist())
-        return tuple(slots[best].tolist())
+        return tuple(best.tolist())
 
     def settle(self, bins: Ints) -> None:
         """Fit the tracks to the decoded frame. An unusual sync word is read again along them."""

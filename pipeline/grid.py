@@ -1,7 +1,7 @@
 """The spectra that every coarse search starts from: each window on a half-chip, half-bin grid.
 
 Window w covers chips w·M to (w + 1)·M of the stream, so results do not depend on how it is cut.
-A window's 4·M *cells* are ordered by half bin, then half chip, then bit-reversed bin.
+A window's 4·M *cells* are ordered by half bin, then half chip, then bin.
 """
 
 import functools
@@ -11,9 +11,10 @@ from typing import Protocol
 import numpy as np
 
 from .dechirp import Excerpt, base_chirp, lowpass
+from .fft import product_powers, twiddles
 from .jit import leaf
 from .records import OVERSAMPLING, Floats, Samples
-from .vector import F32, aligned, fft, planar, powers, twiddles
+from .vector import F32, aligned, planar, split
 
 _REACH = 11
 _TAPS = lowpass(np.arange(-_REACH, _REACH + 1) * 1.0)[_REACH:].astype(F32)  # half-band: even taps are zero
@@ -93,28 +94,24 @@ def read_until(window: int, sf: int) -> int:
 @functools.cache
 def _dechirpers(sf: int) -> Floats:
     half_bins = np.exp(-1j * np.pi * np.arange(2)[:, None] * np.arange(1 << sf) / (1 << sf))
-    return planar(np.repeat(base_chirp(sf).conj() * half_bins / (1 << sf), 2, axis=1))
+    return planar(base_chirp(sf).conj() * half_bins / (1 << sf))
 
 
 def grid_tools(sf: int) -> tuple[Floats, Floats, Floats]:
     """The tables and the scratch space that `cell_powers` needs."""
-    return _dechirpers(sf), twiddles(sf, 2), aligned(3, 2, 2 << sf)
-
-
-@leaf
-def _multiply(parts: Floats, sign: np.float32, by: Floats, out: Floats) -> None:
-    by_re, by_im, out_re, out_im = by[0], by[1], out[0], out[1]
-    for n in range(by_re.size):
-        a, b, cos, sin = parts[2 * n], parts[2 * n + 1] * sign, by_re[n], by_im[n]
-        out_re[n], out_im[n] = a * cos - b * sin, a * sin + b * cos
+    return _dechirpers(sf), twiddles(1 << sf), aligned(2, 2, 2, 1 << sf)
 
 
 @leaf
 def cell_powers(window: Floats, inverted: bool, tools: tuple[Floats, Floats, Floats], out: Floats) -> None:
-    """Four FFTs: the stream's two samples a chip are the two half-chip delays, transformed together."""
-    dechirpers, twiddle, work = tools
-    size = out.size // 2
-    for half_bin in range(2):
-        _multiply(window, F32(-1 if inverted else 1), dechirpers[half_bin], work[0])
-        fft(work[0], twiddle, work[1], work[2])
-        powers(work[2], out[half_bin * size : (half_bin + 1) * size])
+    """Four FFTs. The stream's two samples a chip are the two half-chip delays."""
+    dechirpers, twiddle, scratch = tools
+    m, halves = out.size // 4, scratch[0]
+    split(window, 0, m, halves)
+    for half_chip in range(2):
+        quadrature = halves[half_chip, 1]
+        for n in range(m if inverted else 0):
+            quadrature[n] = -quadrature[n]
+        for half_bin in range(2):
+            cells = out[(2 * half_bin + half_chip) * m :]
+            product_powers(halves[half_chip], dechirpers[half_bin], twiddle, scratch[1], cells)

@@ -38,7 +38,7 @@ def _compile(function: _Function, **options: Any) -> _Function:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     users_choice = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     folder = Path(users_choice or home) / "lzn" / _fingerprint(Path(function.__code__.co_filename))
-    options |= {"fastmath": True, "error_model": "numpy", "nogil": True}
+    options = {"fastmath": True, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True} | options
     numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
     try:
         dispatcher = numba.njit(**options)(function)
@@ -58,6 +58,16 @@ def kernel(function: _Function) -> _Function:
 def leaf(function: _Function) -> _Function:
     """Compile a function that allocates nothing, which spares it reference counting on every slice."""
     return _compile(function, _nrt=False)
+
+
+def exact(function: _Function) -> _Function:
+    """A leaf that rounds as Python does."""
+    return _compile(function, _nrt=False, fastmath=False)
+
+
+def inlined(function: _Function) -> _Function:
+    """A leaf that always becomes part of its caller, so that vectors stay in registers."""
+    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
 class _NoAliasing(compiler.Compiler):

@@ -11,7 +11,7 @@ import numpy as np
 
 from .jit import leaf
 from .records import Floats
-from .vector import F32, bit_reversal, noise_power, peak_power, planar, powers
+from .vector import F32, noise_power, peak_power, planar, powers
 
 #: Power, relative to the peak's, that the model leaves unexplained even without noise.
 MISMATCH = 0.01
@@ -20,9 +20,9 @@ _FLOOR = 1e-12  # of a bin's likelihood against the best one's
 
 @functools.cache
 def peak_phases(sf: int, hardware: bool) -> Floats:
-    """The phase of a data symbol's peak, by slot. Hardware's data starts one chip early."""
+    """The phase of a data symbol's peak, by bin. Hardware's data starts one chip early."""
     m = 1 << sf
-    return planar(np.exp(2j * np.pi * hardware * ((bit_reversal(sf) - 1) / m + 0.25)))
+    return planar(np.exp(2j * np.pi * hardware * ((np.arange(m) - 1) / m + 0.25)))
 
 
 @leaf
@@ -71,10 +71,10 @@ def weigh(
 
 @leaf
 def likeliest(row: Floats) -> tuple[int, float]:
-    """The best slot and its probability."""
-    top, total, slot = peak_power(row), F32(0), np.int32(0)
+    """The best bin and its probability."""
+    top, total, best = peak_power(row), F32(0), np.int32(0)
     for k in range(row.size):
         total += row[k]
     for k in range(row.size):
-        slot = max(slot, np.int32(k) if row[k] >= top else np.int32(0))
-    return int(slot), float(top / total)
+        best = max(best, np.int32(k) if row[k] >= top else np.int32(0))
+    return int(best), float(top / total)

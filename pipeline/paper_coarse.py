@@ -9,7 +9,7 @@ from .grid import Hypothesis, cell_powers, grid_tools, read_until
 from .jit import kernel
 from .lock import PREAMBLE_USED
 from .records import OVERSAMPLING, Doubles, Floats, Ints
-from .vector import F32, aligned, bit_reversal, peak_power
+from .vector import F32, aligned, peak_power
 
 _GATE = 5.0  # ρ: the highest magnitude over the median
 _OUTLIER_SCORE = 3.5
@@ -105,7 +105,7 @@ class Intersection:
 
     def _hypotheses(self, window: int, gated: np.ndarray) -> list[Hypothesis]:
         sf, m = self._sf, 1 << self._sf
-        spectra = np.sqrt(self._least.reshape(4, m)[:, bit_reversal(sf)]) * self._in_grid[:, None]
+        spectra = np.sqrt(self._least.reshape(4, m)) * self._in_grid[:, None]
         peaks = {int(bin_) for magnitudes in spectra[gated] for bin_ in _prominent_peaks(magnitudes)}
         heights, found = spectra.max(axis=0), []
         for bin_ in sorted(peaks):

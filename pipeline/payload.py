@@ -11,7 +11,6 @@ from .coding import Block, Layout, blocks, unpack
 from .demodulate import Reading
 from .records import Doubles, Floats, Ints
 from .softcode import Decision, SoftBlock
-from .vector import bit_reversal
 
 # A frame is refused if a rival that its CRC cannot tell from it is more than this likely.
 _MAX_DOUBT, _NO_DOUBT = 1e-3, 1e-9
@@ -30,7 +29,7 @@ class Evidence:
     """The data symbols' likelihoods, from one gateway or multiplied over several."""
 
     sf: int
-    rows: Floats  # (n, M) by slot; the best of each row is 1
+    rows: Floats  # (n, M) by bin; the best of each row is 1
     log_ratios: Doubles  # of that best bin against no peak
     crowded: bool = False  # other frames' peaks are about, so the likelihoods are rougher
 
@@ -41,7 +40,7 @@ class Evidence:
     def ldro_odds(self, symbols: slice) -> float:
         """Log odds that these symbols use only every fourth bin."""
         rows = self.rows[symbols]
-        return float(np.log(4 * rows[:, bit_reversal(self.sf)[1::4]].sum(axis=1) / rows.sum(axis=1)).sum())
+        return float(np.log(4 * rows[:, 1::4].sum(axis=1) / rows.sum(axis=1)).sum())
 
 
 def gather(readings: Sequence[Reading]) -> Evidence:
@@ -110,7 +109,7 @@ def judge(evidence: Evidence, layout: Layout, decisions: Sequence[Decision]) -> 
         good = crc == "none" and doubt < limit and min(surpluses) > _MIN_SURPLUS_WITHOUT_CRC
         good = good and min(decision.score for decision in decisions) > -_MAX_SHORTFALL_WITHOUT_CRC
     skipped = blocks(layout)[0].first_symbol
-    bins = [bit_reversal(layout.sf)[evidence.rows[:skipped].argmax(axis=1)], *(d.bins for d in decisions)]
+    bins = [evidence.rows[:skipped].argmax(axis=1), *(d.bins for d in decisions)]
     trust = [np.zeros(skipped), *(decision.trust for decision in decisions)]
     near_miss = sum(decision.doubt > 0.1 or decision.score < -10 for decision in decisions) <= _BLOCKS_SEARCHED
     return Decoding(layout, payload, crc, good, np.concatenate(bins), np.concatenate(trust), sum(surpluses), near_miss)

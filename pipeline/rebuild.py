@@ -36,7 +36,7 @@ def _walk_back(
     inverted: bool, tools: Tools,
 ) -> Doubles:  # fmt: skip
     """Follow a preamble back from the symbol at `centre`. Rows are middle, phase and offset, latest first."""
-    m = tools.slots.size
+    m = tools.powers.size
     found = np.empty((max(int(centre / spacing + 0.1), 1), 3))
     count, total, best = 0, 0.0, 0.0
     for i in range(len(found)):
@@ -95,7 +95,7 @@ def rebuild(reading: Reading, bins: Ints, tools: Tools) -> Rebuilt:
 
 @kernel
 def _band_powers(samples: Samples, centres: Doubles, cfo_bins: float, inverted: bool, tools: Tools) -> Doubles:
-    m, out = tools.slots.size, np.empty(centres.size)
+    m, out = tools.powers.size, np.empty(centres.size)
     for i in range(centres.size):
         resample(samples, centres[i], 0.0, cfo_bins / (2 * m), inverted, tools)
         energy = F32(0)

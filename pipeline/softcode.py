@@ -15,7 +15,6 @@ from .coding import CODEBOOKS, Block, word_values
 from .jit import kernel, leaf
 from .parity import decode_parity
 from .records import Doubles, Floats, Ints
-from .vector import bit_reversal
 
 _ROUNDS = 6
 _SETTLED = 1e-6  # doubt under which more rounds change nothing
@@ -34,9 +33,8 @@ class Decision:
 
 
 @functools.cache
-def _word_bins(sf: int, rows: int) -> tuple[Ints, Ints]:
-    bins = (word_values(sf, rows) + 1) % (1 << sf)
-    return bins, bit_reversal(sf)[bins]
+def _word_bins(sf: int, rows: int) -> Ints:
+    return (word_values(sf, rows) + 1) % (1 << sf)
 
 
 @leaf
@@ -154,15 +152,15 @@ def _climb(table: Doubles, codebook: Ints, used: int, nibbles: Ints) -> float:
 
 
 @kernel
-def _gather(rows: Floats, slots: Ints, width: int, coded: int) -> Doubles:
+def _gather(rows: Floats, bins: Ints, width: int, coded: int) -> Doubles:
     """Likelihoods by interleaved word. Bits of rows from `coded` on may be anything, so they count for nothing."""
-    table = np.empty((len(rows), slots.size))
+    table = np.empty((len(rows), bins.size))
     for symbol in range(len(rows)):
-        for word in range(slots.size):
-            table[symbol, word] = rows[symbol, slots[word]]
+        for word in range(bins.size):
+            table[symbol, word] = rows[symbol, bins[word]]
         for row in range(coded, width):
             mask = 1 << (row - symbol) % width
-            for word in range(slots.size):
+            for word in range(bins.size):
                 if word & mask:
                     table[symbol, word] = table[symbol, word ^ mask] = max(
                         table[symbol, word], table[symbol, word ^ mask]
@@ -172,7 +170,7 @@ def _gather(rows: Floats, slots: Ints, width: int, coded: int) -> Doubles:
 
 @kernel
 def _finish(
-    rows: Floats, slots: Ints, table: Doubles, codebook: Ints, nibbles: Ints, coded: int
+    rows: Floats, bins: Ints, table: Doubles, codebook: Ints, nibbles: Ints, coded: int
 ) -> tuple[Ints, Doubles, float]:
     """Each symbol's word, with free bits as observed; its share of the symbol's likelihood; the score."""
     words, shares, score = np.empty(len(rows), np.int64), np.empty(len(rows)), 0.0
@@ -183,13 +181,13 @@ def _finish(
         score += math.log(table[symbol, word])
         words[symbol], change = word, free
         while change:
-            if rows[symbol, slots[word ^ change]] > rows[symbol, slots[words[symbol]]]:
+            if rows[symbol, bins[word ^ change]] > rows[symbol, bins[words[symbol]]]:
                 words[symbol] = word ^ change
             change = (change - 1) & free
         total = np.float32(0)
         for k in range(rows.shape[1]):
             total += rows[symbol, k]
-        shares[symbol] = rows[symbol, slots[words[symbol]]] / total
+        shares[symbol] = rows[symbol, bins[words[symbol]]] / total
     return words, shares, score
 
 
@@ -202,9 +200,9 @@ class SoftBlock:
     def __init__(self, rows: Floats, sf: int, block: Block, used: int, free_padding: bool = False) -> None:
         self._rows, self._width, self._used = rows[block.symbols], block.rows, min(used, block.rows)
         self._coded = self._used if free_padding else block.rows
-        self._bins, self._slots = _word_bins(sf, block.rows)
+        self._bins = _word_bins(sf, block.rows)
         self._codebook, self._exact = CODEBOOKS[block.cr], block.cr == 1 and self._coded == block.rows
-        self._table = _gather(self._rows, self._slots, block.rows, self._coded)
+        self._table = _gather(self._rows, self._bins, block.rows, self._coded)
 
     def decide(self) -> Decision:
         return self._describe(*self._search())
@@ -231,7 +229,7 @@ class SoftBlock:
         return [self._describe(one.nibbles, doubt) for one, doubt in zip(decisions, doubts.tolist(), strict=True)]
 
     def _describe(self, nibbles: Ints, doubt: float) -> Decision:
-        words, shares, score = _finish(self._rows, self._slots, self._table, self._codebook, nibbles, self._coded)
+        words, shares, score = _finish(self._rows, self._bins, self._table, self._codebook, nibbles, self._coded)
         sure = max(1 - doubt, 0.0) if score > -4 * len(words) else 0.0
         return Decision(nibbles, self._bins[words], score, doubt, sure + (1 - sure) * shares)
 

@@ -12,11 +12,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from .dechirp import REACH_SAMPLES, Excerpt, Tools, dechirp, resample
+from .fft import fft
 from .grid import Hypothesis
 from .jit import kernel, leaf
 from .lock import PREAMBLE_USED, Lock, SyncTable, drift_priors, slip_spread_samples, sync_table
 from .records import OVERSAMPLING, Channel, Doubles, Floats, Samples
-from .vector import fft, noise_power, powers
+from .vector import noise_power, powers
 
 _PREAMBLE_THRESHOLD = 15.0  # coherent power over noise
 _PIECES = 8  # a window is summed in this many pieces, enough for a tone within a bin of zero
@@ -137,7 +138,7 @@ def _fit_preamble(
     mean_drift: float, drift_spread: float,
 ) -> tuple[float, float, float, float, float]:  # fmt: skip
     """Coherent power over noise; then boundary, offset, slip and drift at the boundary."""
-    m, tone = tools.slots.size, tools.spare
+    m, tone = tools.powers.size, tools.spare
     zoom, scale = np.zeros((PREAMBLE_USED, _TONES.size), np.complex128), PREAMBLE_USED**-0.5
     for j in range(PREAMBLE_USED):
         x = j + 0.5 - PREAMBLE_USED
@@ -180,8 +181,8 @@ def _log_ratio(value: complex, expected: complex, noise: float) -> float:
 
 
 @leaf
-def _bin(spectra: Floats, window: int, slot: int) -> complex:
-    return complex(spectra[window, 0, slot], spectra[window, 1, slot])
+def _bin(spectra: Floats, window: int, bin_: int) -> complex:
+    return complex(spectra[window, 0, bin_], spectra[window, 1, bin_])
 
 
 @kernel
@@ -194,7 +195,7 @@ def _spectra(
     inverted: bool,
     tools: Tools,
 ) -> tuple[Floats, Floats, Doubles]:
-    m, count = tools.slots.size, _LATEST + 2 - _FIRST
+    m, count = tools.powers.size, _LATEST + 2 - _FIRST
     ups, downs, noise = (
         np.empty((count, 2, m), np.float32),
         np.empty((count, 2, m), np.float32),
@@ -232,34 +233,32 @@ def _preamble_peak(ups: Floats, noise: Doubles) -> complex:
 
 
 @leaf
-def _sync_score(
-    ups: Floats, noise: Doubles, first: int, k: int, peak: complex, slots: np.ndarray, table: SyncTable
-) -> float:
-    m, any_word = slots.size, 0.0
+def _sync_score(ups: Floats, noise: Doubles, first: int, k: int, peak: complex, table: SyncTable) -> float:
+    m, any_word = ups.shape[2], 0.0
     best = -1e30
     for j in range(first, first + 2):
         top = -1e30
         for bin_ in table.bins:
             expected = peak * cmath.exp(-2j * np.pi * (bin_ * k % m) / m)
-            top = max(top, _log_ratio(_bin(ups, j, slots[bin_]), expected, noise[j]))
+            top = max(top, _log_ratio(_bin(ups, j, bin_), expected, noise[j]))
         any_word += top
     for word in range(table.bonuses.size):
         score = table.bonuses[word]
         for j in range(2):
             bin_ = table.likely_bins[word, j]
             expected = peak * cmath.exp(-2j * np.pi * (bin_ * k % m) / m)
-            score += _log_ratio(_bin(ups, first + j, slots[bin_]), expected, noise[first + j])
+            score += _log_ratio(_bin(ups, first + j, bin_), expected, noise[first + j])
         best = max(best, score)
     return max(best, any_word) - table.bonuses[0]
 
 
 @kernel
 def _locate(
-    ups: Floats, downs: Floats, noise: Doubles, slots: np.ndarray, max_k: int, shortest: int, phase_variance: float,
+    ups: Floats, downs: Floats, noise: Doubles, max_k: int, shortest: int, phase_variance: float,
     table: SyncTable,
 ) -> tuple[complex, Doubles]:  # fmt: skip
     """The preamble's peak, and rows of: total score, score after the preamble, window, k, preamble length, twist."""
-    m, peak = slots.size, _preamble_peak(ups, noise)
+    m, peak = ups.shape[2], _preamble_peak(ups, noise)
     power = abs(peak) ** 2
     for j in range(noise.size):
         noise[j] = max(noise[j], _MISMATCH * power)
@@ -275,8 +274,8 @@ def _locate(
         trust = phase_variance / (phase_variance + pair_noise / (8 * power + 1e-30))
         for k in range(-max_k, max_k + 1):
             first, second = (
-                _bin(downs, place, slots[2 * k & (m - 1)]),
-                _bin(downs, place + 1, slots[2 * k & (m - 1)]),
+                _bin(downs, place, 2 * k & (m - 1)),
+                _bin(downs, place + 1, 2 * k & (m - 1)),
             )
             both = first + second
             if both.real**2 + both.imag**2 < min(3 * pair_noise, power) + 0.2 * power:
@@ -295,7 +294,7 @@ def _locate(
     for row in range(_SHORTLIST):
         if found[row, 0] > -1e9:
             twisted = peak * cmath.exp(0.55j * found[row, 5])
-            score = _sync_score(ups, noise, int(found[row, 2]) - 2, int(found[row, 3]), twisted, slots, table)
+            score = _sync_score(ups, noise, int(found[row, 2]) - 2, int(found[row, 3]), twisted, table)
             found[row, 0] += score
             found[row, 1] += score
     return peak, found
@@ -340,7 +339,7 @@ def _locks(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tools: To
     drift_variance = (2 * math.pi * _LEVER * min(drift_spread, _DRIFT_RESOLVED_BINS)) ** 2
     phase_variance = _OFFSET_VARIANCE + drift_variance
     peak, found = _locate(
-        *_spectra(excerpt.samples, boundary, cfo_bins, slip, drift, inverted, tools), tools.slots,
+        *_spectra(excerpt.samples, boundary, cfo_bins, slip, drift, inverted, tools),
         math.ceil(channel.max_cfo_bins(sf) + 1), min(channel.preamble_symbols, PREAMBLE_USED), phase_variance,
         sync_table(sf, channel.sync_words),
     )  # fmt: skip

@@ -33,6 +33,7 @@ _PATIENCE_SYMBOLS = 300  # how long a failed frame waits for those on top of it 
 _MAX_CANDIDATES = 1500
 _WORK_PER_SAMPLE = 500  # samples that attempts may read, for each sample of the stream
 _FAINT_LEVEL, _LOUD_SNR = 20.0, 0.25
+_DROWNED = 16.0  # times weaker than a frame of its own SF
 _SURE_LOCK = 12.0  # a score that noise does not reach
 #: What is kept for combining when a header fails, and the most that is kept at all.
 COMBINE_SYMBOLS, COMBINE_MAX_SAMPLES = 128, 1 << 21
@@ -90,6 +91,12 @@ def _in_step(first: Hypothesis, second: Hypothesis, tolerance_samples: float) ->
     size = OVERSAMPLING << first.sf
     apart = first.boundary - second.boundary - OVERSAMPLING * (first.cfo_bins - second.cfo_bins)
     return first.sf == second.sf and abs((apart + size / 2) % size - size / 2) <= tolerance_samples
+
+
+def _drowns(loud: Hypothesis, weak: Hypothesis) -> bool:
+    if loud.level < max(_LOUD_SNR * (1 << loud.sf), 4 * _FAINT_LEVEL):
+        return False
+    return weak.level < _FAINT_LEVEL or (weak.sf == loud.sf and _DROWNED * weak.level < loud.level)
 
 
 def _same_lock(first: Lock, second: Lock) -> bool:
@@ -177,12 +184,12 @@ class Untangler:
         self._forget(batch)
 
     def _postpone(self, candidate: _Candidate, now: float) -> bool:
-        """A faint hypothesis under a loud frame that is still on the air is most likely that frame's doing."""
+        """A weak hypothesis under a loud frame that is still on the air is most likely that frame's doing."""
         hypothesis = candidate.hypothesis
-        if self._cancels and candidate.lock is None and hypothesis.level < _FAINT_LEVEL:
+        if self._cancels and candidate.lock is None:
             for other in self._candidates:
-                loud = other.lock and other.hypothesis.level > max(_LOUD_SNR * (1 << other.lock.sf), 4 * _FAINT_LEVEL)
-                if loud and other.first < hypothesis.boundary and now < other.wake:
+                above = other.first < hypothesis.boundary and now < other.wake and not other.resting
+                if above and _drowns(other.hypothesis, hypothesis):
                     candidate.wake = other.wake
                     return True
         return False

@@ -1,14 +1,13 @@
-"""Vectorised building blocks: unit phasors, a noise estimate and the symbol-sized FFT.
+"""Vectorised building blocks: unit phasors, powers and a noise estimate.
 
 Complex vectors here are *planar*: shape (2, n), real parts then imaginary parts.
 """
 
-import functools
-
 import numpy as np
 
-from .jit import disjoint, leaf
-from .records import Floats, Ints
+from .jit import leaf
+from .records import Floats
+from .simd import WIDTH, load_halves, store, transpose
 
 F32 = np.float32
 _CACHE_LINE_BYTES = 64
@@ -74,44 +73,19 @@ def peak_power(bin_powers: Floats) -> np.float32:
     return np.int32(top).view(F32)
 
 
-@functools.cache
-def twiddles(sf: int, lanes: int = 1) -> Floats:
-    pair = np.arange(lanes << sf >> 1)
-    steps = [pair // (lanes << stage) << stage for stage in range(sf)]
-    return planar(np.exp(-2j * np.pi * np.array(steps) / (1 << sf)))
-
-
-@functools.cache
-def bit_reversal(sf: int) -> Ints:
-    """Where `fft` leaves each bin, and, being its own inverse, which bin each slot holds."""
-    index = np.arange(1 << sf)
-    return np.sum([(index >> bit & 1) << (sf - 1 - bit) for bit in range(sf)], axis=0)
-
-
-@disjoint
-def _butterflies(
-    low_re: Floats, low_im: Floats, high_re: Floats, high_im: Floats, turn_re: Floats, turn_im: Floats,
-    out_re: Floats, out_im: Floats,
-) -> None:  # fmt: skip
-    for j in range(turn_re.size):
-        a, b, c, d, p, q = low_re[j], low_im[j], high_re[j], high_im[j], turn_re[j], turn_im[j]
-        out_re[2 * j] = a + c
-        out_re[2 * j + 1] = (a - c) * p - (b - d) * q
-        out_im[2 * j] = b + d
-        out_im[2 * j + 1] = (a - c) * q + (b - d) * p
-
-
 @leaf
-def fft(source: Floats, twiddle: Floats, spare: Floats, out: Floats) -> None:
-    """Unscaled DFT of a planar vector, in bit-reversed order. `source` is kept.
+def split(parts: Floats, first: int, count: int, halves: Floats) -> None:
+    """Deal 2 · count interleaved samples, from float `first` on, into (even or odd, re or im, count).
 
-    With `twiddles(sf, lanes)` the input interleaves that many vectors and the output holds their
-    spectra end to end. Every pass is the same long loop (Pease's form), which the compiler
-    vectorises. No library FFT can be called from a kernel at this speed: see docs/performance.md.
+    `count` is a multiple of 8.
     """
-    passes, _, half = twiddle.shape
-    for stage in range(passes):
-        target = out if (passes - stage) % 2 else spare
-        re, im, turn = source[0], source[1], twiddle[stage]
-        _butterflies(re, im, re[half:], im[half:], turn[0], turn[1], target[0], target[1])
-        source = target
+    for n in range(0, count, WIDTH):
+        at = first + 4 * n
+        top = load_halves(parts, at, at + 16), load_halves(parts, at + 4, at + 20)
+        even_re, even_im, odd_re, odd_im = transpose(
+            top[0], top[1], load_halves(parts, at + 8, at + 24), load_halves(parts, at + 12, at + 28)
+        )
+        store(halves, n, even_re)
+        store(halves, count + n, even_im)
+        store(halves, 2 * count + n, odd_re)
+        store(halves, 3 * count + n, odd_im)

@@ -1,0 +1,206 @@
+"""What the receivers decode: in noise, in crowds, on real signals and across gateways.
+
+python -m bench.reach [--frames 1000] [targets] [floors] [real] [impaired] [noise] [combine] [uplink]
+"""
+
+import argparse
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+import lzn
+from lzn.ingest import wire
+from lzn.ingest.formats import CF32, CS8, CS16
+from lzn.ingest.uplink import in_channels, in_messages
+from lzn.pipeline.combine import Combiner
+from lzn.pipeline.plan import Plan
+from lzn.pipeline.receiver import Receiver
+from lzn.pipeline.records import Channel, Chunk, Reception, Run
+from lzn.pipeline.simulate import Transmission, air
+from lzn.pipeline.station import Station
+from lzn.pipeline.warm import warm_up
+
+from .captures import ABSENT, captures, in_noise
+from .impairments import NAMES, impair
+from .scenarios import RATE_HZ, crowd, duration_s, lone, mixed, narrowed, pairs, receive, record, score, trial
+
+_BATCH = 100
+_STEP_DB = 0.5
+_START_NS = 1_800_000_000 * 10**9
+
+
+def _targets(n: int) -> Iterator[tuple[str, list[Transmission], Channel]]:
+    for sf, must_db, aim_db in ((8, -14, -14.7), (10, -19.5, -20)):
+        for snr_db in (must_db, aim_db):
+            yield f"SF{sf} at {snr_db} dB", lone(1, n, sf=sf, snr_db=snr_db), narrowed(sf)
+        yield f"SF{sf} at {must_db} dB, default flags", lone(2, n, sf=sf, snr_db=must_db), Channel()
+        yield f"SF{sf} at {must_db} dB, textbook", lone(3, n, sf=sf, snr_db=must_db, hardware=False), narrowed(sf)
+    for sf, snr_db in ((7, -11), (8, -14), (9, -16.75), (10, -19.5)):
+        yield f"SF{sf} at {snr_db} dB, 300 Hz/s", lone(4, n, sf=sf, snr_db=snr_db, drift_hz_per_s=300), narrowed(sf)
+    for sf, per_s in ((8, 60), (8, 200), (8, 500), (10, 60), (10, 120)):
+        yield f"SF{sf} at {per_s} frames/s", crowd(5, n, per_s, sf=sf), narrowed(sf)
+    yield "pairs, 0 to 20 dB apart", pairs(6, 2 * n), narrowed(8)
+    yield "SF7 to 12 mixed, 10 frames/s", mixed(7, n), narrowed(7, sfs=(7, 8, 9, 10, 11, 12))
+    yield "SF8 at -13.5 dB, no CRC", lone(8, n, sf=8, snr_db=-13.5, has_crc=False), narrowed(8)
+    yield "SF8 at 60 frames/s, no CRC, CR 4/5", crowd(9, n, 60, sf=8, has_crc=False, cr=1), narrowed(8)
+    short = [replace(frame, payload=frame.payload[: k % 4]) for k, frame in enumerate(crowd(10, n, 60, sf=8))]
+    yield "SF8 at 60 frames/s, 0 to 3 bytes", short, narrowed(8)
+
+
+def targets(n: int) -> None:
+    for label, frames, channel in _targets(n):
+        result, cpu = trial(frames, channel)
+        print(f"{label}: {result.share:.1%} of {len(frames)}, {len(result.false)} false, {cpu:.2f} CPU s/s", flush=True)
+    for sf, snr_db in ((8, -11.2), (10, -17.2)):
+        result, _ = trial(lone(11, n, sf=sf, snr_db=snr_db), narrowed(sf, receiver="paper", detect_only=True))
+        print(f"paper, SF{sf} at {snr_db} dB: {result.share:.1%} of {n} synchronised, {len(result.false)} wrong locks")
+
+
+def lowest_snr_db(lost: Callable[[float, int], int], batches: int, allowed: int, guess_db: float) -> float:
+    """The lowest step at which at most `allowed` frames are lost in all batches. `guess_db` only saves time."""
+
+    def passes(snr_db: float) -> bool:
+        total = 0
+        return all((total := total + lost(snr_db, batch)) <= allowed for batch in range(batches))
+
+    snr_db = round(guess_db / _STEP_DB) * _STEP_DB
+    if passes(snr_db):
+        while passes(snr_db - _STEP_DB):
+            snr_db -= _STEP_DB
+        return snr_db
+    while not passes(snr_db := snr_db + _STEP_DB):
+        if snr_db > guess_db + 15:
+            return float("inf")
+    return snr_db
+
+
+def floors(n: int) -> None:
+    for sf in range(7, 13):
+        cells = []
+        for receiver, cr, sf8_db in (("best", 4, -15), ("paper", 4, -12.2), ("best", 1, -14.2), ("paper", 1, -10.8)):
+
+            def lost(snr_db: float, batch: int, sf: int = sf, cr: int = cr, receiver: str = receiver) -> int:
+                frames = lone(batch, _BATCH, sf=sf, cr=cr, snr_db=snr_db)
+                return trial(frames, narrowed(sf, receiver=receiver), batch)[0].found.count(False)
+
+            floor_db = lowest_snr_db(lost, n // _BATCH, n // 100, sf8_db - 2.75 * (sf - 8))
+            cells.append(f"{receiver} 4/{4 + cr} {floor_db:.1f}")
+        print(f"99% of {n}, SF{sf}: {', '.join(cells)}", flush=True)
+
+
+def real(n: int) -> None:
+    found, copies = [capture for capture in captures() if capture.real], max(n // 100, 1)
+    for capture in found:
+        stream, floor_db = capture.channel_stream(), {}
+        for receiver in ("best", "paper"):
+
+            def lost(snr_db: float, batch: int, receiver: str = receiver) -> int:
+                flags = {"sf": capture.sf, "sync_word": capture.sync_word, "receiver": receiver}  # noqa: B023
+                heard = lzn.decode(in_noise(stream, snr_db, copies, batch), RATE_HZ, **flags)  # noqa: B023
+                missing = Counter(capture.payloads * copies) - Counter(one.payload for one in heard)  # noqa: B023
+                return missing.total()
+
+            guess_db = -11 - 2.75 * (capture.sf - 7) + 2 * (receiver == "paper")
+            floor_db[receiver] = lowest_snr_db(lost, 10, copies * len(capture.payloads), guess_db)
+        print(
+            f"90% of {10 * copies}, {capture.path.stem}: best {floor_db['best']} dB, paper {floor_db['paper']} dB",
+            flush=True,
+        )
+    if not found:
+        print(ABSENT)
+
+
+def impaired(n: int) -> None:
+    for name in NAMES:
+        cells = []
+        for snr_db in (-11, 0, 20):
+            frames = lone(12, n // 5, sf=8, snr_db=snr_db)
+            samples = impair(name, record(frames))
+            best, paper = (score(frames, receive([samples], [narrowed(8, receiver=r)])[0]) for r in ("best", "paper"))
+            cells.append(f"{snr_db} dB {best.share:.1%} / {paper.share:.1%} ({len(best.false)} false)")
+        print(f"{name}, best / paper, of {n // 5}: {'; '.join(cells)}", flush=True)
+
+
+def noise(n: int) -> None:
+    heard, cpu_s = receive(air([], RATE_HZ, 3.6 * n, 13), [Channel()])
+    print(f"{3.6 * n:.0f} s of noise, default flags: {len(heard)} frames, {cpu_s / 3.6 / n:.3f} CPU s/s", flush=True)
+
+
+def across_gateways(
+    frames: Sequence[Transmission], clock_errors_s: Sequence[float]
+) -> tuple[list[Reception], list[Reception]]:
+    """What the gateways decode alone, and what is then combined. Each has its own noise, phase and tuning error."""
+    alone, misses = [], []
+    for index, error_s in enumerate(clock_errors_s):
+        random, position = np.random.default_rng([14, index]), 0
+        tuning_hz = random.uniform(-1000, 1000)
+        own = [replace(frame, phase_turns=random.random(), cfo_hz=frame.cfo_hz + tuning_hz) for frame in frames]
+        station = Station(str(index), Plan((narrowed(frames[0].sf),)), lambda *run: Receiver(*run, keep_excerpts=True))
+        batches = []
+        for block in air(own, RATE_HZ, duration_s(own), index):
+            batches.append(
+                station.push(Chunk(Run(RATE_HZ), position, block, _START_NS + round(error_s * 1e9) + position * 4000))
+            )
+            position += len(block)
+        for batch in [*batches, station.finish()]:
+            alone += batch.receptions
+            misses += batch.misses
+    combiner = Combiner(2.0)
+    in_order = sorted(misses, key=lambda miss: miss.reception.sync_sample)
+    return alone, [heard for miss in in_order for heard in combiner.add(miss, miss.reception.sync_sample / RATE_HZ)]
+
+
+def combine(n: int) -> None:
+    for snr_db in (-17, -18, -19):
+        frames = lone(15, n, sf=8, snr_db=snr_db)
+        alone, combined = across_gateways(frames, (0.0, 0.7, -0.9, 0.2))
+        sent, union = {frame.payload for frame in frames}, {heard.payload for heard in alone}
+        every = union | {heard.payload for heard in combined}
+        print(
+            f"four gateways at {snr_db} dB, of {n}: union {len(union & sent) / n:.1%}, "
+            f"combined {len(every & sent) / n:.1%}, {len(every - sent)} false",
+            flush=True,
+        )
+
+
+def uplink(n: int) -> None:
+    """A frame's measured SNR is the yardstick; decoding near the floor checks it."""
+    rate_hz, plan = 1e6, Plan((narrowed(8, offset_hz=200e3),))
+    for label, sent_as, cut in (
+        ("whole, 32 bits", CF32, False),
+        ("whole, 8 bits", CS8, False),
+        ("one channel, 16 bits", CS16, True),
+        ("one channel, 8 bits", CS8, True),
+    ):
+        frames = lone(16, n // 2, sf=8, snr_db=-15, offset_hz=200e3)
+        blocks = air(frames, rate_hz, duration_s(frames), 0, block_samples=250_000)
+        chunks = in_messages(Chunk(Run(rate_hz), k * 250_000, block, k * 250_000_000) for k, block in enumerate(blocks))
+        station, heard, sent_bytes = Station("g", plan), [], 0
+        for chunk in in_channels(chunks, plan) if cut else chunks:
+            message = wire.pack("g", chunk, sent_as)
+            sent_bytes += len(message)
+            heard += station.push(wire.unpack(memoryview(message))).receptions
+        heard += station.finish().receptions
+        share, snr_db = score(frames, heard, rate_hz).share, np.mean([one.snr_db for one in heard])
+        print(
+            f"{label}: {sent_bytes * 8e-6 / duration_s(frames):.2f} Mbit/s, {share:.1%} of {len(frames)}, "
+            f"SNR {snr_db:.3f} dB",
+            flush=True,
+        )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (targets, floors, real, impaired, noise, combine, uplink)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", choices=[[], *parts], metavar="PART")
+    parser.add_argument("--frames", type=int, default=1000)
+    given = parser.parse_args()
+    warm_up()
+    for name in given.parts or parts:
+        parts[name](given.frames)
+
+
+if __name__ == "__main__":
+    main()
