@@ -84,7 +84,8 @@ def ray_session(address: str | None) -> Iterator[None]:
                 raise InputError(
                     f"cannot use Ray at {address} ({cause}): check the cluster, its version and its token"
                 ) from None
-        yield
+        with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere):  # Ray prints among the results
+            yield
     finally:
         ray.shutdown()
         if local:

@@ -36,17 +36,20 @@ def run_peer(jobs: list[dict[str, Any]]) -> list[dict[str, Any]]:
     if python is None:
         raise SystemExit(ABSENT)
     script = Path(__file__).with_name("peer_flowgraph.py")
-    done = subprocess.run([python, script], input=json.dumps(jobs).encode(), capture_output=True, timeout=1800)
+    done = subprocess.run([python, script], input=json.dumps(jobs).encode(), capture_output=True, timeout=600)
     if done.returncode:
         raise RuntimeError(f"gr-lora_sdr failed: {done.stderr.decode(errors='replace')[-300:]}")
     return json.loads(done.stdout.splitlines()[-1])
 
 
 def exchange(sf: int, folder: Path) -> list[tuple[dict[str, Any], int, int]]:
-    """For each mode: how many of the peer's frames lzn decoded, and how many of lzn's the peer did."""
+    """For each mode: how many of the peer's frames lzn decoded, and how many of lzn's the peer did.
+
+    Below SF7 the peer frames a header in a way of its own, which no radio uses.
+    """
     modes = [
         {"sfs": [sf], "cr": cr, "implicit": implicit, "crc": crc, "length": _LENGTH, "rate_hz": RATE_HZ}
-        for cr, implicit, crc in itertools.product((1, 2, 3, 4), (False, True), (True, False))
+        for cr, implicit, crc in itertools.product((1, 2, 3, 4), (False, True) if sf > 6 else (True,), (True, False))
     ]
     jobs, sent = [], []
     for index, mode in enumerate(modes):
@@ -68,7 +71,7 @@ def exchange(sf: int, folder: Path) -> list[tuple[dict[str, Any], int, int]]:
 
 def main() -> None:
     print("SF  lzn decodes gr-lora_sdr  gr-lora_sdr decodes lzn  (CR 4/5 to 4/8, with and without header and CRC)")
-    for sf in range(5, 13):
+    for sf in range(6, 13):
         with tempfile.TemporaryDirectory() as folder:
             counts = exchange(sf, Path(folder))
         ours, theirs, total = sum(c[1] for c in counts), sum(c[2] for c in counts), _FRAMES * len(counts)

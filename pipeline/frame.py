@@ -1,9 +1,11 @@
 """From a lock to a frame: choose the waveform style, read the header, then the payload."""
 
 from collections.abc import Generator, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from .coding import HEADER_NIBBLES, Layout, first_block, parse_header, usual_ldro
+import numpy as np
+
+from .coding import HEADER_NIBBLES, Layout, encode, first_block, parse_header, usual_ldro
 from .dechirp import REACH_SAMPLES, Excerpt, Tools
 from .demodulate import Reading, Style
 from .lock import Lock
@@ -106,6 +108,14 @@ def _iterate(readings: Sequence[Reading], layout: Layout) -> Decoding:
     return decoding
 
 
+def _as_usual(decoding: Decoding, channel: Channel) -> Decoding:
+    """A very short frame can be the same with and without low-data-rate mode; it is then taken to follow the rule."""
+    layout = decoding.layout
+    usual = replace(layout, ldro=usual_ldro(layout.sf, channel.bandwidth_hz))
+    same = usual != layout and np.array_equal(encode(decoding.payload, usual), encode(decoding.payload, layout))
+    return replace(decoding, layout=usual) if same and channel.ldro is None else decoding
+
+
 def read_payload(opening: Opening, channel: Channel) -> Generator[int, None, Outcome]:
     """Yields as `read_frame` does."""
     readings, header = opening.readings, opening.header
@@ -123,7 +133,7 @@ def read_payload(opening: Opening, channel: Channel) -> Generator[int, None, Out
         tried.append(_iterate(readings, layout))
         if tried[-1].good:
             break
-    return Outcome(readings[0], header, tried[-1] if tried[-1].good else tried[0])
+    return Outcome(readings[0], header, _as_usual(tried[-1], channel) if tried[-1].good else tried[0])
 
 
 def _in_phase(reading: Reading) -> bool:

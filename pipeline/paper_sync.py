@@ -75,11 +75,9 @@ def synchronise(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tool
         least = np.min([magnitudes[0], np.roll(magnitudes[1], -first), np.roll(magnitudes[2], -second)], axis=0)
         # The paper knows its sync word. Any word, or zeros, would pass in the middle of a preamble.
         vague = not channel.sync_words or 0 in (first, second)
-        if looks_like_a_tone(least, 0) and (
-            not vague or looks_like_a_tone(np.abs(np.fft.fft(windows(0, 2, -1))).min(axis=0), 0)
-        ):
+        amplitude = float(np.median(np.abs(spectra[:-2, 0])))
+        if looks_like_a_tone(least, 0) and (not vague or np.abs(windows(0, 2, -1).sum(axis=1)).min() > 0.4 * amplitude):
             peak = complex(spectra[-6:-2, 0].mean())
-            amplitude = float(np.median(np.abs(spectra[:-2, 0])))
             turns = np.angle(peak) / (2 * np.pi)
             return [Lock(sf, hypothesis.inverted, anchor, cfo_bins, turns, amplitude, count, score=VALIDATED)]
     return None

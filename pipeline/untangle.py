@@ -34,6 +34,7 @@ _MAX_CANDIDATES = 1500
 _WORK_PER_SAMPLE = 500  # samples that attempts may read, for each sample of the stream
 _FAINT_LEVEL, _LOUD_SNR = 20.0, 0.25
 _DROWNED = 16.0  # times weaker than a frame of its own SF
+_MAX_ECHOES, _ECHO_MATTERS = 4, 0.02
 _SURE_LOCK = 12.0  # a score that noise does not reach
 #: What is kept for combining when a header fails, and the most that is kept at all.
 COMBINE_SYMBOLS, COMBINE_MAX_SAMPLES = 128, 1 << 21
@@ -266,10 +267,13 @@ class Untangler:
         under = [other for other in self._found if other.rebuilt.first < rebuilt.stop and rebuilt.first < other.stop]
         found = _Found(outcome, rebuilt, self._cancels and bool(under))
         self._found.append(found)
+        copies = sum(_echoes(found, other) for other in under)
         if self._cancels:
             self._backlog.add(rebuilt.first, rebuilt.samples, -1)
-            self._disturb(rebuilt, lock.sf)
-        if any(_echoes(found, other) for other in under):
+            # A distorted frame's remains can decode again and again, and cancel to no effect.
+            if not copies or (copies <= _MAX_ECHOES and rebuilt.power > _ECHO_MATTERS * rebuilt.left_power):
+                self._disturb(rebuilt, lock.sf)
+        if copies:
             return []
         if self._channel.sync_words and reading.sync_word() not in self._channel.sync_words:
             heard = describe(outcome, rebuilt, None, self._channel, self._tap)

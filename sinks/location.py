@@ -69,7 +69,7 @@ class Location:
         with self.filesystem.open_input_stream(f"{self.root}/{path}") as file:
             return file.read()
 
-    def replace(self, path: str, content: pa.Buffer) -> None:
+    def replace(self, path: str, content: bytes) -> None:
         """A reader sees the old file or the new one, whole, whenever this is interrupted."""
         if not self.is_local:
             with self.filesystem.open_output_stream(f"{self.root}/{path}") as remote:

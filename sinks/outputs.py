@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import queue
-import sys
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -71,7 +70,7 @@ class Detached:
 
 def _own_stdout() -> IO[bytes]:
     """A second handle: a thread stuck writing to `sys.stdout` would keep Python from exiting."""
-    return open(sys.stdout.fileno(), "wb", buffering=0, closefd=False)
+    return open(1, "wb", buffering=0, closefd=False)
 
 
 def _pcap_opener(path: str) -> Callable[[], Output]:

@@ -32,19 +32,7 @@ class _File:
     rows: int
 
 
-def _write(table: pa.Table, before: bytes = b"", after_at: int = 0, after: bytes = b"") -> pa.Buffer:
-    """A Parquet file, with bytes that its footer does not refer to before or after the rows."""
-    sink = pa.BufferOutputStream()
-    with pq.ParquetWriter(sink, table.schema, compression="zstd") as writer:
-        sink.write(before)
-        if len(table):
-            writer.write_table(table)
-        sink.write(bytes(max(after_at - sink.tell(), 0)) + after)
-    return sink.getvalue()
-
-
-def _extent(content: bytes | pa.Buffer) -> tuple[int, int]:
-    """Where a file's rows lie."""
+def _rows_extent(content: bytes) -> tuple[int, int]:
     metadata = pq.read_metadata(pa.BufferReader(content))
     if not metadata.num_row_groups:
         return _MAGIC_BYTES, _MAGIC_BYTES
@@ -54,16 +42,39 @@ def _extent(content: bytes | pa.Buffer) -> tuple[int, int]:
     return start, last_start + last.total_compressed_size
 
 
-def _encode(table: pa.Table, old: bytes) -> pa.Buffer:
-    """Keeps the old file's rows at their offsets: some readers open a file twice, for its footer and for its rows."""
-    if not old:
-        return _write(table)
-    start, stop = _extent(old)
-    if start > _MAGIC_BYTES:
-        content = _write(table, after_at=start, after=old[start:stop])
-        if _extent(content)[1] <= start and content[start:stop].to_pybytes() == old[start:stop]:
-            return content
-    return _write(table, before=old[_MAGIC_BYTES:stop] + bytes((stop - start) // 8))
+def _write(table: pa.Table, start: int = _MAGIC_BYTES) -> bytes:
+    """A Parquet file whose rows begin at this offset."""
+    sink = pa.BufferOutputStream()
+    with pq.ParquetWriter(sink, table.schema, compression="zstd") as writer:
+        sink.write(bytes(start - _MAGIC_BYTES))
+        if len(table):
+            writer.write_table(table, len(table))
+    return sink.getvalue().to_pybytes()
+
+
+def _split(content: bytes, start: int) -> tuple[bytes, bytes]:
+    """The rows and the footer."""
+    footer_at = len(content) - 4 - _MAGIC_BYTES - int.from_bytes(content[-8:-4], "little")
+    return content[start:footer_at], content[footer_at:]
+
+
+def _replacing(old: bytes, table: pa.Table) -> bytes:
+    """A file that a reader who has begun on `old` can finish on.
+
+    Readers open a file more than once: for its size, its footer and its rows. So the old rows stay
+    where they are, in one half, and the size stays too. When it must grow, all of `old` stays.
+    """
+    old_start, old_stop = _rows_extent(old)
+    free = (_MAGIC_BYTES, old_start) if old_start > _MAGIC_BYTES else (max(len(old) // 2, old_stop), len(old))
+    start, size = free[0], len(old)
+    rows, footer = _split(_write(table, start), start)
+    if start + len(rows) > free[1] or max(start + len(rows), old_stop) + len(footer) > size:
+        start = len(old)
+        rows, footer = _split(_write(table, start), start)
+        size = start + max(start, len(rows) + len(footer))
+    new = bytearray(old.ljust(size, b"\0"))
+    new[start : start + len(rows)], new[-len(footer) :] = rows, footer
+    return bytes(new)
 
 
 def _time(row: Row) -> datetime:
@@ -151,9 +162,11 @@ class Table:
         return self._location.open(file.path).read(use_threads=False).cast(self._schema)
 
     def _save(self, file: _File, table: pa.Table) -> None:
-        old = self._location.read_bytes(file.path) if file.rows and self._location.is_local else b""
-        self._location.replace(file.path, _encode(table.combine_chunks(), old))
         files = self._files(PurePosixPath(file.path).parent.name.removeprefix("day="))
+        kept = file in files and self._location.is_local  # S3 readers check that an object has not changed
+        self._location.replace(
+            file.path, _replacing(self._location.read_bytes(file.path), table) if kept else _write(table)
+        )
         files[:] = sorted(
             [*(f for f in files if f.path != file.path), self._describe(file.path, table)],
             key=lambda f: f.path,

@@ -22,7 +22,7 @@ from ..pipeline.untangle import Batch
 from ..settings import RADIO, make_plan, make_source
 from ..sinks.outputs import Destinations, Outputs
 from .annotate import Annotator
-from .options import read_flags
+from .options import read_flags, recording_arguments
 
 _OWN = {
     "workers": values.whole(1, 4096),
@@ -64,11 +64,6 @@ def _inputs(sources: list[Source]) -> list[tuple[str, Source, Recording | None]]
     return [
         (name if names.count(name) == 1 else source.address, source, recording) for name, source, recording in found
     ]
-
-
-def _scan_arguments(given: Namespace) -> list[str]:
-    flags = [(f"--{key}", getattr(given, key)) for key in ("format", "rate", "center")]
-    return [given.files[0], *(part for pair in flags if pair[1] for part in pair)]
 
 
 def run(given: Namespace) -> None:
@@ -133,7 +128,7 @@ def run(given: Namespace) -> None:
                 raise KeyboardInterrupt
             if annotator:
                 annotator.write()
-    for hint in tally.hints(None if live or given.files[0] == "-" else _scan_arguments(given)):
+    for hint in tally.hints(None if live or given.files[0] == "-" else recording_arguments(given, given.files[0])):
         log.info(hint)
 
 

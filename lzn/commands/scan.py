@@ -1,0 +1,64 @@
+"""`lzn scan`."""
+
+import shlex
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import asdict
+
+from .. import values
+from ..console import Progress, log
+from ..pipeline.plan import show_hz
+from ..pipeline.records import Chunk
+from ..pipeline.survey import RARE_BANDWIDTHS_HZ, USUAL_BANDWIDTHS_HZ, Finding, survey
+from ..settings import RADIO
+from ..sinks.text import printable, to_json
+from .options import one_recording, read_flags, recording_arguments
+
+
+def _command(given: Namespace, findings: list[Finding]) -> str:
+    """For findings of one bandwidth."""
+    words = ["lzn", "decode", *recording_arguments(given, given.file), "--bw", show_hz(findings[0].bandwidth_hz)]
+    for offset_hz, frequency_hz in sorted({(found.offset_hz, found.frequency_hz) for found in findings}):
+        words += ["--offset", show_hz(offset_hz)] if frequency_hz is None else ["--channel", show_hz(frequency_hz)]
+    words += ["--sf", ",".join(map(str, sorted({found.sf for found in findings})))]
+    words += ["--sync-word", ",".join(sorted({f"0x{found.sync_word:02x}" for found in findings}))]
+    polarities = {found.inverted for found in findings}
+    return shlex.join(words + (["--iq", "both" if False in polarities else "inverted"] if True in polarities else []))
+
+
+def run(given: Namespace) -> None:
+    recording = one_recording(given, read_flags(given, RADIO))
+    seconds = read_flags(given, {"seconds": values.number(1e-3, 1e6)}).get("seconds", 30.0)
+    first_run, progress, passes = recording.runs()[0], Progress(), 0
+
+    def chunks() -> Iterator[Chunk]:
+        nonlocal passes
+        passes += 1
+        for chunk in recording.chunks():
+            if chunk.position / first_run.rate_hz >= seconds or chunk.run.center_hz != first_run.center_hz:
+                return
+            progress.show(f"pass {passes}: {chunk.stop / first_run.rate_hz:.0f} s")
+            yield chunk
+
+    findings = survey(chunks, first_run, USUAL_BANDWIDTHS_HZ)
+    if not any(found.frames for found in findings):
+        rare = survey(chunks, first_run, RARE_BANDWIDTHS_HZ)
+        findings = rare if any(found.frames for found in rare) else findings or rare
+    progress.clear()
+    if (recording.n_samples or 0) > seconds * first_run.rate_hz:
+        log.info(f"only the first {seconds:g} s were searched; --seconds searches more")
+    if not findings:
+        log.info("no LoRa found: check --rate and --format, and look at the spectrum with `lzn plot`")
+        return
+    if not given.json:
+        print(f"{'channel':>12} {'bandwidth':>10} SF sync IQ       frames unread   SNR")
+    for found in findings:
+        channel = show_hz(found.offset_hz if found.frequency_hz is None else found.frequency_hz)
+        row = f"{channel:>12} {show_hz(found.bandwidth_hz):>10} {found.sf:2} 0x{found.sync_word:02x} {'inverted' if found.inverted else 'normal':8} {found.frames:6} {found.unread:6} {found.snr_db:5.1f}"
+        print(to_json(asdict(found)) if given.json else row)
+    for bandwidth_hz in sorted({found.bandwidth_hz for found in findings}):
+        command = _command(given, [found for found in findings if found.bandwidth_hz == bandwidth_hz])
+        print(printable(command), file=sys.stderr if given.json else sys.stdout)
+    if any(not found.frames for found in findings):
+        log.info("frames that are all unread may have no header: add --implicit LEN:CR")

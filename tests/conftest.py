@@ -1,0 +1,53 @@
+import json
+import os
+
+import pytest
+from hypothesis import settings
+
+from lzn.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+os.environ.pop("RAY_ADDRESS", None)
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # the tests start many processes
+
+
+class Result:
+    def __init__(self, code, out, err):
+        self.code, self.out, self.err = code, out, err
+
+    @property
+    def rows(self):
+        assert self.code == 0, self.err
+        return [json.loads(line) for line in self.out.splitlines()]
+
+    def refused(self, *words):
+        """Exit 2, with one line that has these words."""
+        lines = [line for line in self.err.splitlines() if "compiling" not in line]
+        assert self.code == 2 and not self.out and len(lines) == 1, (self.code, self.err)
+        assert all(word in lines[0] for word in words), lines[0]
+
+
+@pytest.fixture
+def cli(capfd, tmp_path, monkeypatch):
+    """Runs the command line in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        capfd.readouterr()
+        try:
+            code = main([str(argument) for argument in arguments])
+        except SystemExit as leaving:
+            code = leaving.code
+        return Result(code, *capfd.readouterr())
+
+    return run
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    """Compile once, before the test processes start, instead of in each."""
+    if not hasattr(session.config, "workerinput"):
+        from lzn.pipeline.warm import warm_up
+
+        warm_up()

@@ -1,0 +1,135 @@
+"""A real `lzn serve` in a process of its own, and gateways for it."""
+
+import contextlib
+import json
+import os
+import re
+import signal
+import subprocess
+import time
+import urllib.request
+import uuid
+
+import psutil
+import pyarrow.parquet as pq
+import zmq
+
+from lzn.ingest import wire
+from lzn.ingest.formats import CS16
+from lzn.pipeline.records import Chunk, Run, to_ns
+
+from .helpers import LZN, START, beacons, free_port, on_air, until
+
+
+def toml(**tables):
+    lines = []
+    for name, table in tables.items():
+        for one in table if isinstance(table, list) else [table]:
+            lines += [f"[[{name}]]" if isinstance(table, list) else f"[{name}]"]
+            lines += [f"{key} = {json.dumps(value, default=str)}" for key, value in one.items()]
+    return "\n".join(lines) + "\n"
+
+
+def marked(mark):
+    """The living processes that have inherited this mark."""
+    found = []
+    for process in psutil.process_iter():
+        with contextlib.suppress(psutil.Error):
+            if process.environ().get("LZN_TEST_MARK") == mark and process.status() != psutil.STATUS_ZOMBIE:
+                found.append(process)
+    return found
+
+
+def marking(mark):
+    return os.environ | {"LZN_TEST_MARK": mark, "SPT_NOENV": "1"}  # a process title would overwrite the mark
+
+
+def kill_all(mark):
+    for process in marked(mark):
+        with contextlib.suppress(psutil.Error):
+            process.kill()
+
+
+def actors(mark, kind):
+    found = []
+    for process in marked(mark):
+        with contextlib.suppress(psutil.Error):
+            found += [process] if " ".join(process.cmdline()).startswith(f"ray::{kind}") else []
+    return found
+
+
+class Serve:
+    def __init__(self, folder, *flags, output=None, **tables):
+        self.mark, self.port, self.store = uuid.uuid4().hex, free_port(), folder / "store"
+        self._out, self._err, config = (folder / f"{self.mark}.{kind}" for kind in ("out", "err", "toml"))
+        config.write_text(toml(output={"path": output or self.store, "metrics": str(self.port)}, **tables))
+        with self._out.open("w") as out, self._err.open("w") as err:
+            command = [*LZN, "serve", config, "--json", *flags]
+            self.process = subprocess.Popen(
+                command, stdout=out, stderr=err, env=marking(self.mark), start_new_session=True
+            )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        print(self.err)
+        kill_all(self.mark)
+        self.process.wait()
+
+    @property
+    def err(self):
+        return self._err.read_text()
+
+    @property
+    def reported(self):
+        return [json.loads(line) for line in self._out.read_text().split("\n")[:-1]]
+
+    def until(self, condition, what=""):
+        until(lambda: condition() or self.process.poll() is not None, what, 240)
+        assert condition(), what
+
+    def metric(self, name, gateway=None):
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        page = opener.open(f"http://127.0.0.1:{self.port}/metrics").read().decode()
+        label = f'{{gateway="{gateway}"}}' if gateway else ""
+        found = re.search(rf"^lzn_{name}{re.escape(label)} (\S+)$", page, re.MULTILINE)
+        return float(found[1]) if found else 0.0
+
+    def rows(self, table):
+        return pq.read_table(self.store / table).to_pylist()
+
+    def interrupt(self):
+        """As Ctrl-C in a terminal does: to the whole process group."""
+        os.killpg(self.process.pid, signal.SIGINT)
+        self.finish()
+
+    def finish(self, code=0):
+        assert self.process.wait(240) == code and "Traceback" not in self.err
+        until(lambda: not marked(self.mark), "all its processes end", 30)
+
+
+class Sender:
+    """A gateway that sends only when told to. Its time starts at START."""
+
+    def __init__(self, name, kind=zmq.PUSH):
+        self.name, self.position, self.sent = name, 0, {}
+        self.socket = zmq.Context.instance().socket(kind)
+        self.socket.linger, self.socket.sndtimeo = 0, 240_000
+        self.address = f"tcp://127.0.0.1:{self.socket.bind_to_random_port('tcp://127.0.0.1')}"
+        self.table = {"name": name, "source": self.address, "socket": "pull" if kind == zmq.PUSH else "sub"}
+
+    def send(self, samples, pause_s=0.0, size=12_500):
+        for first in range(0, len(samples), size):
+            chunk = Chunk(
+                Run(250e3, 868.1e6), self.position, samples[first : first + size], to_ns(START) + 4000 * self.position
+            )
+            self.socket.send(wire.pack(self.name, chunk, CS16))
+            self.position = chunk.stop
+            time.sleep(pause_s)
+
+    def frames(self, label, count=8):
+        """Samples of frames that overlap, noted as sent from the present position on."""
+        frames = beacons(count, 0.06, label.encode(), sf=8)
+        self.sent |= {frame.payload: self.position / 250e3 + frame.start_s for frame in frames}
+        return on_air(frames, duration_s=0.06 * count + 0.4, seed=self.position)

@@ -1,0 +1,76 @@
+"""Compiled kernels against plain double-precision twins, and the bit chain against known values."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lzn.pipeline import coding
+from lzn.pipeline.channelise import Channeliser
+from lzn.pipeline.fft import fft, twiddles
+from lzn.pipeline.grid import cell_powers, grid_tools
+from lzn.pipeline.hardcode import decode_hard
+from lzn.pipeline.records import Channel, Header
+from lzn.pipeline.vector import aligned, noise_power, planar
+
+
+def noise(count, seed=0):
+    return np.random.default_rng(seed).standard_normal(2 * count, np.float32).view(np.complex64)
+
+
+@pytest.mark.parametrize("size", [1 << bits for bits in range(5, 18)])
+def test_fft_equals_numpys(size):
+    values, out = noise(size), aligned(2, size)
+    fft(planar(values), twiddles(size), aligned(2, size), out)
+    assert np.abs(out[0] + 1j * out[1] - np.fft.fft(values.astype(complex))).max() < 1e-5 * math.sqrt(size)
+
+
+@pytest.mark.parametrize("inverted", [False, True])
+@pytest.mark.parametrize("sf", range(5, 13))
+def test_the_grid_holds_each_half_bin_and_half_chip(sf, inverted):
+    m, window, out = 1 << sf, noise(2 << sf), aligned(4 << sf)
+    cell_powers(window.view(np.float32), inverted, grid_tools(sf), out)
+    n, samples = np.arange(m), window.conj() if inverted else window
+    tones = [samples[chip::2] * np.exp(-1j * np.pi * n * (n - m + half) / m) for half in (0, 1) for chip in (0, 1)]
+    np.testing.assert_allclose(out.reshape(4, m), np.abs(np.fft.fft(tones) / m) ** 2, atol=1e-4 / m)
+
+
+def test_the_noise_estimate_ignores_peaks():
+    powers = np.abs(noise(4096)) ** 2
+    powers[:8] = 1e6
+    assert noise_power(powers) == pytest.approx(2, rel=0.08)  # three standard errors, and the peaks' 2.6%
+
+
+@pytest.mark.parametrize("rate_hz", [250e3, 994_065, 2.048e6, 2.4e6, 10e6])
+def test_the_channeliser_passes_a_tone_with_its_time_and_phase(rate_hz):
+    offset_hz, tone_hz = 0.3 * (rate_hz - 125e3), 41e3
+    channeliser = Channeliser(rate_hz, [Channel(offset_hz)])
+    samples = np.exp(2j * np.pi * (offset_hz + tone_hz) / rate_hz * np.arange(round(rate_hz / 4))).astype(np.complex64)
+    (out,) = channeliser.push(samples)
+    expected = np.exp(2j * np.pi * (tone_hz + channeliser.taps[0].mistuning_hz) / 250e3 * np.arange(len(out)))
+    # A skew of up to 0.02 samples is allowed where the rates do not divide.
+    assert len(out) > 30_000 and np.abs(out - expected)[200:].max() < (0.025 if rate_hz == 994_065 else 2e-3)
+
+
+def test_the_channeliser_rejects_a_neighbour_by_75_db():
+    samples = np.exp(2j * np.pi * 137.5e3 / 1e6 * np.arange(100_000)).astype(np.complex64)
+    assert np.abs(Channeliser(1e6, [Channel()]).push(samples)[0][200:]).max() < 10 ** (-75 / 20)
+
+
+@given(st.integers(5, 12), st.integers(1, 4), st.booleans(), st.booleans(), st.booleans(), st.binary(max_size=255))
+def test_the_bit_chain_has_semtechs_length_and_inverts(sf, cr, has_crc, implicit, ldro, payload):
+    layout = coding.Layout(sf, Header(len(payload), cr, has_crc), implicit, ldro, sf < 7)
+    nibbles = 2 * len(payload) + 4 * has_crc + 5 * (not implicit) - (sf if sf < 7 else sf - 2)
+    values = coding.encode(payload, layout)
+    assert len(values) == 2 * (sf < 7) + 8 + (4 + cr) * max(0, math.ceil(nibbles / (sf - 2 * ldro)))
+    decoding = decode_hard((values + 1) % (1 << sf), layout)
+    assert decoding.good and decoding.payload == payload
+
+
+def test_known_constants():
+    assert coding.payload_crc(b"123456789\0\0") == 0x31C3  # the check value of CRC-16/XMODEM
+    assert [coding.payload_crc(payload) for payload in (b"", b"a", b"ab")] == [0, 0x61, 0x6162]
+    assert coding.sync_bins(0x34, 7) == (24, 32)
+    assert [coding.sync_bins(0x2B, 11, signed) for signed in (True, False)] == [(16, 2008), (16, 88)]

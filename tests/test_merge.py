@@ -1,0 +1,75 @@
+import random
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lzn.pipeline.merge import HORIZON_S, Merger
+
+from .helpers import reception
+
+
+def merged(receptions, merger=None, batch=1):
+    """The frames as a store would hold them in the end."""
+    merger, frames = merger or Merger(), {}
+    for first in range(0, len(receptions), batch):
+        changes = merger.add(receptions[first : first + batch], 0.0)
+        for frame in changes.withdrawn:
+            del frames[frame.frame_id]
+        frames |= {frame.frame_id: frame for frame in changes.frames}
+    return frames
+
+
+def grouping(frames):
+    """Tests mark each reception with its transmission's number, in a field that merging does not read."""
+    return sorted([(heard.clock_ppm, heard.gateway) for heard in frame.receptions] for frame in frames.values())
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["in time", "one late", "shuffled"]), st.integers(1, 9))
+def test_one_frame_for_each_transmission_whatever_the_clocks_and_the_order(seed, order, batch):
+    chance = random.Random(seed)
+    clocks = {name: (chance.uniform(-0.95, 0.95), chance.uniform(-1e-4, 1e-4)) for name in "abc"}
+    sent = [(3.0 * k, b"%d" % k, "abc") for k in range(4)]
+    sent += [(12 + 7.3 * k, b"other %d" % k, chance.sample("abc", chance.randint(1, 3))) for k in range(10)]
+    sent += [(30.0 + k, b"again", chance.sample("abc", chance.randint(1, 3))) for k in range(3)]
+    heard = [
+        reception(name, at_s * (1 + clocks[name][1]) + clocks[name][0], payload, clock_ppm=number)
+        for number, (at_s, payload, names) in enumerate(sent)
+        for name in names
+    ]
+    heard.sort(key=lambda one: (order == "one late" and one.gateway == "b", one.time))
+    if order == "shuffled":
+        chance.shuffle(heard)
+    assert grouping(merged(heard, batch=batch)) == [[(k, name) for name in sorted(s[2])] for k, s in enumerate(sent)]
+
+
+def test_repeats_line_up_before_any_offset_is_known():
+    heard = [reception(name, k + error_s, clock_ppm=k) for name, error_s in (("a", 0), ("b", 1.9)) for k in range(3)]
+    assert grouping(merged(heard)) == [[(k, "a"), (k, "b")] for k in range(3)]
+
+
+def test_a_clock_that_steps_is_followed():
+    heard = [
+        reception(name, 5 * k + (name == "b") * (1.5 if k >= 6 else 0), b"%d" % k) for k in range(12) for name in "ab"
+    ]
+    assert [len(frame.receptions) for frame in merged(heard).values()] == [2] * 12
+
+
+def test_what_is_not_one_transmission():
+    for other in ({"at_s": 2.2}, {"sf": 8}, {"frequency_hz": 868.3e6}, {"payload": b"else"}, {"time": None}):
+        assert len(merged([reception("a"), reception("b", **other)])) == 2
+    assert len(merged([reception("a"), reception("b", 0.5)], Merger(uncertainty_s=0.1))) == 2
+
+
+def test_a_restored_merger_keeps_ids_and_drops_what_it_has():
+    (frame,) = merged([reception("b")]).values()
+    merger = Merger()
+    merger.restore([frame], 0.0)
+    changes = merger.add([reception("b"), reception("a", 0.3)], 1.0)
+    assert [heard.gateway for heard in changes.fresh] == ["a"]
+    assert [(one.frame_id, len(one.receptions)) for one in changes.frames] == [(frame.frame_id, 2)]
+
+
+def test_old_frames_are_forgotten():
+    merger = Merger()
+    merger.add([reception("a")], 0.0)
+    assert len(merger.add([reception("b")], HORIZON_S + 1).frames[0].receptions) == 1

@@ -1,0 +1,122 @@
+"""Outputs, read by other people's software where there is any."""
+
+import base64
+import json
+import os
+import shutil
+import socket
+import subprocess
+
+import pytest
+
+from lzn.pipeline.simulate import Transmission
+from lzn.sinks.outputs import Destinations, Outputs
+
+from .helpers import free_port, on_air, reception, until, uplink
+
+UPLINK = uplink(0x26011BDA, 513)
+DECODE = ["decode", "a.cf32", "--rate", "250k", "--center", "868.1M", "--start", "2026-01-01T00:00:00Z", "--iq", "both"]
+
+
+@pytest.fixture
+def recording(cli):
+    frames = [Transmission(UPLINK, 0.01, 8, snr_db=-4), Transmission(b"\x60down", 0.2, inverted=True, has_crc=False)]
+    on_air(frames).tofile("a.cf32")
+    return frames
+
+
+@pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is absent")
+def test_tshark_dissects_the_lorawan_in_the_pcap(cli, recording):
+    for _ in range(2):  # the second run adds to the file
+        assert cli(*DECODE, "--pcap", "a.pcap").code == 0
+    names = (
+        "loratap.channel.frequency",
+        "loratap.channel.sf",
+        "lorawan.fhdr.devaddr",
+        "lorawan.fhdr.fcnt",
+        "frame.time_epoch",
+    )
+    command = [
+        "tshark",
+        "-n",
+        "-r",
+        "a.pcap",
+        "-Y",
+        "loratap.channel.sf == 8",
+        "-T",
+        "fields",
+        *(f"-e{name}" for name in names),
+    ]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    assert [line.split() for line in lines] == [["868100000", "8", "0x26011bda", "513", "1767225600.010000000"]] * 2
+
+
+def test_semtech_udp_carries_uplinks_only(cli, recording):
+    with socket.socket(type=socket.SOCK_DGRAM) as server:
+        server.bind(("127.0.0.1", 0))
+        server.setblocking(False)
+        assert cli(*DECODE, "--rssi-offset", "-60", "--udp", f"127.0.0.1:{server.getsockname()[1]}").code == 0
+        data, status = server.recv(2000), server.recv(2000)
+        with pytest.raises(BlockingIOError):
+            server.recv(2000)
+    assert (data[0], data[3], status[3], data[4:12]) == (2, 0, 0, status[4:12]) and "stat" in json.loads(status[12:])
+    (packet,) = json.loads(data[12:])["rxpk"]
+    expected = {
+        "freq": 868.1,
+        "stat": 1,
+        "modu": "LORA",
+        "datr": "SF8BW125",
+        "codr": "4/5",
+        "size": len(UPLINK),
+        "rssi": -94,
+    }
+    assert packet.items() >= expected.items() and base64.b64decode(packet["data"]) == UPLINK
+    assert packet["tmst"] == pytest.approx((1767225600 + recording[0].stop_s) * 1e6 % 2**32, abs=5)
+
+
+def test_each_gateway_forwards_under_its_own_identity():
+    with socket.socket(type=socket.SOCK_DGRAM) as server:
+        server.bind(("127.0.0.1", 0))
+        outputs = Outputs(
+            Destinations(udp=f"127.0.0.1:{server.getsockname()[1]}", euis={"a": "0102030405060708"}, quiet=True), False
+        )
+        outputs.write(map(reception, "abc"))
+        outputs.close()
+        identities = {server.recv(2000)[4:12] for _ in range(6)}
+    assert len(identities) == 3 and bytes(range(1, 9)) in identities
+
+
+MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")
+
+
+@pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is absent")
+def test_mqtt_through_mosquitto(cli, recording):
+    from paho.mqtt.client import CallbackAPIVersion, Client
+
+    port, messages, subscribed, client = free_port(), [], [], Client(CallbackAPIVersion.VERSION2)
+    client.on_message = lambda _, __, message: messages.append(message)
+    client.on_connect = lambda *_: client.subscribe("site/#", qos=1)
+    client.on_subscribe = lambda *_: subscribed.append(True)
+    with subprocess.Popen([MOSQUITTO, "-p", str(port)], stderr=subprocess.DEVNULL) as broker:
+        try:
+            client.connect_async("127.0.0.1", port)
+            client.loop_start()
+            until(lambda: subscribed)
+            rows = cli(*DECODE, "--json", "--mqtt", f"mqtt://127.0.0.1:{port}/site").rows
+            until(lambda: len(messages) == 2)
+        finally:
+            client.loop_stop()
+            broker.kill()
+    assert [(message.topic, json.loads(message.payload)) for message in messages] == [("site/a", row) for row in rows]
+
+
+def test_dead_and_stuck_consumers_stall_nothing(tmp_path):
+    os.mkfifo(tmp_path / "unread")
+    dead = f"127.0.0.1:{free_port()}"
+    outputs = Outputs(
+        Destinations(pcap=str(tmp_path / "unread"), udp=dead, mqtt=f"mqtt://{dead}", quiet=True), live=True
+    )
+    outputs.write([reception()] * 10_050)
+    assert outputs.dropped >= 50
+    with (tmp_path / "unread").open("rb") as late:
+        assert late.read(4) == bytes.fromhex("d4c3b2a1")

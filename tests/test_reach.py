@@ -1,0 +1,88 @@
+"""Sensitivity and collisions, on samples small enough for CI. `python -m bench.reach` has the full figures."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import lzn
+from bench.impairments import NAMES, impair
+from bench.reach import across_gateways
+from bench.scenarios import crowd, lone, mixed, narrowed, pairs, receive, record, score, trial
+from lzn.pipeline.records import Channel
+from lzn.pipeline.simulate import Transmission
+
+from .helpers import payloads
+
+SHORT = [replace(frame, payload=frame.payload[: k % 4]) for k, frame in enumerate(crowd(1, 100, 60, sf=8))]
+
+
+@pytest.mark.parametrize(
+    ("frames", "channel", "least"),
+    [
+        pytest.param(lone(1, 300, sf=8, snr_db=-14), narrowed(8), 0.99, id="SF8 floor"),
+        pytest.param(lone(1, 100, sf=10, snr_db=-19.5), narrowed(10), 0.99, id="SF10 floor"),
+        pytest.param(lone(2, 100, sf=8, snr_db=-13.5), Channel(), 0.99, id="default flags"),
+        pytest.param(lone(3, 100, sf=8, snr_db=-13.5, hardware=False), narrowed(8), 0.99, id="textbook"),
+        pytest.param(lone(4, 100, sf=10, snr_db=-19, drift_hz_per_s=300), narrowed(10), 0.99, id="satellite"),
+        pytest.param(crowd(1, 200, 200, sf=8), narrowed(8), 0.95, id="SF8 crowd"),
+        pytest.param(crowd(1, 100, 60, sf=10), narrowed(10), 0.98, id="SF10 crowd"),
+        pytest.param(crowd(1, 100, 60, sf=8, has_crc=False), narrowed(8), 0.98, id="no CRC"),
+        pytest.param(SHORT, narrowed(8), 0.98, id="0 to 3 bytes"),
+        pytest.param(pairs(1, 200), narrowed(8), 0.99, id="pairs"),
+        pytest.param(mixed(1, 40), Channel(), 0.95, id="mixed"),
+    ],
+)
+def test_best_reaches_its_figures_without_a_false_frame(frames, channel, least):
+    result, _ = trial(frames, channel)
+    assert result.share >= least and not result.false
+
+
+@pytest.mark.parametrize(("sf", "snr_db"), [(8, -11.2), (10, -17.2)])
+def test_paper_synchronises_at_its_published_floor(sf, snr_db):
+    result, _ = trial(lone(1, 100, sf=sf, snr_db=snr_db), narrowed(sf, receiver="paper", detect_only=True))
+    assert result.share >= 0.98
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_best_is_no_worse_than_paper_on_an_impaired_signal(name):
+    frames = [replace(frame, snr_db=(-11, 0, 20)[k % 3]) for k, frame in enumerate(lone(1, 24, sf=8))]
+    samples = impair(name, record(frames))
+    best, paper = (score(frames, receive([samples], [narrowed(8, receiver=r)])[0]) for r in ("best", "paper"))
+    assert best.share >= max(paper.share, 0.6) and not best.false
+
+
+def test_only_the_frame_underneath_is_marked_recovered():
+    frames = [Transmission(b"loud", 0.01, 8, snr_db=20), Transmission(b"faint", 0.02, 8, snr_db=-5, cfo_hz=900)]
+    assert {one.payload: one.recovered for one in lzn.decode(record(frames), 250e3)} == {b"loud": False, b"faint": True}
+
+
+@pytest.mark.parametrize("sf", [7, 10])
+def test_a_strong_frame_leaves_no_ghosts(sf):
+    frames = lone(1, 3, sf=sf, snr_db=70, has_crc=False)
+    offsets = [0, "-200k", "200k", "25k", {"offset": 0, "bw": "250k"}]
+    assert payloads(lzn.decode(record(frames, rate_hz=1e6), 1e6, offset=offsets, iq="both")) == payloads(frames)
+
+
+def test_a_neighbour_35_db_stronger_costs_under_1_db():
+    frames = lone(1, 100, sf=8, snr_db=-13.7)  # 1 dB above the 99% point
+    loud = lone(2, 105, sf=8, snr_db=21.3, offset_hz=200e3)
+    samples = record(frames + [replace(frame, start_s=frame.start_s * 0.95) for frame in loud], rate_hz=1e6)
+    result = score(frames, receive([samples], [narrowed(8)], 1e6)[0], 1e6)
+    assert result.share >= 0.99 and not result.false
+
+
+def test_a_hopeless_pile_up_ends_and_invents_nothing():
+    frames = [*crowd(1, 600, 4000, sf=8), Transmission(b"after", 0.6, 8)]
+    result, _ = trial(frames, narrowed(8))
+    assert result.found[-1] and not result.false and np.mean(result.found) < 0.5
+
+
+@pytest.mark.parametrize(("snr_db", "least"), [(-17, 0.95), (-18, 0.7)])
+def test_four_gateways_decode_together_what_none_can_alone(snr_db, least):
+    frames = lone(1, 60, sf=8, snr_db=snr_db)
+    alone, combined = across_gateways(frames, (0.0, 0.7, -0.9, 0.2))
+    union, sent = set(payloads(alone)), set(payloads(frames))
+    every = union | set(payloads(combined))
+    assert every <= sent and len(every) >= least * len(sent) and every > union
+    assert all(heard.combined for heard in combined)

@@ -1,0 +1,82 @@
+"""Frames do not depend on shards, spans or the number of actors. One Ray serves all examples."""
+
+import functools
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bench.scenarios import crowd, record
+from lzn.actors import spans
+from lzn.actors.cluster import ray_session, start_actor
+from lzn.actors.lanes import Dispatch, RemoteReceiver
+from lzn.actors.pool import Worker
+from lzn.actors.workers import CoarseActor, FrameActor
+from lzn.pipeline.plan import Plan
+from lzn.pipeline.receiver import Receiver
+from lzn.pipeline.records import Channel, Chunk, Run
+from lzn.pipeline.simulate import Transmission
+from lzn.pipeline.station import Station
+
+from .helpers import payloads
+
+pytestmark = pytest.mark.xdist_group("ray in this process")
+PLAN = Plan(tuple(Channel(offset_hz, sfs=(7, 8)) for offset_hz in (-150e3, 150e3)))
+FRAMES = [replace(frame, offset_hz=(-150e3, 150e3)[k % 2]) for k, frame in enumerate(crowd(2, 60, 40, sf=8))]
+FRAMES.append(Transmission(bytes(255), 0.2, 8, offset_hz=150e3, snr_db=15))
+
+
+@pytest.fixture(scope="module")
+def session():
+    with ray_session("local"):
+        yield
+
+
+@functools.cache
+def pool():
+    return [Worker(name, start_actor(CoarseActor, None), start_actor(FrameActor, None)) for name in "ab"]
+
+
+def through(engine, sizes):
+    station, heard, first, samples = Station("g", PLAN, engine), [], 0, recorded()
+    for size in itertools.cycle(sizes):
+        if first >= len(samples):
+            return sorted(heard + station.finish().receptions, key=lambda one: one.sample)
+        heard += (
+            station.push(Chunk(Run(500e3), first, samples[first : first + size])).receptions + station.poll().receptions
+        )
+        first += size
+
+
+@functools.cache
+def recorded():
+    return record(FRAMES, rate_hz=500e3)
+
+
+@functools.cache
+def reference():
+    heard = through(Receiver, [10**7])
+    assert payloads(heard) == payloads(FRAMES)
+    return heard
+
+
+@settings(max_examples=6)
+@given(
+    st.lists(st.integers(1, 400_000), min_size=1, max_size=3).filter(lambda sizes: np.mean(sizes) > 9000),
+    st.integers(1, 2),
+)
+def test_any_shards_and_actors(session, sizes, n_workers):
+    dispatch = Dispatch("g", 0, pool()[:n_workers], keep_excerpts=False)
+    assert through(functools.partial(RemoteReceiver, dispatch), sizes) == reference()
+
+
+def test_spans_of_a_recording(session, monkeypatch):
+    monkeypatch.setattr(spans, "_PIECE_SAMPLES", 30_000)
+    monkeypatch.setattr(spans, "_SPAN_SAMPLES", 200_000)
+    monkeypatch.setattr(spans, "_SPAN_LEADS", 1)
+    turns = enumerate(itertools.cycle([start_actor(spans.SpanActor, None) for _ in range(2)]))
+    assert payloads(through(functools.partial(spans.SpanReceiver, turns, 2, False), [15_000])) == payloads(FRAMES)
+    assert next(turns)[0] >= 4
