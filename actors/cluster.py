@@ -75,21 +75,20 @@ def ray_session(address: str | None) -> Iterator[None]:
         _check_reachable(address)
     import ray
 
-    try:
-        with _ignoring_ctrl_c(), warnings.catch_warnings(action="ignore"):
-            try:
-                ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
-            except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
-                cause = str(error).strip().partition("\n")[0]
-                raise InputError(
-                    f"cannot use Ray at {address} ({cause}): check the cluster, its version and its token"
-                ) from None
-        with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere):  # Ray prints among the results
-            yield
-    finally:
-        ray.shutdown()
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(contextlib.redirect_stdout(stack.enter_context(open(os.devnull, "w"))))  # Ray prints there
         if local:
-            shutil.rmtree(options["_temp_dir"], ignore_errors=True)
+            stack.callback(shutil.rmtree, options["_temp_dir"], ignore_errors=True)
+        stack.callback(ray.shutdown)
+        try:
+            with _ignoring_ctrl_c(), warnings.catch_warnings(action="ignore"):
+                ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
+        except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
+            cause = str(error).strip().partition("\n")[0]
+            raise InputError(
+                f"cannot use Ray at {address} ({cause}): check the cluster, its version and its token"
+            ) from None
+        yield
 
 
 def cores_by_node() -> dict[str, int]:

@@ -13,7 +13,7 @@ _BANDWIDTH_HZ = 125_000
 
 def _receiver(graph: Any, source: Any, job: dict[str, Any], sf: int) -> Any:
     oversampling, implicit = round(job["rate_hz"] / _BANDWIDTH_HZ), job.get("implicit", False)
-    sync = lora_sdr.frame_sync(868_000_000, _BANDWIDTH_HZ, sf, implicit, [0x34], oversampling, 8)
+    sync = lora_sdr.frame_sync(868_000_000, _BANDWIDTH_HZ, sf, implicit, [job.get("sync_word", 0x34)], oversampling, 8)
     header = lora_sdr.header_decoder(implicit, job.get("cr", 1), job.get("length", 12), job.get("crc", True), 2, False)
     sink = blocks.vector_sink_b()
     soft = lora_sdr.fft_demod(True, True), lora_sdr.gray_mapping(True), lora_sdr.deinterleaver(True)

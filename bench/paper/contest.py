@@ -1,0 +1,79 @@
+"""Run every method on one trace, and count what each got right."""
+
+import tempfile
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from lzn.pipeline.dechirp import Excerpt
+from lzn.pipeline.grid import narrow
+from lzn.pipeline.lock import Lock
+from lzn.pipeline.records import OVERSAMPLING
+from lzn.pipeline.simulate import Transmission
+
+from ..peer import gnuradio_python, run_peer
+from ..rivals import DEMODULATORS, SYNCHRONISERS, pyramid
+from ..rivals.trace import Trace
+from ..scenarios import RATE_HZ, receive
+
+PEER = "gr-lora_sdr"
+
+
+@dataclass(frozen=True, slots=True)
+class Tally:
+    method: str
+    metric: str  # "detected", "decoded", or "decoded by" a demodulator
+    hits: float
+    n: int
+
+
+def found(frames: Sequence[Transmission], locks: Sequence[Lock]) -> list[bool]:
+    """A lock must be within half a chip and half a bin."""
+    return [
+        any(
+            abs(lock.anchor - f.sync_s * RATE_HZ) < OVERSAMPLING / 2
+            and abs(lock.cfo_bins - f.cfo_hz * f.symbol_s) < 0.5
+            for lock in locks
+        )
+        for f in frames
+    ]
+
+
+def _right(sent: Sequence[bytes], payloads: Iterable[bytes | None]) -> int:
+    return (Counter(sent) & Counter(payloads)).total()
+
+
+def _peer(trace: Trace) -> list[bytes]:
+    """It gets the channel filter that its users put before it."""
+    with tempfile.NamedTemporaryFile() as file:
+        narrow(Excerpt(trace.samples, 0), 0, len(trace.samples) + 16 * trace.size).tofile(file.name)
+        job = {"path": file.name, "rate_hz": RATE_HZ, "sfs": [trace.sf], "sync_word": trace.channel.sync_words[0]}
+        return [bytes.fromhex(payload) for payload in run_peer([job])[0]["payloads"]]
+
+
+def contest(
+    trace: Trace, sent: Sequence[bytes], frames: Sequence[Transmission] = (), demodulators: Iterable[str] = DEMODULATORS
+) -> Iterator[Tally]:
+    """Detection is scored only if the `frames` are known. "decoded" is the union of the demodulators, as in the paper."""
+    n, names = len(sent), list(demodulators)
+    for method, synchronise in SYNCHRONISERS.items():
+        locks = synchronise(trace)
+        payloads = {name: DEMODULATORS[name](trace, locks) for name in names}
+        if frames:
+            yield Tally(method, "detected", sum(found(frames, locks)), n)
+        yield Tally(
+            method, "decoded", _right(sent, (p for each in zip(*payloads.values(), strict=True) for p in set(each))), n
+        )
+        for name in names if len(names) > 1 else ():
+            yield Tally(method, f"decoded by {name}", _right(sent, payloads[name]), n)
+    tracked = pyramid.receive(trace)
+    yield Tally("Pyramid", "decoded", _right(sent, (payload for _, payload in tracked)), n)
+    best = receive(
+        [trace.samples], [replace(trace.channel, receiver="best")], OVERSAMPLING * trace.channel.bandwidth_hz
+    )[0]
+    yield Tally("best", "decoded", _right(sent, (heard.payload for heard in best)), n)
+    if frames:
+        near = (any(abs(anchor - frame.sync_s * RATE_HZ) < trace.size / 4 for anchor, _ in tracked) for frame in frames)
+        yield Tally("Pyramid", "detected", sum(near), n)
+    if gnuradio_python():
+        yield Tally(PEER, "decoded", _right(sent, _peer(trace)), n)

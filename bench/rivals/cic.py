@@ -1,0 +1,74 @@
+"""CIC (SIGCOMM 2021): frames are found by their downchirps, and symbols by intersecting the spectra of their pieces."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+
+from lzn.pipeline.dechirp import Excerpt
+from lzn.pipeline.grid import narrow
+from lzn.pipeline.lock import Lock
+from lzn.pipeline.records import OVERSAMPLING, Ints
+from lzn.pipeline.waveform import DOWNCHIRPS
+
+from .trace import HEADER_SYMBOLS, Trace, decode_plainly, fft, lengths_from_headers, local_peaks, widened
+
+_THRESHOLD = 4.0  # times the correlation's mean magnitude nearby
+_PREAMBLE_PEAKS = 6  # the highest of each window, among which the preamble must be
+_SHORTEST_PIECE = 1 / 8  # of a symbol: a shorter one has no peak worth the name
+_CANDIDATES, _CANDIDATE_SHARE, _HEIGHT_TOLERANCE = 12, 0.7, 0.5
+
+
+def search(trace: Trace) -> Iterator[tuple[float, float]]:
+    chips, size, count = np.arange(trace.size) / OVERSAMPLING, trace.size, trace.n_preamble
+    downchirp = np.exp(-1j * np.pi * chips * (chips / trace.m - 1)).astype(np.complex64)
+    stream = narrow(Excerpt(trace.samples, 0), 0, len(trace.samples))
+    match = np.abs(scipy.signal.oaconvolve(stream, downchirp[::-1].conj(), "valid"))
+    match /= scipy.ndimage.uniform_filter1d(match, 2 * size) + 1e-30
+    both = np.minimum(match[:-size], scipy.ndimage.maximum_filter1d(match, 3)[size:])
+    for place in scipy.signal.find_peaks(both, _THRESHOLD, distance=6)[0]:
+        powers = np.abs(trace.spectra(place, -2 - count, count + 2)) ** 2
+        powers *= local_peaks(powers)
+        high = widened(powers >= np.partition(powers, -_PREAMBLE_PEAKS, axis=1)[:, [-_PREAMBLE_PEAKS]])
+        common = (
+            high[:count].all(axis=0) & np.roll(high[count], -trace.sync[0]) & np.roll(high[count + 1], -trace.sync[1])
+        )
+        common &= np.abs(trace.signed(np.arange(trace.m))) <= 2 * trace.max_cfo_bins
+        if common.any():
+            twice = trace.signed((powers[:count].sum(axis=0) * common).argmax())
+            yield place - twice, twice / 2
+
+
+def _symbols(trace: Trace, lock: Lock, count: int, edges: np.ndarray) -> Ints:
+    """`edges` are the sorted positions of the other frames' symbol edges."""
+    windows, m, height = trace.data(lock, count), trace.m, np.median(trace.preamble_heights(lock))
+    whole, chip = np.abs(fft(windows)), np.arange(trace.m)
+    plausible = np.abs(whole / (height + 1e-30) - 1) < _HEIGHT_TOLERANCE
+    plausible[1:-1] &= ~(plausible[:-2] & plausible[2:])  # another frame's preamble
+    halves = np.abs(fft(windows.reshape(count, 2, -1), m))
+    uneven = np.abs(halves[:, 0] - halves[:, 1]) / (halves.sum(axis=1) + 1e-30)
+    bins = np.empty(count, int)
+    for index, start in enumerate(lock.anchor + trace.size * (DOWNCHIRPS + np.arange(count))):
+        cuts = (edges[slice(*np.searchsorted(edges, [start, start + trace.size]))] - start) / OVERSAMPLING
+        pieces = np.concatenate([chip < cuts[:, None], chip >= cuts[:, None], [chip >= 0]])
+        pieces = pieces[pieces.mean(axis=1) >= _SHORTEST_PIECE]
+        # Normalised by length, a whole tone is equally high in all. That decodes more than unit energy does.
+        least = (np.abs(fft(windows[index] * pieces)) / pieces.mean(axis=1, keepdims=True)).min(axis=0) ** 2
+        least *= local_peaks(whole[index])
+        candidates = np.argsort(-least)[:_CANDIDATES]
+        candidates = candidates[plausible[index, candidates]] if plausible[index, candidates].any() else candidates[:1]
+        candidates = candidates[least[candidates] >= _CANDIDATE_SHARE * least[candidates[0]]]
+        bins[index] = candidates[uneven[index, candidates].argmin()] if len(cuts) else candidates[0]
+    return bins
+
+
+def demodulate(trace: Trace, locks: Sequence[Lock]) -> list[bytes | None]:
+    def read(counts: Sequence[int], lengths: Sequence[int]) -> list[Ints]:
+        times = [np.concatenate([np.arange(-2 - trace.n_preamble, 3), DOWNCHIRPS + np.arange(n + 1)]) for n in lengths]
+        edges = [lock.anchor + trace.size * own for lock, own in zip(locks, times, strict=True)]
+        others = (np.sort(np.concatenate([[], *edges[:index], *edges[index + 1 :]])) for index in range(len(locks)))
+        return [_symbols(trace, *each) for each in zip(locks, counts, others, strict=True)]
+
+    lengths = lengths_from_headers(trace, read([HEADER_SYMBOLS] * len(locks), [4 * HEADER_SYMBOLS] * len(locks)))
+    return [decode_plainly(trace, bins) for bins in read(lengths, lengths)]

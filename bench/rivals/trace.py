@@ -1,0 +1,134 @@
+"""What every rival works on, and the plain decoder that they share."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lzn.pipeline.coding import Layout, first_block, parse_header, sync_bins
+from lzn.pipeline.dechirp import Excerpt, Tools, cut_windows, make_tools
+from lzn.pipeline.frame import layouts
+from lzn.pipeline.hardcode import decode_block, decode_hard
+from lzn.pipeline.lock import Lock
+from lzn.pipeline.records import OVERSAMPLING, Channel, Ints, Samples
+from lzn.pipeline.waveform import DOWNCHIRPS
+
+HEADER_SYMBOLS = 8
+tools_for: Callable[[int], Tools] = functools.cache(make_tools)
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One channel at two samples a chip, with one spreading factor and one sync word."""
+
+    samples: Samples
+    channel: Channel
+
+    @property
+    def sf(self) -> int:
+        return self.channel.sfs[0]
+
+    @property
+    def m(self) -> int:
+        return 1 << self.sf
+
+    @property
+    def size(self) -> int:
+        """Of a symbol, in samples."""
+        return OVERSAMPLING * self.m
+
+    @property
+    def n_preamble(self) -> int:
+        return min(self.channel.preamble_symbols, 8)
+
+    @property
+    def sync(self) -> tuple[int, int]:
+        return sync_bins(self.channel.sync_words[0], self.sf)
+
+    @property
+    def max_cfo_bins(self) -> float:
+        return self.channel.max_cfo_bins(self.sf) + 1
+
+    def windows(self, anchor: float, first: float, count: int, cfo_bins: float = 0.0, direction: int = 1) -> Samples:
+        """Dechirped, from `first` symbols after `anchor`. One that is d chips late has its peak d bins up."""
+        excerpt = Excerpt(self.samples, 0)
+        return cut_windows(excerpt, anchor, first, count, cfo_bins, False, direction, tools_for(self.sf))
+
+    def spectra(self, anchor: float, first: float, count: int, cfo_bins: float = 0.0, direction: int = 1) -> Samples:
+        return fft(self.windows(anchor, first, count, cfo_bins, direction))
+
+    def data(self, lock: Lock, count: int) -> Samples:
+        return self.windows(lock.anchor, DOWNCHIRPS, count, lock.cfo_bins)
+
+    def preamble_heights(self, lock: Lock) -> np.ndarray:
+        return np.abs(self.windows(lock.anchor, -2 - self.n_preamble, self.n_preamble, lock.cfo_bins).mean(axis=1))
+
+    def signed(self, bins: Any) -> Any:
+        return (bins + self.m // 2) % self.m - self.m // 2
+
+    def lock(self, anchor: float, cfo_bins: float) -> Lock:
+        return Lock(self.sf, False, float(anchor), float(cfo_bins), 0.0, 0.0, self.n_preamble)
+
+    def layouts(self, bins: Ints) -> list[Layout]:
+        """Those that a frame's first symbols allow."""
+        return self.layouts_of(decode_block(bins, self.sf, first_block(self.sf, False))[0])
+
+    def layouts_of(self, nibbles: Ints) -> list[Layout]:
+        header = parse_header(nibbles)
+        return layouts(self.sf, header, False, self.channel) if header and header.cr <= 4 else []
+
+
+def fft(windows: np.ndarray, size: int | None = None) -> Samples:
+    return np.fft.fft(windows, size, norm="forward")
+
+
+@dataclass(frozen=True, slots=True)
+class Synchroniser:
+    search: Callable[[Trace], Iterable[Any]]  # gives hypotheses, in any form that `refine` takes
+    refine: Callable[[Trace, Any], Lock | None]
+
+    def __call__(self, trace: Trace) -> list[Lock]:
+        return distinct(self.refine(trace, hypothesis) for hypothesis in self.search(trace))
+
+
+#: A payload or None for each lock.
+Demodulator = Callable[[Trace, Sequence[Lock]], list[bytes | None]]
+
+
+def distinct(locks: Iterable[Lock | None]) -> list[Lock]:
+    kept: list[Lock] = []
+    for lock in sorted(filter(None, locks), key=lambda lock: lock.anchor):
+        if not any(
+            lock.anchor - other.anchor < 1 and abs(lock.cfo_bins - other.cfo_bins) < 0.25 for other in kept[-8:]
+        ):
+            kept.append(lock)
+    return kept
+
+
+def decode_plainly(trace: Trace, bins: Ints) -> bytes | None:
+    fitting = (layout for layout in trace.layouts(bins) if layout.n_symbols <= len(bins))
+    return next((decoding.payload for layout in fitting if (decoding := decode_hard(bins, layout)).good), None)
+
+
+def lengths_from_headers(trace: Trace, headers: Iterable[Ints]) -> list[int]:
+    """In symbols. A frame whose header fails is taken to be as long as most."""
+    lengths = [max((layout.n_symbols for layout in trace.layouts(bins)), default=0) for bins in headers]
+    usual = int(np.median([length for length in lengths if length] or [HEADER_SYMBOLS]))
+    return [length or usual for length in lengths]
+
+
+def frame_by_frame(trace: Trace, locks: Sequence[Lock], symbols: Callable[[Lock, int], Ints]) -> list[bytes | None]:
+    """For a demodulator that needs nothing of the other frames."""
+    lengths = lengths_from_headers(trace, (symbols(lock, HEADER_SYMBOLS) for lock in locks))
+    return [decode_plainly(trace, symbols(lock, length)) for lock, length in zip(locks, lengths, strict=True)]
+
+
+def local_peaks(powers: np.ndarray) -> np.ndarray:
+    return (powers >= np.roll(powers, 1, axis=-1)) & (powers > np.roll(powers, -1, axis=-1))
+
+
+def widened(mask: np.ndarray) -> np.ndarray:
+    """By one bin each way."""
+    return mask | np.roll(mask, 1, axis=-1) | np.roll(mask, -1, axis=-1)
