@@ -16,6 +16,7 @@ import numpy as np
 from lzn.pipeline.receiver import Receiver
 from lzn.pipeline.records import Channel, InputError, Samples
 from lzn.pipeline.untangle import Batch
+from lzn.pipeline.warm import warm_up
 
 from .cluster import ray_session, start_actor
 
@@ -28,6 +29,9 @@ _QUEUED_BYTES = 1 << 30
 class SpanActor:
     def __init__(self) -> None:
         self._receivers: dict[int, tuple[Receiver, int]] = {}
+
+    def ready(self) -> None:
+        warm_up()
 
     def open(self, span: int, stop: int, *arguments: Any) -> None:
         self._receivers[span] = Receiver(*arguments), stop
@@ -129,9 +133,9 @@ class SpanReceiver:
 @contextlib.contextmanager
 def span_engine(address: str, workers: int | None, keep_excerpts: bool) -> Iterator[Callable[..., SpanReceiver]]:
     """A maker of receivers for a Station."""
-    from lzn.pipeline.warm import warm_up
-
     with ray_session(address):
+        import ray
+
         from .pool import seats
 
         nodes = [node for node, _ in seats(None)]
@@ -141,5 +145,6 @@ def span_engine(address: str, workers: int | None, keep_excerpts: bool) -> Itera
             start_actor(SpanActor, node) for node in itertools.islice(itertools.cycle(nodes), workers or len(nodes))
         ]
         warm_up()  # once, rather than in every actor on this machine at the same time
+        ray.get([actor.ready.remote() for actor in actors])
         turns = enumerate(itertools.cycle(actors))
         yield lambda *arguments: SpanReceiver(turns, len(actors), keep_excerpts, *arguments)

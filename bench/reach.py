@@ -3,7 +3,6 @@
 python -m bench.reach [--frames 1000] [targets] [floors] [real] [impaired] [noise] [combine] [uplink]
 """
 
-import argparse
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -20,10 +19,10 @@ from lzn.pipeline.receiver import Receiver
 from lzn.pipeline.records import Channel, Chunk, Reception, Run
 from lzn.pipeline.simulate import Transmission, air
 from lzn.pipeline.station import Station
-from lzn.pipeline.warm import warm_up
 
 from .captures import ABSENT, captures, in_noise
 from .impairments import NAMES, impair
+from .parts import run_parts
 from .scenarios import RATE_HZ, crowd, duration_s, lone, mixed, narrowed, pairs, receive, record, score, trial
 
 _BATCH = 100
@@ -191,16 +190,5 @@ def uplink(n: int) -> None:
         )
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (targets, floors, real, impaired, noise, combine, uplink)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", choices=[[], *parts], metavar="PART")
-    parser.add_argument("--frames", type=int, default=1000)
-    given = parser.parse_args()
-    warm_up()
-    for name in given.parts or parts:
-        parts[name](given.frames)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, (targets, floors, real, impaired, noise, combine, uplink), "--frames", 1000)

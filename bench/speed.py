@@ -1,13 +1,11 @@
 """CPU cost of `lzn decode`, beside gr-lora_sdr on the same file and beside the bare FFTs.
 
-python -m bench.speed [--seconds 60] [peer] [idle] [band] [crowd] [growth] [startup]
+python -m bench.speed [--seconds 60] [peer] [idle] [band] [crowded] [growth] [startup]
 """
 
-import argparse
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -21,8 +19,8 @@ from lzn.ingest.formats import CF32, CS16, Format
 from lzn.pipeline.methods import make_scanner
 from lzn.pipeline.records import Channel
 from lzn.pipeline.simulate import Transmission, air
-from lzn.pipeline.warm import warm_up
 
+from .parts import run_parts, scratch
 from .peer import ABSENT, gnuradio_python, run_peer
 from .scenarios import RATE_HZ, crowd, mixed, random_frame, score
 
@@ -51,7 +49,7 @@ def sparse(sfs: Sequence[int], seconds: float) -> list[Transmission]:
     return within(frames, seconds)
 
 
-def band(seconds: float, per_s: float = 10.0) -> list[Transmission]:
+def band_traffic(seconds: float, per_s: float = 10.0) -> list[Transmission]:
     random = np.random.default_rng(0)
     frames = mixed(0, round(per_s * seconds), per_s)
     return within([replace(frame, offset_hz=float(random.choice(BAND_OFFSETS_HZ))) for frame in frames], seconds)
@@ -79,7 +77,8 @@ def command_cost(command: Sequence[object]) -> tuple[float, float, float]:
     shell = [
         "sh",
         "-c",
-        '"$@" >/dev/null 2>&1 & p=$!; while m=$(grep VmHWM /proc/$p/status 2>/dev/null); do l=$m; sleep 0.05; done; wait $p && echo $l',
+        '"$@" >/dev/null 2>&1 & p=$!; while m=$(grep VmHWM /proc/$p/status 2>/dev/null); '
+        "do l=$m; sleep 0.05; done; wait $p && echo $l",
         "sh",
     ]
     with subprocess.Popen([*shell, *map(str, command)], stdout=subprocess.PIPE) as process:
@@ -88,10 +87,10 @@ def command_cost(command: Sequence[object]) -> tuple[float, float, float]:
     return time.monotonic() - began, usage.ru_utime + usage.ru_stime, int(peak[1]) / 1024
 
 
-def peer(folder: Path, seconds: float) -> None:
+def peer(seconds: float) -> None:
     for sfs in ([7], [12], [7, 8, 9, 10, 11, 12]):
         frames = sparse(sfs, seconds)
-        path = write(folder / "one.cf32", frames, 1e6, seconds)
+        path = write(scratch() / "one.cf32", frames, 1e6, seconds)
         cpu_s, found = _decode(path, frames, 1e6, sf=sfs)
         line = f"1 MS/s, SF {sfs}: {seconds / cpu_s:.0f}× real time, {found}"
         if gnuradio_python():
@@ -103,7 +102,7 @@ def peer(folder: Path, seconds: float) -> None:
         print(line if gnuradio_python() else f"{line}; {ABSENT}", flush=True)
 
 
-def idle(folder: Path, seconds: float) -> None:
+def idle(seconds: float) -> None:
     """The method needs four FFTs a window at each SF. SciPy does them here, on tiles that fit the cache."""
     blocks = list(air([], RATE_HZ, seconds, 0, block_samples=1 << 16))
     for sfs in ((7,), (12,), (7, 8, 9, 10, 11, 12)):
@@ -125,25 +124,25 @@ def idle(folder: Path, seconds: float) -> None:
         )
 
 
-def whole_band(folder: Path, seconds: float) -> None:
-    frames = band(seconds)
-    path = write(folder / "band.cs16", frames, BAND_RATE_HZ, seconds, CS16)
+def band(seconds: float) -> None:
+    frames = band_traffic(seconds)
+    path = write(scratch() / "band.cs16", frames, BAND_RATE_HZ, seconds, CS16)
     cpu_s, found = _decode(path, frames, BAND_RATE_HZ, offset=BAND_OFFSETS_HZ)
     peak_mb = command_cost([*LZN, "decode", path, "--rate", "2M", "--offset", ",".join(map(str, BAND_OFFSETS_HZ))])[2]
     print(f"2 MS/s, 8 channels, SF7 to 12: {seconds / cpu_s:.2f}× real time, {found}, {peak_mb:.0f} MB", flush=True)
 
 
-def crowded(folder: Path, seconds: float) -> None:
+def crowded(seconds: float) -> None:
     frames = within(crowd(0, round(60 * seconds), 60, sf=8), seconds)
-    path = write(folder / "crowd.cf32", frames, RATE_HZ, seconds)
+    path = write(scratch() / "crowd.cf32", frames, RATE_HZ, seconds)
     for sf in ("8", "7-12"):
         cpu_s, found = _decode(path, frames, RATE_HZ, sf=sf)
         print(f"SF8 at 60 frames/s, --sf {sf}: {seconds / cpu_s:.1f}× real time, {found}", flush=True)
 
 
-def growth(folder: Path, seconds: float) -> None:
+def growth(seconds: float) -> None:
     for length_s, n_channels in ((seconds / 2, 1), (5 * seconds, 1), (seconds / 2, 10)):
-        path = write(folder / "long.cs16", sparse([7, 8, 9, 10], length_s), 2e6, length_s, CS16)
+        path = write(scratch() / "long.cs16", sparse([7, 8, 9, 10], length_s), 2e6, length_s, CS16)
         offsets = ",".join(str(200e3 * (k - n_channels // 2) + 100e3 * (n_channels > 1)) for k in range(n_channels))
         flags = ["--rate", "2M", "--offset", offsets]
         _, cpu_s, peak_mb = command_cost([*LZN, "decode", path, *flags])
@@ -151,8 +150,8 @@ def growth(folder: Path, seconds: float) -> None:
         print(f"{length_s:.0f} s, {n_channels} channel(s): {cpu_s:.2f} CPU s, {peak_mb:.0f} MB", flush=True)
 
 
-def startup(folder: Path, seconds: float) -> None:
-    path = write(folder / "short.cf32", sparse([7], 1.0), 1e6, 1.0)
+def startup(seconds: float) -> None:
+    path = write(scratch() / "short.cf32", sparse([7], 1.0), 1e6, 1.0)
     for label, arguments in (("decode of 1 s", ["decode", path, "--rate", "1M"]), ("--help", ["--help"])):
         times = []
         for _ in range(6):
@@ -162,17 +161,5 @@ def startup(folder: Path, seconds: float) -> None:
         print(f"{label}: {np.median(times[1:]):.2f} s (median of 5)", flush=True)
 
 
-def main() -> None:
-    parts = {"peer": peer, "idle": idle, "band": whole_band, "crowd": crowded, "growth": growth, "startup": startup}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", choices=[[], *parts], metavar="PART")
-    parser.add_argument("--seconds", type=float, default=60.0)
-    given = parser.parse_args()
-    warm_up()
-    with tempfile.TemporaryDirectory() as folder:
-        for name in given.parts or parts:
-            parts[name](Path(folder), given.seconds)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, (peer, idle, band, crowded, growth, startup), "--seconds", 60.0)

@@ -38,7 +38,8 @@ def _compile(function: _Function, **options: Any) -> _Function:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     users_choice = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     folder = Path(users_choice or home) / "lzn" / _fingerprint(Path(function.__code__.co_filename))
-    options = {"fastmath": True, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True} | options
+    options |= {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    options.setdefault("fastmath", True)
     numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
     try:
         dispatcher = numba.njit(**options)(function)

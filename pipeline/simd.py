@@ -8,10 +8,11 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, types
+from numba.extending import models, overload, register_model
 
 WIDTH = 8
+intrinsic: Callable[[Any], Any] = extending.intrinsic  # what it returns is called without the first argument
 _WHOLE, _HALF = (ir.VectorType(ir.FloatType(), lanes) for lanes in (WIDTH, WIDTH // 2))
 
 
@@ -35,7 +36,7 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
 @intrinsic
 def load(typer: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_pointer(context, builder, array, *values, _WHOLE), align=4)
+        return builder.load(_pointer(context, builder, array, values[0], values[1], _WHOLE), align=4)
 
     return _VECTOR(array, types.intp), emit
 

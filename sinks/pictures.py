@@ -1,5 +1,6 @@
 """Pictures: a spectrogram with its frames, and one frame's synchronisation."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -63,6 +64,7 @@ def overview(
         if one.sample < span[1] and one.sample / run.rate_hz + _length_s(one) > first_s
     ]
     kinds = {}
+    rows: Counter[float] = Counter()  # labels take turns down each channel
     for number, one in shown:
         kind = (
             "not decoded" if one.crc in (None, "bad") else "recovered by cancellation" if one.recovered else "decoded"
@@ -73,11 +75,9 @@ def overview(
             Rectangle((start_s, bottom_khz), _length_s(one), height_khz, fill=False, edgecolor=_COLOURS[kind])
         )
         if len(shown) <= _LABELLED:
-            axes.annotate(
-                f"{number}: SF{one.sf} {one.snr_db:.0f} dB", (max(start_s, first_s), bottom_khz + height_khz * (number % 2)),
-                xytext=(1, 3 + 10 * (number // 2 % 4) if number % 2 else -10 - 10 * (number // 2 % 4)), textcoords="offset points",
-                color=_COLOURS[kind], fontsize=8, annotation_clip=False,
-            )  # fmt: skip
+            place = max(start_s, first_s), bottom_khz + height_khz * (0.9 - 0.16 * (rows[one.offset_hz] % 6))
+            label, rows[one.offset_hz] = f"{number}: SF{one.sf} {round(one.snr_db)} dB", rows[one.offset_hz] + 1
+            axes.text(*place, label, va="center", fontsize=8, bbox={"color": _COLOURS[kind], "pad": 1})
     if kinds:
         figure.legend(
             kinds.values(), kinds.keys(), loc="outside upper right", ncols=3, facecolor="0.15", labelcolor="w"
@@ -99,7 +99,14 @@ def synchronisation(ups: Samples, downs: Samples, n_preamble: int, title: str) -
     bins, figure = np.arange(m) - m // 2, Figure(figsize=(13, 4.2), layout="constrained")
     windows, intersection, phases = figure.subplots(1, 3)
     times = np.arange(len(spectra)) - n_preamble - 2
-    windows.imshow(levels, "magma", aspect="auto", extent=(bins[0], bins[-1] + 1, 2, times[0]), vmin=np.median(levels))
+    windows.imshow(
+        levels,
+        "magma",
+        interpolation="none",
+        aspect="auto",
+        extent=(bins[0], bins[-1] + 1, 2, times[0]),
+        vmin=np.median(levels),
+    )
     windows.set(title="Each symbol, dechirped", xlabel="bin", ylabel="symbols from the downchirps")
     intersection.plot(
         bins, levels[:n_preamble].max(axis=0), color="0.7", lw=0.7, label="highest of the preamble's windows"

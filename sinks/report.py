@@ -14,22 +14,28 @@ _MOST_GATEWAYS, _MOST_ROWS = 24, 200
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1d2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin: 2rem 0 .3rem; font-size: 1.15rem } p { color: #556; margin: .2rem 0 .6rem }
-.totals { display: flex; flex-wrap: wrap; gap: .8rem } .totals div { background: #eef2f8; padding: .6rem 1rem; border-radius: 6px }
+.totals { display: flex; flex-wrap: wrap; gap: .8rem }
+.totals div { background: #eef2f8; padding: .6rem 1rem; border-radius: 6px }
 .totals b { display: block; font-size: 1.6rem } .wide { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #dde; white-space: nowrap }
-th:first-child, td:first-child { text-align: left } svg { width: 100%; height: auto } svg text { font-size: 12px; fill: #556 }
+th:first-child, td:first-child { text-align: left }
+svg { width: 100%; height: auto } svg text { font-size: 12px; fill: #556 }
 """
 _TOTALS = """SELECT count(*) AS transmissions, (SELECT count(*) FROM receptions) AS receptions,
     (SELECT count(DISTINCT gateway) FROM receptions) AS gateways,
-    count(*) FILTER (recovered) AS "recovered from collisions", count(*) FILTER (combined) AS "combined across gateways",
+    count(*) FILTER (recovered) AS "recovered from collisions",
+    count(*) FILTER (combined) AS "combined across gateways",
     (SELECT count(*) FROM gaps) AS gaps FROM frames"""
-_TRAFFIC = f"""WITH ends AS (SELECT min(epoch(time)) AS first, greatest(max(epoch(time)) - first, 1) / {_BARS} AS step FROM frames)
-    SELECT CAST(least(floor((epoch(time) - first) / step), {_BARS - 1}) AS INT) AS bar, count(*), count(*) FILTER (recovered),
+_TRAFFIC = f"""WITH ends AS (SELECT min(epoch(time)) AS first,
+        greatest(max(epoch(time)) - first, 1) / {_BARS} AS step FROM frames)
+    SELECT CAST(least(floor((epoch(time) - first) / step), {_BARS - 1}) AS INT) AS bar,
+    count(*), count(*) FILTER (recovered),
     any_value(step), min(time), max(time) FROM frames, ends WHERE time IS NOT NULL GROUP BY bar ORDER BY bar"""
 _SNR = """SELECT gateway, quantile_cont(snr_db, [0.05, 0.25, 0.5, 0.75, 0.95]), count(*) AS n
     FROM receptions GROUP BY gateway ORDER BY n DESC, gateway"""
-_OVERLAP = """SELECT a, b, count(*) FROM (SELECT unnest(gateways) AS a, gateways FROM frames), unnest(gateways) AS other(b)
+_OVERLAP = """SELECT a, b, count(*)
+    FROM (SELECT unnest(gateways) AS a, gateways FROM frames), unnest(gateways) AS other(b)
     GROUP BY ALL"""
 _COLLISIONS = """SELECT sf, count(*) AS frames, count(*) FILTER (recovered) AS recovered,
     round(100 * avg(CAST(recovered AS INT)), 1) AS percent FROM frames GROUP BY sf ORDER BY sf"""
@@ -81,13 +87,15 @@ def _snr(gateways: list[list[Any]]) -> str:
 
     for tick in range(low, high + 1, 5 * ((high - low) // 80 + 1)):
         shapes.append(
-            f'<path d="M{x(tick)} 0V{bottom}" stroke="#dde"/><text x="{x(tick)}" y="{bottom + 16}" text-anchor="middle">{tick} dB</text>'
+            f'<path d="M{x(tick)} 0V{bottom}" stroke="#dde"/>'
+            f'<text x="{x(tick)}" y="{bottom + 16}" text-anchor="middle">{tick} dB</text>'
         )
     for index, (name, quantiles, _) in enumerate(gateways):
         (a, b, c, d, e), y = map(x, quantiles), 24 * index + 12
         shapes.append(
             f'<text y="{y + 4}">{_text(name[:32])}</text><path d="M{a} {y}H{e}" stroke="#3b6fb6"/>'
-            f'<rect x="{b}" y="{y - 7}" width="{max(d - b, 1)}" height="14" fill="#a9c2e6"/><path d="M{c} {y - 7}v14" stroke="#1d2430" stroke-width="2"/>'
+            f'<rect x="{b}" y="{y - 7}" width="{max(d - b, 1)}" height="14" fill="#a9c2e6"/>'
+            f'<path d="M{c} {y - 7}v14" stroke="#1d2430" stroke-width="2"/>'
         )
     return "<p>The median, the middle half, and 5% to 95%.</p>" + _svg(bottom + 24, "SNR by gateway", shapes)
 
@@ -100,7 +108,7 @@ def page(database: duckdb.DuckDBPyConnection, title: str) -> str:
     sections = {
         "Traffic": _traffic(list(ask(database, _TRAFFIC)[1])),
         "SNR per gateway": _snr(gateways) + _table(*ask(database, SUMMARIES["gateway"])),
-        "Overlap between gateways": "<p>Of the frames that a row's gateway heard, the share that a column's heard too.</p>"
+        "Overlap between gateways": "<p>The share of a row's frames that a column's gateway heard too.</p>"
         + _table(["", *shown], overlap),
         "Collisions recovered": "<p>Decoded only after an overlapping frame was cancelled.</p>"
         + _table(*ask(database, _COLLISIONS)),
@@ -111,6 +119,7 @@ def page(database: duckdb.DuckDBPyConnection, title: str) -> str:
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
-        f'<title>lzn: {_text(title)}</title><style>{_STYLE}</style><h1>lzn: {_text(title)}</h1><div class="totals">{figures}</div>{body}'
+        f"<title>lzn: {_text(title)}</title><style>{_STYLE}</style>"
+        f'<h1>lzn: {_text(title)}</h1><div class="totals">{figures}</div>{body}'
         f"<p>Charts show the {_MOST_GATEWAYS} busiest gateways, and tables their first {_MOST_ROWS} rows.</p></html>\n"
     )

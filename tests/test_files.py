@@ -104,8 +104,9 @@ def write_sigmf(name, datatype, values):
 @pytest.mark.parametrize(
     ("datatype", "values"),
     [
-        ("cf32_le", PARTS), ("cf64_be", PARTS.astype(">f8")), ("ci16_be", RAW["cs16"].astype(">i2")), ("cu8", RAW["cu8"]),
-        ("ci8", RAW["cs8"]), ("ci32_le", (PARTS * 2**31).astype("<i4")), ("cu16_le", ((PARTS + 1) * 2**15).astype("<u2")),
+        ("cf32_le", PARTS), ("cf64_be", PARTS.astype(">f8")), ("ci16_be", RAW["cs16"].astype(">i2")),
+        ("cu8", RAW["cu8"]), ("ci8", RAW["cs8"]), ("ci32_le", (PARTS * 2**31).astype("<i4")),
+        ("cu16_le", ((PARTS + 1) * 2**15).astype("<u2")),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )  # fmt: skip

@@ -1,6 +1,7 @@
 """Live sources on real sockets, without Ray."""
 
 import contextlib
+import itertools
 import socket
 import struct
 import subprocess
@@ -49,7 +50,7 @@ def take(feed, count):
 def test_bare_messages_may_be_cut_anywhere(cuts, sample_format):
     raw, stream = sample_format.encode(SAMPLES[:1500]), BareStream(Source("", sample_format.name, 250e3, socket="pull"))
     edges = [0, *sorted(cuts), len(raw)]
-    chunks = [chunk for a, b in zip(edges, edges[1:], strict=False) if (chunk := stream.take(memoryview(raw[a:b])))]
+    chunks = [chunk for a, b in itertools.pairwise(edges) if (chunk := stream.take(memoryview(raw[a:b])))]
     assert np.array_equal(np.concatenate([chunk.samples for chunk in chunks]), sample_format.decode(raw))
     assert chunks[-1].stop == 1500
 

@@ -192,7 +192,8 @@ def test_the_report_stands_alone_and_escapes_names(cli, traffic):
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is absent")
 def test_the_report_in_a_browser(cli, traffic):
     cli("report", "store")
-    quiet = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync no-sandbox"
+    quiet = "headless disable-gpu disable-quic no-first-run "
+    quiet += "disable-background-networking disable-component-update disable-sync no-sandbox"
     command = ["chromium", *(f"--{flag}" for flag in quiet.split()), "--user-data-dir=profile", "--dump-dom"]
     page = subprocess.run(
         [*command, Path("report.html").resolve().as_uri()], capture_output=True, text=True, timeout=90

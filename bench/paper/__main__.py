@@ -35,6 +35,11 @@ def run_task(task: Task) -> list[dict[str, Any]]:
     return [_row(task.run.__name__, task.sf, task.x, tally) for tally in task.run(task.sf, task.x, task.n, task.seed)]
 
 
+def keep(task: Task, rows: list[dict[str, Any]], parts: Path) -> None:
+    pq.write_table(pa.Table.from_pylist(rows), parts / "draft")
+    os.replace(parts / "draft", parts / f"{task.name}.parquet")
+
+
 def _run_missing(planned: list[Task], parts: Path, address: str | None) -> None:
     missing, progress = [task for task in planned if not (parts / f"{task.name}.parquet").exists()], Progress()
     if not missing:
@@ -47,8 +52,7 @@ def _run_missing(planned: list[Task], parts: Path, address: str | None) -> None:
         running = {remote.remote(task): task for task in missing}
         while running:
             (done,), _ = ray.wait(list(running))
-            pq.write_table(pa.Table.from_pylist(ray.get(done)), parts / "draft")
-            os.replace(parts / "draft", parts / f"{running.pop(done).name}.parquet")
+            keep(running.pop(done), ray.get(done), parts)
             progress.show(f"{len(planned) - len(running)} of {len(planned)} tasks")
     progress.clear()
 

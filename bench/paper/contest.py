@@ -54,7 +54,7 @@ def _peer(trace: Trace) -> list[bytes]:
 def contest(
     trace: Trace, sent: Sequence[bytes], frames: Sequence[Transmission] = (), demodulators: Iterable[str] = DEMODULATORS
 ) -> Iterator[Tally]:
-    """Detection is scored only if the `frames` are known. "decoded" is the union of the demodulators, as in the paper."""
+    """Detection is scored only if the `frames` are known. "decoded" is the demodulators' union, as in the paper."""
     n, names = len(sent), list(demodulators)
     for method, synchronise in SYNCHRONISERS.items():
         locks = synchronise(trace)

@@ -50,7 +50,7 @@ def _plot(results: Results, experiment: str, path: Path) -> None:
 
 
 def _value(value: float | None, unit: str) -> str:
-    if value is None:
+    if value is None or math.isnan(value):
         return ""
     return (
         "never" if math.isinf(value) else f"{value:.1f} dB".replace("-", "−") if unit == "dB" else f"{value:.0f}{unit}"
@@ -87,8 +87,9 @@ def write_page(results: Results, folder: Path, command: str) -> Path:
         "# The LZn paper, claim by claim", "",
         f"Written by `{command}`. *LZn* is `--receiver paper`'s synchroniser. The rivals are re-implementations.",
         "*Detected* is a lock within half a chip and half a bin. *Decoded* is an exact payload, from any of the",
-        "demodulators that an experiment uses. Bands in the plots are 95% Wilson intervals. A remark stands where ours is",
-        "more than 0.5 dB or 5 points from the paper's. Figures that the paper gives as gaps are worked out from them.", "",
+        "demodulators that an experiment uses. Bands in the plots are 95% Wilson intervals. A remark stands where "
+        "ours is",
+        "more than 0.5 dB or 5 points from the paper's. Figures that the paper gives as gaps are worked out.", "",
     ]  # fmt: skip
     if not len(results.of("sensitivity", method=PEER)):
         lines += [f"{ABSENT}.", ""]

@@ -1,4 +1,4 @@
-"""CoRa (arXiv 2412.13930): a table, learned from simulated collisions, gives each bin's chance of being a whole tone."""
+"""CoRa (arXiv 2412.13930): a table learned from simulated collisions gives each bin's chance of being a whole tone."""
 
 import functools
 from collections.abc import Sequence

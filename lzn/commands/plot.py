@@ -68,7 +68,7 @@ def run(given: Namespace) -> None:
         raise InputError(f"{given.file} has {len(heard)} frame(s): choose one of the numbers in its plain plot")
     if "frame" in own:
         one = heard[own["frame"] - 1]
-        title = f"{name}, frame {own['frame']}: SF{one.sf}, {one.snr_db:.1f} dB, offset {one.cfo_hz:.0f} Hz, sync 0x{one.sync_word:02x}"
+        title = f"{name}, frame {own['frame']}: SF{one.sf}, {one.snr_db:.1f} dB, offset {one.cfo_hz:.0f} Hz"
         figure = synchronisation(*_windows(recording, one, radio.get("ppm", 0.0)), title)
     else:
         figure = overview(

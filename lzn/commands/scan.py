@@ -55,7 +55,8 @@ def run(given: Namespace) -> None:
         print(f"{'channel':>12} {'bandwidth':>10} SF sync IQ       frames unread   SNR")
     for found in findings:
         channel = show_hz(found.offset_hz if found.frequency_hz is None else found.frequency_hz)
-        row = f"{channel:>12} {show_hz(found.bandwidth_hz):>10} {found.sf:2} 0x{found.sync_word:02x} {'inverted' if found.inverted else 'normal':8} {found.frames:6} {found.unread:6} {found.snr_db:5.1f}"
+        row = f"{channel:>12} {show_hz(found.bandwidth_hz):>10} {found.sf:2} 0x{found.sync_word:02x} "
+        row += f"{'inverted' if found.inverted else 'normal':8} {found.frames:6} {found.unread:6} {found.snr_db:5.1f}"
         print(to_json(asdict(found)) if given.json else row)
     for bandwidth_hz in sorted({found.bandwidth_hz for found in findings}):
         command = _command(given, [found for found in findings if found.bandwidth_hz == bandwidth_hz])
