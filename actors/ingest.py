@@ -26,7 +26,7 @@ _QUEUED_BATCHES = 64
 class Report:
     batch: Batch
     health: Health
-    silent_s: float | None
+    silent_s: float
     taken_ns: tuple[int, int] | None  # the times of the first chunk and of the latest
     messages: list[tuple[int, str]]  # log levels and texts
     finished: bool
@@ -72,7 +72,7 @@ class IngestActor:
         if finished and self._error and not isinstance(self._error, InputError | OSError):
             raise self._error
         messages, self._relay.messages = self._relay.messages, []
-        health, silent_s = (self._feed.health(), self._feed.silent_s) if self._feed else (Health(), None)
+        health, silent_s = (self._feed.health(), self._feed.silent_s) if self._feed else (Health(), 0.0)
         return Report(
             batch,
             health,

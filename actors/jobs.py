@@ -1,7 +1,8 @@
-"""What the service is asked to do, and what its ingest actors report. Importing this starts nothing."""
+"""What the service is asked to do, and how each gateway is doing. Importing this starts nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from lzn.ingest.feed import Health
 from lzn.ingest.source import Source
 from lzn.ingest.switchboard import Listening
 from lzn.pipeline.merge import CLOCK_UNCERTAINTY_S
@@ -31,3 +32,16 @@ class Fleet:
     @property
     def combining(self) -> bool:
         return self.combine and (len(self.gateways) > 1 or self.listening is not None)
+
+
+@dataclass(slots=True)
+class Status:
+    """One gateway, over all the ingest actors that it has had."""
+
+    health: Health = field(default_factory=Health)
+    frames: int = 0
+    gaps: int = 0
+    gap_s: float = 0.0
+    restarts: int = 0
+    silent_s: float = 0.0
+    taken_ns: int | None = None  # the stream's time, as far as it has been passed to the workers

@@ -18,24 +18,11 @@ from lzn.pipeline.untangle import Batch
 from .cluster import node_at, start_actor
 from .collect import Collector
 from .ingest import IngestActor, Report
-from .jobs import Fleet, Gateway
+from .jobs import Fleet, Gateway, Status
 from .pool import Pool
 
 _TEND_S = 1.0
 log = logging.getLogger("lzn")
-
-
-@dataclass(slots=True)
-class Status:
-    """One gateway, over all the ingest actors that it has had."""
-
-    health: Health = field(default_factory=Health)
-    frames: int = 0
-    gaps: int = 0
-    gap_s: float = 0.0
-    restarts: int = 0
-    silent_s: float | None = None
-    taken_ns: int | None = None  # the stream's time, as far as it has been passed to the workers
 
 
 @dataclass(slots=True, eq=False)
@@ -51,13 +38,17 @@ class _Reader:
 
 
 class Service:
-    """`deliver` gets each reception once, after it is safely stored."""
+    """`deliver` gets each reception once, after it is safely stored. `statuses` is kept current, by gateway."""
 
     def __init__(
-        self, fleet: Fleet, switchboard: Switchboard | None, deliver: Callable[[list[Reception]], None]
+        self,
+        fleet: Fleet,
+        switchboard: Switchboard | None,
+        statuses: dict[str, Status],
+        deliver: Callable[[list[Reception]], None],
     ) -> None:
         self._fleet, self._switchboard, self._deliver = fleet, switchboard, deliver
-        self.statuses: dict[str, Status] = {}
+        self._statuses = statuses
         self.pool = Pool(fleet.workers)
         self.pool.tend()
         self._readers: list[_Reader] = []
@@ -91,13 +82,9 @@ class Service:
         self._hand_on(self._collector.close())
 
     def _idle(self, idle_exit_s: float | None) -> bool:
-        heard = [reader for reader in self._readers if self.statuses[reader.gateway.name].silent_s is not None]
-        quiet = (
-            reader.finished or (self.statuses[reader.gateway.name].silent_s or 0) > (idle_exit_s or 0)
-            for reader in heard
-        )
-        starting = any(r.gateway.source and r.gateway.source.relayed and r not in heard for r in self._readers)
-        return idle_exit_s is not None and bool(heard) and all(quiet) and not starting
+        heard = any(status.health.samples for status in self._statuses.values())
+        silences = (self._statuses[reader.gateway.name].silent_s for reader in self._readers if not reader.finished)
+        return idle_exit_s is not None and heard and all(silent_s > idle_exit_s for silent_s in silences)
 
     def _step(self) -> None:
         if time.monotonic() > self._tended_s + _TEND_S:
@@ -122,17 +109,17 @@ class Service:
             for asked in ray.wait(list(waiting), num_returns=len(waiting), timeout=0)[0]:
                 batch += self._hear(waiting[asked])
         for gap in batch.gaps:
-            status = self.statuses[gap.gateway]
+            status = self._statuses[gap.gateway]
             status.gaps, status.gap_s = status.gaps + 1, status.gap_s + gap.duration_s
         self._hand_on(self._collector.take(batch))
 
     def _hand_on(self, receptions: list[Reception]) -> None:
         for heard in receptions:
-            self.statuses[heard.gateway].frames += 1
+            self._statuses[heard.gateway].frames += 1
         self._deliver(receptions)
 
     def _add(self, gateway: Gateway) -> None:
-        self.statuses[gateway.name] = Status()
+        self._statuses[gateway.name] = Status()
         self._readers.append(_Reader(gateway, len(self._readers)))
         self._start(self._readers[-1])
 
@@ -140,7 +127,7 @@ class Service:
         gateway = reader.gateway
         node_id = node_at(gateway.node) if gateway.node else None
         if node_id or not gateway.node:
-            bookmark = self.statuses[gateway.name].health.bookmark
+            bookmark = self._statuses[gateway.name].health.bookmark
             reader.actor, reader.knows = (
                 start_actor(IngestActor, node_id, gateway, reader.index, self._fleet, bookmark),
                 None,
@@ -159,7 +146,7 @@ class Service:
 
     def _hear(self, reader: _Reader) -> Batch:
         asked, reader.asked, name = reader.asked, None, reader.gateway.name
-        status = self.statuses[name]
+        status = self._statuses[name]
         try:
             report: Report = ray.get(asked)
         except ray.exceptions.RayError as error:
@@ -171,6 +158,7 @@ class Service:
                 ray.kill(reader.actor)
             for worker in self.pool.workers:
                 worker.forget(name)
+            status.silent_s = 0.0
             reader.actor, reader.before, status.restarts = None, status.health, status.restarts + 1
             reader.down_since_ns = reader.down_since_ns or status.taken_ns
             return Batch()
@@ -181,7 +169,7 @@ class Service:
         if report.failure:
             log.error(f"gateway {name!r} has stopped: {report.failure}")
         reader.finished, status.health = report.finished, report.health.after(reader.before)
-        status.silent_s = status.silent_s if report.silent_s is None else report.silent_s
+        status.silent_s = report.silent_s
         if report.taken_ns:
             first_ns, status.taken_ns = report.taken_ns
             if reader.down_since_ns:

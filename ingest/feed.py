@@ -20,7 +20,8 @@ from .soapy import read_soapy
 from .source import Source
 from .zeromq import read_zeromq
 
-QUEUE_BYTES = 1 << 27
+QUEUE_BYTES, _PORTION_BYTES = 1 << 27, 1 << 24
+_DRAIN_S = 0.5  # for what ZeroMQ has already taken from the sender
 _QUEUE_CHUNKS = 50_000
 _JOINED_SAMPLES = 1 << 18  # larger chunks would leave the cache
 _SILENT_S, _RATE_WINDOW_S, _RATE_TOLERANCE = 10.0, 10.0, 0.05
@@ -93,11 +94,15 @@ class Feed:
         self, name: str, source: Source, bookmark: Bookmark | None = None, queue_bytes: int = QUEUE_BYTES
     ) -> None:
         self._name, self._source, self._limit_bytes = name, source, queue_bytes
+        if source.can_wait:  # then the queue need only bridge the reader's pauses
+            self._limit_bytes = min(queue_bytes, 2 * _PORTION_BYTES)
+        self._portion_bytes = min(_PORTION_BYTES, self._limit_bytes // 4)
         self.rejects, self._health = Rejects(name), Health(bookmark=bookmark)
         self._queue: deque[Chunk] = deque()
         self._queued_bytes, self._shed = 0, False
         self._room = threading.Condition()
-        self._closing = False
+        self._closing, self._drained_s = False, 0.0
+        self._closed = False
         self._error: Exception | None = None
         self._arrived = self._window = (time.monotonic(), 0)  # time, and the count of samples then
         self._said: set[str] = set()
@@ -108,7 +113,7 @@ class Feed:
 
     @property
     def ended(self) -> bool:
-        return not self._thread.is_alive() and not self._queue and self._error is None
+        return (self._closed or not self._thread.is_alive()) and not self._queue and self._error is None
 
     @property
     def behind(self) -> bool:
@@ -118,12 +123,11 @@ class Feed:
     @property
     def plenty(self) -> bool:
         """Whether `take` has all that it would give at once."""
-        return self._queued_bytes >= self._limit_bytes / 8
+        return self._queued_bytes >= self._portion_bytes
 
     @property
-    def silent_s(self) -> float | None:
-        """For how long nothing has come; None if nothing ever has."""
-        return None if not self._health.samples else 0.0 if self._queue else time.monotonic() - self._arrived[0]
+    def silent_s(self) -> float:
+        return 0.0 if self._queue else time.monotonic() - self._arrived[0]
 
     def health(self) -> Health:
         with self._room:
@@ -132,16 +136,16 @@ class Feed:
         return replace(self._health, lag_s=lag_s, rejected=self.rejects.count)
 
     def take(self, wait_s: float) -> list[Chunk]:
-        """An eighth of the queue's room at most. Waits for more unless that much is there."""
+        """One portion at most. Waits for more unless that much is there."""
         with self._room:
             if not self.plenty and self._thread.is_alive():
                 self._room.wait(wait_s)
-            taken, floor_bytes = [], self._queued_bytes - self._limit_bytes / 8
+            taken, floor_bytes = [], self._queued_bytes - self._portion_bytes
             while self._queue and self._queued_bytes > floor_bytes:
                 taken.append(self._queue.popleft())
                 self._queued_bytes -= taken[-1].samples.nbytes
             if taken and self._shed:
-                taken[0], self._shed = replace(taken[0], shed=True), False
+                taken, self._shed = [replace(chunk, shed=True) for chunk in taken], False
             self._room.notify_all()
         if self._error and not taken:
             raise self._error
@@ -151,10 +155,13 @@ class Feed:
 
     def close(self) -> None:
         """Stop reading. What is queued can still be taken."""
+        if self._closed:
+            return
         with self._room:
-            self._closing = True
+            self._closing, self._drained_s = True, time.monotonic() + _DRAIN_S
             self._room.notify_all()
-        self._thread.join(3)
+        self._thread.join(3 * _DRAIN_S)  # a pipe may never answer
+        self._closed = True
 
     def _read(self, reader: Iterator[Chunk | None]) -> None:
         try:
@@ -162,7 +169,9 @@ class Feed:
                 if chunk is not None and len(chunk.samples):
                     self._put(chunk)
                 self._watch(chunk)
-                if self._closing:
+                if self._closing and (
+                    chunk is None or self._source.kind != "zmq" or time.monotonic() > self._drained_s
+                ):
                     return
         except Exception as error:  # raised again where the samples are taken
             self._error = error

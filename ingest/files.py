@@ -1,8 +1,6 @@
 """Open a recording. What it is comes from the flags first, then its metadata, then its name."""
 
-import contextlib
 import logging
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -48,7 +46,7 @@ def _open_bare(path: Path, stated: str | None) -> Recording:
     if sample_format is None:
         raise InputError(f"the name of {path} does not tell its format: give --format cf32, cs16, cs8 or cu8")
     size_bytes = path.stat().st_size if path.is_file() else None
-    return Recording(path.stem, lambda: path.open("rb"), sample_format, None, (Segment(0, size_bytes),))
+    return Recording(path.stem, lambda: path.open("rb", buffering=0), sample_format, None, (Segment(0, size_bytes),))
 
 
 def _open(path: Path, stated: str | None) -> list[Recording]:
@@ -102,8 +100,13 @@ def open_recordings(source: Source) -> list[Recording]:
     if source.address == "-":
         if source.format is None:
             raise InputError("stdin needs --format and --rate: rtl_sdr writes cu8, and hackrf_transfer cs8")
-        stdin = contextlib.nullcontext(sys.stdin.buffer)
-        piped = Recording("stdin", lambda: stdin, get_format(source.format), None, (Segment(0, None),))
+        piped = Recording(
+            "stdin",
+            lambda: open(0, "rb", buffering=0, closefd=False),
+            get_format(source.format),
+            None,
+            (Segment(0, None),),
+        )
         return [_complete(piped, source, Named())]
     path = Path(source.address)
     return [_complete(recording, source, read_name(path.stem)) for recording in _open(path, source.format)]

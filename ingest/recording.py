@@ -1,6 +1,5 @@
 """A recording, whatever its container, and how it is read in chunks."""
 
-import io
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -44,20 +43,20 @@ class Recording:
         assert self.rate_hz is not None
         return [Run(self.rate_hz, segment.center_hz, segment.session) for segment in self.segments]
 
-    def chunks(self, chunk_samples: int = CHUNK_SAMPLES) -> Iterator[Chunk]:
+    def chunks(self) -> Iterator[Chunk]:
+        """An unbuffered pipe gives what it has, so a live stream is not held up until a chunk is full."""
         with self.open() as file:
             for segment, run in zip(self.segments, self.runs(), strict=True):
                 if file.seekable() and segment.size_bytes is not None:
                     file.seek(segment.offset_bytes)
-                yield from self._read(file, segment, run, chunk_samples)
+                yield from self._read(file, segment, run)
 
-    def _read(self, file: IO[bytes], segment: Segment, run: Run, chunk_samples: int) -> Iterator[Chunk]:
+    def _read(self, file: IO[bytes], segment: Segment, run: Run) -> Iterator[Chunk]:
         size, done, rest = self.format.sample_bytes, 0, b""
-        # A pipe gives what it has, so that a live stream is not held up until a chunk is full.
-        read = file.read1 if segment.size_bytes is None and isinstance(file, io.BufferedReader) else file.read
+        chunk_samples = CHUNK_SAMPLES * (4 if run.rate_hz > 1.5e6 else 1)  # so that each search has some windows to do
         while True:
             left = chunk_samples * size if segment.size_bytes is None else segment.size_bytes - done * size
-            if not (piece := read(min(chunk_samples * size, left) - len(rest))):
+            if not (piece := file.read(min(chunk_samples * size, left) - len(rest))):
                 break
             raw = rest + piece if rest else piece
             whole = len(raw) - len(raw) % size

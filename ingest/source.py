@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from datetime import datetime
 
+from lzn.pipeline.records import Run
+
 
 @dataclass(frozen=True, slots=True)
 class Source:
@@ -28,3 +30,7 @@ class Source:
     def can_wait(self) -> bool:
         """Whether reading slowly slows the sender down, instead of losing samples."""
         return self.kind == "file" or (self.kind == "zmq" and self.socket == "pull" and not self.relayed)
+
+    def known_runs(self) -> list[Run]:
+        """What a live source will be, if that is known before it is read. Tags may yet bring its centre."""
+        return [Run(self.rate_hz, self.center_hz)] if self.rate_hz and self.center_hz else []

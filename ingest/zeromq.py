@@ -22,7 +22,7 @@ _QUEUED_MESSAGES = {"sub": 1000, "pull": 16}  # PUB drops at the mark, so SUB ne
 
 
 class _Interpreter:
-    """Learns from the first message what kind of stream this is; others then count as damaged."""
+    """Learns from the first header what kind of stream this is; others then count as damaged."""
 
     def __init__(self, source: Source, bookmark: Bookmark | None) -> None:
         self.bare, self._configured = BareStream(source, bookmark), source.rate_hz is not None
@@ -33,7 +33,7 @@ class _Interpreter:
         self._kind = None
 
     def read(self, message: memoryview) -> Chunk | None:
-        tagged = read_tags(message) if self._kind in (None, "tagged") else None
+        tagged = read_tags(message) if self._kind != "described" else None
         described = message[:4] == wire.MAGIC or not (tagged or self._configured)
         kind = self._kind or ("described" if described else "tagged" if tagged else "bare")
         if kind == "described":
@@ -44,7 +44,7 @@ class _Interpreter:
             chunk = self.bare.take_tagged(tagged)
         else:
             raise InputError("a message lacks the tag header that earlier ones had: check the link")
-        self._kind = kind
+        self._kind = None if kind == "bare" else kind  # garbage looks bare too
         return chunk
 
 

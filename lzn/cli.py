@@ -112,7 +112,7 @@ def build_parser() -> argparse.ArgumentParser:
             })  # fmt: skip
 
     sub = command("scan", "find the channels and settings in an unknown recording", file="a recording")
-    _options(sub, _RECORDING_FLAGS | {"--seconds": "how much of it to search (default: 30)"})
+    _options(sub, _RECORDING_FLAGS | {"--seconds": "search all of this much (default: the most promising 8M samples)"})
     _switches(sub, {"--json": "one JSON object per line"})
 
     sub = command("serve", "run the pipeline for the gateways in a config file", config="a TOML file")

@@ -123,7 +123,7 @@ def _gateway(table: Settings, shared: Settings, listening: bool) -> Gateway:
                 source = make_source(_path(source.address), radio)
                 for run in (run for recording in open_recordings(source) for run in recording.runs()):
                     plan.place(run)
-            elif source.rate_hz and (source.format or source.center_hz):
+            elif source.rate_hz:
                 plan.place(Run(source.rate_hz, source.center_hz))
     except InputError as error:
         raise InputError(f"gateway {name!r}: {error}") from None

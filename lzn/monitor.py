@@ -4,17 +4,15 @@ import math
 import threading
 from collections.abc import Callable, Mapping
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from .actors.jobs import Status
 from .console import log
 from .ingest.keys import is_loopback
 from .pipeline.records import InputError
 from .sinks.semtech import split_address
 
-if TYPE_CHECKING:
-    from .actors.service import Status
-
-_METRICS: dict[str, tuple[str, Callable[["Status"], float]]] = {
+_METRICS: dict[str, tuple[str, Callable[[Status], float]]] = {
     "samples_total": ("Samples received", lambda s: s.health.samples),
     "sample_rate_hertz": ("Samples received each second", lambda s: s.health.rate_hz),
     "lag_seconds": ("Signal waiting to be decoded", lambda s: s.health.lag_s),
@@ -29,7 +27,7 @@ _METRICS: dict[str, tuple[str, Callable[["Status"], float]]] = {
 }
 
 
-def status_line(name: str, status: "Status") -> str:
+def status_line(name: str, status: Status) -> str:
     health = status.health
     noise = "unknown" if math.isnan(health.noise_dbfs) else f"{health.noise_dbfs:.1f} dBFS"
     return (
@@ -39,7 +37,7 @@ def status_line(name: str, status: "Status") -> str:
     )
 
 
-def exposition(statuses: Mapping[str, "Status"], totals: Mapping[str, float]) -> str:
+def exposition(statuses: Mapping[str, Status], totals: Mapping[str, float]) -> str:
     """Prometheus's text format. `totals` are the service's own."""
     lines = []
     for metric, (meaning, read) in _METRICS.items():

@@ -135,6 +135,6 @@ def make_source(address: str, radio: Settings, **more: Any) -> Source:
     )
     if source.kind == "file" and "://" in address:
         raise InputError(f"{address} is no source that lzn knows: use a file, tcp://, ipc://, rtl_tcp:// or soapy:")
-    if source.kind == "zmq" and source.format and not (get_format(source.format) and source.rate_hz):
-        raise InputError(f"bare samples from {address} need a rate: set format, rate and center")
+    if source.kind == "zmq" and bool(source.format and get_format(source.format)) != bool(source.rate_hz):
+        raise InputError(f"bare samples from {address} need a format and a rate: set format, rate and center")
     return source

@@ -4,8 +4,10 @@ Nothing waits for a slow gateway. Each reception is placed at once, and when a l
 better grouping, the frames concerned are issued again.
 """
 
+import bisect
 import hashlib
 import itertools
+import operator
 from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -45,6 +47,21 @@ class _Entry:
     sync_s: float
     arrived_s: float
     frame_id: str | None
+    number: int = field(default_factory=itertools.count().__next__)
+
+
+_SYNC_S = operator.attrgetter("sync_s")
+
+
+def _within(entries: list[_Entry], at_s: float, reach_s: float) -> slice:
+    """Of entries in order of time."""
+    return slice(
+        bisect.bisect_left(entries, at_s - reach_s, key=_SYNC_S), bisect.bisect(entries, at_s + reach_s, key=_SYNC_S)
+    )
+
+
+def _digest(content: object) -> str:
+    return hashlib.blake2b(repr(content).encode(), digest_size=12).hexdigest()
 
 
 def reception_id(heard: Reception) -> str:
@@ -56,7 +73,7 @@ def reception_id(heard: Reception) -> str:
         round(heard.sync_sample),
         round(heard.sync_s, 3),
     )
-    return hashlib.blake2b(repr((*where, *_key(heard))).encode(), digest_size=12).hexdigest()
+    return _digest((*where, *_key(heard)))
 
 
 def same_channel(first: Reception, second: Reception) -> bool:
@@ -128,45 +145,45 @@ class Merger:
 
     def _enter(self, heard: Reception, now_s: float, frame_id: str | None) -> _Entry | None:
         alike, entry = self._alike.setdefault(_key(heard), []), _Entry(heard, heard.sync_s, now_s, frame_id)
-        for other in alike:
-            again = other.heard.gateway == heard.gateway and abs(other.sync_s - entry.sync_s) < heard.symbol_s
-            if again and other.heard.offset_hz == heard.offset_hz:
+        for other in alike[_within(alike, entry.sync_s, heard.symbol_s)]:
+            if (other.heard.gateway, other.heard.offset_hz) == (heard.gateway, heard.offset_hz):
                 return None
-        alike.append(entry)
+        bisect.insort(alike, entry, key=_SYNC_S)
         self._by_age.append(entry)
         return entry
 
     def _expire(self, now_s: float) -> None:
         while self._by_age and (self._by_age[0].arrived_s < now_s - HORIZON_S or len(self._by_age) > _MAX_RECEPTIONS):
             oldest = self._by_age.popleft()
-            key = _key(oldest.heard)  # a frame goes whole, or its remains would be issued as all of it
-            if left := [entry for entry in self._alike.get(key, []) if entry.frame_id != oldest.frame_id]:
-                self._alike[key] = left
-            else:
-                self._alike.pop(key, None)
+            alike = self._alike.get(_key(oldest.heard), [])
+            near = _within(alike, oldest.sync_s, 2 * self._reach_s)
+            # A frame goes whole, or its remains would be issued as all of it.
+            alike[near] = [entry for entry in alike[near] if entry.frame_id != oldest.frame_id]
+            if not alike:
+                self._alike.pop(_key(oldest.heard), None)
 
     def _around(self, entry: _Entry) -> list[_Entry]:
-        """Whole frames with its payload, near enough in time to be confused with it."""
+        """Whole frames with its payload, near enough in time to be confused with it, in order of arrival."""
         alike = self._alike.get(_key(entry.heard), [])
-        near = {
-            e for e in alike if abs(e.sync_s - entry.sync_s) <= 3 * self._reach_s and same_channel(e.heard, entry.heard)
-        }
+        near = {e for e in alike[_within(alike, entry.sync_s, 3 * self._reach_s)] if same_channel(e.heard, entry.heard)}
         ids = {other.frame_id for other in near} - {None}
-        return [other for other in alike if other in near or other.frame_id in ids]
+        near.update(e for e in alike[_within(alike, entry.sync_s, 5 * self._reach_s)] if e.frame_id in ids)
+        return sorted(near, key=lambda other: other.number)
 
     def _learn(self, near: list[_Entry]) -> bool:
         """Measure offsets on these, or retract them if the payload proves repeated. True if that is news."""
-        repeated, news = len({entry.heard.gateway for entry in near}) < len(near), False
+        names, news = sorted({entry.heard.gateway for entry in near}), False
+        if len(names) < len(near):
+            for pair in itertools.combinations(names, 2):
+                for entry in self._offsets[pair].keys() & near:
+                    del self._offsets[pair][entry]
+            return False
         for ours, theirs in itertools.combinations(sorted(near, key=lambda entry: entry.heard.gateway), 2):
-            if ours.heard.gateway == theirs.heard.gateway:
-                continue
             known, offset_s = (
                 self._offsets[ours.heard.gateway, theirs.heard.gateway],
                 theirs.sync_s - ours.sync_s,
             )
-            if repeated:
-                known.pop(ours, None)
-            elif abs(offset_s) <= self._reach_s and ours not in known:
+            if abs(offset_s) <= self._reach_s and ours not in known:
                 latest = list(itertools.islice(reversed(known.values()), _OFFSETS_TO_LEARN))
                 news |= len(latest) < _OFFSETS_TO_LEARN or any(abs(o - offset_s) > _AGREE_S for _, o in latest)
                 known[ours] = ours.sync_s, offset_s
@@ -179,13 +196,14 @@ class Merger:
         measured = self._offsets[ours[0].heard.gateway, theirs[0].heard.gateway]
         others = [(abs(at_s - ours[0].sync_s), offset_s) for e, (at_s, offset_s) in measured.items() if e not in ours]
         nearest = sorted(others)[:_OFFSETS_ASKED]
-        possible = [b.sync_s - a.sync_s for a in ours for b in theirs if abs(b.sync_s - a.sync_s) <= self._reach_s]
+        possible = sorted(b.sync_s - a.sync_s for a in ours for b in theirs[_within(theirs, a.sync_s, self._reach_s)])
 
         def merit(offset_s: float) -> tuple[int, int, float]:
             support = sum(abs(offset_s - known_s) < _AGREE_S + _DRIFT * age_s for age_s, known_s in nearest)
-            return support, sum(abs(offset_s - other_s) < _AGREE_S for other_s in possible), -abs(offset_s)
+            lined_up = bisect.bisect(possible, offset_s + _AGREE_S) - bisect.bisect(possible, offset_s - _AGREE_S)
+            return support, lined_up, -abs(offset_s)
 
-        best = max(possible, key=merit, default=None)
+        best = max({round(offset_s, 3) for offset_s in possible}, key=merit, default=None)
         return None if best is None or (len(nearest) >= _OFFSETS_TO_LEARN and not merit(best)[0]) else best
 
     def _regroup(self, near: list[_Entry]) -> None:
@@ -195,20 +213,22 @@ class Merger:
         links = []
         for ours, theirs in itertools.combinations(by_gateway.values(), 2):
             if (offset_s := self._offset_s(ours, theirs)) is not None:
-                misfits = ((abs(b.sync_s - a.sync_s - offset_s), a, b) for a in ours for b in theirs)
-                links += [(misfit_s + abs(offset_s) / 100, a, b) for misfit_s, a, b in misfits if misfit_s < _AGREE_S]
+                pairs = ((a, b) for a in ours for b in theirs[_within(theirs, a.sync_s + offset_s, _AGREE_S)])
+                links += [(abs(b.sync_s - a.sync_s - offset_s) + abs(offset_s) / 100, a, b) for a, b in pairs]
         groups = {entry: [entry] for entry in near}
         for _, a, b in sorted(links, key=lambda link: link[0]):
             joined = groups[a] + groups[b]
             if len({entry.heard.gateway for entry in joined}) == len(joined):  # no gateway hears a frame twice
                 groups |= dict.fromkeys(joined, joined)
-        # A frame is named after its first reception. `near` is in order of arrival.
-        named: set[_Entry] = set()
-        for first in near:
-            if first not in named:
-                named.update(groups[first])
-                own = reception_id(first.heard)
-                kept = first.frame_id and all(entry.frame_id != first.frame_id for entry in named - {*groups[first]})
-                frame_id = first.frame_id if kept else own
+        names: set[str] = set()
+        for first in near:  # a frame is named after its first reception, and keeps that name while it can
+            if first in groups:
+                frame_id = (
+                    first.frame_id if first.frame_id and first.frame_id not in names else reception_id(first.heard)
+                )
+                while frame_id in names:
+                    frame_id = _digest(frame_id)
+                names.add(frame_id)
                 for entry in groups[first]:
                     entry.frame_id = frame_id
+                    del groups[entry]

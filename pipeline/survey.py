@@ -6,7 +6,7 @@ factor and either polarity. Frames are then decoded where preambles were found.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,6 +34,8 @@ _STEP_BANDWIDTHS = 0.45  # a frame is found up to a quarter of a bandwidth from 
 _CHANNELS_AT_ONCE = 48  # each holds some megabytes
 _GRIDS_HZ = (100e3, 25e3, 12.5e3)  # channels are usually on one of these
 _MAX_CFO_HZ = 16e3
+STRETCH_S = 1.0  # enough for a preamble at SF12
+_CELL_S, _BANDS, _CELLS_BEFORE = 0.02, 32, 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,8 +98,36 @@ def _overlap(first: Reception, second: Reception, rate_hz: float) -> bool:
     return spans[0][0] < spans[1][1] and spans[1][0] < spans[0][1]
 
 
-def survey(chunks: Callable[[], Iterable[Chunk]], run: Run, bandwidths_hz: Iterable[float]) -> list[Finding]:
-    """`chunks` reads the recording from its start, each time that it is called."""
+def onsets(chunks: Iterable[Chunk], run: Run, count: int) -> list[tuple[int, int]]:
+    """The stretches of a long recording most worth searching: its start, and where power rises most in any band."""
+    cell, levels, held = _BANDS * math.ceil(_CELL_S * run.rate_hz / _BANDS), [], np.zeros(0, np.complex64)
+    for chunk in chunks:
+        held = np.concatenate([held, np.nan_to_num(chunk.samples, posinf=0, neginf=0)])
+        whole, held = np.split(held, [len(held) // cell * cell])
+        heights = np.abs(np.fft.fft(whole.reshape(-1, cell // _BANDS, _BANDS), norm="forward"))
+        levels.append(np.log(heights.mean(axis=1) + 1e-20))
+    level, length = np.concatenate(levels), round(STRETCH_S / _CELL_S)
+    rises = np.concatenate([[np.inf, 0], (level[2:] - level[:-2]).max(axis=1)])
+    stretches = []
+    for _ in range(count):
+        first = max(int(rises.argmax()) - _CELLS_BEFORE, 0)
+        rises[max(first - length + _CELLS_BEFORE, 0) : first + length + _CELLS_BEFORE] = -np.inf
+        stretches.append((first * cell, (first + length) * cell))
+    return sorted(set(stretches))
+
+
+def _only(stretches: list[tuple[int, int]], chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    for chunk in chunks:
+        for first, stop in stretches:
+            if first < chunk.stop and chunk.position < stop:
+                first = max(first, chunk.position)
+                yield Chunk(chunk.run, first, chunk.samples[first - chunk.position : stop - chunk.position])
+
+
+def survey(
+    chunks: Callable[[], Iterable[Chunk]], run: Run, bandwidths_hz: Iterable[float], stretches: list[tuple[int, int]]
+) -> list[Finding]:
+    """`chunks` reads the recording each time that it is called. Channels found in the `stretches` are decoded all through."""
     detections = []
     for bandwidth_hz in (width_hz for width_hz in bandwidths_hz if width_hz <= run.rate_hz):
         limit_hz = (run.rate_hz - bandwidth_hz) / 2
@@ -106,7 +136,7 @@ def survey(chunks: Callable[[], Iterable[Chunk]], run: Run, bandwidths_hz: Itera
             Channel(offset_hz, bandwidth_hz, sfs=_SFS, polarities=(False, True), detect_only=True)
             for offset_hz in offsets.tolist()
         ]
-        detections += _receive(chunks, grid).receptions
+        detections += _receive(lambda: _only(stretches, chunks()), grid).receptions
     batch = _receive(chunks, _channels(detections, run))
     heard = batch.receptions
     # A frame also synchronises, wrongly, on neighbouring channels and on others of the same slope.

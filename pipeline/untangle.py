@@ -69,6 +69,7 @@ class _Candidate:
     failure: Outcome | None = None
     resting: bool = False  # it failed, and nothing under it has changed since
     stale: bool = False  # what it has read has changed
+    second_chance: bool = False  # that too, but it starts again only if it fails
 
 
 @dataclass(slots=True, eq=False)
@@ -244,7 +245,8 @@ class Untangler:
 
     def _attempt(self, candidate: _Candidate, now: float, batch: Batch) -> list[_Found]:
         if candidate.steps is None or candidate.stale:
-            candidate.steps, candidate.stale, candidate.read = self._steps(candidate), False, 0
+            candidate.steps, candidate.read = self._steps(candidate), 0
+            candidate.stale = candidate.second_chance = False
         try:
             while (position := next(candidate.steps)) <= now:
                 candidate.wake = candidate.read = max(position, candidate.read)
@@ -254,7 +256,7 @@ class Untangler:
             outcome: Outcome | None = finished.value
         candidate.steps, candidate.read = None, max(candidate.read, candidate.wake)
         if candidate.resting:
-            candidate.failure = outcome
+            candidate.failure, candidate.resting = outcome, not candidate.second_chance
             return []
         self._candidates.remove(candidate)
         return [] if outcome is None else self._accept(outcome, batch)
@@ -291,7 +293,10 @@ class Untangler:
             if candidate.lock is None and self._rescanner.covers(candidate.hypothesis):
                 self._candidates.remove(candidate)  # if it is more than a side effect, it will be found again
             elif candidate.first < stop and first < candidate.read:
-                candidate.stale, candidate.resting = True, False
+                # Another SF is only noise to a frame, so one that is under way may well succeed as it is.
+                under_way = candidate.steps is not None and candidate.lock is not None and candidate.hypothesis.sf != sf
+                candidate.stale, candidate.resting = candidate.stale or not under_way, False
+                candidate.second_chance = under_way
 
     def _report(self, found: _Found) -> Reception:
         reading, rebuilt, remainder = found.outcome.reading, found.rebuilt, self._backlog.visible

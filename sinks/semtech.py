@@ -4,6 +4,7 @@ import base64
 import contextlib
 import hashlib
 import json
+import logging
 import secrets
 import socket
 import time
@@ -20,11 +21,7 @@ _VERSION, _PUSH_DATA = b"\x02", b"\x00"
 _STATUS_S = 30.0
 _CRC_STATES = {"ok": 1, "bad": -1, "none": 0}
 _THERMAL_DBM = -117.0  # in 125 kHz, with a noise figure of 6 dB
-
-
-def default_eui(gateway: str) -> str:
-    """Locally administered, and the same on every run."""
-    return "02" + hashlib.sha256(gateway.encode()).hexdigest()[:14]
+log = logging.getLogger("lzn")
 
 
 def split_address(address: str, default_port: int) -> tuple[str, int]:
@@ -75,6 +72,8 @@ class Forwarder:
         if heard.inverted:
             return
         name = heard.gateway
+        if name not in self._status_s:
+            log.info(f"{name} forwards as gateway EUI {self._eui(name)}")
         self._counts[name] += 1
         self._push(name, {"rxpk": [_rxpk(heard)]})
         if time.monotonic() >= self._status_s.get(name, 0):  # servers show a gateway as online by these
@@ -85,8 +84,12 @@ class Forwarder:
                 {"stat": {"time": stamp, "rxnb": count, "rxok": count, "rxfw": count, "dwnb": 0, "txnb": 0}},
             )
 
+    def _eui(self, gateway: str) -> str:
+        """One that is not configured is locally administered, and the same on every run."""
+        return self._euis.get(gateway) or "02" + hashlib.sha256(gateway.encode()).hexdigest()[:14]
+
     def _push(self, gateway: str, body: dict[str, Any]) -> None:
-        eui = bytes.fromhex(self._euis.get(gateway) or default_eui(gateway))
+        eui = bytes.fromhex(self._eui(gateway))
         with contextlib.suppress(OSError):  # the protocol retries nothing, and a dead server may return
             self._socket.sendto(
                 _VERSION + secrets.token_bytes(2) + _PUSH_DATA + eui + json.dumps(body).encode(), self._target

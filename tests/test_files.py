@@ -15,6 +15,7 @@ import scipy.io.wavfile
 import sigmf
 
 import lzn
+from lzn.commands import scan
 from lzn.ingest.names import read_name
 from lzn.pipeline.simulate import Transmission
 
@@ -251,6 +252,13 @@ def test_scan_prints_commands_that_decode_everything(cli):
     commands = [shlex.split(line)[1:] for line in lines if line.startswith("lzn decode")]
     assert len(lines) == 1 + 3 + 2 and "869.525M" in lines[-1]
     assert payloads(row for command in commands for row in cli(*command, "--json").rows) == payloads(frames)
+
+
+def test_scan_goes_to_the_bursts_of_a_long_recording(cli, monkeypatch):
+    monkeypatch.setattr(scan, "_SEARCHED_SAMPLES", 500e3)
+    on_air([Transmission(b"rare", 7.7, 9, snr_db=3)], duration_s=10).tofile("a.cf32")
+    result = cli("scan", "a.cf32", "--rate", "250k", "--json")
+    assert [(row["sf"], row["frames"]) for row in result.rows] == [(9, 1)] and "promising 2 s" in result.err
 
 
 def test_plots(cli):

@@ -73,3 +73,8 @@ def test_old_frames_are_forgotten():
     merger = Merger()
     merger.add([reception("a")], 0.0)
     assert len(merger.add([reception("b")], HORIZON_S + 1).frames[0].receptions) == 1
+
+
+def test_a_beacon_that_never_changes():
+    heard = [reception(name, k / 4 + (name == "b") * 0.01, clock_ppm=k) for k in range(200) for name in "ab"]
+    assert grouping(merged(heard, batch=4)) == [[(k, "a"), (k, "b")] for k in range(200)]

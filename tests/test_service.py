@@ -233,3 +233,9 @@ def test_gateways_dial_in_with_keys_and_overload_is_shed(cli, tmp_path):
             ("flood", "shed"),
         }
         assert {row["gateway"] for row in serve.reported} == {"roof", "flood"}
+
+
+def test_the_demo(tmp_path):
+    done = subprocess.run([*LZN, "demo"], capture_output=True, text=True, cwd=tmp_path, timeout=400)
+    assert done.returncode == 0 and "24 frames stored of 24 sent" in done.stdout and "mast,roof,shed" in done.stdout
+    assert not list(tmp_path.iterdir())

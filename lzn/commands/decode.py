@@ -5,8 +5,9 @@ import functools
 import threading
 import time
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from .. import values
 from ..console import Progress, gentle_stop, log
@@ -15,11 +16,12 @@ from ..ingest.files import open_recordings
 from ..ingest.recording import Recording
 from ..ingest.source import Source
 from ..pipeline.merge import Merger
+from ..pipeline.plan import Plan
 from ..pipeline.receiver import Engine, Receiver
-from ..pipeline.records import Chunk, InputError, Run
+from ..pipeline.records import Chunk, InputError
 from ..pipeline.station import Station
 from ..pipeline.untangle import Batch
-from ..settings import RADIO, make_plan, make_source
+from ..settings import RADIO, Settings, make_plan, make_source
 from ..sinks.outputs import Destinations, Outputs
 from .annotate import Annotator
 from .options import read_flags, recording_arguments
@@ -31,108 +33,113 @@ _OWN = {
     **dict.fromkeys(("out", "pcap", "udp", "mqtt", "save_failed", "address"), values.text),
 }
 _LIVE_WAIT_S = 0.05
+#: A chunk and whether to hurry; None while a live source pauses.
+_Chunks = Iterator[tuple[Chunk | None, bool]]
 
 
-def _live_chunks(
-    name: str, source: Source, idle_exit_s: float | None, stop: threading.Event
-) -> Iterator[tuple[Chunk | None, bool]]:
+def _live_chunks(name: str, source: Source, idle_exit_s: float | None, stop: threading.Event) -> _Chunks:
+    """A pipe may be replaying a file, so it is not timed by arrival."""
     from ..ingest.feed import Feed  # a recording needs no ZeroMQ
 
+    untimed = source.kind == "file" and source.start is None
     with contextlib.closing(Feed(name, source)) as feed:
         while not feed.ended:
-            if stop.is_set() or (idle_exit_s is not None and (feed.silent_s or 0) > idle_exit_s):
+            if stop.is_set() or (idle_exit_s is not None and feed.health().samples and feed.silent_s > idle_exit_s):
                 feed.close()
-            yield from ((chunk, feed.behind) for chunk in feed.take(_LIVE_WAIT_S))
+            for chunk in feed.take(_LIVE_WAIT_S):
+                yield replace(chunk, time_ns=None, lost_s=0.0) if untimed else chunk, feed.behind
             yield None, False
 
 
-def _file_chunks(recording: Recording, stop: threading.Event) -> Iterator[tuple[Chunk | None, bool]]:
+def _file_chunks(recording: Recording, stop: threading.Event) -> _Chunks:
     for chunk in recording.chunks():
         yield chunk, False
         if stop.is_set():
             return
 
 
-def _inputs(sources: list[Source]) -> list[tuple[str, Source, Recording | None]]:
-    """Each with a gateway name of its own."""
+@dataclass(slots=True)
+class _Input:
+    name: str  # as a gateway
+    source: Source
+    recording: Recording | None = None  # None for a radio or a socket
+    annotator: Annotator | None = None
+
+    @property
+    def duration_s(self) -> float | None:
+        """None if it is live, or a pipe."""
+        known = self.recording and self.recording.n_samples
+        return None if self.recording is None or known is None else known / self.recording.runs()[0].rate_hz
+
+
+def _inputs(sources: list[Source], plan: Plan, annotate: bool) -> list[_Input]:
+    """Everything that can be refused is, before any is read."""
     if len(sources) > 1 and any(source.kind != "file" for source in sources):
         raise InputError("decode takes one live source at a time: `lzn serve` takes many")
-    if sources[0].kind != "file":
-        return [(sources[0].address.partition("://")[2] or "sdr", sources[0], None)]
-    found = [(recording.name, source, recording) for source in sources for recording in open_recordings(source)]
-    names = [name for name, _, _ in found]
-    return [
-        (name if names.count(name) == 1 else source.address, source, recording) for name, source, recording in found
-    ]
+    inputs = [_Input(sources[0].address.partition("://")[2] or "sdr", sources[0])]
+    if sources[0].kind == "file":
+        inputs = [_Input(one.name, source, one) for source in sources for one in open_recordings(source)]
+    names = Counter(one.name for one in inputs)
+    for one in inputs:
+        one.name = one.name if names[one.name] == 1 else one.source.address
+        placed = [plan.place(run) for run in (one.recording.runs() if one.recording else one.source.known_runs())]
+        if placed and plan.lenient and not plan.at_centre:
+            log.info(f"{len(placed[0])} of the preset's {len(plan.channels)} channels lie in {one.source.address}")
+        if annotate and (one.recording is None or one.duration_s is None):
+            raise InputError("--annotate needs a recording in a file: save one first")
+        one.annotator = Annotator(one.source, one.recording) if annotate and one.recording else None
+    return inputs
+
+
+def _batches(one: _Input, station: Station, chunks: _Chunks) -> Iterator[Batch]:
+    progress, began_s, done_s, total_s = Progress(), time.monotonic(), 0.0, one.duration_s
+    for chunk, hurry in chunks:
+        batch = station.push(chunk, hurry) if chunk else Batch()
+        if batch:
+            progress.clear()
+        yield batch
+        done_s += chunk.duration_s if chunk else 0.0
+        speed, share = done_s / (time.monotonic() - began_s), f" ({done_s / total_s:.0%})" if total_s else ""
+        progress.show(f"{one.name}: {done_s:.0f} s{share}, {speed:.1f}× real time")
+    progress.clear()
+    yield station.finish()
 
 
 def run(given: Namespace) -> None:
     radio, own = read_flags(given, RADIO), read_flags(given, _OWN)
-    plan = make_plan(radio, detect_only=given.command == "detect")
-    inputs = _inputs([make_source(address, radio, socket=own.get("socket", "sub")) for address in given.files])
-    live = inputs[0][2] is None
-    for _, source, recording in inputs:
-        known = (
-            recording.runs()
-            if recording
-            else [Run(source.rate_hz, source.center_hz)]
-            if source.rate_hz and source.center_hz
-            else []
-        )
-        placed = [plan.place(run) for run in known]
-        if placed and plan.lenient and not plan.at_centre:
-            log.info(f"{len(placed[0])} of the preset's {len(plan.channels)} channels lie in {source.address}")
-    if live and (given.annotate or given.address):
-        raise InputError("--annotate and --address need a recording: for live sources on Ray, use `lzn serve`")
-    annotators = [
-        Annotator(source, recording) if given.annotate and recording else None for _, source, recording in inputs
-    ]
+    plan, tally = make_plan(radio, detect_only=given.command == "detect"), Tally()
+    sources = [make_source(address, radio, socket=own.get("socket", "sub")) for address in given.files]
+    inputs = _inputs(sources, plan, bool(given.annotate))
+    live = inputs[0].recording is None
+    if live and given.address:
+        raise InputError("--address needs a recording: for live sources on Ray, use `lzn serve`")
     with contextlib.ExitStack() as stack:
-        deliver, tally, progress = _open_outputs(stack, own, bool(given.json), live), Tally(), Progress()
+        deliver = _open_outputs(stack, own, bool(given.json), live)
         engine: Callable[..., Engine] = functools.partial(Receiver, keep_excerpts="save_failed" in own)
         if "address" in own:
             from ..actors.spans import span_engine
 
             engine = stack.enter_context(span_engine(own["address"], own.get("workers"), "save_failed" in own))
         stop = stack.enter_context(gentle_stop())
-        for (name, source, recording), annotator in zip(inputs, annotators, strict=True):
-            station, began_s, done_s = Station(name, plan, engine), time.monotonic(), 0.0
+        for one in inputs:
+            stored = one.recording if one.duration_s is not None else None
             chunks = (
-                _file_chunks(recording, stop) if recording else _live_chunks(name, source, own.get("idle_exit"), stop)
+                _file_chunks(stored, stop) if stored else _live_chunks(one.name, one.source, own.get("idle_exit"), stop)
             )
-            total_s = (
-                recording.n_samples / recording.rate_hz
-                if recording and recording.n_samples and recording.rate_hz
-                else None
-            )
-
-            def take(batch: Batch, annotator: Annotator | None = annotator) -> None:
-                if batch.receptions:
-                    progress.clear()
+            for batch in _batches(one, Station(one.name, plan, engine), chunks):
                 tally.add(batch)
                 deliver(batch)
-                if annotator:
-                    annotator.receptions += batch.receptions
-
-            for chunk, hurry in chunks:
-                take(station.push(chunk, hurry) if chunk else Batch())
-                done_s += chunk.duration_s if chunk else 0.0
-                of_total = f" of {total_s:.0f} s ({done_s / total_s:.0%})" if total_s else " s"
-                progress.show(
-                    f"{name}: {done_s:.0f}{of_total}, {tally.frames} frames, "
-                    f"{done_s / (time.monotonic() - began_s):.1f}× real time"
-                )
-            take(station.finish())
-            progress.clear()
-            if stop.is_set() and not live and source.address != "-":
+                if one.annotator:
+                    one.annotator.receptions += batch.receptions
+            if stored and stop.is_set():
                 raise KeyboardInterrupt
-            if annotator:
-                annotator.write()
-    for hint in tally.hints(None if live or given.files[0] == "-" else recording_arguments(given, given.files[0])):
+            if one.annotator:
+                one.annotator.write()
+    for hint in tally.hints(None if inputs[0].duration_s is None else recording_arguments(given, given.files[0])):
         log.info(hint)
 
 
-def _open_outputs(stack: contextlib.ExitStack, own: dict, as_json: bool, live: bool) -> Callable[[Batch], None]:
+def _open_outputs(stack: contextlib.ExitStack, own: Settings, as_json: bool, live: bool) -> Callable[[Batch], None]:
     store = failed = None
     if "out" in own:
         from ..sinks.store import Store
@@ -153,7 +160,8 @@ def _open_outputs(stack: contextlib.ExitStack, own: dict, as_json: bool, live: b
         outputs.write(batch.receptions)
         for gap in batch.gaps:
             log.warning(f"{gap.gateway}: a gap of {gap.duration_s:.2f} s ({gap.cause})")
-        for miss in batch.misses if failed else ():
-            failed.write(miss)  # type: ignore[union-attr]
+        if failed:
+            for miss in batch.misses:
+                failed.write(miss)
 
     return deliver

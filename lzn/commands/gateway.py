@@ -16,8 +16,8 @@ from ..ingest.formats import CF32, CS8, CS16, CU8, Format, get_format
 from ..ingest.source import Source
 from ..ingest.uplink import MESSAGE_S, Link, Uplink, in_channels, in_messages, paced
 from ..pipeline.plan import Plan
-from ..pipeline.records import Chunk, InputError, Run
-from ..settings import RADIO, make_plan, make_source
+from ..pipeline.records import Chunk, InputError
+from ..settings import RADIO, Settings, make_plan, make_source
 from .options import read_flags
 
 _OWN = {
@@ -28,7 +28,7 @@ _OWN = {
 }
 
 
-def _link(own: dict) -> Link:
+def _link(own: Settings) -> Link:
     if "connect" in own and ("bind" in own or "allowed_keys" in own or own.get("socket") == "pub"):
         raise InputError("--connect dials out with a push socket: leave out --bind, --socket and --allowed-keys")
     if "connect" in own:
@@ -51,7 +51,7 @@ def _native_format(source: Source, plan: Plan) -> Format:
         recordings = open_recordings(source)
         runs, native = [run for recording in recordings for run in recording.runs()], recordings[0].format
     else:
-        runs = [Run(source.rate_hz, source.center_hz)] if source.rate_hz else []
+        runs = source.known_runs()
         native = (
             CU8 if source.kind == "rtl_tcp" else CS16 if source.kind == "soapy" else get_format(source.format or "cf32")
         )

@@ -10,10 +10,12 @@ from .. import values
 from ..console import Progress, log
 from ..pipeline.plan import show_hz
 from ..pipeline.records import Chunk
-from ..pipeline.survey import RARE_BANDWIDTHS_HZ, USUAL_BANDWIDTHS_HZ, Finding, survey
+from ..pipeline.survey import RARE_BANDWIDTHS_HZ, STRETCH_S, USUAL_BANDWIDTHS_HZ, Finding, onsets, survey
 from ..settings import RADIO
 from ..sinks.text import printable, to_json
 from .options import one_recording, read_flags, recording_arguments
+
+_SEARCHED_SAMPLES, _LONGEST_S = 8e6, 600.0
 
 
 def _command(given: Namespace, findings: list[Finding]) -> str:
@@ -29,25 +31,30 @@ def _command(given: Namespace, findings: list[Finding]) -> str:
 
 def run(given: Namespace) -> None:
     recording = one_recording(given, read_flags(given, RADIO))
-    seconds = read_flags(given, {"seconds": values.number(1e-3, 1e6)}).get("seconds", 30.0)
     first_run, progress, passes = recording.runs()[0], Progress(), 0
+    asked_s = read_flags(given, {"seconds": values.number(1e-3, 1e6)}).get("seconds")
+    total = min(recording.n_samples or 0, round((asked_s or _LONGEST_S) * first_run.rate_hz))
 
     def chunks() -> Iterator[Chunk]:
         nonlocal passes
         passes += 1
         for chunk in recording.chunks():
-            if chunk.position / first_run.rate_hz >= seconds or chunk.run.center_hz != first_run.center_hz:
+            if chunk.position >= total or chunk.run.center_hz != first_run.center_hz:
                 return
-            progress.show(f"pass {passes}: {chunk.stop / first_run.rate_hz:.0f} s")
+            progress.show(f"pass {passes}: {min(chunk.stop / total, 1):.0%}")
             yield chunk
 
-    findings = survey(chunks, first_run, USUAL_BANDWIDTHS_HZ)
+    stretches, count = [(0, total)], max(round(_SEARCHED_SAMPLES / first_run.rate_hz / STRETCH_S), 2)
+    if not asked_s and total > 1.5 * count * STRETCH_S * first_run.rate_hz:
+        stretches = onsets(chunks(), first_run, count)
+    if (searched := sum(stop - first for first, stop in stretches)) < (recording.n_samples or 0):
+        where = "its first" if len(stretches) == 1 else "its most promising"
+        log.info(f"searching {where} {searched / first_run.rate_hz:.3g} s; --seconds S searches all of the first S")
+    findings = survey(chunks, first_run, USUAL_BANDWIDTHS_HZ, stretches)
     if not any(found.frames for found in findings):
-        rare = survey(chunks, first_run, RARE_BANDWIDTHS_HZ)
+        rare = survey(chunks, first_run, RARE_BANDWIDTHS_HZ, stretches)
         findings = rare if any(found.frames for found in rare) else findings or rare
     progress.clear()
-    if (recording.n_samples or 0) > seconds * first_run.rate_hz:
-        log.info(f"only the first {seconds:g} s were searched; --seconds searches more")
     if not findings:
         log.info("no LoRa found: check --rate and --format, and look at the spectrum with `lzn plot`")
         return

@@ -8,28 +8,25 @@ from dataclasses import replace
 
 from .. import values
 from ..actors.cluster import ray_session
+from ..actors.jobs import Status
 from ..config import Config, read_config
 from ..console import gentle_stop, log
 from ..ingest.switchboard import Switchboard
 from ..ingest.zeromq import check_address
 from ..monitor import exposition, serve_metrics, status_line
 from ..sinks.outputs import Outputs
-from ..sinks.semtech import default_eui
 from ..sinks.store import Store
 from .options import read_flags
 
 
 def serve(config: Config, address: str | None, idle_exit_s: float | None, stop: threading.Event) -> None:
     """Everything that can be refused is tried before Ray starts."""
-    fleet, statuses, totals = config.fleet, {}, {}  # type: ignore[var-annotated]
+    fleet = config.fleet
+    statuses: dict[str, Status] = {}
+    totals: dict[str, float] = {}
     for gateway in fleet.gateways:
         if gateway.source and gateway.source.kind == "zmq" and not gateway.node:
             check_address(gateway.source)
-        if config.destinations.udp:
-            log.info(
-                f"{gateway.name} forwards as gateway EUI "
-                f"{config.destinations.euis.get(gateway.name) or default_eui(gateway.name)}"
-            )
     Store(fleet.output).close()
     with contextlib.ExitStack() as stack:
         outputs = stack.enter_context(contextlib.closing(Outputs(config.destinations, live=True)))
@@ -44,8 +41,7 @@ def serve(config: Config, address: str | None, idle_exit_s: float | None, stop: 
         from ..pipeline.warm import warm_up
 
         warm_up()  # once, rather than in every actor on this machine at the same time
-        service, due_s = Service(fleet, switchboard, outputs.write), 0.0
-        statuses = service.statuses
+        service, due_s = Service(fleet, switchboard, statuses, outputs.write), 0.0
 
         def show_status() -> None:
             for name, status in statuses.items():
