@@ -1,5 +1,6 @@
 """Open a recording. What it is comes from the flags first, then its metadata, then its name."""
 
+import io
 import logging
 from dataclasses import replace
 from pathlib import Path
@@ -102,7 +103,7 @@ def open_recordings(source: Source) -> list[Recording]:
             raise InputError("stdin needs --format and --rate: rtl_sdr writes cu8, and hackrf_transfer cs8")
         piped = Recording(
             "stdin",
-            lambda: open(0, "rb", buffering=0, closefd=False),
+            lambda: io.FileIO(0, closefd=False),
             get_format(source.format),
             None,
             (Segment(0, None),),

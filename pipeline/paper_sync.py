@@ -29,6 +29,11 @@ def _sync_candidates(spectra: np.ndarray, sf: int, channel: Channel) -> list[tup
     return [(_strongest(spectra[0], bins), _strongest(spectra[1], bins))]
 
 
+def _has_downchirps(windows: Samples, amplitude: float) -> bool:
+    least = np.abs(np.fft.fft(windows)).min(axis=0)
+    return bool(0.4 * amplitude < least[0] < 2.5 * amplitude) and looks_like_a_tone(least, 0)
+
+
 def synchronise(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tools: Tools) -> list[Lock] | None:
     """One lock, or None if the sync word is not there."""
     sf, m = hypothesis.sf, 1 << hypothesis.sf
@@ -76,7 +81,7 @@ def synchronise(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tool
         # The paper knows its sync word. Any word, or zeros, would pass in the middle of a preamble.
         vague = not channel.sync_words or 0 in (first, second)
         amplitude = float(np.median(np.abs(spectra[:-2, 0])))
-        if looks_like_a_tone(least, 0) and (not vague or np.abs(windows(0, 2, -1).sum(axis=1)).min() > 0.4 * amplitude):
+        if looks_like_a_tone(least, 0) and (not vague or _has_downchirps(windows(0, 2, -1), amplitude)):
             peak = complex(spectra[-6:-2, 0].mean())
             turns = np.angle(peak) / (2 * np.pi)
             return [Lock(sf, hypothesis.inverted, anchor, cfo_bins, turns, amplitude, count, score=VALIDATED)]

@@ -127,7 +127,7 @@ def _only(stretches: list[tuple[int, int]], chunks: Iterable[Chunk]) -> Iterator
 def survey(
     chunks: Callable[[], Iterable[Chunk]], run: Run, bandwidths_hz: Iterable[float], stretches: list[tuple[int, int]]
 ) -> list[Finding]:
-    """`chunks` reads the recording each time that it is called. Channels found in the `stretches` are decoded all through."""
+    """`chunks` reads the recording anew at each call. Channels found in the `stretches` are decoded all through."""
     detections = []
     for bandwidth_hz in (width_hz for width_hz in bandwidths_hz if width_hz <= run.rate_hz):
         limit_hz = (run.rate_hz - bandwidth_hz) / 2

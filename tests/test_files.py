@@ -258,7 +258,7 @@ def test_scan_goes_to_the_bursts_of_a_long_recording(cli, monkeypatch):
     monkeypatch.setattr(scan, "_SEARCHED_SAMPLES", 500e3)
     on_air([Transmission(b"rare", 7.7, 9, snr_db=3)], duration_s=10).tofile("a.cf32")
     result = cli("scan", "a.cf32", "--rate", "250k", "--json")
-    assert [(row["sf"], row["frames"]) for row in result.rows] == [(9, 1)] and "promising 2 s" in result.err
+    assert [(row["sf"], row["frames"]) for row in result.rows] == [(9, 1)] and "promising 2.01 s" in result.err
 
 
 def test_plots(cli):

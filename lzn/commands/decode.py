@@ -68,8 +68,9 @@ class _Input:
     @property
     def duration_s(self) -> float | None:
         """None if it is live, or a pipe."""
-        known = self.recording and self.recording.n_samples
-        return None if self.recording is None or known is None else known / self.recording.runs()[0].rate_hz
+        if self.recording is None or self.recording.n_samples is None:
+            return None
+        return self.recording.n_samples / self.recording.runs()[0].rate_hz
 
 
 def _inputs(sources: list[Source], plan: Plan, annotate: bool) -> list[_Input]:
