@@ -18,6 +18,7 @@ _LOCAL_SETTINGS = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Ray's switch for staying on the loopback interface
     "RAY_AUTH_MODE": "token",
     "RAY_enable_worker_prestart": "0",
+    "RAY_worker_niceness": "0",  # by default, any other program would starve a live stream
     "RAY_task_events_report_interval_ms": "0",
     "RAY_enable_metrics_collection": "0",
 }

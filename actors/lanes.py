@@ -6,6 +6,7 @@ changes, the lane opens afresh on another and is sent those shards again.
 
 import itertools
 import logging
+import operator
 import time
 import uuid
 from collections import deque
@@ -26,6 +27,7 @@ from .workers import Order
 _IN_FLIGHT = 4  # shards of one lane
 _SHARD_SAMPLES = 1 << 21  # over all channels
 _RETRY_S = 0.3
+_MOST_WORKERS_LOST = 8  # on the same samples, before those are taken to be the cause
 log = logging.getLogger("lzn")
 
 
@@ -55,6 +57,7 @@ class _Lane:
         self._sent = 0  # how many of the kept shards
         self._worker: Worker | None = None
         self._name = ""
+        self._failed_on: set[str] = set()  # since it last got any further
 
     @property
     def waiting(self) -> int:
@@ -75,14 +78,18 @@ class _Lane:
                 break
             batch += done
             wait_s = 0.0
-            while self._sent - len(self._flying) > 1 and all(map(int.__le__, self._kept[1].firsts, needed)):
+            while self._sent - len(self._flying) > 1 and all(map(operator.le, self._kept[1].firsts, needed)):
                 self._kept.popleft()
                 self._sent -= 1
+                self._failed_on.clear()
         return batch
 
     def _recover(self, error: Exception) -> None:
         cause = getattr(error, "cause", None)
-        if isinstance(error, ray.exceptions.RayTaskError) and not isinstance(cause, ray.exceptions.RayError):
+        self._failed_on.add(self._worker.name if self._worker else "")
+        raised = isinstance(error, ray.exceptions.RayTaskError) and not isinstance(cause, ray.exceptions.RayError)
+        if raised or len(self._failed_on) > _MOST_WORKERS_LOST:
+            self._failed_on.clear()
             # These samples would fail again, so they are given up, with all that was sent after them.
             log.warning(f"{self._dispatch.gateway}: some samples were skipped after an internal error: {cause!r}")
             for _ in range(self._sent):

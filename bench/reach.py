@@ -75,10 +75,10 @@ def lowest_snr_db(lost: Callable[[float, int], int], batches: int, allowed: int,
     return snr_db
 
 
-def floors(n: int) -> None:
-    for sf in range(7, 13):
-        cells = []
-        for receiver, cr, sf8_db in (("best", 4, -15), ("paper", 4, -12.2), ("best", 1, -14.2), ("paper", 1, -10.8)):
+def floors(most: int, sfs: Sequence[int] = range(7, 13)) -> None:
+    for sf in sfs:
+        cells, n = [], max(most * 3 // 10 if sf > 10 else most, _BATCH)
+        for receiver, cr, sf8_db in (("best", 4, -15), ("paper", 4, -11.6), ("best", 1, -13.5), ("paper", 1, -10.4)):
 
             def lost(snr_db: float, batch: int, sf: int = sf, cr: int = cr, receiver: str = receiver) -> int:
                 frames = lone(batch, _BATCH, sf=sf, cr=cr, snr_db=snr_db)

@@ -75,7 +75,7 @@ def _join(chunks: list[Chunk]) -> list[Chunk]:
     for chunk in chunks:
         group = latest.get(chunk.run)
         follows = group and group[-1].stop == chunk.position and chunk.stop - group[0].position <= _JOINED_SAMPLES
-        if group and follows and not chunk.lost_s:
+        if group and follows and not chunk.lost_s and len(chunk.samples) and len(group[-1].samples):
             elapsed_ns = (chunk.position - group[0].position) / chunk.run.rate_hz * 1e9
             if abs((chunk.time_ns or 0) - (group[0].time_ns or 0) - elapsed_ns) < 1000:
                 group.append(chunk)
@@ -149,8 +149,8 @@ class Feed:
             self._room.notify_all()
         if self._error and not taken:
             raise self._error
-        if taken:
-            self._measure(taken[-1])
+        if taken and len(taken[0].samples):
+            self._measure(taken[0])
         return _join(taken)
 
     def close(self) -> None:
@@ -166,9 +166,9 @@ class Feed:
     def _read(self, reader: Iterator[Chunk | None]) -> None:
         try:
             for chunk in reader:
-                if chunk is not None and len(chunk.samples):
+                if chunk is not None:
                     self._put(chunk)
-                self._watch(chunk)
+                self._watch(chunk if chunk and len(chunk.samples) else None)
                 if self._closing and (
                     chunk is None or self._source.kind != "zmq" or time.monotonic() > self._drained_s
                 ):
@@ -196,6 +196,8 @@ class Feed:
             self._queued_bytes += chunk.samples.nbytes
             if self.plenty:
                 self._room.notify_all()
+        if not len(chunk.samples):
+            return
         self._health.samples += len(chunk.samples)
         self._arrived = time.monotonic(), self._health.samples
         self._health.bookmark = Bookmark(

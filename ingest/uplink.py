@@ -30,7 +30,7 @@ class Link:
 
 
 def in_messages(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-    for chunk in chunks:
+    for chunk in (chunk for chunk in chunks if len(chunk.samples)):
         step = min(max(round(MESSAGE_S * chunk.run.rate_hz), 1), _MESSAGE_SAMPLES)
         step = -(-len(chunk.samples) // max(round(len(chunk.samples) / step), 1))
         for first in range(0, len(chunk.samples), step):

@@ -49,7 +49,8 @@ class _Interpreter:
 
 
 def read_zeromq(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
-    interpreter, heard, hung_up = _Interpreter(source, bookmark), False, False
+    interpreter, hung_up = _Interpreter(source, bookmark), False
+    last: Chunk | None = None
     with zmq.Context() as context, context.socket(zmq.SUB if source.socket == "sub" else zmq.PULL) as socket:
         socket.linger, socket.rcvhwm, socket.maxmsgsize = 0, _QUEUED_MESSAGES[source.socket], HARD_LIMIT_BYTES
         socket.rcvtimeo = int(POLL_S * 1000)
@@ -72,13 +73,16 @@ def read_zeromq(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> 
                     hung_up = False
                     while monitor.poll(0):
                         hung_up = recv_monitor_message(monitor)["event"] == zmq.EVENT_DISCONNECTED
-                        if hung_up and heard:
+                        if hung_up and last:
                             interpreter.interrupt()
+                            yield last.ending()
                     yield None
                     continue
-                realigned, heard = interpreter.bare.realigned, True
+                realigned = interpreter.bare.realigned
                 try:
-                    yield interpreter.read(part.buffer)
+                    chunk = interpreter.read(part.buffer)
+                    last = chunk or last
+                    yield chunk
                 except InputError as error:
                     rejects.add(error)
                     yield None

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import importlib
+import io
 import os
 import re
 import sys
@@ -243,6 +244,8 @@ def _run(given: argparse.Namespace) -> int:
     from .pipeline.records import InputError
 
     start_logging()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit the terminal's encoding
     try:
         gc.disable()  # imports make much that lasts, and nothing worth collecting
         command = importlib.import_module(f"lzn.commands.{'decode' if given.command == 'detect' else given.command}")

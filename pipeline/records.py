@@ -47,7 +47,10 @@ class Run:
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
-    """Consecutive samples. If `position` does not follow on from the last chunk, some were lost."""
+    """Consecutive samples. If `position` does not follow on from the last chunk, some were lost.
+
+    One without samples says that the source has ended, so that its last frames need not wait for more.
+    """
 
     run: Run
     position: int
@@ -60,6 +63,10 @@ class Chunk:
     @property
     def stop(self) -> int:
         return self.position + len(self.samples)
+
+    def ending(self) -> "Chunk":
+        time_ns = None if self.time_ns is None else self.time_ns + round(self.duration_s * 1e9)
+        return Chunk(self.run, self.stop, np.zeros(0, np.complex64), time_ns)
 
     @property
     def duration_s(self) -> float:

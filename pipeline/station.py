@@ -22,6 +22,7 @@ class _Stream:
     run: Run
     engine: Engine | None  # None if no channel lies in it
     stop: int
+    ended: bool = False
     marks: list[tuple[int, int]] = field(default_factory=list)  # position and time
 
     def time_ns(self, position: float) -> int | None:
@@ -48,6 +49,8 @@ class Station:
         self._ghosts, self._session = GhostFilter(), 0
 
     def push(self, chunk: Chunk, hurry: bool = False) -> Batch:
+        if not len(chunk.samples):
+            return self.finish()
         batch, key = Batch(), (chunk.run.shift_hz, chunk.run.bandwidth_hz)
         stream = self._streams.get(key)
         broken = stream is not None and (stream.run != chunk.run or stream.stop != chunk.position)
@@ -55,8 +58,8 @@ class Station:
             batch.gaps += self._gaps(stream, chunk)
         if chunk.run.session != self._session:  # positions start again, and the channels may be others
             batch += self.finish()
-            self._ghosts, self._session, stream = GhostFilter(), chunk.run.session, None
-        if stream is None or broken:
+            self._ghosts, self._session, self._streams, stream = GhostFilter(), chunk.run.session, {}, None
+        if stream is None or broken or stream.ended:
             channels = self._plan.place(chunk.run)
             if stream is None and len(self._streams) >= MAX_CHANNELS:
                 raise InputError(f"more than {MAX_CHANNELS} channels: send fewer")
@@ -76,7 +79,8 @@ class Station:
 
     def finish(self) -> Batch:
         batch = self._from_each(lambda engine: engine.finish())
-        self._streams = {}
+        for stream in self._streams.values():  # they are kept, to measure the gap if more comes
+            stream.engine, stream.ended = None, True
         return batch
 
     def _from_each(self, ask: Callable[[Engine], Batch]) -> Batch:

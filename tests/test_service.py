@@ -68,10 +68,7 @@ def test_real_captures_go_from_gateways_to_parquet(tmp_path):
         ]
         assert [gateway.wait(240) for gateway in gateways] == [0] * len(real)
         serve.until(
-            lambda: all(
-                serve.metric("samples_total", c.path.stem) == c.path.stat().st_size / {"cf32": 8}.get(c.format, 2)
-                for c, _ in real
-            )
+            lambda: len(serve.reported) == sum(len(c.payloads) for c, _ in real), "the last frames wait for nothing"
         )
         serve.interrupt()
         stored = serve.rows("receptions")

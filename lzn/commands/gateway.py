@@ -81,7 +81,7 @@ def run(given: Namespace) -> None:
         with contextlib.closing(Feed(name, source)) as feed:
             chunks = in_messages(_chunks(feed))
             chunks = paced(chunks, own.get("speed", 1.0)) if own.get("speed", recorded) else chunks
-            progress, began_s = Progress(), time.monotonic()
+            progress, began_s, chunk = Progress(), time.monotonic(), None
             for chunk in chunks if plan.at_centre else in_channels(chunks, plan):
                 uplink.send(chunk, sent_as, rescale=not as_it_is)
                 elapsed_s = time.monotonic() - began_s
@@ -90,6 +90,8 @@ def run(given: Namespace) -> None:
                     f"{uplink.dropped} messages dropped"
                 )
             progress.clear()
+        if chunk:
+            uplink.send(chunk.ending(), sent_as, rescale=False)
         finished = True
     except KeyboardInterrupt:
         pass
