@@ -7,6 +7,8 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import ray
+
 from lzn.ingest.clock import Bookmark
 from lzn.ingest.feed import Feed, Health
 from lzn.pipeline.records import Channel, InputError
@@ -18,7 +20,7 @@ from .lanes import Dispatch, RemoteReceiver
 from .pool import Worker
 
 _REPORT_S = 0.5
-_RESULT_POLL_S = 0.01
+_RESULT_WAIT_S = 0.1  # before the queue is looked at again
 _QUEUED_BATCHES = 64
 
 
@@ -101,9 +103,12 @@ class IngestActor:
         while not feed.ended:
             if self._stopping:
                 feed.close()
-            while (left_s := due_s - time.monotonic()) > 0 and not feed.plenty and any(r.busy for r in self._receivers):
-                time.sleep(min(left_s, _RESULT_POLL_S))
-                self._post(station.poll())
+            while (left_s := due_s - time.monotonic()) > 0 and not feed.plenty:
+                awaited = [result for receiver in self._receivers for result in receiver.awaited]
+                if not awaited:
+                    break
+                if ray.wait(awaited, timeout=min(left_s, _RESULT_WAIT_S))[0]:
+                    self._post(station.poll())
             chunks = feed.take(max(left_s, 0))
             due_s = time.monotonic() + self._fleet.shard_s
             for chunk in chunks:

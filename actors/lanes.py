@@ -53,7 +53,7 @@ class _Lane:
     def __init__(self, dispatch: Dispatch, slot: int, channels: Sequence[tuple[Channel, Tap]]) -> None:
         self._dispatch, self._slot, self._channels = dispatch, slot, channels
         self._kept: deque[_Shard] = deque()
-        self._flying: deque[Any] = deque()
+        self.flying: deque[Any] = deque()
         self._sent = 0  # how many of the kept shards
         self._worker: Worker | None = None
         self._name = ""
@@ -61,7 +61,7 @@ class _Lane:
 
     @property
     def waiting(self) -> int:
-        return len(self._kept) - self._sent + len(self._flying)
+        return len(self._kept) - self._sent + len(self.flying)
 
     def add(self, streams: list[Samples], firsts: list[int], last: bool) -> None:
         self._kept.append(_Shard(ray.put(streams), firsts, last))
@@ -70,15 +70,15 @@ class _Lane:
         """Send what can be sent, and take in what is done."""
         self._send(hurry)
         batch = Batch()
-        while self._flying and ray.wait([self._flying[0]], timeout=wait_s)[0]:
+        while self.flying and ray.wait([self.flying[0]], timeout=wait_s)[0]:
             try:
-                done, needed = ray.get(self._flying.popleft())
+                done, needed = ray.get(self.flying.popleft())
             except ray.exceptions.RayError as error:
                 self._recover(error)
                 break
             batch += done
             wait_s = 0.0
-            while self._sent - len(self._flying) > 1 and all(map(operator.le, self._kept[1].firsts, needed)):
+            while self._sent - len(self.flying) > 1 and all(map(operator.le, self._kept[1].firsts, needed)):
                 self._kept.popleft()
                 self._sent -= 1
                 self._failed_on.clear()
@@ -101,7 +101,7 @@ class _Lane:
         if self._worker:
             self._worker.forget(self._dispatch.gateway, self._name)
         self._worker, self._sent = None, 0
-        self._flying.clear()
+        self.flying.clear()
 
     def _send(self, hurry: bool) -> None:
         dispatch, workers = self._dispatch, self._dispatch.workers
@@ -111,14 +111,14 @@ class _Lane:
         worker = workers[self._slot % len(workers)]
         if self._worker and self._worker.name != worker.name and self.waiting:
             self._leave()
-        for shard in list(itertools.islice(self._kept, self._sent, self._sent + _IN_FLIGHT - len(self._flying))):
+        for shard in list(itertools.islice(self._kept, self._sent, self._sent + _IN_FLIGHT - len(self.flying))):
             opening = None
             if self._worker is None:
                 self._worker, self._name = worker, uuid.uuid4().hex
                 opening = [(*place, first) for place, first in zip(self._channels, shard.firsts, strict=True)]
             order = Order(dispatch.gateway, self._name, opening, shard.last, hurry, dispatch.keep_excerpts)
             found = worker.coarse.search.remote(order, shard.streams)
-            self._flying.append(worker.frame.untangle.remote(order, shard.streams, found))
+            self.flying.append(worker.frame.untangle.remote(order, shard.streams, found))
             self._sent += 1
 
 
@@ -140,8 +140,9 @@ class RemoteReceiver:
         self._hurry = self.finished = False
 
     @property
-    def busy(self) -> bool:
-        return any(lane.waiting for lane in self._lanes)
+    def awaited(self) -> list[Any]:
+        """The results that are due next."""
+        return [lane.flying[0] for lane in self._lanes if lane.flying]
 
     def push(self, samples: Samples, hurry: bool = False) -> Batch:
         if len(samples):

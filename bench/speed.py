@@ -26,7 +26,7 @@ from .scenarios import RATE_HZ, crowd, mixed, random_frame, score
 
 BAND_RATE_HZ, BAND_OFFSETS_HZ = 2e6, [200e3 * k - 700e3 for k in range(8)]
 LZN = [sys.executable, "-m", "lzn"]
-_REPEATS = 3  # the least of these counts, for the peer too: other work on the machine only adds time
+_REPEATS = 2  # the least of these counts, for the peer too: other work on the machine only adds time
 
 
 def write(path: Path, frames: Sequence[Transmission], rate_hz: float, seconds: float, stored: Format = CF32) -> Path:
