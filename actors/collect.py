@@ -12,7 +12,6 @@ from lzn.pipeline.describe import Miss
 from lzn.pipeline.merge import Changes, Frame, Merger
 from lzn.pipeline.records import Gap, InputError, Reception
 from lzn.pipeline.untangle import Batch
-from lzn.pipeline.warm import warm_up
 
 from .cluster import start_actor
 from .jobs import Fleet
@@ -25,12 +24,10 @@ log = logging.getLogger("lzn")
 
 
 class MergeActor:
-    def __init__(self, uncertainty_s: float, stored: list[Frame], combining: bool) -> None:
+    def __init__(self, uncertainty_s: float, stored: list[Frame]) -> None:
         self._merger, self._combiner = Merger(uncertainty_s), Combiner(uncertainty_s)
         self._merger.restore(stored, time.monotonic())
         self._waiting: deque[Miss] = deque()
-        if combining:
-            warm_up()
 
     def merge(self, receptions: list[Reception], misses: list[Miss]) -> tuple[Changes, int]:
         """The changes, and how many misses are still to be combined."""
@@ -84,7 +81,7 @@ class Collector:
         _get(self._merge.merge.remote([], []))
 
     def _start_merge(self, stored: list[Frame]) -> Any:
-        return start_actor(MergeActor, None, self._fleet.uncertainty_s, stored, self._fleet.combining)
+        return start_actor(MergeActor, None, self._fleet.uncertainty_s, stored)
 
     def take(self, batch: Batch) -> list[Reception]:
         """The receptions that are new, and now safely stored."""

@@ -33,7 +33,7 @@ class _LaneKeeper:
         self._lanes: dict[tuple[str, str], list] = {}
 
     def ready(self) -> None:
-        warm_up()
+        """Answers once this actor can work."""
 
     def forget(self, gateway: str, lane: str | None = None) -> None:
         """One lane that has moved away, or all that a dead ingest actor left."""
@@ -57,6 +57,9 @@ class CoarseActor(_LaneKeeper):
 
 
 class FrameActor(_LaneKeeper):
+    def ready(self) -> None:
+        warm_up()  # which also fills this node's cache for its coarse actor
+
     def untangle(self, order: Order, streams: list[Samples], found: list[list[Hypothesis]]) -> tuple[Batch, list[int]]:
         """What these yield, and for each channel the position from which another actor could take over."""
         if order.opening:

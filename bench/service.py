@@ -10,7 +10,7 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -31,7 +31,7 @@ from .parts import run_parts, scratch
 from .scenarios import RATE_HZ
 from .speed import BAND_OFFSETS_HZ, BAND_RATE_HZ, LZN, band_traffic, sparse, write
 
-_MESSAGE_S = 0.05
+_SLOT_SAMPLES = round(RATE_HZ / 2)
 
 
 class Served:
@@ -126,23 +126,24 @@ def workers(minutes: float) -> None:
     )
 
 
-def _broadcast(served: Served, seconds: float, sfs: Sequence[int]) -> Iterator[tuple[Transmission, list[int], float]]:
-    """Live, a frame every half second, each heard by up to three gateways. Yields them, with when each ends."""
-    random, size, count = np.random.default_rng(0), round(_MESSAGE_S * RATE_HZ), len(served.sockets)
+def _broadcast(served: Served, seconds: float, messages_per_s: int) -> Iterator[tuple[Transmission, list[int], float]]:
+    """Live, a frame of SF7 to 9 every half second, each heard by up to three gateways. Yields them, with when each ends."""
+    random, size, count = np.random.default_rng(0), round(RATE_HZ / messages_per_s), len(served.sockets)
     noise = next(air([], RATE_HZ, 20, 0, 1e-3, 1 << 23))
     began_s, began_ns, errors_ns = time.monotonic(), time.time_ns(), random.integers(-9 * 10**8, 9 * 10**8, count)
     for slot in range(round(2 * seconds)):
-        frame = Transmission(b"frame %06d" % slot, random.uniform(0.01, 0.2), int(random.choice(sfs)))
+        frame = Transmission(b"frame %06d" % slot, random.uniform(0.01, 0.2), int(random.integers(7, 10)))
         hearers = sorted(random.choice(count, min(count, random.integers(1, 4)), replace=False).tolist())
         air_now = [
-            noise[first : first + 10 * size].copy() for first in random.integers(0, len(noise) - 10 * size, count)
+            noise[first : first + _SLOT_SAMPLES].copy()
+            for first in random.integers(0, len(noise) - _SLOT_SAMPLES, count)
         ]
         for index in hearers:
             first, samples = transmit(replace(frame, cfo_hz=random.uniform(-4e3, 4e3)), RATE_HZ)
             air_now[index][first : first + len(samples)] += samples * np.float32(0.022 * 10 ** random.uniform(0, 0.5))
         yield frame, hearers, began_s + slot / 2 + frame.stop_s
-        for step in range(10):
-            position = (10 * slot + step) * size
+        for step in range(messages_per_s // 2):
+            position = slot * _SLOT_SAMPLES + step * size
             time.sleep(max(began_s + (position + size) / RATE_HZ - time.monotonic(), 0))
             for index, socket in enumerate(served.sockets):
                 time_ns = began_ns + int(errors_ns[index]) + round(position / RATE_HZ * 1e9)
@@ -152,7 +153,7 @@ def _broadcast(served: Served, seconds: float, sfs: Sequence[int]) -> Iterator[t
 
 def latency(minutes: float) -> None:
     with contextlib.closing(Served(1, zmq.XPUB, "")) as served:
-        ends = {frame.payload.hex(): end_s for frame, _, end_s in _broadcast(served, 100, [7, 8, 9])}
+        ends = {frame.payload.hex(): end_s for frame, _, end_s in _broadcast(served, 100, 20)}
         served.wait_for(len(ends), 3)
     median, worst = np.percentile([at_s - ends[payload] for at_s, payload in served.reported], [50, 99])
     print(
@@ -163,10 +164,10 @@ def latency(minutes: float) -> None:
 
 
 def gateways(minutes: float) -> None:
-    for count, shard_s in ((1, 0.1), (1, 0.5), (10, 0.5)):
+    for count, shard_s in ((1, 0.1), (1, 2), (10, 2)):
         with contextlib.closing(Served(count, zmq.XPUB, f"[cluster]\nshard = {shard_s}")) as served:
             began = served.cpu_s()
-            served.wait_for(sum(len(hearers) for _, hearers, _ in _broadcast(served, 20, [7, 8, 9])), 3)
+            served.wait_for(sum(len(hearers) for _, hearers, _ in _broadcast(served, 20, 20)), 3)
             print(
                 f"{count} live gateway(s), shard {shard_s} s: {(served.cpu_s() - began) / 20:.2f} cores, "
                 f"{served.memory_mb():.0f} MB",
@@ -176,7 +177,7 @@ def gateways(minutes: float) -> None:
 
 def soak(minutes: float) -> None:
     sent, memory = {}, []
-    with contextlib.closing(Served(20, zmq.XPUB, '[radio]\nsf = "7-9"\n[cluster]\nshard = 0.5')) as served:
+    with contextlib.closing(Served(20, zmq.XPUB, '[radio]\nsf = "7-9"\n[cluster]\nshard = 2')) as served:
         watching = threading.Event()
 
         def watch() -> None:
@@ -184,7 +185,7 @@ def soak(minutes: float) -> None:
                 memory.append(round(served.memory_mb()))
 
         threading.Thread(target=watch, daemon=True).start()
-        for frame, hearers, _ in _broadcast(served, 60 * minutes, [7, 8, 9]):
+        for frame, hearers, _ in _broadcast(served, 60 * minutes, 4):
             sent[frame.payload] = sorted(f"g{index}" for index in hearers)
         served.wait_for(sum(map(len, sent.values())))
         watching.set()

@@ -24,7 +24,7 @@ QUEUE_BYTES, _PORTION_BYTES = 1 << 27, 1 << 24
 _DRAIN_S = 0.5  # for what ZeroMQ has already taken from the sender
 _QUEUE_CHUNKS = 50_000
 _JOINED_SAMPLES = 1 << 18  # larger chunks would leave the cache
-_SILENT_S, _RATE_WINDOW_S, _RATE_TOLERANCE = 10.0, 10.0, 0.05
+_SILENT_S, _RATE_WINDOW_S, _RATE_TOLERANCE = 10.0, 6.0, 0.05
 
 
 def _read_file(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
@@ -102,7 +102,7 @@ class Feed:
         self._queued_bytes, self._shed = 0, False
         self._room = threading.Condition()
         self._closing, self._drained_s = False, 0.0
-        self._closed = False
+        self._closed, self._rate_error = False, 0.0
         self._error: Exception | None = None
         self._arrived = self._window = (time.monotonic(), 0)  # time, and the count of samples then
         self._said: set[str] = set()
@@ -219,7 +219,9 @@ class Feed:
             if now_s > began_s + _RATE_WINDOW_S:
                 self._window = self._arrived
                 checkable = not self._source.can_wait and chunk.run.bandwidth_hz is None
-                if checkable and abs(rate_hz / chunk.run.rate_hz - 1) > _RATE_TOLERANCE:
+                error, last_error = rate_hz / chunk.run.rate_hz - 1, self._rate_error
+                self._rate_error = error  # a stall is slow in one window and fast in the next
+                if checkable and error * last_error > 0 and min(abs(error), abs(last_error)) > _RATE_TOLERANCE:
                     measured = show_hz(float(f"{rate_hz:.3g}"))
                     self._say(
                         f"{measured}S/s arrive, not {show_hz(chunk.run.rate_hz)}: check the rate, "

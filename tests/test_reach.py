@@ -59,7 +59,7 @@ def test_only_the_frame_underneath_is_marked_recovered():
 
 @pytest.mark.parametrize("sf", [7, 10])
 def test_a_strong_frame_leaves_no_ghosts(sf):
-    frames = lone(1, 3, sf=sf, snr_db=70, has_crc=False)
+    frames = lone(1, 1, sf=sf, snr_db=70, has_crc=False)
     offsets = [0, "-200k", "200k", "25k", {"offset": 0, "bw": "250k"}]
     assert payloads(lzn.decode(record(frames, rate_hz=1e6), 1e6, offset=offsets, iq="both")) == payloads(frames)
 

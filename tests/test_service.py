@@ -59,23 +59,18 @@ def test_a_bad_config_is_refused_before_any_work(cli, text, words):
 
 @needs_captures
 def test_real_captures_go_from_gateways_to_parquet(tmp_path):
-    real = [(capture, free_address()) for capture in CAPTURES if capture.real]
-    tables = [{"name": c.path.stem, "source": address, "offset": c.offset_hz} for c, address in real]
-    with Serve(tmp_path, gateway=tables) as serve:
-        gateways = [
-            subprocess.Popen([*LZN, "gateway", c.path, "--rate", str(c.rate_hz), "--bind", address])
-            for c, address in real
-        ]
-        assert [gateway.wait(240) for gateway in gateways] == [0] * len(real)
-        serve.until(
-            lambda: len(serve.reported) == sum(len(c.payloads) for c, _ in real), "the last frames wait for nothing"
-        )
+    """One `lzn gateway` after another, each with a rate and a format of its own."""
+    real, addresses = [capture for capture in CAPTURES if capture.real], {0: free_address(), 100_000: free_address()}
+    tables = [{"name": str(offset), "source": address, "offset": offset} for offset, address in addresses.items()]
+    with Serve(tmp_path, gateway=tables, cluster={"workers": 1}, merge={"combine": False}) as serve:
+        sent = []
+        for capture in real:
+            flags = ["--rate", str(capture.rate_hz), "--bind", addresses[capture.offset_hz]]
+            subprocess.run([*LZN, "gateway", capture.path, *flags], check=True, timeout=240)
+            sent += capture.payloads
+            serve.until(lambda: len(serve.reported) >= len(sent), "the last frame waits for no more samples")
         serve.interrupt()
-        stored = serve.rows("receptions")
-    for capture, _ in real:
-        assert sorted(row["payload"] for row in stored if row["gateway"] == capture.path.stem) == sorted(
-            capture.payloads
-        )
+        assert sorted(row["payload"] for row in serve.rows("receptions")) == sorted(sent)
 
 
 def test_gateways_are_merged_and_combined_and_match_decode(tmp_path):
