@@ -84,7 +84,7 @@ def ray_session(address: str | None) -> Iterator[None]:
         try:
             with _ignoring_ctrl_c(), warnings.catch_warnings(action="ignore"):
                 ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
-        except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
+        except Exception as error:  # Ray raises this very class when a node is slow to start
             cause = str(error).strip().partition("\n")[0]
             raise InputError(
                 f"cannot use Ray at {address} ({cause}): check the cluster, its version and its token"

@@ -127,7 +127,7 @@ def workers(minutes: float) -> None:
 
 
 def _broadcast(served: Served, seconds: float, messages_per_s: int) -> Iterator[tuple[Transmission, list[int], float]]:
-    """Live, a frame of SF7 to 9 every half second, each heard by up to three gateways. Yields them, with when each ends."""
+    """A frame of SF7 to 9 every half second, live, heard by up to three gateways. Yields each, with when it ends."""
     random, size, count = np.random.default_rng(0), round(RATE_HZ / messages_per_s), len(served.sockets)
     noise = next(air([], RATE_HZ, 20, 0, 1e-3, 1 << 23))
     began_s, began_ns, errors_ns = time.monotonic(), time.time_ns(), random.integers(-9 * 10**8, 9 * 10**8, count)

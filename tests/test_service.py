@@ -67,7 +67,7 @@ def test_real_captures_go_from_gateways_to_parquet(tmp_path):
         for capture in real:
             flags = ["--rate", str(capture.rate_hz), "--bind", addresses[capture.offset_hz]]
             subprocess.run([*LZN, "gateway", capture.path, *flags], check=True, timeout=240)
-            sent += capture.payloads
+            sent.extend(capture.payloads)
             serve.until(lambda: len(serve.reported) >= len(sent), "the last frame waits for no more samples")
         serve.interrupt()
         assert sorted(row["payload"] for row in serve.rows("receptions")) == sorted(sent)
