@@ -32,9 +32,7 @@ def decoded(frames, found):
 def test_every_pairing_decodes_clean_frames():
     frames = lone(3, 5, sf=8, snr_db=5)
     tallies = list(contest.contest(Trace(record(frames), CHANNEL), payloads(frames), frames))
-    lost = {(tally.method, tally.metric): 5 - tally.hits for tally in tallies if tally.hits < 5}
-    assert len(tallies) == 4 * 6 + 3
-    assert lost in ({}, {("Pyramid", "decoded"): 1})  # the paper too has it lose a fifth of clean frames
+    assert len(tallies) == 4 * 6 + 3 and {tally.hits for tally in tallies} == {5}
 
 
 @needs_captures

@@ -16,8 +16,8 @@ _NEAR = np.arange(-3, 4)
 def search(trace: Trace) -> Iterator[float]:
     """Where each preamble seems to end, if there were no carrier offset."""
     bins = np.abs(trace.spectra(0, 0, len(trace.samples) // trace.size)).argmax(axis=1)
-    run = 0
-    for window, same in enumerate([*(np.abs(trace.signed(np.diff(bins))) <= 1), False]):
+    run = 0  # half a chip off, a peak splits in two, so bins that are two apart count as equal
+    for window, same in enumerate([*(np.abs(trace.signed(np.diff(bins))) <= 2), False]):
         if not same and run >= trace.n_preamble - 2:
             yield float((window + 1) * trace.size - OVERSAMPLING * trace.signed(bins[window]))
         run = run + 1 if same else 0
