@@ -94,6 +94,7 @@ def cluster(monkeypatch, tmp_path, s3):
         kill_all(mark)
 
 
+@pytest.mark.slow
 def test_nodes_share_the_work_join_and_die(cli, cluster, s3, tmp_path):
     head, first, senders = cluster(), cluster(), [Sender("a"), Sender("b")]
     tables = {"radio": {"sf": 8}, "merge": {"combine": False}}

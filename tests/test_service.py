@@ -105,6 +105,7 @@ def test_gateways_are_merged_and_combined_and_match_decode(tmp_path):
         assert sorted(alone) == [(one.sample, one.payload) for one in lzn.decode(samples, 250e3, **RADIO)]
 
 
+@pytest.mark.slow
 def test_any_actor_may_be_killed(tmp_path):
     sender, other = Sender("a"), Sender("b")
     with Serve(
@@ -153,6 +154,7 @@ def test_any_actor_may_be_killed(tmp_path):
     assert (gap["gateway"], gap["cause"]) == ("a", "restart") and 2 <= gap["duration_s"] < 3.5
 
 
+@pytest.mark.slow
 def test_the_whole_service_may_be_killed_and_the_disk_may_vanish(tmp_path):
     sender = Sender("a")
     tables = {"radio": RADIO, "gateway": [sender.table], "cluster": {"workers": 1}}
@@ -177,6 +179,7 @@ def test_the_whole_service_may_be_killed_and_the_disk_may_vanish(tmp_path):
         assert "cannot write to" in serve.err.splitlines()[-1] and len(serve.reported) == 8
 
 
+@pytest.mark.slow
 def test_gateways_dial_in_with_keys_and_overload_is_shed(cli, tmp_path):
     for name in ("server", "roof", "stranger"):
         assert cli("keygen", name).code == 0
