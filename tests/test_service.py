@@ -42,7 +42,14 @@ def hexed(rows):
             toml(
                 output={"path": "x"},
                 gateway=[
-                    {"name": "a", "source": "tcp://127.0.0.1:1", "rate": "1M", "center": "868M", "channel": ["870M"]}
+                    {
+                        "name": "a",
+                        "source": "tcp://127.0.0.1:1",
+                        "format": "cf32",
+                        "rate": "1M",
+                        "center": "868M",
+                        "channel": ["870M"],
+                    }
                 ],
             ),
             ["outside"],
