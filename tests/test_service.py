@@ -154,9 +154,9 @@ def test_any_actor_may_be_killed(tmp_path):
             == hexed(serve.rows("receptions"))
             == sorted(p.hex() for p in [*sender.sent, *other.sent])
         )
-    assert {row["payload"]: (row["time"] - START).total_seconds() for row in frames} == pytest.approx(
-        sender.sent, abs=1e-4
-    )
+    # A covered preamble has no certain first symbol, so times are compared at the downchirps.
+    times = {r["payload"]: (r["time"] - START).total_seconds() + (r["preamble_symbols"] - 8) * 2.048e-3 for r in frames}
+    assert times == pytest.approx(sender.sent, abs=1e-4)
     assert {row["payload"] for row in frames if row["gateways"] == ["a", "b"]} == set(other.sent)
     assert (gap["gateway"], gap["cause"]) == ("a", "restart") and 2 <= gap["duration_s"] < 3.5
 
