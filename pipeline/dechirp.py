@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .fft import twiddles
+from .emit import Routine
+from .fft import planar_fft
 from .jit import disjoint, kernel, leaf
 from .records import Floats, Samples
-from .vector import F32, aligned, phasor, planar, split
+from .vector import F32, aligned, phasor, planar
 
 # The low-pass is 6 dB down at the band's edge, as a chirp's own spectrum is.
 _TAPS_PER_PHASE = 16
@@ -58,8 +59,9 @@ class Tools(NamedTuple):
 
     taps: Floats  # (fraction, even or odd sample, tap)
     chirp: Floats
-    twiddle: Floats
+    fft: Routine
     halves: Floats  # (even or odd sample, re or im, chip)
+    padded: Floats  # samples at an end of the stream
     chips: Floats
     spare: Floats
     spectrum: Floats
@@ -77,15 +79,20 @@ def make_tools(sf: int) -> Tools:
     halves = aligned(2, 2, m + _TAPS_PER_PHASE)
     chirp = planar(base_chirp(sf))
     vectors = aligned(2, m), aligned(2, m), aligned(2, m), aligned(m)
-    return Tools(_taps(), chirp, twiddles(m), halves, *vectors)
+    return Tools(_taps(), chirp, planar_fft(m), halves, aligned(halves.size), *vectors)
 
 
 @disjoint
-def _mix(re: Floats, im: Floats, sign: np.float32, turns: np.float32, step: np.float32) -> None:
-    for n in range(re.size):
-        cos, sin = phasor(turns + step * F32(np.int32(n)))
-        a, b = re[n], im[n] * sign
-        re[n], im[n] = a * cos + b * sin, b * cos - a * sin
+def _mix(parts: Floats, sign: np.float32, turns: np.float32, step: np.float32, halves: Floats) -> None:
+    """Retune interleaved samples, and deal them into the even and the odd ones."""
+    lag_cos, lag_sin = phasor(step)
+    for n in range(halves.shape[2]):
+        cos, sin = phasor(turns + step * F32(np.int32(2 * n)))
+        a, b = parts[4 * n], parts[4 * n + 1] * sign
+        halves[0, 0, n], halves[0, 1, n] = a * cos + b * sin, b * cos - a * sin
+        cos, sin = cos * lag_cos - sin * lag_sin, sin * lag_cos + cos * lag_sin
+        a, b = parts[4 * n + 2], parts[4 * n + 3] * sign
+        halves[1, 0, n], halves[1, 1, n] = a * cos + b * sin, b * cos - a * sin
 
 
 @disjoint
@@ -112,21 +119,15 @@ def resample(
     whole = math.floor(centre - m)
     taps = tools.taps[int((centre - m - whole) * _FRACTIONS + 0.5)]
     first, count = whole + 1 - _TAPS_PER_PHASE, 2 * halves.shape[2]
+    parts = samples.view(F32)
     if first >= 0 and first + count <= samples.size:
-        split(samples.view(F32), 2 * first, count // 2, halves)
+        parts = parts[2 * first :]
     else:
-        for n in range(count):
-            value = samples[first + n] if 0 <= first + n < samples.size else np.complex64(0)
-            halves[n % 2, 0, n // 2], halves[n % 2, 1, n // 2] = value.real, value.imag
-    for half in range(2):
-        start = (turns + turns_per_sample * (first + half - centre)) % 1.0
-        _mix(
-            halves[half, 0],
-            halves[half, 1],
-            F32(-1 if inverted else 1),
-            F32(start),
-            F32(2 * turns_per_sample),
-        )
+        for n in range(2 * count):
+            tools.padded[n] = parts[2 * first + n] if 0 <= 2 * first + n < parts.size else 0
+        parts = tools.padded
+    start = (turns + turns_per_sample * (first - centre)) % 1.0
+    _mix(parts, F32(-1 if inverted else 1), F32(start), F32(turns_per_sample), halves)
     for part in range(2):
         _filter(halves[0, part], halves[1, part], taps, tools.chips[part])
 

@@ -105,7 +105,7 @@ def _follow(
         per_sample = state[_CARRIER, 1] / (2 * m + state[_CLOCK, 1])
         resample(samples, centre, state[_CARRIER, 0], per_sample, model.inverted, tools)
         dechirp(tools.chips, tools.chirp, -1 if kind == _DOWN else 1, symbols.tones[i])
-        fft(symbols.tones[i], tools.twiddle, tools.spare, tools.spectrum)
+        fft(tools.fft, symbols.tones[i], tools.spectrum)
         phases, coherent = model.phases[int(kind == _DATA)], model.coherent or kind != _DATA
         symbols.log_ratios[i], symbols.noise[i], symbols.strays[i] = weigh(
             tools.spectrum, phases, model.amplitude[0], coherent, tools.powers, row
@@ -136,7 +136,7 @@ def _observe_all(symbols: Symbols, count: int, model: _Model) -> None:
 @leaf
 def _strongest(symbols: Symbols, first: int, stop: int, tools: Tools, out: Ints) -> None:
     for i in range(first, stop):
-        fft(symbols.tones[i], tools.twiddle, tools.spare, tools.spectrum)
+        fft(tools.fft, symbols.tones[i], tools.spectrum)
         powers(tools.spectrum, tools.powers)
         out[i - first] = likeliest(tools.powers)[0]
 

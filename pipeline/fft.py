@@ -1,162 +1,223 @@
-"""An FFT of planar vectors, for powers of two from 32, that kernels can call.
+"""FFTs that kernels can call, each written for its size, its processor and what comes before and after it.
 
-It is Stockham's radix-4 form, which needs no reordering. No library offers such a call under a
-permissive licence at this speed: see docs/performance.md.
+All passes but the last work on whole vectors, in place. The last transposes a square of vectors and
+transforms across it, which leaves the bins in order. No library under a permissive licence can be
+fused with its neighbours in this way.
 """
 
+import cmath
 import functools
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import inlined, leaf
+from .emit import WIDTH, Pointer, Routine, Vector, Writer, compiled, run
+from .jit import leaf
 from .records import Floats
-from .simd import WIDTH, load, splat, store, store_halves, transpose
-from .vector import planar
+from .vector import aligned, planar
 
-# Sets of sizes, as bits. The last pass of the others has radix 2.
-_POWERS_OF_FOUR = sum(1 << bits for bits in range(0, 32, 2))
-_EVEN_MIDDLE_PASSES = sum(1 << bits for bits in range(32) if (bits - 3) // 2 % 2 == 0)
+_ODD_RADICES = (3, 5, 7, 11, 13)
+_NARROWEST = 4
+_MOST_BITS_A_PASS = 3  # a larger radix would spill registers
+
+
+@dataclass(frozen=True, slots=True)
+class Complex:
+    """A vector of complex numbers, in a routine that is being written."""
+
+    re: Vector
+    im: Vector
+
+    def __add__(self, other: "Complex") -> "Complex":
+        return Complex(self.re + other.re, self.im + other.im)
+
+    def __sub__(self, other: "Complex") -> "Complex":
+        return Complex(self.re - other.re, self.im - other.im)
+
+    def __mul__(self, other: "Complex | float") -> "Complex":
+        if isinstance(other, Complex):
+            return Complex(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
+        return Complex(self.re * other, self.im * other)
+
+    def turned(self, steps: int, per_turn: int) -> "Complex":
+        """Times exp(-2πi · steps / per_turn)."""
+        if 4 * steps % per_turn == 0:
+            quarters = 4 * steps // per_turn % 4
+            return Complex(self.im, -self.re).turned(quarters - 1, 4) if quarters else self
+        by = cmath.exp(-2j * math.pi * steps / per_turn)
+        slope = by.imag / by.real  # in this form, each product fuses with a sum
+        return Complex(self.re - self.im * slope, self.im + self.re * slope) * by.real
+
+    @staticmethod
+    def load(at: Pointer, apart: int, width: int) -> "Complex":
+        return Complex(at.load(width), (at + apart).load(width))
+
+    def store(self, at: Pointer, apart: int) -> None:
+        at.store(self.re)
+        (at + apart).store(self.im)
+
+
+def _prime_dft(x: Sequence[Complex]) -> list[Complex]:
+    n, half = len(x), range(1, (len(x) + 1) // 2)
+    sums, differences = [x[j] + x[n - j] for j in half], [x[j] - x[n - j] for j in half]
+    out = [sum(sums, x[0])] * n
+    for k in half:
+        even = sum((sums[j - 1] * math.cos(2 * math.pi * j * k / n) for j in half), x[0])
+        first, *rest = (differences[j - 1] * math.sin(2 * math.pi * j * k / n) for j in half)
+        odd = sum(rest, first).turned(1, 4)
+        out[k], out[n - k] = even + odd, even - odd
+    return out
+
+
+def _dft(x: Sequence[Complex], n: int) -> list[Complex]:
+    """Across vectors. `x` is taken to be followed by zeros."""
+    if len(x) == 1:
+        return [x[0]] * n
+    if n == 2:
+        return [x[0] + x[1], x[0] - x[1]]
+    radix = next(radix for radix in (4, 2, *_ODD_RADICES) if n % radix == 0 and (radix, n) != (4, 4))
+    if radix == n:
+        return _prime_dft(x)
+    parts = [_dft(x[first::radix], n // radix) for first in range(radix)]
+    columns = [_dft([part[k].turned(j * k, n) for j, part in enumerate(parts)], radix) for k in range(n // radix)]
+    return [column[j] for j in range(radix) for column in columns]
+
+
+def _transpose(rows: list[Vector]) -> list[Vector]:
+    """Within groups of four lanes, where it is cheapest, and then between the groups."""
+    width = len(rows)
+    for size, span in ((1, 4), (1, 4), *[(4, width)] * ((width // 4).bit_length() - 1)):
+        lanes = np.arange(2 * width).reshape(2, width // span, -1, 2, size).transpose(3, 1, 0, 2, 4)
+        order = np.arange(width).reshape(width // span, -1, 2, size)
+        mixed = list(rows)
+        for group, pair, offset in np.ndindex(width // span, span // size // 2, size):
+            first, second = order[group, pair, :, offset]
+            for odd in range(2):
+                at = group * span + odd * span // 2 + pair * size + offset
+                mixed[at] = rows[first].pick(rows[second], lanes[odd].ravel().tolist())
+        rows = mixed
+    return rows
+
+
+class Shape(NamedTuple):
+    """How a size is split: the radix of each pass but the last, whose radix is the width."""
+
+    size: int
+    width: int
+    radices: tuple[int, ...]
+
+    @property
+    def strides(self) -> list[int]:
+        """Floats of work space between the outputs of each pass. Padding keeps them in different sets of the cache."""
+        strides = [2 * self.width]
+        for radix in self.radices[:0:-1]:
+            strides.insert(0, radix * strides[0] + 2 * self.width)
+        return strides
+
+
+@functools.cache
+def shape(size: int) -> Shape | None:
+    """None if it has a large prime factor, or too few factors of two."""
+    width = min(WIDTH, size & -size, 1 << (size.bit_length() - 1) // 2)
+    rest, odd = size // width, []
+    for prime in _ODD_RADICES:
+        while rest % prime == 0:
+            rest, odd = rest // prime, [*odd, prime]
+    if width < _NARROWEST or rest.bit_count() > 1:
+        return None
+    bits = rest.bit_length() - 1
+    passes = math.ceil(bits / _MOST_BITS_A_PASS)
+    return Shape(size, width, (*(1 << (bits + k) // passes for k in reversed(range(passes))), *odd))
 
 
 @functools.cache
 def twiddles(size: int) -> Floats:
-    """(pass, power, re or im, butterfly), for the first two passes. Later ones pick from the first."""
-    index = np.arange(size // 4)
-    steps = np.array([index, index // 4 * 4])[:, None] * np.arange(1, 4)[:, None]
-    return planar(np.exp(-2j * np.pi * steps / size))
+    """For each pass: (butterfly, output after the first, re or im, lane)."""
+    split, tables = shape(size), []
+    assert split is not None
+    for radix in split.radices:
+        steps = np.arange(size // radix).reshape(-1, 1, split.width) * np.arange(1, radix)[:, None]
+        tables.append(planar(np.exp(-2j * np.pi / size * steps)).ravel())
+        size //= radix
+    joined = aligned(sum(map(len, tables)))
+    return np.concatenate(tables, out=joined)
 
 
-@inlined
-def _get(parts: Floats, index: int, size: int) -> Any:
-    return load(parts, index), load(parts, size + index)
+#: Gives the vector that lies some vectors (a run-time index) and some samples into the input, at this width.
+Load = Callable[[Any, int, int], Complex]
+#: Takes the vector that starts at some bin (a run-time index) and so many more.
+Store = Callable[[Any, int, Complex], None]
 
 
-@inlined
-def _times(x: Any, y: Any) -> Any:
-    return x[0] * y[0] - x[1] * y[1], x[0] * y[1] + x[1] * y[0]
+def write_fft(writer: Writer, size: int, load: Load, store: Store, filled: int | None = None) -> None:
+    """An unscaled DFT. Only the first `filled` samples are loaded; the rest are zeros."""
+    split = shape(size)
+    assert split is not None
+    _write_passes(writer, split, 0, writer.work, writer.tables, load, filled or size)
+    width, count = split.width, size // split.width
+    digits = np.unravel_index(np.arange(count), split.radices, order="F")
+    places = np.dot(split.strides, digits)
+    firsts = np.minimum(np.arange(0, count, width), count - width)  # the last square may overlap the one before
+    with writer.loop(len(firsts)) as square:
+        first, *rows = writer.look_up(np.c_[firsts, places[firsts[:, None] + np.arange(width)]], square)
+        re, im = (_transpose([(writer.work.step(row, 1) + part).load(width) for row in rows]) for part in (0, width))
+        for k, value in enumerate(_dft(list(map(Complex, re, im)), width)):
+            store(first, k * count, value)
 
 
-@inlined
-def _four_point(a: Any, b: Any, c: Any, d: Any) -> Any:
-    p, q, r, s = (
-        (a[0] + c[0], a[1] + c[1]),
-        (a[0] - c[0], a[1] - c[1]),
-        (b[0] + d[0], b[1] + d[1]),
-        (b[0] - d[0], b[1] - d[1]),
-    )
-    return (
-        (p[0] + r[0], p[1] + r[1]),
-        (q[0] + s[1], q[1] - s[0]),
-        (p[0] - r[0], p[1] - r[1]),
-        (q[0] - s[1], q[1] + s[0]),
-    )
+def _write_passes(
+    writer: Writer, split: Shape, level: int, block: Pointer, tables: Pointer, load: Load, filled: int
+) -> None:
+    """One pass over a block, and then all later ones over each of its parts, while that is in the cache."""
+    width, radix, stride = split.width, split.radices[level], split.strides[level]
+    later = split.radices[level + 1 :]
+    count = math.prod(later)
+    with writer.loop(count) as j:
+        at = block.step(j, 2 * width)
+        if len(later) > 1:  # there is padding in between
+            places = np.dot(split.strides[level + 1 :], np.unravel_index(np.arange(count), later))
+            at = block.step(writer.look_up(places[:, None], j)[0], 1)
+        if level:
+            inputs = [Complex.load(at + k * stride, width, width) for k in range(radix)]
+        else:
+            inputs = [load(j, first, width) for first in range(0, filled, count * width)]
+        turns = tables.step(j, 2 * width * (radix - 1))
+        for k, value in enumerate(_dft(inputs, radix)):
+            turned = value * Complex.load(turns + 2 * width * (k - 1), width, width) if k else value
+            turned.store(at + k * stride, width)
+    if later:
+        with writer.loop(radix) as k:
+            rest = tables + 2 * width * (radix - 1) * count
+            _write_passes(writer, split, level + 1, block.step(k, stride), rest, load, filled)
 
 
-@inlined
-def _butterfly(x: Floats, j: int, n: int) -> Any:
-    return _four_point(_get(x, j, n), _get(x, j + (n >> 2), n), _get(x, j + (n >> 1), n), _get(x, j + 3 * (n >> 2), n))
+def routine(size: int, address: int, tables: Floats | None = None) -> Routine:
+    """With work space of its own. Other `tables` begin with the twiddles."""
+    split = shape(size)
+    assert split is not None
+    return Routine(address, twiddles(size) if tables is None else tables, aligned(split.radices[0] * split.strides[0]))
 
 
-@inlined
-def _turned(y: Any, twiddle: Floats, at: int, quarter: int) -> Any:
-    b, c = _times(y[1], _get(twiddle, at, quarter)), _times(y[2], _get(twiddle, at + 2 * quarter, quarter))
-    return y[0], b, c, _times(y[3], _get(twiddle, at + 4 * quarter, quarter))
+def store_planar(writer: Writer, size: int) -> Store:
+    return lambda bin_, more, value: value.store(writer.out.step(bin_, 1) + more, size)
 
 
-@inlined
-def _store_rows(out: Floats, at: int, rows: Any) -> None:
-    store_halves(out, at, at + 16, rows[0])
-    store_halves(out, at + 4, at + 20, rows[1])
-    store_halves(out, at + 8, at + 24, rows[2])
-    store_halves(out, at + 12, at + 28, rows[3])
+def _write_planar(writer: Writer, size: int) -> None:
+    def load(j: Any, first: int, width: int) -> Complex:
+        return Complex.load(writer.source.step(j, width) + first, size, width)
+
+    write_fft(writer, size, load, store_planar(writer, size))
 
 
-@inlined
-def _store_first(y: Any, twiddle: Floats, j: int, n: int, out: Floats) -> None:
-    a, b, c, d = _turned(y, twiddle, j, n >> 2)
-    _store_rows(out, 4 * j, transpose(a[0], b[0], c[0], d[0]))
-    _store_rows(out, n + 4 * j, transpose(a[1], b[1], c[1], d[1]))
-
-
-@inlined
-def _put(out: Floats, index: int, size: int, value: Any) -> None:
-    store(out, index, value[0])
-    store(out, size + index, value[1])
-
-
-@inlined
-def _put_power(out: Floats, index: int, value: Any) -> None:
-    store(out, index, value[0] * value[0] + value[1] * value[1])
-
-
-@leaf
-def _middle_passes(source: Floats, twiddle: Floats, target: Floats) -> None:
-    """All but the first and the last, to and fro between the two arrays."""
-    n, quarter, stride = source.shape[1], source.shape[1] >> 2, 16
-    for j in range(0, quarter, WIDTH):
-        a, b, c, d = _turned(_butterfly(source, j, n), twiddle, 6 * quarter + j, quarter)
-        _store_rows(target, 4 * j, (a[0], b[0], c[0], d[0]))
-        _store_rows(target, n + 4 * j, (a[1], b[1], c[1], d[1]))
-    while stride < quarter:
-        source, target = target, source
-        for first in range(0, quarter, stride):
-            once = splat(twiddle[0, 0, 0, first]), splat(twiddle[0, 0, 1, first])
-            twice = splat(twiddle[0, 1, 0, first]), splat(twiddle[0, 1, 1, first])
-            thrice = splat(twiddle[0, 2, 0, first]), splat(twiddle[0, 2, 1, first])
-            for j in range(first, first + stride, WIDTH):
-                a, b, c, d = _butterfly(source, j, n)
-                at = 3 * first + j
-                _put(target, at, n, a)
-                _put(target, at + stride, n, _times(b, once))
-                _put(target, at + 2 * stride, n, _times(c, twice))
-                _put(target, at + 3 * stride, n, _times(d, thrice))
-        stride *= 4
+def planar_fft(size: int) -> Routine:
+    """For `fft`."""
+    return routine(size, compiled(_write_planar, size))
 
 
 @leaf
-def fft(source: Floats, twiddle: Floats, spare: Floats, out: Floats) -> None:
-    """Unscaled DFT. `source` is kept."""
-    n = source.shape[1]
-    start, other = (out, spare) if n & _EVEN_MIDDLE_PASSES else (spare, out)
-    for j in range(0, n >> 2, WIDTH):
-        _store_first(_butterfly(source, j, n), twiddle, j, n, start)
-    _middle_passes(start, twiddle, other)
-    if n & _POWERS_OF_FOUR:
-        for j in range(0, n >> 2, WIDTH):
-            a, b, c, d = _butterfly(out, j, n)
-            _put(out, j, n, a)
-            _put(out, j + (n >> 2), n, b)
-            _put(out, j + (n >> 1), n, c)
-            _put(out, j + 3 * (n >> 2), n, d)
-    else:
-        for j in range(0, n >> 1, WIDTH):
-            a, b = _get(out, j, n), _get(out, j + (n >> 1), n)
-            _put(out, j, n, (a[0] + b[0], a[1] + b[1]))
-            _put(out, j + (n >> 1), n, (a[0] - b[0], a[1] - b[1]))
-
-
-@leaf
-def product_powers(source: Floats, by: Floats, twiddle: Floats, work: Floats, out: Floats) -> None:
-    """The power spectrum of the product of two vectors. `work` has room for two more."""
-    n, quarter = source.shape[1], source.shape[1] >> 2
-    for j in range(0, quarter, WIDTH):
-        a = _times(_get(source, j, n), _get(by, j, n))
-        b = _times(_get(source, j + quarter, n), _get(by, j + quarter, n))
-        c = _times(_get(source, j + 2 * quarter, n), _get(by, j + 2 * quarter, n))
-        d = _times(_get(source, j + 3 * quarter, n), _get(by, j + 3 * quarter, n))
-        _store_first(_four_point(a, b, c, d), twiddle, j, n, work[0])
-    _middle_passes(work[0], twiddle, work[1])
-    last = work[0 if n & _EVEN_MIDDLE_PASSES else 1]
-    if n & _POWERS_OF_FOUR:
-        for j in range(0, quarter, WIDTH):
-            a, b, c, d = _butterfly(last, j, n)
-            _put_power(out, j, a)
-            _put_power(out, j + quarter, b)
-            _put_power(out, j + 2 * quarter, c)
-            _put_power(out, j + 3 * quarter, d)
-    else:
-        for j in range(0, n >> 1, WIDTH):
-            a, b = _get(last, j, n), _get(last, j + (n >> 1), n)
-            _put_power(out, j, (a[0] + b[0], a[1] + b[1]))
-            _put_power(out, j + (n >> 1), (a[0] - b[0], a[1] - b[1]))
+def fft(plan: Routine, source: Floats, out: Floats) -> None:
+    """Unscaled DFT of a planar vector."""
+    run(plan, source, out, 0)

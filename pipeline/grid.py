@@ -1,23 +1,28 @@
 """The spectra that every coarse search starts from: each window on a half-chip, half-bin grid.
 
 Window w covers chips w·M to (w + 1)·M of the stream, so results do not depend on how it is cut.
-A window's 4·M *cells* are ordered by half bin, then half chip, then bin.
+A window's 4·M *cells* are ordered by half chip, then bin, then half bin.
+
+A *narrowed* stream is filtered to the bandwidth and stored as its FFTs load it: for each vector of chips,
+the real and imaginary parts of the even samples, and then of the odd ones.
 """
 
 import functools
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from .dechirp import Excerpt, base_chirp, lowpass
-from .fft import product_powers, twiddles
+from .emit import WIDTH, Routine, Vector, Writer, compiled, run
+from .fft import Complex, routine, twiddles, write_fft
 from .jit import leaf
 from .records import OVERSAMPLING, Floats, Samples
-from .vector import F32, aligned, planar, split
+from .vector import F32, aligned, planar, read_only
 
 _REACH = 11
-_TAPS = lowpass(np.arange(-_REACH, _REACH + 1) * 1.0)[_REACH:].astype(F32)  # half-band: even taps are zero
+_TAPS = lowpass(np.arange(-_REACH, _REACH + 1) * 1.0)[_REACH:].tolist()  # half-band: even taps are zero
+_GROUP = OVERSAMPLING * WIDTH  # samples that are narrowed together
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,53 +42,74 @@ class Detector(Protocol):
     """A search at one spreading factor and polarity that remembers its last windows."""
 
     def feed(self, windows: Floats, first_window: int) -> list[Hypothesis]:
-        """`windows` holds consecutive whole windows of a narrowed stream, as I, Q, I, Q, …"""
+        """`windows` holds consecutive whole windows of a narrowed stream."""
+
+
+def _write_narrowing(writer: Writer) -> None:
+    with writer.loop(writer.count) as group:
+        source, out = writer.source.step(group, 4 * WIDTH) + 2 * _REACH, writer.out.step(group, 4 * WIDTH)
+        filtered: list[Vector] = []
+        for at in (source + first for first in range(0, 4 * WIDTH, WIDTH)):
+            pairs = (((at + 2 * k).load(WIDTH) + (at + -2 * k).load(WIDTH)) * _TAPS[k] for k in range(1, _REACH + 1, 2))
+            filtered.append(sum(pairs, at.load(WIDTH) * _TAPS[0]))
+        for part, halves in enumerate(zip(filtered[0].unzip(filtered[1]), filtered[2].unzip(filtered[3]), strict=True)):
+            for half_chip, vector in enumerate(halves[0].unzip(halves[1])):
+                (out + (2 * half_chip + part) * WIDTH).store(vector)
+
+
+@functools.cache
+def _narrowing() -> Routine:
+    return Routine(compiled(_write_narrowing), aligned(0), aligned(0))
 
 
 @leaf
-def _narrow(parts: Floats, out: Floats) -> None:
-    t0, t1, t3, t5, t7, t9, t11 = _TAPS[0], _TAPS[1], _TAPS[3], _TAPS[5], _TAPS[7], _TAPS[9], _TAPS[11]
-    for j in range(out.size):
-        near = t0 * parts[j + 22] + t1 * (parts[j + 20] + parts[j + 24]) + t3 * (parts[j + 16] + parts[j + 28])
-        far = t5 * (parts[j + 12] + parts[j + 32]) + t7 * (parts[j + 8] + parts[j + 36])
-        out[j] = near + far + t9 * (parts[j + 4] + parts[j + 40]) + t11 * (parts[j] + parts[j + 44])
+def _narrow(plan: Routine, parts: Floats, out: Floats) -> None:
+    if out.size:
+        run(plan, parts, out, out.size // (2 * _GROUP))
 
 
-def narrow(excerpt: Excerpt, first: int, stop: int) -> Samples:
-    """These positions, filtered to the bandwidth."""
-    out = np.empty(stop - first, np.complex64)
-    _narrow(excerpt.between(first - _REACH, stop + _REACH).view(F32), out.view(F32))
+def narrow(excerpt: Excerpt, first: int, stop: int) -> Floats:
+    """These positions, which are edges of windows."""
+    out = aligned(2 * (stop - first), zeroed=False)
+    _narrow(_narrowing(), read_only(excerpt.between(first - _REACH, stop + _REACH).view(F32)), out)
     return out
 
 
 class Scanner:
-    """Filters a channel stream to its bandwidth, once, and deals whole windows to the detectors."""
+    """Narrows a channel stream, once, and deals whole windows to the detectors."""
 
     def __init__(self, detectors: list[tuple[int, Detector]], position: int) -> None:
         self._detectors = detectors
         self._next = [-(-position // (OVERSAMPLING << sf)) for sf, _ in detectors]
-        self._unfiltered = np.zeros(_REACH, np.complex64)
-        self._narrowed = np.zeros(0, np.complex64)
-        self._origin = position
+        self._unfiltered = np.zeros(_REACH + position % _GROUP, np.complex64)
+        self._narrowed = aligned(0)
+        self._origin = position - position % _GROUP
 
     def push(self, samples: Samples) -> list[Hypothesis]:
-        wide = np.concatenate([self._unfiltered, samples])
-        count, kept = max(len(wide) - 2 * _REACH, 0), len(self._narrowed)
-        narrowed = np.empty(kept + count, np.complex64)
-        narrowed[:kept] = self._narrowed
-        _narrow(wide.view(F32), narrowed[kept:].view(F32))
-        self._unfiltered = wide[count:].copy()
-        end = keep_from = self._origin + len(narrowed)
+        narrowed = self._extended(samples)
+        end = keep_from = self._origin + len(narrowed) // 2
         found: list[Hypothesis] = []
         for index, (sf, detector) in enumerate(self._detectors):
             size, first = OVERSAMPLING << sf, self._next[index]
             if end // size > first:
                 self._next[index] = end // size
-                whole = narrowed[first * size - self._origin : end // size * size - self._origin]
-                found += detector.feed(whole.view(F32), first)
+                whole = narrowed[2 * (first * size - self._origin) : 2 * (end // size * size - self._origin)]
+                found += detector.feed(whole, first)
             keep_from = min(keep_from, self._next[index] * size)
-        self._narrowed, self._origin = narrowed[keep_from - self._origin :].copy(), keep_from
+        self._narrowed, self._origin = narrowed[2 * (keep_from - self._origin) :].copy(), keep_from
         return found
+
+    def _extended(self, samples: Samples) -> Floats:
+        """What was kept, and these samples narrowed. Only the first few are copied, to join those before them."""
+        held, kept = len(self._unfiltered), len(self._narrowed)
+        count = max(held + len(samples) - 2 * _REACH, 0) // _GROUP * _GROUP
+        narrowed, joined = aligned(kept + 2 * count, zeroed=False), min(-(-held // _GROUP) * _GROUP, count)
+        narrowed[:kept] = self._narrowed
+        head = np.concatenate([self._unfiltered, samples[: 2 * (_GROUP + _REACH)]])
+        _narrow(_narrowing(), read_only(head.view(F32)), narrowed[kept : kept + 2 * joined])
+        _narrow(_narrowing(), read_only(samples[max(joined - held, 0) :].view(F32)), narrowed[kept + 2 * joined :])
+        self._unfiltered = np.concatenate([self._unfiltered[count:], samples[max(count - held, 0) :]])
+        return narrowed
 
 
 def read_until(window: int, sf: int) -> int:
@@ -91,27 +117,40 @@ def read_until(window: int, sf: int) -> int:
     return (window + 1) * (OVERSAMPLING << sf) + _REACH
 
 
+def _place(chip: Any) -> Any:
+    """Of a chip's first float, in a narrowed stream."""
+    return chip // WIDTH * 4 * WIDTH + chip % WIDTH
+
+
+def _write_powers(writer: Writer, m: int, inverted: bool) -> None:
+    """One half chip's cells. Padded to twice its length, a window's DFT has the half bins too."""
+    chirp = writer.tables + len(twiddles(2 * m))
+
+    def load(j: Any, first: int, width: int) -> Complex:
+        (at,) = writer.look_up(_place(np.arange(0, m, width))[:, None], j)
+        value = Complex.load(writer.source.step(at, 1) + _place(first), WIDTH, width)
+        by = Complex.load(chirp.step(j, width) + first, m, width)
+        return (Complex(value.re, -value.im) if inverted else value) * by
+
+    def store(bin_: Any, more: int, value: Complex) -> None:
+        (writer.out.step(bin_, 1) + more).store(value.re * value.re + value.im * value.im)
+
+    write_fft(writer, 2 * m, load, store, filled=m)
+
+
 @functools.cache
-def _dechirpers(sf: int) -> Floats:
-    half_bins = np.exp(-1j * np.pi * np.arange(2)[:, None] * np.arange(1 << sf) / (1 << sf))
-    return planar(base_chirp(sf).conj() * half_bins / (1 << sf))
+def _tables(sf: int) -> Floats:
+    parts = [twiddles(2 << sf), planar(base_chirp(sf).conj() / (1 << sf)).ravel()]
+    return np.concatenate(parts, out=aligned(sum(map(len, parts))))
 
 
-def grid_tools(sf: int) -> tuple[Floats, Floats, Floats]:
-    """The tables and the scratch space that `cell_powers` needs."""
-    return _dechirpers(sf), twiddles(1 << sf), aligned(2, 2, 2, 1 << sf)
+def grid_plan(sf: int, inverted: bool) -> Routine:
+    """For `cell_powers`."""
+    return routine(2 << sf, compiled(_write_powers, 1 << sf, inverted), _tables(sf))
 
 
 @leaf
-def cell_powers(window: Floats, inverted: bool, tools: tuple[Floats, Floats, Floats], out: Floats) -> None:
-    """Four FFTs. The stream's two samples a chip are the two half-chip delays."""
-    dechirpers, twiddle, scratch = tools
-    m, halves = out.size // 4, scratch[0]
-    split(window, 0, m, halves)
+def cell_powers(plan: Routine, window: Floats, out: Floats) -> None:
+    """The work of four FFTs. The stream's two samples a chip are the two half-chip delays."""
     for half_chip in range(2):
-        quadrature = halves[half_chip, 1]
-        for n in range(m if inverted else 0):
-            quadrature[n] = -quadrature[n]
-        for half_bin in range(2):
-            cells = out[(2 * half_bin + half_chip) * m :]
-            product_powers(halves[half_chip], dechirpers[half_bin], twiddle, scratch[1], cells)
+        run(plan, window[2 * WIDTH * half_chip :], out[half_chip * out.size // 2 :], 0)

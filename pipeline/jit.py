@@ -34,10 +34,14 @@ class _QuickCache(caching.FunctionCache):
             return self._load_overload(signature, context)
 
 
-def _compile(function: _Function, **options: Any) -> _Function:
+def cache_folder(function: Callable[..., Any]) -> Path:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     users_choice = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    folder = Path(users_choice or home) / "lzn" / _fingerprint(Path(function.__code__.co_filename))
+    return Path(users_choice or home) / "lzn" / _fingerprint(Path(function.__code__.co_filename))
+
+
+def _compile(function: _Function, **options: Any) -> _Function:
+    users_choice, folder = numba.config.CACHE_DIR, cache_folder(function)  # type: ignore[attr-defined]
     options |= {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     options.setdefault("fastmath", True)
     numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
@@ -64,11 +68,6 @@ def leaf(function: _Function) -> _Function:
 def exact(function: _Function) -> _Function:
     """A leaf that rounds as Python does."""
     return _compile(function, _nrt=False, fastmath=False)
-
-
-def inlined(function: _Function) -> _Function:
-    """A leaf that always becomes part of its caller, so that vectors stay in registers."""
-    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
 class _NoAliasing(compiler.Compiler):

@@ -5,7 +5,8 @@ import functools
 import numpy as np
 
 from .coarse import ONGOING_WINDOWS
-from .grid import Hypothesis, cell_powers, grid_tools, read_until
+from .emit import Routine
+from .grid import Hypothesis, cell_powers, grid_plan, read_until
 from .jit import kernel
 from .lock import PREAMBLE_USED
 from .records import OVERSAMPLING, Doubles, Floats, Ints
@@ -15,7 +16,7 @@ _GATE = 5.0  # ρ: the highest magnitude over the median
 _OUTLIER_SCORE = 3.5
 _TEMPLATE_BINS = np.arange(-7, 8)
 _MIN_CORRELATION = 0.7
-#: Points of the fractional grid, as rows of (half bins, half chips), in the order of a window's cells.
+#: Points of the fractional grid, as rows of (half bins, half chips).
 GRID = ((0, 0), (0, 1), (1, 0), (1, 1))
 
 
@@ -53,25 +54,21 @@ def _prominent_peaks(magnitudes: Floats) -> Ints:
 
 @kernel
 def _intersect(
-    windows: Floats, first_window: int, start: int, inverted: bool, tools: tuple[Floats, Floats, Floats],
-    ring: Floats, least: Floats, gated: np.ndarray,
-) -> int:  # fmt: skip
-    """Go on from `start` to the first window that passes the gate; leave its intersection in `least`."""
-    m = least.size // 4
+    windows: Floats, first_window: int, start: int, plan: Routine, ring: Floats, least: Floats, gated: np.ndarray
+) -> int:
+    """Go on from `start` to the first window that passes the gate; leave its intersection in `least`, by point."""
+    m, lowest = least.size // 4, np.empty_like(least)
     for index in range(start, windows.size // (4 * m)):
-        cell_powers(
-            windows[index * 4 * m : (index + 1) * 4 * m],
-            inverted,
-            tools,
-            ring[(first_window + index) % len(ring)],
-        )
+        cell_powers(plan, windows[index * 4 * m :], ring[(first_window + index) % len(ring)])
         for row in range(len(ring)):
             cells = ring[row]
             for k in range(least.size):
-                least[k] = min(least[k], cells[k]) if row else cells[k]
+                lowest[k] = min(lowest[k], cells[k]) if row else cells[k]
         passed = False
         for point in range(4):
-            cells = least[point * m : (point + 1) * m]
+            cells, mixed = least[point * m : (point + 1) * m], lowest[point % 2 * 2 * m + point // 2 :]
+            for k in range(m):
+                cells[k] = mixed[2 * k]
             limit, under = peak_power(cells) / F32(_GATE * _GATE), 0
             for k in range(m):  # the median is under the limit when half the bins are
                 under += cells[k] < limit
@@ -88,18 +85,14 @@ class Intersection:
     def __init__(
         self, sf: int, inverted: bool, preamble_symbols: int, grid: tuple[tuple[int, int], ...] = GRID
     ) -> None:
-        self._sf, self._inverted, self._tools = sf, inverted, grid_tools(sf)
+        self._sf, self._inverted, self._plan = sf, inverted, grid_plan(sf, inverted)
         self._ring, self._least = aligned(min(preamble_symbols, PREAMBLE_USED) - 1, 4 << sf), aligned(4 << sf)
         self._in_grid = np.array([point in grid for point in GRID])
 
     def feed(self, windows: Floats, first_window: int) -> list[Hypothesis]:
         found: list[Hypothesis] = []
         gated, index = np.zeros(4, bool), -1
-        while (
-            index := _intersect(
-                windows, first_window, index + 1, self._inverted, self._tools, self._ring, self._least, gated
-            )
-        ) >= 0:
+        while (index := _intersect(windows, first_window, index + 1, self._plan, self._ring, self._least, gated)) >= 0:
             found += self._hypotheses(first_window + index, gated & self._in_grid)
         return found
 

@@ -208,7 +208,7 @@ def _spectra(
         for direction in range(1, -2 if j + _FIRST >= _EARLIEST else 0, -2):
             out = ups[j] if direction == 1 else downs[j]
             dechirp(tools.chips, tools.chirp, direction, tools.spectrum)
-            fft(tools.spectrum, tools.twiddle, tools.spare, out)
+            fft(tools.fft, tools.spectrum, out)
             powers(out, tools.powers)
             # Dechirped the wrong way, a frame looks like noise itself.
             noise[j] = noise_power(tools.powers) if direction == 1 else min(noise[j], noise_power(tools.powers))

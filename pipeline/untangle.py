@@ -113,6 +113,7 @@ class Untangler:
     """
 
     def __init__(self, channel: Channel, tap: Tap, position: int, keep_excerpts: bool = False) -> None:
+        channel = replace(channel, max_cfo_hz=channel.max_cfo_hz + abs(tap.mistuning_hz))
         self._channel, self._tap, self._method = channel, tap, METHODS[channel.receiver]
         self._keep_excerpts = keep_excerpts
         self._cancels = self._method.cancels and not channel.detect_only

@@ -3,11 +3,12 @@
 Complex vectors here are *planar*: shape (2, n), real parts then imaginary parts.
 """
 
+import math
+
 import numpy as np
 
 from .jit import leaf
 from .records import Floats
-from .simd import WIDTH, load_halves, store, transpose
 
 F32 = np.float32
 _CACHE_LINE_BYTES = 64
@@ -15,11 +16,11 @@ _GEOMETRIC_TO_MEAN = 1.781  # exp(Euler's constant): powers of Gaussian noise ar
 _FLOAT_BITS_BIAS = 126.943  # 127, less the mean error of reading a mantissa as its logarithm
 
 
-def aligned(*shape: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = int(np.prod(shape))
-    raw = np.zeros(size + _CACHE_LINE_BYTES // 4, F32)
-    skip = -raw.ctypes.data % _CACHE_LINE_BYTES // 4
+def aligned(*shape: int, zeroed: bool = True) -> Floats:
+    """Floats that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape)
+    raw = (np.zeros if zeroed else np.empty)(size + _CACHE_LINE_BYTES // 4, F32)
+    skip = -raw.__array_interface__["data"][0] % _CACHE_LINE_BYTES // 4
     return raw[skip : skip + size].reshape(shape)
 
 
@@ -71,21 +72,3 @@ def peak_power(bin_powers: Floats) -> np.float32:
     for k in range(bin_powers.size):
         top = max(top, F32(bin_powers[k]).view(np.int32))
     return np.int32(top).view(F32)
-
-
-@leaf
-def split(parts: Floats, first: int, count: int, halves: Floats) -> None:
-    """Deal 2 · count interleaved samples, from float `first` on, into (even or odd, re or im, count).
-
-    `count` is a multiple of 8.
-    """
-    for n in range(0, count, WIDTH):
-        at = first + 4 * n
-        top = load_halves(parts, at, at + 16), load_halves(parts, at + 4, at + 20)
-        even_re, even_im, odd_re, odd_im = transpose(
-            top[0], top[1], load_halves(parts, at + 8, at + 24), load_halves(parts, at + 12, at + 28)
-        )
-        store(halves, n, even_re)
-        store(halves, count + n, even_im)
-        store(halves, 2 * count + n, odd_re)
-        store(halves, 3 * count + n, odd_im)

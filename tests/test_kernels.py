@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from lzn.pipeline import coding
 from lzn.pipeline.channelise import Channeliser
-from lzn.pipeline.fft import fft, twiddles
-from lzn.pipeline.grid import cell_powers, grid_tools
+from lzn.pipeline.dechirp import Excerpt, lowpass
+from lzn.pipeline.fft import fft, planar_fft
+from lzn.pipeline.grid import cell_powers, grid_plan, narrow
 from lzn.pipeline.hardcode import decode_hard
 from lzn.pipeline.records import Channel, Header
 from lzn.pipeline.vector import aligned, noise_power, planar
@@ -20,10 +21,10 @@ def noise(count, seed=0):
     return np.random.default_rng(seed).standard_normal(2 * count, np.float32).view(np.complex64)
 
 
-@pytest.mark.parametrize("size", [1 << bits for bits in range(5, 18)])
+@pytest.mark.parametrize("size", [*(1 << bits for bits in range(5, 18)), 1080, 1280, 2000, 4004, 40960])
 def test_fft_equals_numpys(size):
     values, out = noise(size), aligned(2, size)
-    fft(planar(values), twiddles(size), aligned(2, size), out)
+    fft(planar_fft(size), planar(values), out)
     assert np.abs(out[0] + 1j * out[1] - np.fft.fft(values.astype(complex))).max() < 1e-5 * math.sqrt(size)
 
 
@@ -31,10 +32,13 @@ def test_fft_equals_numpys(size):
 @pytest.mark.parametrize("sf", range(5, 13))
 def test_the_grid_holds_each_half_bin_and_half_chip(sf, inverted):
     m, window, out = 1 << sf, noise(2 << sf), aligned(4 << sf)
-    cell_powers(window.view(np.float32), inverted, grid_tools(sf), out)
+    cell_powers(grid_plan(sf, inverted), narrow(Excerpt(window, 0), 0, 2 * m), out)
+    window = np.convolve(window, lowpass(np.arange(-11.0, 12)), "same")
     n, samples = np.arange(m), window.conj() if inverted else window
-    tones = [samples[chip::2] * np.exp(-1j * np.pi * n * (n - m + half) / m) for half in (0, 1) for chip in (0, 1)]
-    np.testing.assert_allclose(out.reshape(4, m), np.abs(np.fft.fft(tones) / m) ** 2, atol=1e-4 / m)
+    tones = [samples[chip::2] * np.exp(-1j * np.pi * n * (n - m + half) / m) for chip in (0, 1) for half in (0, 1)]
+    np.testing.assert_allclose(
+        out.reshape(2, m, 2).transpose(0, 2, 1).reshape(4, m), np.abs(np.fft.fft(tones) / m) ** 2, atol=1e-4 / m
+    )
 
 
 def test_the_noise_estimate_ignores_peaks():
@@ -43,15 +47,14 @@ def test_the_noise_estimate_ignores_peaks():
     assert noise_power(powers) == pytest.approx(2, rel=0.08)  # three standard errors, and the peaks' 2.6%
 
 
-@pytest.mark.parametrize("rate_hz", [250e3, 994_065, 2.048e6, 2.4e6, 10e6])
+@pytest.mark.parametrize("rate_hz", [250e3, 250_001, 994_065, 2.048e6, 2.4e6, 3_141_592.6, 10e6])
 def test_the_channeliser_passes_a_tone_with_its_time_and_phase(rate_hz):
     offset_hz, tone_hz = 0.3 * (rate_hz - 125e3), 41e3
     channeliser = Channeliser(rate_hz, [Channel(offset_hz)])
     samples = np.exp(2j * np.pi * (offset_hz + tone_hz) / rate_hz * np.arange(round(rate_hz / 4))).astype(np.complex64)
     (out,) = channeliser.push(samples)
     expected = np.exp(2j * np.pi * (tone_hz + channeliser.taps[0].mistuning_hz) / 250e3 * np.arange(len(out)))
-    # A skew of up to 0.02 samples is allowed where the rates do not divide.
-    assert len(out) > 30_000 and np.abs(out - expected)[200:].max() < (0.025 if rate_hz == 994_065 else 2e-3)
+    assert len(out) > 30_000 and np.abs(out - expected)[200:].max() < 2e-3
 
 
 def test_the_channeliser_rejects_a_neighbour_by_75_db():
