@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import ray
 
-from lzn.pipeline.channelise import Channeliser, Tap
+from lzn.pipeline.channelise import Channeliser
 from lzn.pipeline.records import Channel, Samples
 from lzn.pipeline.untangle import Batch
 
@@ -50,7 +50,7 @@ class _Shard:
 
 
 class _Lane:
-    def __init__(self, dispatch: Dispatch, slot: int, channels: Sequence[tuple[Channel, Tap]]) -> None:
+    def __init__(self, dispatch: Dispatch, slot: int, channels: Sequence[tuple[Channel, float]]) -> None:
         self._dispatch, self._slot, self._channels = dispatch, slot, channels
         self._kept: deque[_Shard] = deque()
         self.flying: deque[Any] = deque()
@@ -130,7 +130,7 @@ class RemoteReceiver:
         self._firsts = self._channeliser.positions
         self._gathered: list[list[Samples]] = []
         places, count = (
-            list(zip(channels, self._channeliser.taps, strict=True)),
+            list(zip(channels, self._channeliser.ratios, strict=True)),
             max(min(len(channels), len(dispatch.workers)), 1),
         )
         self._lanes = [

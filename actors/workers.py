@@ -6,7 +6,6 @@ A *lane* is some channels of one unbroken run of a stream. A *shard* is their ne
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lzn.pipeline.channelise import Tap
 from lzn.pipeline.grid import Hypothesis, Scanner
 from lzn.pipeline.methods import make_scanner
 from lzn.pipeline.receiver import search, untangle
@@ -14,8 +13,8 @@ from lzn.pipeline.records import Channel, Samples
 from lzn.pipeline.untangle import Batch, Untangler
 from lzn.pipeline.warm import warm_up
 
-#: For each channel of a lane: what to look for, how it was cut out, and its first position.
-Opening = Sequence[tuple[Channel, Tap, int]]
+#: For each channel of a lane: what to look for, its ratio to the input, and its first position.
+Opening = Sequence[tuple[Channel, float, int]]
 
 
 @dataclass(frozen=True, slots=True)

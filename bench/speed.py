@@ -27,6 +27,7 @@ from .scenarios import RATE_HZ, crowd, mixed, random_frame, score
 BAND_RATE_HZ, BAND_OFFSETS_HZ = 2e6, [200e3 * k - 700e3 for k in range(8)]
 LZN = [sys.executable, "-m", "lzn"]
 _REPEATS = 2  # the least of these counts, for the peer too: other work on the machine only adds time
+_TURNS = 7
 
 
 def write(path: Path, frames: Sequence[Transmission], rate_hz: float, seconds: float, stored: Format = CF32) -> Path:
@@ -88,18 +89,23 @@ def command_cost(command: Sequence[object]) -> tuple[float, float, float]:
 
 
 def peer(seconds: float) -> None:
+    """The two take turns, so that each ratio is of neighbouring runs."""
     for sfs in ([7], [12], [7, 8, 9, 10, 11, 12]):
         frames = sparse(sfs, seconds)
-        path = write(scratch() / "one.cf32", frames, 1e6, seconds)
-        cpu_s, found = _decode(path, frames, 1e6, sf=sfs)
-        line = f"1 MS/s, SF {sfs}: {seconds / cpu_s:.0f}× real time, {found}"
-        if gnuradio_python():
-            theirs = min(
-                run_peer([{"path": str(path), "rate_hz": 1e6, "sfs": sfs}] * _REPEATS), key=lambda run: run["cpu_s"]
-            )
-            decoded = len(set(theirs["payloads"]) & {frame.payload.hex() for frame in frames})
-            line += f"; peer {seconds / theirs['cpu_s']:.1f}×, {decoded} frames; ratio {theirs['cpu_s'] / cpu_s:.2f}"
-        print(line if gnuradio_python() else f"{line}; {ABSENT}", flush=True)
+        path, ours, theirs = write(scratch() / "one.cf32", frames, 1e6, seconds), [], []
+        for _ in range(_TURNS):
+            cpu_s, found = _decode(path, frames, 1e6, sf=sfs)
+            ours.append(cpu_s)
+            if gnuradio_python():
+                runs = run_peer([{"path": str(path), "rate_hz": 1e6, "sfs": sfs}] * _REPEATS)
+                theirs.append(min(run["cpu_s"] for run in runs))
+        verdict = ABSENT
+        if theirs:
+            decoded = len(set(runs[0]["payloads"]) & {frame.payload.hex() for frame in frames})
+            low, middle, high = np.percentile(np.divide(theirs, ours), [0, 50, 100])
+            verdict = f"peer {seconds / np.median(theirs):.0f}×, {decoded} frames; "
+            verdict += f"ratio {middle:.2f} (median of {_TURNS}, from {low:.2f} to {high:.2f})"
+        print(f"1 MS/s, SF {sfs}: {seconds / np.median(ours):.0f}× real time, {found}; {verdict}", flush=True)
 
 
 def idle(seconds: float) -> None:

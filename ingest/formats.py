@@ -53,9 +53,11 @@ class Format:
             widened[:, 1:] = np.frombuffer(raw, np.uint8).reshape(-1, 3)
             return Format("i", 32).decode(widened.tobytes())
         values = np.frombuffer(raw, self._dtype)
+        if values.dtype == np.float32 and values.flags.aligned:
+            return values.view(np.complex64)
         if self.kind == "f":
             with np.errstate(over="ignore", invalid="ignore"):
-                return np.require(values, np.float32, "A").view(np.complex64)
+                return values.astype(np.float32).view(np.complex64)
         parts = np.multiply(values, np.float32(1 / self._full_scale), dtype=np.float32, casting="unsafe")
         if self.kind == "u":
             parts -= 1

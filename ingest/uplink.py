@@ -63,10 +63,10 @@ class _Cutter:
         self._channeliser = Channeliser(run.rate_hz, channels, first.position)
         self._runs = [
             replace(
-                run, rate_hz=OVERSAMPLING * channel.bandwidth_hz, shift_hz=channel.offset_hz - tap.mistuning_hz,
-                channel_hz=channel.offset_hz, bandwidth_hz=channel.bandwidth_hz, sdr_rate_hz=run.rate_hz,
+                run, rate_hz=OVERSAMPLING * channel.bandwidth_hz, shift_hz=channel.offset_hz,
+                bandwidth_hz=channel.bandwidth_hz, sdr_rate_hz=run.rate_hz,
             )
-            for channel, tap in zip(channels, self._channeliser.taps, strict=True)
+            for channel in channels
         ]  # fmt: skip
 
     def cut(self, chunk: Chunk | None) -> Iterator[Chunk]:
@@ -74,8 +74,8 @@ class _Cutter:
         channeliser, positions = self._channeliser, self._channeliser.positions
         streams = channeliser.push(chunk.samples) if chunk else channeliser.flush()
         last = self.last = chunk or self.last
-        for run, tap, position, samples in zip(self._runs, channeliser.taps, positions, streams, strict=True):
-            ahead_ns = round((position / tap.ratio - last.position) / last.run.rate_hz * 1e9)
+        for run, ratio, position, samples in zip(self._runs, channeliser.ratios, positions, streams, strict=True):
+            ahead_ns = round((position / ratio - last.position) / last.run.rate_hz * 1e9)
             if len(samples):
                 yield Chunk(run, position, samples, max((last.time_ns or 0) + ahead_ns, 0), last.clipped)
 

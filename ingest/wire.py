@@ -14,7 +14,7 @@ MAGIC, VERSION = b"LZNS", 1
 MAX_MESSAGE_BYTES = 1 << 24
 MAX_POSITION = 1 << 52  # a float still holds fractions of a sample
 _LATEST_NS = 7_258_118_400 * 10**9  # the year 2200
-_HEADER = struct.Struct("<4sBBHIQQq6dff")
+_HEADER = struct.Struct("<4sBBHIQQq5dff")
 _FORMATS = (CF32, CS16, CS8, CU8)
 _NAME = re.compile(r"[^\x00-\x1f\x7f-\x9f]{1,64}")
 _CREST = 5.0  # times the RMS: keeps one impulse from setting the scale for a whole message
@@ -41,7 +41,7 @@ def pack(name: str, chunk: Chunk, sample_format: Format, rescale: bool = True) -
     scale = _scale(chunk, sample_format) if rescale else 1.0
     header = _HEADER.pack(
         MAGIC, VERSION, _FORMATS.index(sample_format), len(encoded), len(chunk.samples), run.session,
-        chunk.position, chunk.time_ns, run.rate_hz, run.center_hz or 0, run.shift_hz, run.channel_hz,
+        chunk.position, chunk.time_ns, run.rate_hz, run.center_hz or 0, run.shift_hz,
         run.bandwidth_hz or 0, run.sdr_rate_hz or 0, scale, chunk.clipped,
     )  # fmt: skip
     with np.errstate(all="ignore"):
@@ -64,7 +64,7 @@ def sender(message: memoryview) -> str:
 def unpack(message: memoryview) -> Chunk:
     sender(message)
     _, _, code, name_bytes, count, session, position, time_ns, *numbers = _HEADER.unpack_from(message)
-    rate_hz, center_hz, shift_hz, channel_hz, bandwidth_hz, sdr_rate_hz, scale, clipped = numbers
+    rate_hz, center_hz, shift_hz, bandwidth_hz, sdr_rate_hz, scale, clipped = numbers
     body = message[_HEADER.size + name_bytes + -name_bytes % 8 :]
     if code >= len(_FORMATS) or len(body) != count * _FORMATS[code].sample_bytes:
         raise InputError("a message is truncated or damaged: check the link")
@@ -73,6 +73,6 @@ def unpack(message: memoryview) -> Chunk:
     if not (sound and (bandwidth_hz == 0 or rate_hz / 4 <= bandwidth_hz <= rate_hz)):
         raise InputError("a message has an impossible rate, time or counter: check the sender")
     samples = _FORMATS[code].decode(body)
-    run = Run(rate_hz, center_hz or None, session, shift_hz, channel_hz, bandwidth_hz or None, sdr_rate_hz or None)
+    run = Run(rate_hz, center_hz or None, session, shift_hz, bandwidth_hz or None, sdr_rate_hz or None)
     with np.errstate(all="ignore"):
         return Chunk(run, position, samples if scale == 1 else samples * np.float32(scale), time_ns, clipped)

@@ -7,7 +7,6 @@ inverse FFT, so any ratio of rates is exact.
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,13 +20,18 @@ from .vector import F32, aligned, phasor, planar, read_only
 # The response is flat to 0.75 bandwidths, which a frame a quarter of a bandwidth off centre
 # reaches, and 80 dB down at 1. Its edge is a Gaussian's integral, so its tails in time are short.
 _EDGE_BANDWIDTHS, _EDGE_WIDTH_BANDWIDTHS = 0.87, 0.035
-_MARGIN_SAMPLES = 48
-_BLOCK_SAMPLES = (512, 4096)  # of the narrowest channel: the margins cost 19% at the short end
+_MARGIN_SAMPLES = 32
+_BLOCK_SAMPLES = (256, 4096)  # of the narrowest channel: the margins are a quarter at the short end
 #: Larger samples would overflow a float32 power spectrum. They count as bad, like NaN.
 _LARGEST_SAMPLE = 1e12
 _WEIGHTS, _FILTER, _CHIRP = range(3)
 _CUT = np.dtype(
-    [("ratio", float), *((name, int) for name in ("centre_bin", "kind", "bins", "size", "address"))], align=True
+    [
+        ("ratio", float),
+        ("fine_bins", float),
+        *((name, int) for name in ("centre_bin", "kind", "bins", "size", "address")),
+    ],
+    align=True,
 )
 
 
@@ -40,7 +44,7 @@ def _sizes(least: float, most: float) -> list[int]:
 def _fft_cost(size: int) -> float:
     """Roughly: it grows with an odd factor's own size, and when the work leaves the fastest cache."""
     twos = size & -size
-    return size * (math.log2(twos) + 1.3 * math.log2(size // twos)) * min(1 + size / 8192, 2.5) / min(twos, 16)
+    return size * (math.log2(twos) + 1.3 * math.log2(size // twos)) * min(1 + size / 4096, 2.5) / min(twos, 16)
 
 
 def _output_size(samples: float) -> tuple[int, int]:
@@ -109,22 +113,21 @@ def _weigh(
     re, im, by_re, by_im = spectrum[0, source:], spectrum[1, source:], weights[0, k:], weights[1, k:]
     out_re, out_im = out[k:], out[out.size // 2 + k :]
     for n in range(count):
-        cos, sin = phasor(F32(turns) + F32(step) * F32(np.int32(n)))
+        cos, sin = phasor(F32(turns) + F32(step) * F32(np.int32(n))) if step else (F32(1), F32(0))
         a, b = re[n] * by_re[n] - im[n] * by_im[n], re[n] * by_im[n] + im[n] * by_re[n]
         out_re[n], out_im[n] = a * cos - b * sin, -a * sin - b * cos
 
 
 @leaf
-def _select(bank: _Bank, cut: Any, block: int, delay: float, out: Floats) -> None:
-    """Cut a channel's bins out, then filter, rotate and delay them. Conjugated, a forward FFT inverts them."""
+def _select(bank: _Bank, cut: Any, delay: float, out: Floats) -> None:
+    """Cut a channel's bins out, then filter and delay them. Conjugated, a forward FFT inverts them."""
     n_in, size, weights = bank.size, cut.size, bank.tables[cut.kind, _WEIGHTS]
-    turns = (block * bank.hop - bank.margin) % n_in * cut.centre_bin % n_in / -n_in
     signed, step = -(cut.bins // 2), delay / (n_in * cut.ratio)
     out[: 2 * size * (size > cut.bins)] = 0
     while signed < (cut.bins + 1) // 2:
         source = (cut.centre_bin + signed) % n_in  # wrapping keeps a frame whole at 1 sample a chip
         count = min((0 if signed < 0 else (cut.bins + 1) // 2) - signed, n_in - source)
-        _weigh(bank.spectrum, source, weights, signed % size, count, turns + step * signed, step, out)
+        _weigh(bank.spectrum, source, weights, signed % size, count, step * signed, step, out)
         signed += count
 
 
@@ -137,9 +140,11 @@ def _conjugate_product(source: Floats, by: Floats, out: Floats) -> None:
 
 
 @disjoint
-def _interleave_conjugate(re: Floats, im: Floats, count: int, out: Floats) -> None:
+def _retune(re: Floats, im: Floats, count: int, turns: np.float32, step: np.float32, out: Floats) -> None:
+    """Conjugate, turn back and interleave."""
     for n in range(count):
-        out[2 * n], out[2 * n + 1] = re[n], -im[n]
+        cos, sin = phasor(turns + step * F32(np.int32(n)))
+        out[2 * n], out[2 * n + 1] = re[n] * cos - im[n] * sin, -re[n] * sin - im[n] * cos
 
 
 @leaf
@@ -154,15 +159,17 @@ def _transform(bank: _Bank, parts: Floats, first_block: int, stop_block: int, or
             start, stop = _edge(bank.hop, cut.ratio, block), _edge(bank.hop, cut.ratio, block + 1)
             exact_lead = start - (block * bank.hop - bank.margin) * cut.ratio
             lead = int(exact_lead)
-            _select(bank, cut, block, exact_lead - lead, selected)
+            _select(bank, cut, exact_lead - lead, selected)
             fft(plan, selected, result)
             if cut.size > cut.bins:
                 _conjugate_product(result, bank.tables[cut.kind, _FILTER], selected)
                 fft(plan, selected, result)
                 _conjugate_product(result, bank.tables[cut.kind, _CHIRP], selected)
                 result = selected
-            target = out[2 * (origins[channel] + start) :]
-            _interleave_conjugate(result[lead:], result[cut.size + lead :], stop - start, target)
+            step = cut.fine_bins / (bank.size * cut.ratio)
+            turns = (block * bank.hop - bank.margin) % bank.size * cut.centre_bin % bank.size / bank.size
+            turns, target = turns + step * start % 1, out[2 * (origins[channel] + start) :]
+            _retune(result[lead:], result[cut.size + lead :], stop - start, F32(turns), F32(step), target)
 
 
 def _stacked(arrays: list[Floats]) -> Floats:
@@ -173,24 +180,21 @@ def _stacked(arrays: list[Floats]) -> Floats:
     return out
 
 
-@dataclass(frozen=True, slots=True)
-class Tap:
-    """How one channel's stream relates to the input."""
-
-    ratio: float  # channel samples per input sample; sample 0 of both is the same instant
-    centre_bin: int
-    mistuning_hz: float  # the channel's true centre minus that bin's frequency
-
-
-def _make_bank(size: int, taps: Sequence[Tap]) -> _Bank:
-    ratios = sorted({tap.ratio for tap in taps})
+def _make_bank(each_ratio: Sequence[float], centres: Sequence[float]) -> _Bank:
+    """Centres are in turns a sample."""
+    ratios = sorted(set(each_ratio))
+    size = _block_size(tuple(ratios))
     margin = math.ceil(_MARGIN_SAMPLES / ratios[0])
     outputs = [_output_size(size * ratio) for ratio in ratios]
     plans = [planar_fft(n_out) for _, n_out in outputs]
     kinds = {ratio: (kind, *outputs[kind], plans[kind].address) for kind, ratio in enumerate(ratios)}
+    cuts = [
+        (ratio, centre * size - round(centre * size), round(centre * size), *kinds[ratio])
+        for ratio, centre in zip(each_ratio, centres, strict=True)
+    ]
     return _Bank(
         size, size - 2 * margin, margin, routine(size, compiled(_write_forward, size)),
-        np.array([(tap.ratio, tap.centre_bin, *kinds[tap.ratio]) for tap in taps], _CUT),
+        np.array(cuts, _CUT),
         _stacked([_tables(size, ratio) for ratio in ratios]), _stacked([plan.tables for plan in plans]),
         aligned(2, size), _stacked([max((plan.work for plan in plans), key=len)] * 3),
     )  # fmt: skip
@@ -206,21 +210,17 @@ class Channeliser:
     def __init__(self, rate_hz: float, channels: Sequence[Channel], start_sample: int = 0) -> None:
         clock = 1 + channels[0].sdr_ppm * 1e-6
         true_rate_hz = rate_hz * clock
-        ratios = [OVERSAMPLING * channel.bandwidth_hz / true_rate_hz for channel in channels]
-        size = _block_size(tuple(sorted(set(ratios))))
-        self.taps = []
-        for channel, ratio in zip(channels, ratios, strict=True):
-            tuned_hz = 0.0 if channel.frequency_hz is None else channel.frequency_hz - channel.offset_hz
-            offset_hz = channel.offset_hz - tuned_hz * (clock - 1)
-            centre_bin = round(offset_hz / true_rate_hz * size)
-            self.taps.append(Tap(ratio, centre_bin, offset_hz - centre_bin * true_rate_hz / size))
-        self._bank = _make_bank(size, self.taps)
+        #: For each channel, its samples for each of the input's. Sample 0 of both is the same instant.
+        self.ratios = [OVERSAMPLING * channel.bandwidth_hz / true_rate_hz for channel in channels]
+        tunings_hz = [0.0 if c.frequency_hz is None else c.frequency_hz - c.offset_hz for c in channels]
+        offsets_hz = [c.offset_hz - tuned_hz * (clock - 1) for c, tuned_hz in zip(channels, tunings_hz, strict=True)]
+        self._bank = _make_bank(self.ratios, [offset_hz / true_rate_hz for offset_hz in offsets_hz])
         self._block = start_sample // self._bank.hop
         self._held = np.zeros(self._bank.margin + start_sample % self._bank.hop, np.complex64)
 
     @property
     def positions(self) -> list[int]:
-        return [math.ceil(self._block * self._bank.hop * tap.ratio) for tap in self.taps]
+        return [math.ceil(self._block * self._bank.hop * ratio) for ratio in self.ratios]
 
     def push(self, samples: Samples) -> list[Samples]:
         """The next samples of each channel. NaN and infinite input counts as zero."""

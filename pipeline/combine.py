@@ -76,7 +76,7 @@ def _decode(group: list[_Held], style: Style) -> list[Outcome]:
 
 
 def _reception(miss: Miss, outcome: Outcome) -> Reception:
-    decoded, seen = describe(outcome, None, None, miss.channel, miss.tap), miss.reception
+    decoded, seen = describe(outcome, None, None, miss.channel, miss.ratio), miss.reception
     return replace(
         decoded, gateway=seen.gateway, time=seen.time, sample=seen.sample, sync_sample=seen.sync_sample,
         offset_hz=seen.offset_hz, combined=True,

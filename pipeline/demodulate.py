@@ -2,6 +2,7 @@
 
 import cmath
 import enum
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,15 +10,16 @@ import numpy as np
 
 from .dechirp import Excerpt, Tools, correlate, dechirp, resample
 from .fft import fft
-from .jit import leaf
+from .jit import kernel, leaf
 from .kalman import predict, smooth, update
 from .likelihood import MISMATCH, likeliest, peak_phases, weigh
-from .lock import Lock, drift_priors, slip_spread_samples, sync_table
+from .lock import Lock, SyncTable, drift_priors, slip_spread_samples, sync_table
 from .records import OVERSAMPLING, Channel, Doubles, Floats, Ints, Samples
 from .vector import F32, powers
 
 _PREAMBLE, _SYNC, _DOWN, _DATA = range(4)
 _CARRIER, _CLOCK = range(2)
+_ROOM_CHIPS = 1 << 13  # allocated ahead, so that a short frame need not be moved
 _UNSEEN = 1e6  # the variance of an observation that says nothing
 # How far a real transmitter strays in one symbol: phase in turns, and position in samples.
 _PHASE_WANDER_TURNS, _CLOCK_WANDER_SAMPLES = 0.004, 0.002
@@ -141,17 +143,81 @@ def _strongest(symbols: Symbols, first: int, stop: int, tools: Tools, out: Ints)
         out[i - first] = likeliest(tools.powers)[0]
 
 
-def _allocate(count: int, m: int, known: int) -> Symbols:
-    times = np.arange(count) + 0.5 - (known - 2)
-    times[known:] += 0.25  # the quarter downchirp is not read
-    kinds = np.full(count, _DATA)
-    kinds[:known] = [_PREAMBLE] * (known - 4) + [_SYNC, _SYNC, _DOWN, _DOWN]
-    return Symbols(
-        times, kinds, np.zeros(count, np.int64), np.empty(count), np.zeros((count, 2, 3)), np.empty((count, 2, 3)),
-        np.empty(count, complex), np.empty(count), np.empty(count), np.empty(count), np.empty(count, np.int64),
-        np.empty((count, 2, m), F32),
-        np.empty((count, m), F32),
+@leaf
+def _sync_bins(first: Floats, second: Floats, table: SyncTable) -> tuple[int, int]:
+    best = likeliest(first)[0], likeliest(second)[0]
+    top = float(first[best[0]]) * float(second[best[1]])
+    for word in range(table.bonuses.size - 1, -1, -1):
+        pair = table.likely_bins[word, 0], table.likely_bins[word, 1]
+        likelihood = float(first[pair[0]]) * float(second[pair[1]]) * math.exp(table.bonuses[word])
+        if likelihood >= top:
+            best, top = pair, likelihood
+    return best
+
+
+@kernel
+def _smooth_tracks(symbols: Symbols, count: int, priors: Doubles, model: _Model) -> None:
+    _observe_all(symbols, count, model)
+    observations, states = np.empty((count, 3)), np.empty((count, 3))
+    for which in range(2):
+        for i, column in np.ndindex(count, 3):
+            observations[i, column] = symbols.observations[i, which, column]
+        smooth(priors[which], symbols.times[:count], observations, model.wander[which], states)
+        for i, column in np.ndindex(count, 3):
+            symbols.states[i, which, column] = states[i, column]
+
+
+@kernel
+def _track(own_times: Doubles, states: Doubles, anchor: float, size: int, times: Doubles) -> Doubles:
+    out, nearest = np.empty((3, times.size)), 0
+    for i, time in enumerate(times):
+        while nearest < own_times.size - 1 and own_times[nearest] < time - 0.5:
+            nearest += 1
+        step, carrier, clock = time - own_times[nearest], states[nearest, _CARRIER], states[nearest, _CLOCK]
+        out[0, i] = anchor + size * time + clock[0] + clock[1] * step
+        out[1, i], out[2, i] = carrier[0] + (carrier[1] + carrier[2] / 2 * step) * step, carrier[1] + carrier[2] * step
+    return out
+
+
+@leaf
+def _lay_out(symbols: Symbols, known: int, turns: float, cfo_bins: float, drift: float, slip: float) -> None:
+    """Each symbol's time and kind, and the tracks that the lock alone predicts."""
+    for i in range(symbols.times.size):
+        after = i - (known - 2)  # the start of the downchirps
+        time = symbols.times[i] = after + (0.5 if after < 2 else 0.75)  # the quarter downchirp is not read
+        symbols.kinds[i] = _PREAMBLE if after < -2 else _SYNC if after < 0 else _DOWN if after < 2 else _DATA
+        carrier, clock = symbols.states[i, _CARRIER], symbols.states[i, _CLOCK]
+        carrier[0], carrier[1], carrier[2] = (
+            turns + (cfo_bins + drift / 2 * time) * time,
+            cfo_bins + drift * time,
+            drift,
+        )
+        clock[0], clock[1], clock[2] = slip * time, slip, 0.0
+
+
+def _allocate(count: int, lock: Lock) -> Symbols:
+    m, (kinds, bins, strays) = 1 << lock.sf, np.zeros((3, count), np.int64)
+    times, trust, peak_turns, noise, log_ratios = np.empty((5, count))
+    states, observations = np.empty((2, count, 2, 3))
+    symbols = Symbols(
+        times, kinds, bins, trust, states, observations, np.empty(count, complex), peak_turns, noise, log_ratios,
+        strays, np.empty((count, 2, m), F32), np.empty((count, m), F32),
     )  # fmt: skip
+    _lay_out(symbols, lock.preamble_symbols + 4, lock.turns, lock.cfo_bins, lock.drift_bins, lock.slip_samples)
+    return symbols
+
+
+@functools.cache
+def _expectations(sf: int, bandwidth_hz: float, prior: int, style: Style) -> tuple[Doubles, Floats, Floats, Doubles]:
+    """The filters' priors, less what a lock measures; then the model's phases, allowed bins and wander."""
+    (mean_drift, drift), priors = drift_priors(sf, bandwidth_hz)[prior], np.zeros((2, 4, 3))
+    priors[_CARRIER, 0, 2] = mean_drift
+    priors[:, [1, 2, 3], [0, 1, 2]] = [[0.1, 0.1, drift**2], [1.0, slip_spread_samples(sf) ** 2, 0.0]]
+    spreads = [[_PHASE_WANDER_TURNS, _OFFSET_WANDER * drift, _DRIFT_WANDER * drift], [_CLOCK_WANDER_SAMPLES, 0, 0]]
+    allowed = np.zeros(1 << sf, F32)
+    allowed[sync_table(sf, ()).bins] = 1
+    phases = np.array([peak_phases(sf, False), peak_phases(sf, style is Style.HARDWARE)])
+    return priors, phases, allowed, np.square(spreads)
 
 
 class Reading:
@@ -161,31 +227,14 @@ class Reading:
         self.excerpt, self.lock, self.style, self._tools = excerpt, lock, style, tools
         self._table = sync_table(lock.sf, channel.sync_words)
         self.known = self.count = lock.preamble_symbols + 4
-        self.symbols = _allocate(self.known + 10, 1 << lock.sf, self.known)
-        times, states = self.symbols.times, self.symbols.states
-        states[:, _CARRIER, 0] = lock.turns + (lock.cfo_bins + lock.drift_bins / 2 * times) * times
-        states[:, _CARRIER, 1], states[:, _CARRIER, 2] = (
-            lock.cfo_bins + lock.drift_bins * times,
-            lock.drift_bins,
-        )
-        states[:, _CLOCK, 0], states[:, _CLOCK, 1] = lock.slip_samples * times, lock.slip_samples
-        mean_drift, drift = drift_priors(lock.sf, channel.bandwidth_hz)[lock.drift_prior]
-        slip = slip_spread_samples(lock.sf)
-        self._priors = np.zeros((2, 4, 3))
-        self._priors[:, 0] = states[0]
-        self._priors[_CARRIER, 0, 2] = mean_drift
-        self._priors[:, [1, 2, 3], [0, 1, 2]] = [[0.1, 0.1, drift**2], [1.0, slip**2, 0.0]]
-        spreads = [
-            [_PHASE_WANDER_TURNS, _OFFSET_WANDER * drift, _DRIFT_WANDER * drift],
-            [_CLOCK_WANDER_SAMPLES, 0, 0],
-        ]
-        allowed = np.zeros(1 << lock.sf, F32)
-        allowed[self._table.bins] = 1
-        phases = np.array([peak_phases(lock.sf, False), peak_phases(lock.sf, style is Style.HARDWARE)])
+        self.symbols = _allocate(self.known + max(10, _ROOM_CHIPS >> lock.sf), lock)
+        priors, phases, allowed, wander = _expectations(lock.sf, channel.bandwidth_hz, lock.drift_prior, style)
+        self._priors = priors.copy()
+        self._priors[:, 0, :2] = self.symbols.states[0, :, :2]
+        amplitude = np.array([lock.amplitude + 1e-15])
         self._model = _Model(
-            lock.anchor, lock.inverted, style is not Style.MAGNITUDE, phases, allowed, np.square(spreads),
-            np.array([lock.amplitude + 1e-15]),
-        )  # fmt: skip
+            lock.anchor, lock.inverted, style is not Style.MAGNITUDE, phases, allowed, wander, amplitude
+        )
         self._beliefs = self._priors.copy()
         self._read(0, self.known, guided=True)
 
@@ -197,12 +246,13 @@ class Reading:
         """Read on, until this many symbols after the downchirps are in hand."""
         count = self.known + data_symbols
         if count > len(self.symbols.times):
-            grown = _allocate(count, 1 << self.lock.sf, self.known)
-            for name in Symbols._fields:
-                getattr(grown, name)[: self.count] = getattr(self.symbols, name)[: self.count]
+            grown = _allocate(count, self.lock)
+            for new, old in zip(grown, self.symbols, strict=True):
+                new[: self.count] = old[: self.count]
             self.symbols = grown
-        self._read(self.count, count, guided=False)
-        self.count = max(count, self.count)
+        if count > self.count:
+            self._read(self.count, count, guided=False)
+            self.count = count
 
     def refit(self, bins: Ints, trust: Doubles | float) -> None:
         """Measure again on these data symbols, forget any later ones, and smooth both tracks."""
@@ -210,11 +260,7 @@ class Reading:
         self.count = count = self.known + len(bins)
         symbols.bins[self.known : count], symbols.trust[self.known : count] = bins, trust
         symbols.bins[self.known - 4 : self.known - 2] = self.sync_bins()
-        _observe_all(symbols, count, self._model)
-        for which in (_CARRIER, _CLOCK):
-            observations, states = symbols.observations[:count, which].copy(), np.empty((count, 3))
-            smooth(self._priors[which], symbols.times[:count], observations, self._model.wander[which], states)
-            symbols.states[:count, which] = states
+        _smooth_tracks(symbols, count, self._priors, self._model)
 
     def reread(self) -> None:
         """Read every symbol again along the smoothed tracks."""
@@ -222,17 +268,12 @@ class Reading:
         self._read(0, self.count, guided=True)
 
     def sync_bins(self) -> tuple[int, int]:
-        rows, table = self.symbols.rows[self.known - 4 : self.known - 2], self._table
-        likely = rows[0, table.likely_bins[:, 0]] * np.exp(table.bonuses) * rows[1, table.likely_bins[:, 1]]
-        best = rows.argmax(axis=1)
-        if likely.max() >= float(rows[0, best[0]]) * float(rows[1, best[1]]):
-            return tuple(table.likely_bins[likely.argmax()].tolist())
-        return tuple(best.tolist())
+        return _sync_bins(self.symbols.rows[self.known - 4], self.symbols.rows[self.known - 3], self._table)
 
     def settle(self, bins: Ints) -> None:
         """Fit the tracks to the decoded frame. An unusual sync word is read again along them."""
         self.refit(bins, 1.0)
-        if self.sync_word() not in self._table.likely_words:
+        if self.sync_word() not in self._table.likely_words.tolist():
             self._read(self.known - 4, self.known - 2, guided=True)
             self.refit(bins, 1.0)
 
@@ -257,14 +298,7 @@ class Reading:
         """A symbol's energy over the noise density, as a ratio."""
         return self.amplitude**2 / float(np.sort(self.symbols.noise[: self.count])[self.count // 2])
 
-    def track(self, times: Doubles) -> tuple[Doubles, Doubles, Doubles]:
-        """Position, carrier phase in turns and offset in bins at these times, from the nearest symbol."""
-        own = self.symbols.times[: self.count]
-        nearest = np.minimum(np.searchsorted(own, times - 0.5), self.count - 1)
-        step, (carrier, clock) = times - own[nearest], self.symbols.states[nearest].transpose(1, 2, 0)
-        positions = self.lock.anchor + (OVERSAMPLING << self.lock.sf) * times + clock[0] + clock[1] * step
-        return (
-            positions,
-            carrier[0] + (carrier[1] + carrier[2] / 2 * step) * step,
-            carrier[1] + carrier[2] * step,
-        )
+    def track(self, times: Doubles) -> Doubles:
+        """Rows of position, carrier phase in turns and offset in bins, at these rising times."""
+        symbols, lock = self.symbols, self.lock
+        return _track(symbols.times[: self.count], symbols.states, float(lock.anchor), OVERSAMPLING << lock.sf, times)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .channelise import Tap
 from .dechirp import Excerpt
 from .frame import Outcome
 from .lock import Lock
@@ -22,7 +21,7 @@ class Miss:
     reception: Reception
     reason: str  # "header", "payload", "long interleaving", "sync word" or "doubtful"
     channel: Channel
-    tap: Tap
+    ratio: float  # the channel's samples for each of the input's
     lock: Lock
     excerpt: Excerpt | None = None
 
@@ -31,15 +30,17 @@ def _decibels(ratio: float) -> float:
     return 10 * math.log10(max(ratio, 1e-30))
 
 
-def describe(outcome: Outcome, rebuilt: Rebuilt | None, noise: float | None, channel: Channel, tap: Tap) -> Reception:
+def describe(
+    outcome: Outcome, rebuilt: Rebuilt | None, noise: float | None, channel: Channel, ratio: float
+) -> Reception:
     """Without a rebuilt frame, power and noise come from the symbols' spectra, which understates a high SNR."""
     reading, decoding = outcome.reading, outcome.decoding
     lock, m = reading.lock, 1 << reading.lock.sf
     preamble_symbols = rebuilt.preamble_symbols if rebuilt else lock.preamble_symbols
     last = float(reading.symbols.times[reading.count - 1])
-    (start, anchor, end), _, offsets = reading.track(np.array([-2.0 - preamble_symbols, 0.0, last]))
+    (start, anchor, end), _, offsets = reading.track(np.array([-2.0 - preamble_symbols, 0.0, last])).tolist()
     stretch = (end - anchor) / (last * OVERSAMPLING * m)
-    cfo_hz = offsets[1] / stretch * channel.bandwidth_hz / m * (-1 if lock.inverted else 1) - tap.mistuning_hz
+    cfo_hz = offsets[1] / stretch * channel.bandwidth_hz / m * (-1 if lock.inverted else 1)
     power = rebuilt.power if rebuilt else reading.amplitude**2
     snr = power / noise if noise else reading.peak_snr() / m
     power_dbfs = _decibels(power)
@@ -56,8 +57,8 @@ def describe(outcome: Outcome, rebuilt: Rebuilt | None, noise: float | None, cha
             "airtime_s": (preamble_symbols + 2 + DOWNCHIRPS + layout.n_symbols) * m / channel.bandwidth_hz,
         }
     return Reception(
-        sample=round(float(rebuilt.start if rebuilt else start) / tap.ratio, 3),
-        sync_sample=round(float(anchor) / tap.ratio, 3),
+        sample=round(float(rebuilt.start if rebuilt else start) / ratio, 3),
+        sync_sample=round(float(anchor) / ratio, 3),
         frequency_hz=channel.frequency_hz,
         offset_hz=channel.offset_hz,
         bandwidth_hz=channel.bandwidth_hz,

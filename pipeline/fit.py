@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from .jit import kernel, leaf
+from .jit import disjoint, kernel, leaf
 from .records import Doubles, Floats, Samples
 from .vector import F32
 
 _MEMORIES = np.array([1.0, 0.98, 0.94, 0.85, 0.65, 0.35])  # of the smoother, from one segment to the next
 _FILTER_REACH = 4  # samples: enough for a receiver's filter and a late echo
+_PIECE = 2048  # samples: these fit the cache, and their float32 sums are exact enough
 _RIDGE = 1e-5  # half the band is nearly empty, so the filter is not determined there
 _SIGNIFICANT = 3.0  # times what fitting noise alone would remove
 
@@ -20,6 +21,14 @@ def _inner(first: Floats, second: Floats) -> complex:
         a, b, c, d = first[2 * n], first[2 * n + 1], second[2 * n], second[2 * n + 1]
         re, im = re + a * c + b * d, im + b * c - a * d
     return complex(re, im)
+
+
+@leaf
+def _energy(parts: Floats) -> float:
+    total = F32(0)
+    for n in range(parts.size):
+        total += parts[n] * parts[n]
+    return float(total)
 
 
 @leaf
@@ -73,7 +82,7 @@ def _fit_gain(received: Floats, model: Floats, segment: int) -> tuple[float, flo
     left = 0.0
     for j in range(count):
         ours, theirs = model[j * size : (j + 1) * size], received[j * size : (j + 1) * size]
-        energies[j], total = _inner(ours, ours).real + 1e-30, _inner(theirs, theirs).real
+        energies[j], total = _energy(ours) + 1e-30, _energy(theirs)
         gains[j] = _inner(theirs, ours) * (1 / energies[j])
         weights[j] = max(total - abs(gains[j]) ** 2 * energies[j], 1e-5 * total)
         left += weights[j]
@@ -92,17 +101,46 @@ def _fit_gain(received: Floats, model: Floats, segment: int) -> tuple[float, flo
     return energy, left
 
 
+@disjoint
+def _deal(
+    received: Floats, model: Floats, count: int, re: Floats, im: Floats, left_re: Floats, left_im: Floats
+) -> None:
+    for n in range(count):
+        re[n], im[n] = model[2 * n], model[2 * n + 1]
+        left_re[n], left_im[n] = received[2 * n] - model[2 * n], received[2 * n + 1] - model[2 * n + 1]
+
+
+@leaf
+def _planar_inner(first: Floats, at: int, second: Floats, start: int) -> complex:
+    a, b, c, d = first[0, at:], first[1, at:], second[0, start:], second[1, start:]
+    re = im = F32(0)
+    for n in range(_PIECE):
+        re, im = re + a[n] * c[n] + b[n] * d[n], im + b[n] * c[n] - a[n] * d[n]
+    return complex(re, im)
+
+
 @kernel
 def _correlations(received: Floats, model: Floats) -> np.ndarray:
     """By lag: the model with itself, and what it leaves with the model."""
-    out = np.zeros((2, 2 * _FILTER_REACH + 1), np.complex128)
-    left = received.copy()
-    _add_scaled(model, -1 + 0j, left)
-    for start in range(0, model.size, 8192):  # in pieces, to keep float32 sums exact enough
-        for lag in range(2 * _FILTER_REACH + 1):
-            out[0, lag] += _inner(model[start + 2 * lag :], model[start : start + 8192])
-            ahead, behind = 2 * max(lag - _FILTER_REACH, 0), 2 * max(_FILTER_REACH - lag, 0)
-            out[1, lag] += _inner(left[start + ahead : start + ahead + 8192], model[start + behind :])
+    reach, out = _FILTER_REACH, np.zeros((2, 2 * _FILTER_REACH + 1), np.complex128)
+    ours, left = np.zeros((2, _PIECE + 16), F32), np.zeros((2, _PIECE + 16), F32)
+    for start in range(0, model.size // 2, _PIECE):
+        first = max(start - reach, 0)
+        skip, count = first - start + reach, min(start + _PIECE + 2 * reach, model.size // 2) - first
+        _deal(
+            received[2 * first :],
+            model[2 * first :],
+            count,
+            ours[0, skip:],
+            ours[1, skip:],
+            left[0, skip:],
+            left[1, skip:],
+        )
+        for part in range(2):
+            ours[part, skip + count :] = left[part, skip + count :] = 0
+        for lag in range(2 * reach + 1):
+            out[0, lag] += _planar_inner(ours, reach + lag, ours, reach)
+            out[1, lag] += _planar_inner(left, lag, ours, reach)
     return out
 
 
@@ -114,15 +152,33 @@ def _add_filtered(model: Floats, taps: np.ndarray) -> None:
         _add_scaled(source[behind:], taps[lag], model[ahead:])
 
 
+@kernel
+def _solve(own: np.ndarray, ridge: float, cross: np.ndarray) -> np.ndarray:
+    """The filter's normal equations. They are positive definite, so elimination needs no pivots."""
+    size, taps = own.size, cross.copy()
+    gram = np.empty((size, size), np.complex128)
+    for row, column in np.ndindex(size, size):
+        gram[row, column] = (
+            own[row - column] + ridge * (row == column) if row >= column else own[column - row].conjugate()
+        )
+    for pivot, row in np.ndindex(size, size):
+        if row != pivot:
+            factor = gram[row, pivot] * (1 / gram[pivot, pivot].real)
+            taps[row] -= factor * taps[pivot]
+            for column in range(size):
+                gram[row, column] -= factor * gram[pivot, column]
+    for row in range(size):
+        taps[row] *= 1 / gram[row, row].real
+    return taps
+
+
 def fit(received: Samples, model: Samples, segment: int) -> tuple[float, float]:
     """Shape `model` in place to match `received`. Returns the mean power of it and of the rest."""
     theirs, ours = received.view(F32), model.view(F32)
     energy, left = _fit_gain(theirs, ours, 4 * segment)
     if energy > left / 4:  # a weaker frame's details lie under the noise
         own, cross = _correlations(theirs, ours)
-        lags = np.arange(len(own))[:, None] - np.arange(len(own))
-        gram = np.where(lags >= 0, own[np.abs(lags)], own[np.abs(lags)].conj())
-        taps = np.linalg.solve(gram + (_RIDGE * energy + 4 * left / len(model)) * np.eye(len(own)), cross)
+        taps = _solve(own, _RIDGE * energy + 4 * left / len(model), cross)
         if np.vdot(taps, cross).real > _SIGNIFICANT * len(taps) * left / len(model):
             _add_filtered(ours, taps)
             energy, left = _fit_gain(theirs, ours, segment)

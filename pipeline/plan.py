@@ -24,7 +24,7 @@ class Plan:
         wanted = self.channels
         if self.at_centre:
             bandwidth_hz = run.bandwidth_hz or wanted[0].bandwidth_hz
-            wanted = (replace(wanted[0], offset_hz=run.channel_hz, bandwidth_hz=bandwidth_hz),)
+            wanted = (replace(wanted[0], offset_hz=run.shift_hz, bandwidth_hz=bandwidth_hz),)
         placed = [self._in_stream(channel, run) for channel in wanted]
         if run.bandwidth_hz:
             return [c for c in placed if c.bandwidth_hz == run.bandwidth_hz and abs(c.offset_hz) < c.bandwidth_hz / 8]

@@ -66,7 +66,7 @@ def rebuild(reading: Reading, bins: Ints, tools: Tools) -> Rebuilt:
     """`bins` are the data symbols that `reading` was last fitted to; with none, only the opening is built."""
     excerpt, lock, symbols = reading.excerpt, reading.lock, reading.symbols
     size = OVERSAMPLING << lock.sf
-    (centre,), (turns,), (cfo_bins,) = reading.track(symbols.times[:1])
+    centre, turns, cfo_bins = reading.track(symbols.times[:1]).ravel().tolist()
     earlier = _walk_back(
         excerpt.samples, centre - excerpt.origin, size + symbols.states[0, 1, 1], turns, cfo_bins,
         reading.amplitude, lock.inverted, tools,
@@ -94,24 +94,28 @@ def rebuild(reading: Reading, bins: Ints, tools: Tools) -> Rebuilt:
 
 
 @kernel
-def _band_powers(samples: Samples, centres: Doubles, cfo_bins: float, inverted: bool, tools: Tools) -> Doubles:
-    m, out = tools.powers.size, np.empty(centres.size)
-    for i in range(centres.size):
-        resample(samples, centres[i], 0.0, cfo_bins / (2 * m), inverted, tools)
+def _quiet_power(
+    samples: Samples, anchor: float, times: Doubles, count: int, cfo_bins: float, inverted: bool, tools: Tools
+) -> float:
+    m, found = tools.powers.size, np.empty(count)
+    least, total, quiet, passed = 1e300, 0.0, 0, 0.0
+    for i in range(count):
+        centre = anchor + OVERSAMPLING * m * times[(2 * i + 1) * times.size // (2 * count)]
+        resample(samples, centre, 0.0, cfo_bins / (2 * m), inverted, tools)
         energy = F32(0)
         for n in range(m):
             energy += tools.chips[0, n] ** 2 + tools.chips[1, n] ** 2
-        out[i] = energy / m
-    return out
+        found[i], least = energy / m, min(least, energy / m)
+    for power in found:
+        if power <= least * (1 + 6 / math.sqrt(m)):  # the rest lie under other frames
+            total, quiet = total + power, quiet + 1
+    for tap in tools.taps[0].flat:
+        passed += OVERSAMPLING * tap * tap  # the filter's share of a bandwidth's noise
+    return total / quiet / passed + 1e-30
 
 
 def noise_power(remainder: Excerpt, reading: Reading, tools: Tools) -> float:
     """The power inside the frame's bandwidth where that is least, in a stream that it was taken out of."""
-    lock = reading.lock
-    count = min(_NOISE_SYMBOLS, 5 + (2048 >> lock.sf))
-    times = reading.symbols.times[np.arange(1, 2 * count, 2) * reading.count // (2 * count)]
-    centres = lock.anchor - remainder.origin + (OVERSAMPLING << lock.sf) * times
-    found = _band_powers(remainder.samples, centres, lock.cfo_bins, lock.inverted, tools)
-    quiet = found[found <= found.min() * (1 + 6 / math.sqrt(1 << lock.sf))]  # the rest lie under other frames
-    passed = OVERSAMPLING * float(np.square(tools.taps[0]).sum())  # the filter's share of a bandwidth's noise
-    return float(quiet.mean()) / passed + 1e-30
+    lock, times = reading.lock, reading.symbols.times[: reading.count]
+    count, anchor = min(_NOISE_SYMBOLS, 5 + (2048 >> lock.sf)), float(lock.anchor - remainder.origin)
+    return _quiet_power(remainder.samples, anchor, times, count, lock.cfo_bins, lock.inverted, tools)

@@ -49,15 +49,15 @@ class Receiver:
         self, rate_hz: float, channels: Sequence[Channel], start_sample: int = 0, keep_excerpts: bool = False
     ) -> None:
         self._channeliser = Channeliser(rate_hz, channels, start_sample)
-        places = list(zip(channels, self._channeliser.taps, self._channeliser.positions, strict=True))
+        places = list(zip(channels, self._channeliser.ratios, self._channeliser.positions, strict=True))
         self._scanners = [(make_scanner(channel, position), channel) for channel, _, position in places]
         self._untanglers = [Untangler(*place, keep_excerpts) for place in places]
 
     @property
     def settled_sample(self) -> float:
         """No frame whose downchirps start before this input sample is still to come."""
-        lanes = zip(self._untanglers, self._channeliser.taps, strict=True)
-        return min(untangler.settled / tap.ratio for untangler, tap in lanes)
+        lanes = zip(self._untanglers, self._channeliser.ratios, strict=True)
+        return min(untangler.settled / ratio for untangler, ratio in lanes)
 
     def push(self, samples: Samples, hurry: bool = False) -> Batch:
         """In a `hurry`, frames that failed are not tried again after cancellation."""

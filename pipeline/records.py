@@ -40,7 +40,6 @@ class Run:
     session: int = 0  # changes when the source starts again
     # A gateway may send single channels, each as a stream of its own:
     shift_hz: float = 0.0  # from `center_hz` to the middle of this stream
-    channel_hz: float = 0.0  # and to the channel, which is within an FFT bin of that
     bandwidth_hz: float | None = None
     sdr_rate_hz: float | None = None
 

@@ -19,6 +19,7 @@ from .records import Doubles, Floats, Ints
 _ROUNDS = 6
 _SETTLED = 1e-6  # doubt under which more rounds change nothing
 _LEAST_BELIEF = 1e-9
+_CLEAN = 1e-5  # the likelihood of all other bins of a block, under which there is nothing to decide
 
 
 @dataclass(frozen=True, slots=True)
@@ -191,6 +192,34 @@ def _finish(
     return words, shares, score
 
 
+@leaf
+def _best_and_rest(row: Floats) -> tuple[int, float]:
+    """The rest is at least 1 unless one bin alone is the best."""
+    best, tops, rest = np.int32(0), np.int32(0), np.float32(0)
+    for k in range(row.size):
+        top = row[k] > 0.5
+        best, tops = np.int32(best + np.int32(k) * top), np.int32(tops + top)
+        rest += np.float32(0) if top else row[k]
+    return int(best), float(rest) + abs(tops - 1)
+
+
+@kernel
+def _read_clean(rows: Floats, codebook: Ints, width: int) -> tuple[Ints, Ints, Doubles, float]:
+    """Nibbles, bins, trust and doubt, if the best bins are a codeword that has no rival. Otherwise the doubt is 1."""
+    count, m = rows.shape
+    nibbles, bins, trust = np.zeros(width, np.int64), np.empty(count, np.int64), np.ones(count)
+    spacing, rivals = m >> width, 0.0
+    for symbol in range(count):
+        bins[symbol], rest = _best_and_rest(rows[symbol])
+        value, off = divmod((bins[symbol] - 1) % m, spacing)
+        word, rivals = value ^ value >> 1, rivals + rest
+        if off or rivals > _CLEAN or (symbol >= 4 and word != _word(nibbles, codebook, symbol)):
+            return nibbles, bins, trust, 1.0
+        for bit in range(width if symbol < 4 else 0):
+            nibbles[(symbol + bit) % width] |= (word >> bit & 1) << symbol
+    return nibbles, bins, trust, rivals * rivals  # any other codeword differs in two symbols
+
+
 class SoftBlock:
     """A block's likelihoods. Of its codewords, `used` carry the frame and the rest are padding.
 
@@ -202,10 +231,14 @@ class SoftBlock:
         self._coded = self._used if free_padding else block.rows
         self._bins = _word_bins(sf, block.rows)
         self._codebook, self._exact = CODEBOOKS[block.cr], block.cr == 1 and self._coded == block.rows
-        self._table = _gather(self._rows, self._bins, block.rows, self._coded)
+
+    @functools.cached_property
+    def _table(self) -> Doubles:
+        return _gather(self._rows, self._bins, self._width, self._coded)
 
     def decide(self) -> Decision:
-        return self._describe(*self._search())
+        nibbles, bins, trust, doubt = _read_clean(self._rows, self._codebook, self._width)
+        return Decision(nibbles, bins, 0.0, doubt, trust) if doubt < 1 else self._describe(*self._search())
 
     def _search(self) -> tuple[Ints, float]:
         nibbles = np.zeros(self._width, np.int64)

@@ -38,6 +38,9 @@ _FAR_OFFSET_PENALTY = 1.5  # log odds against an offset over a sixteenth of the 
 _AHEAD, _OFFSET_VARIANCE, _LEVER, _DRIFT_RESOLVED_BINS = 7.0, 0.1, 22.0, 0.006
 _FAINT_LEVEL = 16.0
 _MIN_SCORE, _RIVAL_MARGIN = 2.0, 7.0
+# Least sum of the preamble's power and the score. Noise seldom reaches it, and a frame under it is
+# 2 dB too faint to decode. Both grow with the spreading factor.
+_EVIDENCE, _EVIDENCE_PER_SF = 3.5, 2.3
 
 
 @leaf
@@ -181,6 +184,15 @@ def _log_ratio(value: complex, expected: complex, noise: float) -> float:
 
 
 @leaf
+def _in_phase_bound(value: complex, power: float, noise: float) -> float:
+    """No less than `_log_ratio` for a peak of this power and any phase, and far cheaper."""
+    absent = value.real**2 + value.imag**2
+    present = absent + power - 2 * math.sqrt(absent * power)
+    ratio = (_TAIL * noise + absent) / (_TAIL * noise + present)
+    return (_TAIL + 1) * 2 * (math.sqrt(ratio) - 1)
+
+
+@leaf
 def _bin(spectra: Floats, window: int, bin_: int) -> complex:
     return complex(spectra[window, 0, bin_], spectra[window, 1, bin_])
 
@@ -262,7 +274,7 @@ def _locate(
     power = abs(peak) ** 2
     for j in range(noise.size):
         noise[j] = max(noise[j], _MISMATCH * power)
-    found = np.full((_SHORTLIST, 6), -1e9)
+    found, worst = np.full((_SHORTLIST, 6), -1e9), 0
     for place in range(_EARLIEST - _FIRST, _LATEST + 1 - _FIRST):
         before, total, length = -1e9, 0.0, 0
         for count in range(1, place - 1):
@@ -280,17 +292,19 @@ def _locate(
             both = first + second
             if both.real**2 + both.imag**2 < min(3 * pair_noise, power) + 0.2 * power:
                 continue
+            at_best = _in_phase_bound(first, power, noise[place]) + _in_phase_bound(second, power, noise[place + 1])
+            if before + at_best <= found[worst, 0]:
+                continue
             expected = peak * cmath.exp(-2j * np.pi * (k * k % m) / m)
             twist = trust * cmath.phase(both * expected.conjugate())
             expected *= cmath.exp(1j * twist)
             score = _log_ratio(first, expected, noise[place]) + _log_ratio(second, expected, noise[place + 1])
             score -= twist * twist / (2 * phase_variance) + _FAR_OFFSET_PENALTY * (16 * abs(k) > m)
-            worst = 0
-            for row in range(_SHORTLIST):
-                worst = row if found[row, 0] < found[worst, 0] else worst
             if before + score > found[worst, 0]:
                 found[worst, 0], found[worst, 1], found[worst, 2] = before + score, score, place
                 found[worst, 3], found[worst, 4], found[worst, 5] = k, length, twist
+                for row in range(_SHORTLIST):
+                    worst = row if found[row, 0] < found[worst, 0] else worst
     for row in range(_SHORTLIST):
         if found[row, 0] > -1e9:
             twisted = peak * cmath.exp(0.55j * found[row, 5])
@@ -344,6 +358,8 @@ def _locks(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tools: To
         sync_table(sf, channel.sync_words),
     )  # fmt: skip
     ranked = sorted(found.tolist(), reverse=True)[:3]
+    if power + max(ranked[0][1], 0.0) < _EVIDENCE + _EVIDENCE_PER_SF * sf:
+        return None
     locks = []
     for total, score, place, k, length, twist in ranked:
         if score > _MIN_SCORE and total > ranked[0][0] - _RIVAL_MARGIN:

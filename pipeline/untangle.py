@@ -11,7 +11,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .backlog import Backlog
-from .channelise import Tap
 from .coarse import ONGOING_WINDOWS
 from .dechirp import Excerpt, make_tools
 from .demodulate import Reading, Style
@@ -109,12 +108,12 @@ def _same_lock(first: Lock, second: Lock) -> bool:
 class Untangler:
     """Feed it a channel's samples and the hypotheses found in them.
 
-    With `keep_excerpts`, each miss carries its samples, for combining or saving.
+    `ratio` is its samples for each of the input's. With `keep_excerpts`, each miss carries its samples,
+    for combining or saving.
     """
 
-    def __init__(self, channel: Channel, tap: Tap, position: int, keep_excerpts: bool = False) -> None:
-        channel = replace(channel, max_cfo_hz=channel.max_cfo_hz + abs(tap.mistuning_hz))
-        self._channel, self._tap, self._method = channel, tap, METHODS[channel.receiver]
+    def __init__(self, channel: Channel, ratio: float, position: int, keep_excerpts: bool = False) -> None:
+        self._channel, self._ratio, self._method = channel, ratio, METHODS[channel.receiver]
         self._keep_excerpts = keep_excerpts
         self._cancels = self._method.cancels and not channel.detect_only
         self._tools = {sf: make_tools(sf) for sf in channel.sfs}
@@ -147,6 +146,7 @@ class Untangler:
         self._arriving.sort(key=lambda hypothesis: (hypothesis.ready, hypothesis.sf, hypothesis.inverted))
         batch = Batch()
         while self._now + self._tick <= self._backlog.end:
+            self._skip_idle_ticks()
             self._advance(batch, ended=False)
         return batch
 
@@ -161,6 +161,15 @@ class Untangler:
             self._give_up(candidate, batch)
         self._candidates = []
         return batch
+
+    def _skip_idle_ticks(self) -> None:
+        """Up to the one before the next that has work, or before the last in hand."""
+        if not (self._candidates or self._preambles) and self._rescanner.earliest() == math.inf:
+            due = self._arriving[0].ready + self._tick - 1 if self._arriving else self._backlog.end
+            idle_until = (min(due, self._backlog.end) // self._tick - 1) * self._tick
+            if idle_until > self._now:
+                self._now = idle_until
+                self._forget(Batch())
 
     def _advance(self, batch: Batch, ended: bool) -> None:
         holds = [self.settled + _NOTICE_SYMBOLS * self._slowest, *(run.first for run in self._preambles)]
@@ -279,8 +288,8 @@ class Untangler:
         if copies:
             return []
         if self._channel.sync_words and reading.sync_word() not in self._channel.sync_words:
-            heard = describe(outcome, rebuilt, None, self._channel, self._tap)
-            batch.misses.append(Miss(heard, "sync word", self._channel, self._tap, lock))
+            heard = describe(outcome, rebuilt, None, self._channel, self._ratio)
+            batch.misses.append(Miss(heard, "sync word", self._channel, self._ratio, lock))
             return []
         return [found]
 
@@ -304,7 +313,7 @@ class Untangler:
         if not self._cancels:
             remainder = Excerpt(remainder.between(rebuilt.first, found.stop) - rebuilt.samples, rebuilt.first)
         noise = noise_power(remainder, reading, self._tools[reading.lock.sf])
-        return replace(describe(found.outcome, rebuilt, noise, self._channel, self._tap), recovered=found.recovered)
+        return replace(describe(found.outcome, rebuilt, noise, self._channel, self._ratio), recovered=found.recovered)
 
     def _forget(self, batch: Batch) -> None:
         now = self._now
@@ -349,7 +358,7 @@ class Untangler:
         if failure is None:
             return
         lock = failure.reading.lock
-        heard = describe(failure, None, None, channel, self._tap)
+        heard = describe(failure, None, None, channel, self._ratio)
         sure = lock.score > _SURE_LOCK or failure.header is not None
         wanted = not channel.sync_words or heard.sync_word in channel.sync_words
         ghost = failure.header is None and any(_overshadows(found, lock) for found in self._found)
@@ -370,7 +379,7 @@ class Untangler:
         excerpt = None
         if self._keep_excerpts and stop - first <= COMBINE_MAX_SAMPLES:
             excerpt = Excerpt(self._backlog.visible.between(first, stop).copy(), first)
-        batch.misses.append(Miss(heard, reason, channel, self._tap, lock, excerpt))
+        batch.misses.append(Miss(heard, reason, channel, self._ratio, lock, excerpt))
 
 
 def _echoes(found: _Found, other: _Found) -> bool:

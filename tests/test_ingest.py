@@ -62,9 +62,7 @@ def test_a_truncated_bare_message_does_not_spoil_the_stream_for_good():
 
 
 def test_the_wire_format_is_as_documented():
-    header = struct.pack(
-        "<4sBBHIQQq6dff", b"LZNS", 1, 1, 4, 2, 7, 1000, CHUNK.time_ns, 250e3, 868.1e6, 0, 0, 0, 0, 2, 0
-    )
+    header = struct.pack("<4sBBHIQQq5dff", b"LZNS", 1, 1, 4, 2, 7, 1000, CHUNK.time_ns, 250e3, 868.1e6, 0, 0, 0, 2, 0)
     message = memoryview(header + b"roof\0\0\0\0" + struct.pack("<4h", 16384, 0, 0, -8192))
     chunk = wire.unpack(message)
     assert wire.sender(message) == "roof" and chunk.samples.tolist() == [1, -0.5j]

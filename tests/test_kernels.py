@@ -53,7 +53,7 @@ def test_the_channeliser_passes_a_tone_with_its_time_and_phase(rate_hz):
     channeliser = Channeliser(rate_hz, [Channel(offset_hz)])
     samples = np.exp(2j * np.pi * (offset_hz + tone_hz) / rate_hz * np.arange(round(rate_hz / 4))).astype(np.complex64)
     (out,) = channeliser.push(samples)
-    expected = np.exp(2j * np.pi * (tone_hz + channeliser.taps[0].mistuning_hz) / 250e3 * np.arange(len(out)))
+    expected = np.exp(2j * np.pi * tone_hz / 250e3 * np.arange(len(out)))
     assert len(out) > 30_000 and np.abs(out - expected)[200:].max() < 2e-3
 
 

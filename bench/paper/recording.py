@@ -43,7 +43,7 @@ def judge_recording(path: str, truth: Path, radio: Settings) -> Iterator[tuple[i
     run = recording.runs()[0]
     channel = make_plan({"preamble": 8} | radio).place(run)[0]
     channeliser = Channeliser(run.rate_hz, [channel])
-    if (recording.n_samples or 0) * channeliser.taps[0].ratio > _MAX_SAMPLES:
+    if (recording.n_samples or 0) * channeliser.ratios[0] > _MAX_SAMPLES:
         raise InputError(f"{path} is over {_MAX_SAMPLES} channel samples long: cut it, and its truth, into parts")
     samples = np.concatenate([channeliser.push(chunk.samples)[0] for chunk in recording.chunks()] + channeliser.flush())
     for (sf, sync_word), payloads in sent.items():

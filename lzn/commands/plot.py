@@ -33,14 +33,14 @@ def _windows(recording: Recording, heard: Reception, sdr_ppm: float) -> tuple[Sa
     channeliser = Channeliser(
         rate_hz, [Channel(heard.offset_hz, heard.bandwidth_hz, heard.frequency_hz, sdr_ppm=sdr_ppm)], first
     )
-    (origin,), (tap,), pieces = channeliser.positions, channeliser.taps, []
+    (origin,), (ratio,), pieces = channeliser.positions, channeliser.ratios, []
     for chunk in recording.chunks():
         pieces += channeliser.push(chunk.samples[max(first - chunk.position, 0) : stop - chunk.position])
         if chunk.stop >= stop:
             break
     excerpt, tools = Excerpt(np.concatenate(pieces + channeliser.flush()), origin), make_tools(heard.sf)
-    cfo_bins = (heard.cfo_hz + tap.mistuning_hz) * heard.symbol_s * (-1 if heard.inverted else 1)
-    anchor = heard.sync_sample * tap.ratio
+    cfo_bins = heard.cfo_hz * heard.symbol_s * (-1 if heard.inverted else 1)
+    anchor = heard.sync_sample * ratio
     ups = cut_windows(excerpt, anchor, -count - 2, count + 2, cfo_bins, heard.inverted, 1, tools)
     return ups, cut_windows(excerpt, anchor, 0, 2, cfo_bins, heard.inverted, -1, tools), count
 
