@@ -5,13 +5,15 @@ inverse FFT, so any ratio of rates is exact.
 """
 
 import functools
+import itertools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .emit import Routine, Writer, compiled
+from .emit import Routine, Writer, compiled, run
 from .fft import Complex, fft, planar_fft, routine, shape, store_planar, write_fft
 from .jit import disjoint, exact, leaf
 from .records import OVERSAMPLING, Channel, Floats, Ints, Samples
@@ -148,10 +150,16 @@ def _retune(re: Floats, im: Floats, count: int, turns: np.float32, step: np.floa
 
 
 @leaf
-def _transform(bank: _Bank, parts: Floats, first_block: int, stop_block: int, origins: Ints, out: Floats) -> None:
-    """`parts` begins with the first block. Each channel's position 0 lies at its origin in `out`."""
-    for block in range(first_block, stop_block):
-        fft(bank.forward, parts[2 * (block - first_block) * bank.hop :], bank.spectrum)
+def _transform(
+    bank: _Bank, head: Samples, joined: int, rest: Samples, first_block: int, stop_block: int, origins: Ints,
+    out: Floats,
+) -> None:  # fmt: skip
+    """The first `joined` blocks lie in `head`, and the others in `rest`. Origins are each channel's 0 in `out`."""
+    for index, block in enumerate(range(first_block, stop_block)):
+        if index < joined:
+            run(bank.forward, head[index * bank.hop :], bank.spectrum, 0)
+        else:
+            run(bank.forward, rest[(index - joined) * bank.hop :], bank.spectrum, 0)
         for channel in range(len(bank.cuts)):
             cut = bank.cuts[channel]
             plan = Routine(cut.address, bank.twiddles[cut.kind], bank.scratch[0])
@@ -226,19 +234,17 @@ class Channeliser:
         """The next samples of each channel. NaN and infinite input counts as zero."""
         bank, held, samples = self._bank, len(self._held), np.ascontiguousarray(samples, np.complex64)
         count = max(held + len(samples) - 2 * bank.margin, 0) // bank.hop
-        first_block, firsts = self._block, np.array(self.positions)
+        first_block, firsts = self._block, self.positions
         self._block += count
-        lengths = self.positions - firsts
-        ends = lengths.cumsum()
-        out, origins = np.empty(ends[-1], np.complex64), ends - lengths - firsts
+        ends = [0, *itertools.accumulate(map(operator.sub, self.positions, firsts))]
+        out, origins = np.empty(ends[-1], np.complex64), np.array(list(map(operator.sub, ends, firsts)))
         joined = min(-(-held // bank.hop), count)  # blocks that begin in what was held; the rest need no copy
         head = np.concatenate([self._held, samples[: bank.size]])
-        _transform(bank, read_only(head.view(F32)), first_block, first_block + joined, origins, out.view(F32))
-        if count > joined:
-            rest = read_only(samples[joined * bank.hop - held :].view(F32))
-            _transform(bank, rest, first_block + joined, self._block, origins, out.view(F32))
-        self._held = np.concatenate([self._held[count * bank.hop :], samples[max(count * bank.hop - held, 0) :]])
-        return [out[end - length : end] for end, length in zip(ends.tolist(), lengths.tolist(), strict=True)]
+        rest = samples[max(joined * bank.hop - held, 0) :]
+        _transform(bank, head, joined, read_only(rest), first_block, self._block, origins, out.view(F32))
+        used = count * bank.hop
+        self._held = np.concatenate([self._held[used:], samples[max(used - held, 0) :]])
+        return [out[first:stop] for first, stop in itertools.pairwise(ends)]
 
     def flush(self) -> list[Samples]:
         """What is still inside, as if silence followed."""

@@ -3,6 +3,9 @@
 A sum keeps weak preambles that the paper's minimum loses; the clip keeps colliders' peaks out.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from .emit import Routine
@@ -29,26 +32,61 @@ _LOOKAHEAD = 2 * _NEIGHBOURS
 #: A long preamble is announced once in this many windows.
 ONGOING_WINDOWS = 16
 _WINDOW, _LAG, _HALF_BIN, _SUM, _LEVEL = range(5)
+_TILE_CELLS = 2048
+
+
+class _Memory(NamedTuple):
+    powers: Floats  # of the latest window
+    codes: np.ndarray  # of a tile of it
+    ring: np.ndarray  # the codes of the last windows
+    sums: np.ndarray
+    clipped: Ints  # cells in each of those windows; -1 until they are counted
 
 
 @disjoint
-def _replace(powers: Floats, scale: np.float32, codes: np.ndarray, sums: np.ndarray) -> tuple[float, int]:
-    top, clipped, clip = np.int16(0), np.int16(0), np.uint16(_CLIP_CODE)
+def _encode(powers: Floats, scale: np.float32, codes: np.ndarray) -> None:
     for k in range(powers.size):
-        code = np.uint16(F32(powers[k] * scale + F32(_BIAS)).view(np.int32) >> 15)
-        total = np.int16(sums[k] + np.int16(min(code, clip)) - np.int16(min(codes[k], clip)))
-        codes[k], sums[k] = code, total
-        top, clipped = max(top, total), np.int16(clipped + (code >= clip))
-    return top / _STEPS, int(clipped)
+        codes[k] = np.uint16(F32(powers[k] * scale + F32(_BIAS)).view(np.int32) >> 15)
+
+
+@disjoint
+def _replace(codes: np.ndarray, oldest: np.ndarray, sums: np.ndarray) -> float:
+    """Returns the highest sum. Apart from `_encode`, this loop has twice the lanes."""
+    top, clip = np.int16(0), np.uint16(_CLIP_CODE)
+    for k in range(sums.size):
+        total = np.int16(sums[k] + np.int16(min(codes[k], clip)) - np.int16(min(oldest[k], clip)))
+        oldest[k], sums[k], top = codes[k], total, max(top, total)
+    return top / _STEPS
 
 
 @leaf
-def _slide(
-    windows: Floats, index: int, plan: Routine, powers: Floats, ring: np.ndarray, row: int, sums: np.ndarray
-) -> tuple[float, int]:
-    """Put a window in place of the oldest. Returns the highest sum, and how many of its cells were clipped."""
-    cell_powers(plan, windows[index * powers.size :], powers)
-    return _replace(powers, F32(_STEPS / noise_power(powers[: powers.size // 2])), ring[row], sums)
+def _slide(windows: Floats, start: int, first_window: int, plan: Routine, memory: _Memory) -> tuple[int, float]:
+    """Take in windows from index `start`, until some cell's sum may pass. Returns that index, or -1, and the sum."""
+    powers, codes, ring, sums, clipped = memory
+    for index in range(start, windows.size // powers.size):
+        row = (first_window + index) % WINDOWS
+        cell_powers(plan, windows[index * powers.size :], powers)
+        scale, top, clipped[row] = F32(_STEPS / noise_power(powers[: powers.size // 2])), 0.0, -1
+        for first in range(0, powers.size, codes.size):
+            stop = first + codes.size
+            _encode(powers[first:stop], scale, codes)
+            top = max(top, _replace(codes, ring[row, first:stop], sums[first:stop]))
+        if top >= _THRESHOLD:
+            return index, top
+    return -1, 0.0
+
+
+@leaf
+def _threshold(memory: _Memory) -> float:
+    crowding = -_CLIPPED_BY_NOISE * memory.sums.size - _CLIPPED_BY_OWN_PEAK
+    for row in range(WINDOWS):
+        if memory.clipped[row] < 0:
+            codes, count = memory.ring[row], np.int16(0)
+            for k in range(codes.size):
+                count = np.int16(count + (codes[k] >= np.uint16(_CLIP_CODE)))
+            memory.clipped[row] = count
+        crowding += memory.clipped[row] / WINDOWS
+    return min(_THRESHOLD + max(crowding, 0.0), _CROWDED_THRESHOLD)
 
 
 @leaf
@@ -94,18 +132,32 @@ def _drop_skirt(cell: int, itself: bool, ring: np.ndarray, cells: Doubles, count
 
 
 @leaf
+def _next_over(sums: np.ndarray, start: int, least: int) -> int:
+    """The next cell that reaches this, or -1. Stretches without one are passed over in vectors."""
+    for first in range(start - start % 128, sums.size, 128):
+        stretch, top = sums[first : first + 128], np.int16(0)
+        for k in range(stretch.size):
+            top = max(top, stretch[k])
+        for k in range(max(start, first), first + 128 * (top >= least)):
+            if sums[k] >= least:
+                return k
+    return -1
+
+
+@leaf
 def _pick(threshold: float, sums: np.ndarray, ring: np.ndarray, middle: int, cells: Doubles, hits: Doubles) -> int:
     """The cells over the threshold, strongest first, less those that are a stronger one's skirt."""
     m, count, least = sums.size // 4, 0, int(threshold * _STEPS)
-    for k in range(sums.size):
-        if sums[k] >= least:
-            product = 1.0
-            for row in range(WINDOWS):
-                product *= 1.0 + _level(ring[row, k])
-            place = min(count, _MAX_CELLS - 1)
-            if count < _MAX_CELLS or product > cells[place, 1]:
-                cells[place, 0], cells[place, 1], cells[place, 2] = k, product, _peak_chips(k, m)
-                count = place + 1
+    k = _next_over(sums, 0, least)
+    while k >= 0:
+        product = 1.0
+        for row in range(WINDOWS):
+            product *= 1.0 + _level(ring[row, k])
+        place = min(count, _MAX_CELLS - 1)
+        if count < _MAX_CELLS or product > cells[place, 1]:
+            cells[place, 0], cells[place, 1], cells[place, 2] = k, product, _peak_chips(k, m)
+            count = place + 1
+        k = _next_over(sums, k + 1, least)
     # At either end of a loud preamble, noise lifts some of its skirt over the threshold before its peak.
     count = _drop_skirt(_strongest(ring[middle]), False, ring, cells, count)
     for found in range(_MAX_HITS):
@@ -123,22 +175,19 @@ def _pick(threshold: float, sums: np.ndarray, ring: np.ndarray, middle: int, cel
 
 
 @kernel
-def _search(
-    windows: Floats, first_window: int, plan: Routine, powers: Floats, ring: np.ndarray, sums: np.ndarray, counts: Ints
-) -> Doubles:
-    m = sums.size // 4
-    hits, cells, count = np.empty((4 * _MAX_HITS, 5)), np.empty((_MAX_CELLS, 3)), 0
-    for index in range(windows.size // (4 * m)):
-        row = (first_window + index) % WINDOWS
-        top, counts[row] = _slide(windows, index, plan, powers, ring, row, sums)
-        crowding = counts.sum() / WINDOWS - _CLIPPED_BY_NOISE * 4 * m - _CLIPPED_BY_OWN_PEAK
-        threshold = min(_THRESHOLD + max(crowding, 0.0), _CROWDED_THRESHOLD)
+def _search(windows: Floats, first_window: int, plan: Routine, memory: _Memory, earlier: Doubles) -> Doubles:
+    """The earlier hits, and those in these windows."""
+    hits, cells, count = np.concatenate((earlier, np.empty((_MAX_HITS, 5)))), np.empty((_MAX_CELLS, 3)), len(earlier)
+    index, top = _slide(windows, 0, first_window, plan, memory)
+    while index >= 0:
+        window, threshold = first_window + index, _threshold(memory)
         if top >= threshold:
             if count + _MAX_HITS > len(hits):
                 hits = np.concatenate((hits, hits))
-            for _ in range(_pick(threshold, sums, ring, (row + 4) % WINDOWS, cells, hits[count:])):
-                hits[count, _WINDOW] = first_window + index
+            for _ in range(_pick(threshold, memory.sums, memory.ring, (window + 4) % WINDOWS, cells, hits[count:])):
+                hits[count, _WINDOW] = window
                 count += 1
+        index, top = _slide(windows, index + 1, first_window, plan, memory)
     return hits[:count]
 
 
@@ -169,38 +218,40 @@ class ClippedSum:
 
     def __init__(self, sf: int, inverted: bool) -> None:
         self._sf, self._inverted, self._plan = sf, inverted, grid_plan(sf, inverted)
-        self._powers, self._counts = aligned(4 << sf), np.zeros(WINDOWS, np.int64)
-        self._ring, self._sums = aligned(WINDOWS, 2 << sf).view(np.uint16), aligned(2 << sf).view(np.int16)
+        cells = 4 << sf
+        self._memory = _Memory(
+            aligned(cells), aligned(min(cells, _TILE_CELLS) // 2).view(np.uint16),
+            aligned(WINDOWS, cells // 2).view(np.uint16), aligned(cells // 2).view(np.int16),
+            np.zeros(WINDOWS, np.int64),
+        )  # fmt: skip
         self._hits = np.empty((0, 5))
         self._forget()
 
     def feed(self, windows: Floats, first_window: int) -> list[Hypothesis]:
-        new = _search(windows, first_window, self._plan, self._powers, self._ring, self._sums, self._counts)
-        if len(new):
-            self._hits = np.concatenate([self._hits, new])
+        self._hits = _search(windows, first_window, self._plan, self._memory, self._hits)
         return self._judge(first_window + len(windows) // (4 << self._sf) - 1 - _LOOKAHEAD)
 
     def restart(self) -> list[Hypothesis]:
         """Judge the last hits without waiting for more windows, and forget the stream."""
-        found = self._judge(np.inf)
+        found = self._judge(math.inf)
         self._forget()
         return found
 
     def _forget(self) -> None:
-        self._ring[:], self._sums[:], self._counts[:], self._judged = _ZERO_CODE, 0, 0, -np.inf
+        self._memory.ring[:], self._memory.sums[:], self._memory.clipped[:] = _ZERO_CODE, 0, 0
+        self._judged = -math.inf
 
     def _judge(self, last_window: float) -> list[Hypothesis]:
         hits, m, judged = self._hits, 1 << self._sf, self._judged
         self._judged = last_window
         if not len(hits):
             return []
-        kinds, windows = _classify(hits, m), hits[:, _WINDOW]
-        wanted = (kinds == 1) | (kinds == 2) & (windows % ONGOING_WINDOWS == 0)
-        wanted &= (windows > judged) & (windows <= last_window)
-        self._hits = hits[windows > last_window - _NEIGHBOURS]
-        found = []
-        for (window, lag, half_bin, _, level), kind in zip(hits[wanted].tolist(), kinds[wanted], strict=True):
-            boundary = OVERSAMPLING * ((window + 1) * m + (lag + m / 2) % m - m / 2)
-            ready = read_until(int(window) + _LOOKAHEAD, self._sf)
-            found.append(Hypothesis(self._sf, self._inverted, boundary, half_bin, level, ready, bool(kind == 2)))
+        found, spent = [], 0
+        for (window, lag, half_bin, _, level), kind in zip(hits.tolist(), _classify(hits, m).tolist(), strict=True):
+            spent += window <= last_window - _NEIGHBOURS
+            if judged < window <= last_window and (kind == 1 or (kind == 2 and window % ONGOING_WINDOWS == 0)):
+                boundary = OVERSAMPLING * ((window + 1) * m + (lag + m / 2) % m - m / 2)
+                ready = read_until(int(window) + _LOOKAHEAD, self._sf)
+                found.append(Hypothesis(self._sf, self._inverted, boundary, half_bin, level, ready, kind == 2))
+        self._hits = hits[spent:]
         return found

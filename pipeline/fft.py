@@ -133,13 +133,21 @@ def shape(size: int) -> Shape | None:
     return Shape(size, width, (*(1 << (bits + k) // passes for k in reversed(range(passes))), *odd))
 
 
+def _stored_twiddles(size: int, radix: int) -> int:
+    """For each butterfly of a pass. In a large one, working out the rest is quicker than fetching them."""
+    return 1 if size > 512 else radix - 1
+
+
 @functools.cache
 def twiddles(size: int) -> Floats:
     """For each pass: (butterfly, output after the first, re or im, lane)."""
     split, tables = shape(size), []
     assert split is not None
     for radix in split.radices:
-        steps = np.arange(size // radix).reshape(-1, 1, split.width) * np.arange(1, radix)[:, None]
+        steps = (
+            np.arange(size // radix).reshape(-1, 1, split.width)
+            * np.arange(1, _stored_twiddles(size, radix) + 1)[:, None]
+        )
         tables.append(planar(np.exp(-2j * np.pi / size * steps)).ravel())
         size //= radix
     joined = aligned(sum(map(len, tables)))
@@ -175,6 +183,7 @@ def _write_passes(
     width, radix, stride = split.width, split.radices[level], split.strides[level]
     later = split.radices[level + 1 :]
     count = math.prod(later)
+    stored = _stored_twiddles(count * radix * width, radix)
     with writer.loop(count) as j:
         at = block.step(j, 2 * width)
         if len(later) > 1:  # there is padding in between
@@ -184,13 +193,14 @@ def _write_passes(
             inputs = [Complex.load(at + k * stride, width, width) for k in range(radix)]
         else:
             inputs = [load(j, first, width) for first in range(0, filled, count * width)]
-        turns = tables.step(j, 2 * width * (radix - 1))
+        turns = [Complex.load(tables.step(j, 2 * width * stored) + 2 * width * k, width, width) for k in range(stored)]
         for k, value in enumerate(_dft(inputs, radix)):
-            turned = value * Complex.load(turns + 2 * width * (k - 1), width, width) if k else value
-            turned.store(at + k * stride, width)
+            if k > len(turns):
+                turns.append(turns[k // 2 - 1] * turns[k - k // 2 - 1])
+            (value * turns[k - 1] if k else value).store(at + k * stride, width)
     if later:
         with writer.loop(radix) as k:
-            rest = tables + 2 * width * (radix - 1) * count
+            rest = tables + 2 * width * stored * count
             _write_passes(writer, split, level + 1, block.step(k, stride), rest, load, filled)
 
 

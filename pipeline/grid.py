@@ -8,6 +8,7 @@ the real and imaginary parts of the even samples, and then of the odd ones.
 """
 
 import functools
+import itertools
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -69,9 +70,14 @@ def _narrow(plan: Routine, parts: Floats, out: Floats) -> None:
 
 
 def narrow(excerpt: Excerpt, first: int, stop: int) -> Floats:
-    """These positions, which are edges of windows."""
+    """These positions, which are edges of windows. Only those at the excerpt's ends are padded."""
     out = aligned(2 * (stop - first), zeroed=False)
-    _narrow(_narrowing(), read_only(excerpt.between(first - _REACH, stop + _REACH).view(F32)), out)
+    low = min(max(-(-(excerpt.origin + _REACH) // _GROUP) * _GROUP, first), stop)
+    high = max(min((excerpt.end - _REACH) // _GROUP * _GROUP, stop), low)
+    for a, b in itertools.pairwise((first, low, high, stop)):
+        if b > a:
+            parts = read_only(excerpt.between(a - _REACH, b + _REACH).view(F32))
+            _narrow(_narrowing(), parts, out[2 * (a - first) : 2 * (b - first)])
     return out
 
 

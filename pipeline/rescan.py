@@ -1,5 +1,7 @@
 """Search again where cancellation has changed the stream."""
 
+import numpy as np
+
 from .coarse import WINDOWS, ClippedSum
 from .dechirp import Excerpt
 from .grid import Hypothesis, narrow
@@ -42,20 +44,34 @@ class Rescanner:
         return min(firsts, default=float("inf"))
 
     def search(self, excerpt: Excerpt, ended: bool) -> list[Hypothesis]:
+        due = sorted(self._take_due(excerpt.end, ended))
         found: list[Hypothesis] = []
+        narrowed, origin = np.zeros(0, F32), 0
+        for index, (first, stop, sf, inverted) in enumerate(due):
+            if not origin <= first < stop <= origin + len(narrowed) // 2:
+                reach = stop  # stretches that overlap are narrowed together
+                for later, later_stop, _, _ in due[index:]:
+                    reach = max(reach, later_stop) if later <= reach else reach
+                narrowed, origin = narrow(excerpt, first, reach), first
+            if (sf, inverted) not in self._detectors:
+                self._detectors[sf, inverted] = ClippedSum(sf, inverted)
+            detector = self._detectors[sf, inverted]
+            found += detector.feed(narrowed[2 * (first - origin) : 2 * (stop - origin)], first // (OVERSAMPLING << sf))
+            found += detector.restart()
+        return found
+
+    def _take_due(self, end: int, ended: bool) -> list[tuple[int, int, int, bool]]:
+        """The first and last position, the SF and the polarity of each search that is worth making now."""
+        due = []
         for (sf, inverted), stretches in self._stale.items():
             size, later = OVERSAMPLING << sf, []
             for low, high in stretches:
-                stop = high if ended else min(high, excerpt.end // size)
+                stop = high if ended else min(high, end // size)
                 if stop < high and stop - low < _WORTH_A_PASS_WINDOWS:
                     later.append((low, high))
                     continue
                 if stop < high:
                     later.append((stop, high))
-                if (sf, inverted) not in self._detectors:
-                    self._detectors[sf, inverted] = ClippedSum(sf, inverted)
-                detector, first = self._detectors[sf, inverted], low - WINDOWS + 1
-                found += detector.feed(narrow(excerpt, first * size, stop * size).view(F32), first)
-                found += detector.restart()
+                due.append(((low - WINDOWS + 1) * size, stop * size, sf, inverted))
             stretches[:] = later
-        return found
+        return due
