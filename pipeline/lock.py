@@ -11,6 +11,8 @@ from .records import OVERSAMPLING, Doubles, Ints
 
 #: Preamble symbols that synchronisation and tracking use. Earlier ones are only counted.
 PREAMBLE_USED = 8
+#: A lock's score that noise does not reach.
+SURE_SCORE = 12.0
 # Spreads of the priors. The carrier offset says nothing here about the clock: recordings are
 # retuned, satellites have Doppler and some SDRs have two crystals.
 _CLOCK_SPREAD_PPM = 15.0

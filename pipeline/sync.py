@@ -15,7 +15,7 @@ from .dechirp import REACH_SAMPLES, Excerpt, Tools, dechirp, resample
 from .fft import fft
 from .grid import Hypothesis
 from .jit import kernel, leaf
-from .lock import PREAMBLE_USED, Lock, SyncTable, drift_priors, slip_spread_samples, sync_table
+from .lock import PREAMBLE_USED, SURE_SCORE, Lock, SyncTable, drift_priors, slip_spread_samples, sync_table
 from .records import OVERSAMPLING, Channel, Doubles, Floats, Samples
 from .vector import noise_power, powers
 
@@ -348,7 +348,8 @@ def _locks(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tools: To
         excerpt.samples, hypothesis.boundary - excerpt.origin, hypothesis.cfo_bins, inverted, tools,
         slip_spread_samples(sf), mean_drift, drift_spread,
     )  # fmt: skip
-    if power < _PREAMBLE_THRESHOLD:
+    least_evidence = _EVIDENCE + _EVIDENCE_PER_SF * sf
+    if power < max(_PREAMBLE_THRESHOLD, least_evidence - SURE_SCORE):
         return None
     drift_variance = (2 * math.pi * _LEVER * min(drift_spread, _DRIFT_RESOLVED_BINS)) ** 2
     phase_variance = _OFFSET_VARIANCE + drift_variance
@@ -358,7 +359,7 @@ def _locks(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tools: To
         sync_table(sf, channel.sync_words),
     )  # fmt: skip
     ranked = sorted(found.tolist(), reverse=True)[:3]
-    if power + max(ranked[0][1], 0.0) < _EVIDENCE + _EVIDENCE_PER_SF * sf:
+    if power + max(ranked[0][1], 0.0) < least_evidence:
         return None
     locks = []
     for total, score, place, k, length, twist in ranked:

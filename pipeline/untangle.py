@@ -17,7 +17,7 @@ from .demodulate import Reading, Style
 from .describe import Miss, describe
 from .frame import Outcome, end_position
 from .grid import Hypothesis
-from .lock import Lock
+from .lock import SURE_SCORE, Lock
 from .methods import METHODS
 from .rebuild import Rebuilt, noise_power, rebuild
 from .records import OVERSAMPLING, Channel, Gap, Reception, Samples
@@ -34,7 +34,6 @@ _WORK_PER_SAMPLE = 500  # samples that attempts may read, for each sample of the
 _FAINT_LEVEL, _LOUD_SNR = 20.0, 0.25
 _DROWNED = 16.0  # times weaker than a frame of its own SF
 _MAX_ECHOES, _ECHO_MATTERS = 4, 0.02
-_SURE_LOCK = 12.0  # a score that noise does not reach
 #: What is kept for combining when a header fails, and the most that is kept at all.
 COMBINE_SYMBOLS, COMBINE_MAX_SAMPLES = 128, 1 << 21
 
@@ -244,7 +243,7 @@ class Untangler:
                 continue
             candidate.lock = lock
             if channel.detect_only:
-                sure = lock.score > _SURE_LOCK
+                sure = lock.score > SURE_SCORE
                 return Outcome(Reading(excerpt, lock, channel, tools, Style.HARDWARE)) if sure else None
             outcomes.append((yield from self._method.read_frame(excerpt, lock, channel, tools)))
             if outcomes[-1].good:
@@ -359,7 +358,7 @@ class Untangler:
             return
         lock = failure.reading.lock
         heard = describe(failure, None, None, channel, self._ratio)
-        sure = lock.score > _SURE_LOCK or failure.header is not None
+        sure = lock.score > SURE_SCORE or failure.header is not None
         wanted = not channel.sync_words or heard.sync_word in channel.sync_words
         ghost = failure.header is None and any(_overshadows(found, lock) for found in self._found)
         if ghost or not (sure or self._keep_excerpts):
