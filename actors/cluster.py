@@ -21,6 +21,8 @@ _LOCAL_SETTINGS = {
     "RAY_worker_niceness": "0",  # by default, any other program would starve a live stream
     "RAY_task_events_report_interval_ms": "0",
     "RAY_enable_metrics_collection": "0",
+    "RAY_raylet_report_resources_period_milliseconds": "2000",  # there is no other node to tell
+    "RAY_memory_monitor_refresh_ms": "2000",
 }
 _SETTINGS = {
     "RAY_USAGE_STATS_ENABLED": "0",

@@ -11,6 +11,7 @@ import ray
 
 from lzn.ingest.clock import Bookmark
 from lzn.ingest.feed import Feed, Health
+from lzn.pipeline.heap import reuse_freed_memory
 from lzn.pipeline.records import Channel, InputError
 from lzn.pipeline.station import Station
 from lzn.pipeline.untangle import Batch
@@ -46,6 +47,7 @@ class _Relay(logging.Handler):
 
 class IngestActor:
     def __init__(self, gateway: Gateway, index: int, fleet: Fleet, bookmark: Bookmark | None) -> None:
+        reuse_freed_memory()
         self._gateway, self._fleet, self._bookmark = gateway, fleet, bookmark
         self._dispatch = Dispatch(gateway.name, index, [], fleet.combining)
         self._outbox: queue.Queue[Batch] = queue.Queue(_QUEUED_BATCHES)

@@ -14,7 +14,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import ray
 
 from lzn.pipeline.channelise import Channeliser
@@ -22,7 +21,7 @@ from lzn.pipeline.records import Channel, Samples
 from lzn.pipeline.untangle import Batch
 
 from .pool import Worker
-from .workers import Order
+from .workers import Order, Shard
 
 _IN_FLIGHT = 4  # shards of one lane
 _SHARD_SAMPLES = 1 << 21  # over all channels
@@ -43,8 +42,8 @@ class Dispatch:
 
 
 @dataclass(frozen=True, slots=True)
-class _Shard:
-    streams: Any  # a reference into the object store
+class _Kept:
+    samples: Any  # a reference to a shard in the object store
     firsts: list[int]
     last: bool
 
@@ -52,7 +51,7 @@ class _Shard:
 class _Lane:
     def __init__(self, dispatch: Dispatch, slot: int, channels: Sequence[tuple[Channel, float]]) -> None:
         self._dispatch, self._slot, self._channels = dispatch, slot, channels
-        self._kept: deque[_Shard] = deque()
+        self._kept: deque[_Kept] = deque()
         self.flying: deque[Any] = deque()
         self._sent = 0  # how many of the kept shards
         self._worker: Worker | None = None
@@ -63,8 +62,8 @@ class _Lane:
     def waiting(self) -> int:
         return len(self._kept) - self._sent + len(self.flying)
 
-    def add(self, streams: list[Samples], firsts: list[int], last: bool) -> None:
-        self._kept.append(_Shard(ray.put(streams), firsts, last))
+    def add(self, shard: Shard, firsts: list[int], last: bool) -> None:
+        self._kept.append(_Kept(ray.put(shard), firsts, last))
 
     def pump(self, hurry: bool, wait_s: float) -> Batch:
         """Send what can be sent, and take in what is done."""
@@ -117,8 +116,8 @@ class _Lane:
                 self._worker, self._name = worker, uuid.uuid4().hex
                 opening = [(*place, first) for place, first in zip(self._channels, shard.firsts, strict=True)]
             order = Order(dispatch.gateway, self._name, opening, shard.last, hurry, dispatch.keep_excerpts)
-            found = worker.coarse.search.remote(order, shard.streams)
-            self.flying.append(worker.frame.untangle.remote(order, shard.streams, found))
+            found = worker.coarse.search.remote(order, shard.samples)
+            self.flying.append(worker.frame.untangle.remote(order, shard.samples, found))
             self._sent += 1
 
 
@@ -128,7 +127,7 @@ class RemoteReceiver:
     def __init__(self, dispatch: Dispatch, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> None:
         self._channeliser = Channeliser(rate_hz, channels, start_sample)
         self._firsts = self._channeliser.positions
-        self._gathered: list[list[Samples]] = []
+        self._gathered: Shard = []
         places, count = (
             list(zip(channels, self._channeliser.ratios, strict=True)),
             max(min(len(channels), len(dispatch.workers)), 1),
@@ -161,11 +160,9 @@ class RemoteReceiver:
         return self._pump_until(0)
 
     def _cut(self, last: bool) -> None:
-        streams = [
-            np.concatenate(pieces) if len(pieces) > 1 else pieces[0] for pieces in zip(*self._gathered, strict=True)
-        ]
         for k, lane in enumerate(self._lanes):
-            lane.add(streams[k :: len(self._lanes)], self._firsts[k :: len(self._lanes)], last)
+            own = slice(k, None, len(self._lanes))
+            lane.add([piece[own] for piece in self._gathered], self._firsts[own], last)
         self._gathered, self._firsts = [], self._channeliser.positions
 
     def _pump_until(self, most_waiting: int) -> Batch:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from lzn.pipeline.heap import reuse_freed_memory
 from lzn.pipeline.receiver import Receiver
 from lzn.pipeline.records import Channel, InputError, Samples
 from lzn.pipeline.untangle import Batch
@@ -28,6 +29,7 @@ _QUEUED_BYTES = 1 << 30
 
 class SpanActor:
     def __init__(self) -> None:
+        reuse_freed_memory()
         self._receivers: dict[int, tuple[Receiver, int]] = {}
 
     def ready(self) -> None:

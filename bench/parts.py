@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from lzn.pipeline.heap import reuse_freed_memory
 from lzn.pipeline.warm import warm_up
 
 _SCRATCH = functools.cache(tempfile.TemporaryDirectory)
@@ -26,6 +27,7 @@ def run_parts(description: str | None, parts: Sequence[Callable[[Any], None]], f
     given = parser.parse_args()
     if not set(given.parts) <= set(named) or given.size <= 0:
         parser.error(f"choose parts from {', '.join(named)}, and a positive {flag}")
+    reuse_freed_memory()  # as the commands do
     warm_up()
     for name in given.parts or named:
         named[name](given.size)

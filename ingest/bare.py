@@ -29,6 +29,10 @@ class BareStream:
         """The link was down, and an unknown number of samples is gone."""
         self._interrupted, self._rest = True, b""
 
+    def stays_whole(self, data: memoryview) -> bool:
+        """Whether it begins and ends between samples."""
+        return not self._rest and len(data) % self.format.sample_bytes == 0
+
     def take(self, data: memoryview) -> Chunk | None:
         """A message may end in the middle of a sample. None if no sample is whole yet."""
         size = self.format.sample_bytes

@@ -23,7 +23,7 @@ from .zeromq import read_zeromq
 QUEUE_BYTES, _PORTION_BYTES = 1 << 27, 1 << 24
 _DRAIN_S = 0.5  # for what ZeroMQ has already taken from the sender
 _QUEUE_CHUNKS = 50_000
-_JOINED_SAMPLES = 1 << 18  # larger chunks would leave the cache
+_JOINED_SAMPLES, _SMALL_SAMPLES = 1 << 18, 1 << 16  # a larger chunk is not worth the copy to join it
 _SILENT_S, _RATE_WINDOW_S, _RATE_TOLERANCE = 10.0, 6.0, 0.05
 
 
@@ -75,7 +75,8 @@ def _join(chunks: list[Chunk]) -> list[Chunk]:
     for chunk in chunks:
         group = latest.get(chunk.run)
         follows = group and group[-1].stop == chunk.position and chunk.stop - group[0].position <= _JOINED_SAMPLES
-        if group and follows and not chunk.lost_s and len(chunk.samples) and len(group[-1].samples):
+        small = group and all(0 < len(one.samples) <= _SMALL_SAMPLES for one in (chunk, group[-1]))
+        if group and follows and small and not chunk.lost_s:
             elapsed_ns = (chunk.position - group[0].position) / chunk.run.rate_hz * 1e9
             if abs((chunk.time_ns or 0) - (group[0].time_ns or 0) - elapsed_ns) < 1000:
                 group.append(chunk)

@@ -1,5 +1,6 @@
 """Read one gateway from a SUB or PULL socket: `lzn gateway`'s stream, or bare samples with or without tags."""
 
+import contextlib
 import re
 from collections.abc import Iterator
 
@@ -18,7 +19,8 @@ from .tags import read_tags
 
 #: ZeroMQ hangs up on a longer message, before it has taken the memory.
 HARD_LIMIT_BYTES = 1 << 28
-_QUEUED_MESSAGES = {"sub": 1000, "pull": 16}  # PUB drops at the mark, so SUB needs room for a burst
+_QUEUED_MESSAGES = {"sub": 1000, "pull": 64}  # PUB drops at the mark, so SUB needs room for a burst
+_JOINED_BYTES = 1 << 21
 
 
 class _Interpreter:
@@ -31,6 +33,11 @@ class _Interpreter:
     def interrupt(self) -> None:
         self.bare.interrupt()
         self._kind = None
+
+    def can_join(self, message: memoryview) -> bool:
+        """Whether it is whole bare samples, which mean the same as part of a longer message."""
+        bare = self._configured and self._kind is None and message[:4] != wire.MAGIC
+        return bare and self.bare.stays_whole(message) and read_tags(message) is None
 
     def read(self, message: memoryview) -> Chunk | None:
         tagged = read_tags(message) if self._kind != "described" else None
@@ -48,6 +55,24 @@ class _Interpreter:
         return chunk
 
 
+def _receive(socket: zmq.Socket, flags: int = 0) -> memoryview:
+    part = socket.recv(flags, copy=False)
+    while part.more:  # a topic comes first
+        part = socket.recv(copy=False)
+    return part.buffer
+
+
+def _take_waiting(socket: zmq.Socket, interpreter: _Interpreter) -> list[memoryview]:
+    """The next message, and any bare ones behind it as one: handling a message costs more than copying it."""
+    messages, plain, size_bytes = [_receive(socket)], 0, 0
+    with contextlib.suppress(zmq.Again):
+        while size_bytes + len(messages[-1]) < _JOINED_BYTES and interpreter.can_join(messages[-1]):
+            plain, size_bytes = plain + 1, size_bytes + len(messages[-1])
+            messages.append(_receive(socket, zmq.NOBLOCK))
+    plain += plain < len(messages) and interpreter.can_join(messages[-1])
+    return [memoryview(b"".join(messages[:plain])), *messages[plain:]] if plain > 1 else messages
+
+
 def read_zeromq(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
     interpreter, hung_up = _Interpreter(source, bookmark), False
     last: Chunk | None = None
@@ -62,9 +87,7 @@ def read_zeromq(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> 
             yield None
             while True:
                 try:
-                    part = socket.recv(copy=False)
-                    while part.more:  # a topic comes first
-                        part = socket.recv(copy=False)
+                    messages = _take_waiting(socket, interpreter)
                 except zmq.Again:
                     if hung_up and not source.bind and not monitor.poll(0):
                         # ZeroMQ does not dial again after it has hung up itself.
@@ -79,13 +102,14 @@ def read_zeromq(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> 
                     yield None
                     continue
                 realigned = interpreter.bare.realigned
-                try:
-                    chunk = interpreter.read(part.buffer)
-                    last = chunk or last
-                    yield chunk
-                except InputError as error:
-                    rejects.add(error)
-                    yield None
+                for message in messages:
+                    try:
+                        chunk = interpreter.read(message)
+                        last = chunk or last
+                        yield chunk
+                    except InputError as error:
+                        rejects.add(error)
+                        yield None
                 if interpreter.bare.realigned > realigned:
                     rejects.add("a message ended in the middle of a sample: check the format and the link")
 

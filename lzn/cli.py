@@ -241,9 +241,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(given: argparse.Namespace) -> int:
     from .console import log, start_logging
+    from .pipeline.heap import reuse_freed_memory
     from .pipeline.records import InputError
 
     start_logging()
+    reuse_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit the terminal's encoding
     try:

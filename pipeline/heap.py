@@ -1,0 +1,14 @@
+"""Tune glibc's allocator in processes that are lzn's own."""
+
+import contextlib
+import ctypes
+
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -2, -3, -8
+
+
+def reuse_freed_memory() -> None:
+    """By default, arrays of samples go back to the system when freed, and fresh pages cost more than their FFTs."""
+    settings = {_MMAP_THRESHOLD: 1 << 25, _TRIM_THRESHOLD: 1 << 27, _TOP_PAD: 1 << 24, _ARENA_MAX: 1}
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
+        for setting in settings.items():
+            ctypes.CDLL(None).mallopt(*setting)
