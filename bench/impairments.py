@@ -31,7 +31,7 @@ def _fsk_bursts(samples: Samples, random: np.random.Generator) -> np.ndarray:
 _IMPAIRMENTS: dict[str, Callable[[Samples, np.random.Generator], np.ndarray]] = {
     "phase noise": _phase_noise,
     "two paths": _two_paths,
-    "DC spike": lambda samples, _: samples + 1.0,
+    "DC spike": lambda samples, _: samples + 10.0,
     "IQ imbalance": lambda samples, _: samples + (0.1 + 0.1j) * samples.conj(),
     "8-bit clipping": lambda samples, _: CS8.decode(CS8.encode(3 * samples)),
     "carrier": lambda samples, _: samples + np.exp(2j * np.pi * 21e3 / RATE_HZ * np.arange(len(samples))),

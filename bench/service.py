@@ -88,19 +88,21 @@ def overhead(minutes: float) -> None:
         ("1 channel", 1e6, [0.0], sparse([7, 8, 9, 10], 60)),
     ):
         path = write(scratch() / "air.cs16", frames, rate_hz, 61, CS16)
-        began = time.process_time()
-        count = len(lzn.decode(path, rate_hz, offset=offsets))
+        for _ in range(2):
+            began = time.process_time()
+            count = len(lzn.decode(path, rate_hz, offset=offsets))
         decode_s, bare = time.process_time() - began, f'format = "cs16"\nrate = {rate_hz}\noffset = {offsets}'
         with contextlib.closing(Served(1, zmq.PUSH, "", bare)) as served, path.open("rb") as file:
-            time.sleep(3)
-            began = served.cpu_s()
-            while message := file.read(1 << 15):
-                served.sockets[0].send(message)
-            served.wait_for(count)
-            serve_s = served.cpu_s() - began
+            for turn in (1, 2):  # the first is start-up: it touches the object store's pages
+                began = served.cpu_s()
+                file.seek(0)
+                while message := file.read(1 << 15):
+                    served.sockets[0].send(message)
+                served.wait_for(turn * count)
+                serve_s = served.cpu_s() - began
         print(
             f"{label}: serve {serve_s:.1f} CPU s, decode {decode_s:.1f}, ratio {serve_s / decode_s:.2f}; "
-            f"{len(served.reported)} and {count} frames",
+            f"{len(served.reported) / 2:g} and {count} frames",
             flush=True,
         )
 

@@ -167,8 +167,8 @@ class Feed:
     def _read(self, reader: Iterator[Chunk | None]) -> None:
         try:
             for chunk in reader:
-                if chunk is not None:
-                    self._put(chunk)
+                for piece in chunk.split(self._portion_bytes // 8) if chunk else ():
+                    self._put(piece)
                 self._watch(chunk if chunk and len(chunk.samples) else None)
                 if self._closing and (
                     chunk is None or self._source.kind != "zmq" or time.monotonic() > self._drained_s

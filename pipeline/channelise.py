@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .emit import Routine, Writer, compiled, run
-from .fft import Complex, fft, planar_fft, routine, shape, store_planar, write_fft
+from .emit import WIDTH, Routine, Writer, compiled, run
+from .fft import Complex, fft, planar_fft, routine, shape, write_fft
 from .jit import disjoint, exact, leaf
-from .records import OVERSAMPLING, Channel, Floats, Ints, Samples
+from .records import OVERSAMPLING, Channel, Doubles, Floats, Ints, Samples
+from .spike import remove_spike, spike_state
 from .vector import F32, aligned, phasor, planar, read_only
 
 # The response is flat to 0.75 bandwidths, which a frame a quarter of a bandwidth off centre
@@ -82,12 +83,18 @@ def _tables(n_in: int, ratio: float) -> Floats:
     return planar(np.array([weights * chirp(signed), np.fft.fft(chirp(lags)) / size, chirp(index)]))
 
 
-def _write_forward(writer: Writer, size: int) -> None:
+def _write_forward(writer: Writer, size: int, wanted: tuple[int, ...]) -> None:
+    """Only the `wanted` sixteenths of the spectrum are sure to be worked out."""
+
     def load(j: Any, first: int, width: int) -> Complex:
         at = writer.source.step(j, 2 * width) + 2 * first
         return Complex(*(part.within(_LARGEST_SAMPLE) for part in at.load(width).unzip((at + width).load(width))))
 
-    write_fft(writer, size, load, store_planar(writer, size))
+    def store(bin_: Any, more: int, value: Complex) -> None:
+        if any(0 <= part - 16 * more // size < 16 // WIDTH for part in wanted):
+            value.store(writer.out.step(bin_, 1) + more, size)
+
+    write_fft(writer, size, load, store)
 
 
 class _Bank(NamedTuple):
@@ -98,6 +105,7 @@ class _Bank(NamedTuple):
     cuts: np.ndarray  # one for each channel; those of one bandwidth are of one kind
     tables: Floats  # by kind
     twiddles: Floats  # by kind
+    spike: Doubles
     spectrum: Floats
     scratch: Floats  # three vectors
 
@@ -160,6 +168,7 @@ def _transform(
             run(bank.forward, head[index * bank.hop :], bank.spectrum, 0)
         else:
             run(bank.forward, rest[(index - joined) * bank.hop :], bank.spectrum, 0)
+        remove_spike(bank.spectrum, bank.spike)
         for channel in range(len(bank.cuts)):
             cut = bank.cuts[channel]
             plan = Routine(cut.address, bank.twiddles[cut.kind], bank.scratch[0])
@@ -188,23 +197,25 @@ def _stacked(arrays: list[Floats]) -> Floats:
     return out
 
 
-def _make_bank(each_ratio: Sequence[float], centres: Sequence[float]) -> _Bank:
-    """Centres are in turns a sample."""
+def _make_bank(rate_hz: float, each_ratio: Sequence[float], offsets_hz: Sequence[float]) -> _Bank:
     ratios = sorted(set(each_ratio))
     size = _block_size(tuple(ratios))
     margin = math.ceil(_MARGIN_SAMPLES / ratios[0])
     outputs = [_output_size(size * ratio) for ratio in ratios]
     plans = [planar_fft(n_out) for _, n_out in outputs]
     kinds = {ratio: (kind, *outputs[kind], plans[kind].address) for kind, ratio in enumerate(ratios)}
-    cuts = [
-        (ratio, centre * size - round(centre * size), round(centre * size), *kinds[ratio])
-        for ratio, centre in zip(each_ratio, centres, strict=True)
-    ]
+    cuts, wanted = [], {0}
+    for ratio, offset_hz in zip(each_ratio, offsets_hz, strict=True):
+        centre, reach = offset_hz / rate_hz * size, kinds[ratio][1] // 2
+        cuts.append((ratio, centre - round(centre), round(centre), *kinds[ratio]))
+        low, high = (16 * (round(centre) + edge) // size for edge in (-reach, reach))
+        wanted |= {part % 16 for part in range(low, high + 1)}
     return _Bank(
-        size, size - 2 * margin, margin, routine(size, compiled(_write_forward, size)),
+        size, size - 2 * margin, margin, routine(size, compiled(_write_forward, size, tuple(sorted(wanted)))),
         np.array(cuts, _CUT),
         _stacked([_tables(size, ratio) for ratio in ratios]), _stacked([plan.tables for plan in plans]),
-        aligned(2, size), _stacked([max((plan.work for plan in plans), key=len)] * 3),
+        spike_state((size - 2 * margin) / rate_hz), aligned(2, size),
+        _stacked([max((plan.work for plan in plans), key=len)] * 3),
     )  # fmt: skip
 
 
@@ -222,7 +233,7 @@ class Channeliser:
         self.ratios = [OVERSAMPLING * channel.bandwidth_hz / true_rate_hz for channel in channels]
         tunings_hz = [0.0 if c.frequency_hz is None else c.frequency_hz - c.offset_hz for c in channels]
         offsets_hz = [c.offset_hz - tuned_hz * (clock - 1) for c, tuned_hz in zip(channels, tunings_hz, strict=True)]
-        self._bank = _make_bank(self.ratios, [offset_hz / true_rate_hz for offset_hz in offsets_hz])
+        self._bank = _make_bank(true_rate_hz, self.ratios, offsets_hz)
         self._block = start_sample // self._bank.hop
         self._held = np.zeros(self._bank.margin + start_sample % self._bank.hop, np.complex64)
 

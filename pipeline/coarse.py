@@ -92,7 +92,7 @@ def _threshold(memory: _Memory) -> float:
 @leaf
 def _level(code: np.uint16) -> float:
     """In mean noise powers."""
-    return float(np.int32(min(code, _TOP_CODE) << 15 | 1 << 14).view(F32) - _BIAS) / _STEPS
+    return float(np.int32(min(int(code), _TOP_CODE) << 15 | 1 << 14).view(F32) - _BIAS) / _STEPS
 
 
 @leaf

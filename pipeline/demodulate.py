@@ -247,8 +247,8 @@ class Reading:
         count = self.known + data_symbols
         if count > len(self.symbols.times):
             grown = _allocate(count, self.lock)
-            for new, old in zip(grown, self.symbols, strict=True):
-                new[: self.count] = old[: self.count]
+            for name in Symbols._fields:
+                getattr(grown, name)[: self.count] = getattr(self.symbols, name)[: self.count]
             self.symbols = grown
         if count > self.count:
             self._read(self.count, count, guided=False)

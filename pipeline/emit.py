@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import llvmlite.binding as llvm
 import numba
@@ -207,4 +207,4 @@ def _run(typer: Any, routine: Any, source: Any, out: Any, count: Any) -> Any:
 
 
 #: In a kernel: `run(routine, source, out, count)`, on two contiguous arrays that do not overlap.
-run: Callable[[Routine, Any, Any, int], None] = extending.intrinsic(_run)
+run: Callable[[Routine, Any, Any, int], None] = cast(Any, extending.intrinsic(_run))

@@ -122,7 +122,7 @@ class Shape(NamedTuple):
 def shape(size: int) -> Shape | None:
     """None if it has a large prime factor, or too few factors of two."""
     width = min(WIDTH, size & -size, 1 << (size.bit_length() - 1) // 2)
-    rest, odd = size // width, []
+    rest, odd = size // width, list[int]()
     for prime in _ODD_RADICES:
         while rest % prime == 0:
             rest, odd = rest // prime, [*odd, prime]
@@ -211,15 +211,11 @@ def routine(size: int, address: int, tables: Floats | None = None) -> Routine:
     return Routine(address, twiddles(size) if tables is None else tables, aligned(split.radices[0] * split.strides[0]))
 
 
-def store_planar(writer: Writer, size: int) -> Store:
-    return lambda bin_, more, value: value.store(writer.out.step(bin_, 1) + more, size)
-
-
 def _write_planar(writer: Writer, size: int) -> None:
     def load(j: Any, first: int, width: int) -> Complex:
         return Complex.load(writer.source.step(j, width) + first, size, width)
 
-    write_fft(writer, size, load, store_planar(writer, size))
+    write_fft(writer, size, load, lambda bin_, more, value: value.store(writer.out.step(bin_, 1) + more, size))
 
 
 def planar_fft(size: int) -> Routine:

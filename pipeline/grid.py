@@ -65,7 +65,7 @@ def _narrowing() -> Routine:
 
 @leaf
 def _narrow(plan: Routine, parts: Floats, out: Floats) -> None:
-    if out.size:
+    if out.size >= 2 * _GROUP:
         run(plan, parts, out, out.size // (2 * _GROUP))
 
 

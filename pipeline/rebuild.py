@@ -105,7 +105,7 @@ def _quiet_power(
         energy = F32(0)
         for n in range(m):
             energy += tools.chips[0, n] ** 2 + tools.chips[1, n] ** 2
-        found[i], least = energy / m, min(least, energy / m)
+        found[i], least = energy / m, min(least, float(energy) / m)
     for power in found:
         if power <= least * (1 + 6 / math.sqrt(m)):  # the rest lie under other frames
             total, quiet = total + power, quiet + 1

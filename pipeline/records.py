@@ -1,6 +1,6 @@
 """What goes into the receiver and what comes out. Importing this compiles nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -62,6 +62,14 @@ class Chunk:
     @property
     def stop(self) -> int:
         return self.position + len(self.samples)
+
+    def split(self, most: int) -> "list[Chunk]":
+        """Into pieces of at most this many samples. What was lost before it stays with the first."""
+        pieces = [replace(self, samples=self.samples[:most]) if len(self.samples) > most else self]
+        for first in range(most, len(self.samples), most):
+            time_ns = None if self.time_ns is None else self.time_ns + round(first / self.run.rate_hz * 1e9)
+            pieces.append(Chunk(self.run, self.position + first, self.samples[first:][:most], time_ns, self.clipped))
+        return pieces
 
     def ending(self) -> "Chunk":
         time_ns = None if self.time_ns is None else self.time_ns + round(self.duration_s * 1e9)

@@ -1,7 +1,11 @@
 """Compiled kernels against plain double-precision twins, and the bit chain against known values."""
 
 import math
+import os
+import subprocess
+import sys
 
+import llvmlite.binding as llvm
 import numpy as np
 import pytest
 from hypothesis import given
@@ -39,6 +43,26 @@ def test_the_grid_holds_each_half_bin_and_half_chip(sf, inverted):
     np.testing.assert_allclose(
         out.reshape(2, m, 2).transpose(0, 2, 1).reshape(4, m), np.abs(np.fft.fft(tones) / m) ** 2, atol=1e-4 / m
     )
+
+
+@pytest.mark.parametrize(("cpu", "features"), [("generic", ""), ("haswell", "+avx,+avx2,+fma")])
+def test_the_routines_are_right_at_narrower_vectors_too(cpu, features):
+    if features and not llvm.get_host_cpu_features().get("avx2"):
+        pytest.skip("this processor has no AVX2")
+    command = [sys.executable, "-m", "pytest", "-n0", "--noconftest", __file__, "-k", "numpys or grid or a_tone"]
+    done = subprocess.run(command, env=os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features})
+    assert done.returncode == 0
+
+
+def test_a_damaged_routine_in_the_cache_is_written_again(tmp_path):
+    command = [sys.executable, "-c", "from lzn.pipeline.fft import planar_fft; planar_fft(64)"]
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run(command, env=env, check=True)
+    (path,) = tmp_path.rglob("*.o")
+    whole = path.read_bytes()
+    path.write_bytes(whole[: len(whole) // 2])
+    subprocess.run(command, env=env, check=True)
+    assert path.read_bytes() == whole
 
 
 def test_the_noise_estimate_ignores_peaks():

@@ -52,6 +52,21 @@ def test_best_is_no_worse_than_paper_on_an_impaired_signal(name):
     assert best.share >= max(paper.share, 0.6) and not best.false
 
 
+@pytest.mark.parametrize("rate_hz", [250e3, 2.4e6])
+def test_a_dc_spike_40_db_over_the_noise_costs_nothing(rate_hz):
+    frames = [replace(frame, start_s=frame.start_s + 0.1) for frame in lone(1, 30, sf=8, snr_db=-14)]
+    samples = record(frames, rate_hz=rate_hz) + np.complex64(60 - 80j)
+    result = score(frames, receive([samples], [narrowed(8)], rate_hz)[0], rate_hz)
+    assert result.share == 1 and not result.false
+
+
+@pytest.mark.parametrize("sf", [7, 12])
+def test_a_loud_frame_is_not_taken_for_a_dc_spike(sf):
+    loud = Transmission(b"loud", 0.0, sf, snr_db=60)
+    frames = [loud, *(replace(f, start_s=f.start_s + loud.stop_s) for f in lone(1, 10, sf=8, snr_db=-14))]
+    assert trial(frames, Channel())[0].share == 1
+
+
 def test_only_the_frame_underneath_is_marked_recovered():
     frames = [Transmission(b"loud", 0.01, 8, snr_db=20), Transmission(b"faint", 0.02, 8, snr_db=-5, cfo_hz=900)]
     assert {one.payload: one.recovered for one in lzn.decode(record(frames), 250e3)} == {b"loud": False, b"faint": True}

@@ -5,8 +5,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from lzn.pipeline.dechirp import Excerpt
-from lzn.pipeline.grid import narrow
 from lzn.pipeline.lock import Lock
 from lzn.pipeline.records import OVERSAMPLING
 from lzn.pipeline.simulate import Transmission
@@ -46,7 +44,7 @@ def _right(sent: Sequence[bytes], payloads: Iterable[bytes | None]) -> int:
 def _peer(trace: Trace) -> list[bytes]:
     """It gets the channel filter that its users put before it."""
     with tempfile.NamedTemporaryFile() as file:
-        narrow(Excerpt(trace.samples, 0), 0, len(trace.samples) + 16 * trace.size).tofile(file.name)
+        trace.filtered(16).tofile(file.name)
         job = {"path": file.name, "rate_hz": RATE_HZ, "sfs": [trace.sf], "sync_word": trace.channel.sync_words[0]}
         return [bytes.fromhex(payload) for payload in run_peer([job])[0]["payloads"]]
 

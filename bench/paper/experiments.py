@@ -104,17 +104,16 @@ def field(sf: int, sir_db: float, n: int, seed: int) -> Iterator[Tally]:
 
 
 @contextlib.contextmanager
-def _counting() -> Iterator[Counter[str]]:
-    """Counts NumPy's transforms and the compiled search's. For that, the search's outer loops run uncompiled."""
+def _counting(m: int) -> Iterator[Counter[str]]:
+    """Counts NumPy's transforms, and each M bins that the compiled search works out. Its outer loop runs uncompiled."""
     counts: Counter[str] = Counter()
 
-    def counted(transform: Callable[..., Any], each: Callable[[Any], int]) -> Callable[..., Any]:
-        return lambda values, *rest, **named: (counts.update(ffts=each(values)), transform(values, *rest, **named))[1]
+    def counted(transform: Callable[..., Any], each: Callable[..., int]) -> Callable[..., Any]:
+        return lambda *values, **named: (counts.update(ffts=each(*values)), transform(*values, **named))[1]
 
     with (
-        mock.patch.object(np.fft, "fft", counted(np.fft.fft, lambda rows: rows.size // rows.shape[-1])),
-        mock.patch.object(grid, "product_powers", counted(grid.product_powers, lambda _: 1)),
-        mock.patch.object(paper_coarse, "cell_powers", grid.cell_powers.py_func),
+        mock.patch.object(np.fft, "fft", counted(np.fft.fft, lambda rows, *_: rows.size // rows.shape[-1])),
+        mock.patch.object(paper_coarse, "cell_powers", counted(grid.cell_powers, lambda _, __, out: out.size // m)),
         mock.patch.object(paper_coarse, "_intersect", paper_coarse._intersect.py_func),
     ):
         yield counts
@@ -129,11 +128,11 @@ def ffts(sf: int, snr_db: float, n: int, seed: int) -> Iterator[Tally]:
         "Pyramid": pyramid.receive
     }
     for method, search in searches.items():
-        with _counting() as counts:
+        with _counting(busy.m) as counts:
             list(search(idle))
         yield Tally(method, "per window", counts["ffts"], len(idle.samples) // idle.size)
     for method, own in hypotheses.items():
-        with _counting() as counts:
+        with _counting(busy.m) as counts:
             for hypothesis in own:
                 SYNCHRONISERS[method].refine(busy, hypothesis)
         yield Tally(method, "per hypothesis", counts["ffts"], len(own))

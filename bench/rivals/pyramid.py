@@ -7,8 +7,6 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from lzn.pipeline.dechirp import Excerpt
-from lzn.pipeline.grid import narrow
 from lzn.pipeline.records import OVERSAMPLING
 from lzn.pipeline.waveform import DOWNCHIRPS
 
@@ -33,7 +31,7 @@ def _peaks(trace: Trace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Step, point and height. The two ends of a wrapped chirp lie a bandwidth apart, and their heights are added."""
     chips, points = np.arange(trace.size) / OVERSAMPLING, _ZOOM * trace.m
     downchirp = np.exp(-1j * np.pi * chips * (chips / trace.m - 1)).astype(np.complex64)
-    stream = narrow(Excerpt(trace.samples, 0), 0, len(trace.samples) + trace.size)
+    stream = trace.filtered(1)
     windows, found = np.lib.stride_tricks.sliding_window_view(stream, trace.size)[:: trace.size // _STEPS], []
     for first in range(0, len(windows), _TILE):
         heights = np.abs(fft(windows[first : first + _TILE] * downchirp, 2 * points)).reshape(-1, 2, points).sum(axis=1)

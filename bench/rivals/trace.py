@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lzn.pipeline.coding import Layout, first_block, parse_header, sync_bins
-from lzn.pipeline.dechirp import Excerpt, Tools, cut_windows, make_tools
+from lzn.pipeline.dechirp import Excerpt, Tools, cut_windows, lowpass, make_tools
 from lzn.pipeline.frame import layouts
 from lzn.pipeline.hardcode import decode_block, decode_hard
 from lzn.pipeline.lock import Lock
@@ -50,6 +50,11 @@ class Trace:
     @property
     def max_cfo_bins(self) -> float:
         return self.channel.max_cfo_bins(self.sf) + 1
+
+    def filtered(self, more_symbols: int) -> Samples:
+        """To the bandwidth, and followed by silence."""
+        taps = lowpass(np.arange(-11.0, 12)).astype(np.float32)
+        return np.convolve(np.pad(self.samples, (0, more_symbols * self.size)), taps, "same")
 
     def windows(self, anchor: float, first: float, count: int, cfo_bins: float = 0.0, direction: int = 1) -> Samples:
         """Dechirped, from `first` symbols after `anchor`. One that is d chips late has its peak d bins up."""
