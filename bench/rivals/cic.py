@@ -6,8 +6,6 @@ import numpy as np
 import scipy.ndimage
 import scipy.signal
 
-from lzn.pipeline.dechirp import Excerpt
-from lzn.pipeline.grid import narrow
 from lzn.pipeline.lock import Lock
 from lzn.pipeline.records import OVERSAMPLING, Ints
 from lzn.pipeline.waveform import DOWNCHIRPS
@@ -23,7 +21,7 @@ _CANDIDATES, _CANDIDATE_SHARE, _HEIGHT_TOLERANCE = 12, 0.7, 0.5
 def search(trace: Trace) -> Iterator[tuple[float, float]]:
     chips, size, count = np.arange(trace.size) / OVERSAMPLING, trace.size, trace.n_preamble
     downchirp = np.exp(-1j * np.pi * chips * (chips / trace.m - 1)).astype(np.complex64)
-    stream = narrow(Excerpt(trace.samples, 0), 0, len(trace.samples))
+    stream = trace.filtered(0)
     match = np.abs(scipy.signal.oaconvolve(stream, downchirp[::-1].conj(), "valid"))
     match /= scipy.ndimage.uniform_filter1d(match, 2 * size) + 1e-30
     both = np.minimum(match[:-size], scipy.ndimage.maximum_filter1d(match, 3)[size:])
