@@ -44,7 +44,6 @@ def test_every_pairing_decodes_real_captures(name):
     assert {tally.hits for tally in tallies} == {len(capture.payloads)}
 
 
-@pytest.mark.slow
 def test_the_collision_methods_beat_the_plain_receiver_in_collisions():
     frames = crowd(1, 40, 30, sf=8)
     trace = Trace(record(frames), CHANNEL)

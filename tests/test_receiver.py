@@ -115,7 +115,6 @@ def test_mixed_bandwidths_share_one_stream():
     assert payloads(heard) == payloads(frames)
 
 
-@pytest.mark.slow
 def test_ten_minutes_of_noise_give_nothing():
     assert receive(air([], 250e3, 600, 1), [Channel()])[0] == []
 

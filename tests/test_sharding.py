@@ -23,7 +23,7 @@ from lzn.pipeline.station import Station
 
 from .helpers import payloads
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ray in this process")]
+pytestmark = pytest.mark.xdist_group("ray in this process")
 PLAN = Plan(tuple(Channel(offset_hz, sfs=(7, 8)) for offset_hz in (-150e3, 150e3)))
 FRAMES = [replace(frame, offset_hz=(-150e3, 150e3)[k % 2]) for k, frame in enumerate(crowd(2, 60, 40, sf=8))]
 FRAMES.append(Transmission(bytes(255), 0.2, 8, offset_hz=150e3, snr_db=15))
