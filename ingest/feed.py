@@ -178,8 +178,9 @@ class Feed:
             self._error = error
 
     def _put(self, chunk: Chunk) -> None:
+        most_bytes = self._limit_bytes - chunk.samples.nbytes
         with self._room:
-            while (self._queued_bytes > self._limit_bytes or len(self._queue) > _QUEUE_CHUNKS) and not self._closing:
+            while (self._queued_bytes > most_bytes or len(self._queue) > _QUEUE_CHUNKS) and not self._closing:
                 if self._source.can_wait:
                     self._room.notify_all()
                     self._room.wait()

@@ -7,6 +7,7 @@ import struct
 import subprocess
 import sys
 import threading
+import time
 import types
 from dataclasses import replace
 
@@ -158,8 +159,9 @@ def test_a_source_that_cannot_wait_is_shed_and_one_that_can_is_not():
                 sender.recv()
             for _ in range(40):
                 sender.send(SAMPLES[:10_000])
-            until(lambda feed=feed, name=name: feed.health().samples >= (400_000 if name == "sub" else 130_000))
-            assert feed.health().lag_s < 0.6
+            until(lambda feed=feed, name=name: feed.health().samples >= (400_000 if name == "sub" else 90_000))
+            time.sleep(0.1)  # for it to take more than it should
+            assert feed.health().lag_s <= 0.5001
             shed = round(feed.health().shed_s * 250e3)
             chunks = take(feed, 400_000 - shed)
             assert chunks[0].position == shed and chunks[0].shed == (shed > 0) == (name == "sub")
