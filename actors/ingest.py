@@ -51,7 +51,7 @@ class IngestActor:
         self._gateway, self._fleet, self._bookmark = gateway, fleet, bookmark
         self._dispatch = Dispatch(gateway.name, index, [], fleet.combining)
         self._outbox: queue.Queue[Batch] = queue.Queue(_QUEUED_BATCHES)
-        self._relay, self._stopping = _Relay(), False
+        self._relay, self._stopping, self._backlogged = _Relay(), False, False
         self._feed: Feed | None = None
         self._error: Exception | None = None
         self._taken_ns: tuple[int, int] | None = None
@@ -66,11 +66,11 @@ class IngestActor:
             self._dispatch.workers = workers
         if self._thread.ident is None:
             self._thread.start()
-        batch, finished = Batch(), not self._thread.is_alive()
+        batch, finished, due_s = Batch(), not self._thread.is_alive(), time.monotonic() + _REPORT_S
         try:
             batch += self._outbox.get(timeout=0.05 if stop or finished else _REPORT_S)
-            while True:
-                batch += self._outbox.get_nowait()
+            while True:  # storing costs much the same for one frame as for many, so a backlog is reported in bulk
+                batch += self._outbox.get(timeout=max(due_s - time.monotonic(), 0) if self._backlogged else 0)
         except queue.Empty:
             pass
         if finished and self._error and not isinstance(self._error, InputError | OSError):
@@ -111,7 +111,7 @@ class IngestActor:
                     break
                 if ray.wait(awaited, timeout=min(left_s, _RESULT_WAIT_S))[0]:
                     self._post(station.poll())
-            chunks = feed.take(max(left_s, 0))
+            self._backlogged, chunks = feed.plenty, feed.take(max(left_s, 0))
             due_s = time.monotonic() + self._fleet.shard_s
             for chunk in chunks:
                 try:

@@ -24,7 +24,7 @@ from .pool import Worker
 from .workers import Order, Shard
 
 _IN_FLIGHT = 4  # shards of one lane
-_SHARD_SAMPLES = 1 << 21  # over all channels
+_SHARD_SAMPLES = 1 << 21  # of the input, or over all channels
 _RETRY_S = 0.3
 _MOST_WORKERS_LOST = 8  # on the same samples, before those are taken to be the cause
 log = logging.getLogger("lzn")
@@ -126,8 +126,8 @@ class RemoteReceiver:
 
     def __init__(self, dispatch: Dispatch, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> None:
         self._channeliser = Channeliser(rate_hz, channels, start_sample)
-        self._firsts = self._channeliser.positions
-        self._gathered: Shard = []
+        self._gathered: list[Samples] = []
+        self._room = self._most_gathered = _SHARD_SAMPLES / max(sum(self._channeliser.ratios), 1)
         places, count = (
             list(zip(channels, self._channeliser.ratios, strict=True)),
             max(min(len(channels), len(dispatch.workers)), 1),
@@ -145,25 +145,26 @@ class RemoteReceiver:
 
     def push(self, samples: Samples, hurry: bool = False) -> Batch:
         if len(samples):
-            self._gathered.append(self._channeliser.push(samples))
-            self._hurry = hurry
-            if sum(len(stream) for streams in self._gathered for stream in streams) < _SHARD_SAMPLES:
+            self._gathered.append(samples)
+            self._hurry, self._room = hurry, self._room - len(samples)
+            if self._room > 0:
                 return Batch()
         if self._gathered:
             self._cut(last=False)
         return self._pump_until(_IN_FLIGHT)
 
     def finish(self) -> Batch:
-        self._gathered.append(self._channeliser.flush())
         self._cut(last=True)
         self.finished = True
         return self._pump_until(0)
 
     def _cut(self, last: bool) -> None:
+        firsts = self._channeliser.positions
+        streams = (self._channeliser.flush if last else self._channeliser.push)(*self._gathered)
         for k, lane in enumerate(self._lanes):
             own = slice(k, None, len(self._lanes))
-            lane.add([piece[own] for piece in self._gathered], self._firsts[own], last)
-        self._gathered, self._firsts = [], self._channeliser.positions
+            lane.add(streams[own], firsts[own], last)
+        self._gathered, self._room = [], self._most_gathered
 
     def _pump_until(self, most_waiting: int) -> Batch:
         batch = Batch()

@@ -1,7 +1,6 @@
 """The actors that search and decode. Each keeps the state of the lanes that it serves.
 
-A *lane* is some channels of one unbroken run of a stream. A *shard* is their next samples,
-in the pieces in which they left the channeliser: joining those would cost a copy.
+A *lane* is some channels of one unbroken run of a stream. A *shard* is their next samples.
 """
 
 from collections.abc import Sequence
@@ -17,8 +16,8 @@ from lzn.pipeline.warm import warm_up
 
 #: For each channel of a lane: what to look for, its ratio to the input, and its first position.
 Opening = Sequence[tuple[Channel, float, int]]
-#: By piece, then by channel.
-Shard = list[list[Samples]]
+#: By channel.
+Shard = list[Samples]
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,32 +50,23 @@ class _LaneKeeper:
 
 
 class CoarseActor(_LaneKeeper):
-    def search(self, order: Order, shard: Shard) -> list[list[list[Hypothesis]]]:
-        """By piece, then by channel."""
+    def search(self, order: Order, shard: Shard) -> list[list[Hypothesis]]:
         if order.opening:
             self._lanes[order.gateway, order.lane] = [
                 (make_scanner(channel, at), channel) for channel, _, at in order.opening
             ]
         scanners: list[tuple[Scanner, Channel]] = self._state(order)
-        return [
-            [
-                search(*scanner, stream, order.last and piece is shard[-1])
-                for scanner, stream in zip(scanners, piece, strict=True)
-            ]
-            for piece in shard
-        ]
+        return [search(*scanner, stream, order.last) for scanner, stream in zip(scanners, shard, strict=True)]
 
 
 class FrameActor(_LaneKeeper):
     def ready(self) -> None:
         warm_up()  # which also fills this node's cache for its coarse actor
 
-    def untangle(self, order: Order, shard: Shard, found: list[list[list[Hypothesis]]]) -> tuple[Batch, list[int]]:
+    def untangle(self, order: Order, shard: Shard, found: list[list[Hypothesis]]) -> tuple[Batch, list[int]]:
         """What these yield, and for each channel the position from which another actor could take over."""
         if order.opening:
             self._lanes[order.gateway, order.lane] = [Untangler(*place, order.keep_excerpts) for place in order.opening]
         untanglers: list[Untangler] = self._state(order)
-        batch = Batch()
-        for piece, hypotheses in zip(shard, found, strict=True):
-            batch += untangle(untanglers, piece, hypotheses, order.last and piece is shard[-1], order.hurry)
+        batch = untangle(untanglers, shard, found, order.last, order.hurry)
         return batch, [untangler.oldest_needed for untangler in untanglers]

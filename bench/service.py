@@ -32,6 +32,7 @@ from .scenarios import RATE_HZ
 from .speed import BAND_OFFSETS_HZ, BAND_RATE_HZ, LZN, band_traffic, sparse, write
 
 _SLOT_SAMPLES = round(RATE_HZ / 2)
+_TURNS = 5
 
 
 class Served:
@@ -82,27 +83,28 @@ class Served:
 
 
 def overhead(minutes: float) -> None:
-    """Bare samples in 32 kB messages, as fast as they are taken."""
+    """Bare samples in 32 kB messages, as fast as they are taken. The two commands take turns."""
     for label, rate_hz, offsets, frames in (
         ("8 channels", BAND_RATE_HZ, BAND_OFFSETS_HZ, band_traffic(60)),
         ("1 channel", 1e6, [0.0], sparse([7, 8, 9, 10], 60)),
     ):
         path = write(scratch() / "air.cs16", frames, rate_hz, 61, CS16)
-        for _ in range(2):
-            began = time.process_time()
-            count = len(lzn.decode(path, rate_hz, offset=offsets))
-        decode_s, bare = time.process_time() - began, f'format = "cs16"\nrate = {rate_hz}\noffset = {offsets}'
+        bare, costs_s = f'format = "cs16"\nrate = {rate_hz}\noffset = {offsets}', []
         with contextlib.closing(Served(1, zmq.PUSH, "", bare)) as served, path.open("rb") as file:
-            for turn in (1, 2):  # the first is start-up: it touches the object store's pages
-                began = served.cpu_s()
+            for turn in range(1, _TURNS + 2):
+                began = time.process_time()
+                count = len(lzn.decode(path, rate_hz, offset=offsets))
+                decode_s, began = time.process_time() - began, served.cpu_s()
                 file.seek(0)
                 while message := file.read(1 << 15):
                     served.sockets[0].send(message)
                 served.wait_for(turn * count)
-                serve_s = served.cpu_s() - began
+                costs_s.append((served.cpu_s() - began, decode_s))
+        serve_s, decode_s = np.transpose(costs_s[1:])  # the first turn is start-up: it touches the object store's pages
         print(
-            f"{label}: serve {serve_s:.1f} CPU s, decode {decode_s:.1f}, ratio {serve_s / decode_s:.2f}; "
-            f"{len(served.reported) / 2:g} and {count} frames",
+            f"{label}: serve {np.median(serve_s):.1f} CPU s, decode {np.median(decode_s):.1f}, "
+            f"ratio {np.median(serve_s / decode_s):.2f} (median of {_TURNS}); "
+            f"{len(served.reported) / turn:g} and {count} frames",
             flush=True,
         )
 

@@ -18,8 +18,8 @@ class Backlog:
         if self.end + len(samples) - self._origin > len(self._store):
             kept = self._store[self.visible.origin - self._origin : self.end - self._origin]
             needed = len(kept) + len(samples)
-            if not 1.5 * needed <= len(self._store) <= 6 * needed:
-                self._store = np.empty(2 * needed, np.complex64)
+            if not 2 * needed <= len(self._store) <= 8 * needed:
+                self._store = np.empty(3 * needed, np.complex64)
             self._store[: len(kept)] = kept
             self._origin = self.visible.origin
         self._store[self.end - self._origin :][: len(samples)] = samples

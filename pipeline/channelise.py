@@ -24,7 +24,7 @@ from .vector import F32, aligned, phasor, planar, read_only
 # reaches, and 80 dB down at 1. Its edge is a Gaussian's integral, so its tails in time are short.
 _EDGE_BANDWIDTHS, _EDGE_WIDTH_BANDWIDTHS = 0.87, 0.035
 _MARGIN_SAMPLES = 32
-_BLOCK_SAMPLES = (256, 4096)  # of the narrowest channel: the margins are a quarter at the short end
+_BLOCK_SAMPLES = (512, 4096)  # of the narrowest channel: the margins are an eighth at the short end
 #: Larger samples would overflow a float32 power spectrum. They count as bad, like NaN.
 _LARGEST_SAMPLE = 1e12
 _WEIGHTS, _FILTER, _CHIRP = range(3)
@@ -152,8 +152,9 @@ def _conjugate_product(source: Floats, by: Floats, out: Floats) -> None:
 @disjoint
 def _retune(re: Floats, im: Floats, count: int, turns: np.float32, step: np.float32, out: Floats) -> None:
     """Conjugate, turn back and interleave."""
+    steady = phasor(turns)
     for n in range(count):
-        cos, sin = phasor(turns + step * F32(np.int32(n)))
+        cos, sin = phasor(turns + step * F32(np.int32(n))) if step else steady
         out[2 * n], out[2 * n + 1] = re[n] * cos - im[n] * sin, -re[n] * sin - im[n] * cos
 
 
@@ -239,24 +240,31 @@ class Channeliser:
 
     @property
     def positions(self) -> list[int]:
-        return [math.ceil(self._block * self._bank.hop * ratio) for ratio in self.ratios]
+        return self._positions(self._block)
 
-    def push(self, samples: Samples) -> list[Samples]:
-        """The next samples of each channel. NaN and infinite input counts as zero."""
-        bank, held, samples = self._bank, len(self._held), np.ascontiguousarray(samples, np.complex64)
-        count = max(held + len(samples) - 2 * bank.margin, 0) // bank.hop
-        first_block, firsts = self._block, self.positions
-        self._block += count
-        ends = [0, *itertools.accumulate(map(operator.sub, self.positions, firsts))]
+    def push(self, *pieces: Samples) -> list[Samples]:
+        """The next samples of each channel, from consecutive pieces of input. NaN and infinite input counts as zero."""
+        bank, firsts = self._bank, self.positions
+        stop_block = self._block + self._whole_blocks(sum(map(len, pieces)))
+        ends = [0, *itertools.accumulate(map(operator.sub, self._positions(stop_block), firsts))]
         out, origins = np.empty(ends[-1], np.complex64), np.array(list(map(operator.sub, ends, firsts)))
-        joined = min(-(-held // bank.hop), count)  # blocks that begin in what was held; the rest need no copy
-        head = np.concatenate([self._held, samples[: bank.size]])
-        rest = samples[max(joined * bank.hop - held, 0) :]
-        _transform(bank, head, joined, read_only(rest), first_block, self._block, origins, out.view(F32))
-        used = count * bank.hop
-        self._held = np.concatenate([self._held[used:], samples[max(used - held, 0) :]])
+        for piece in pieces:
+            held, samples = len(self._held), np.ascontiguousarray(piece, np.complex64)
+            count = self._whole_blocks(len(samples))
+            joined = min(-(-held // bank.hop), count)  # blocks that begin in what was held; the rest need no copy
+            head = np.concatenate([self._held, samples[: bank.size]])
+            rest = samples[max(joined * bank.hop - held, 0) :]
+            _transform(bank, head, joined, read_only(rest), self._block, self._block + count, origins, out.view(F32))
+            self._block, used = self._block + count, count * bank.hop
+            self._held = np.concatenate([self._held[used:], samples[max(used - held, 0) :]])
         return [out[first:stop] for first, stop in itertools.pairwise(ends)]
 
-    def flush(self) -> list[Samples]:
-        """What is still inside, as if silence followed."""
-        return self.push(np.zeros(self._bank.size + self._bank.margin, np.complex64))
+    def flush(self, *pieces: Samples) -> list[Samples]:
+        """What these last pieces yield and what is still inside, as if silence followed."""
+        return self.push(*pieces, np.zeros(self._bank.size + self._bank.margin, np.complex64))
+
+    def _positions(self, block: int) -> list[int]:
+        return [math.ceil(block * self._bank.hop * ratio) for ratio in self.ratios]
+
+    def _whole_blocks(self, more_samples: int) -> int:
+        return max(len(self._held) + more_samples - 2 * self._bank.margin, 0) // self._bank.hop

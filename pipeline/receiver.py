@@ -12,6 +12,7 @@ from .records import OVERSAMPLING, Channel, Samples
 from .untangle import Batch, Untangler
 
 _FLUSH_WINDOWS = 6  # silence that brings out the search's last hypotheses
+_SEARCHED_SAMPLES = 3 << 16  # at a time, so that they stay in the cache from one spreading factor to the next
 
 
 class Engine(Protocol):
@@ -23,7 +24,9 @@ class Engine(Protocol):
 
 
 def search(scanner: Scanner, channel: Channel, stream: Samples, last: bool) -> list[Hypothesis]:
-    found = scanner.push(stream) if len(stream) else []
+    found = []
+    for first in range(0, len(stream), _SEARCHED_SAMPLES):
+        found += scanner.push(stream[first : first + _SEARCHED_SAMPLES])
     if last:
         found += scanner.push(np.zeros(_FLUSH_WINDOWS * OVERSAMPLING << max(channel.sfs), np.complex64))
     return found

@@ -81,6 +81,14 @@ def test_the_channeliser_passes_a_tone_with_its_time_and_phase(rate_hz):
     assert len(out) > 30_000 and np.abs(out - expected)[200:].max() < 2e-3
 
 
+@given(st.lists(st.integers(0, 20_000), max_size=6))
+def test_the_channeliser_takes_pieces_together_as_it_takes_them_whole(cuts):
+    samples, channels = noise(20_000), [Channel(-2e5), Channel(1e5)]
+    whole = Channeliser(1e6, channels).flush(samples)
+    together = Channeliser(1e6, channels).flush(*np.split(samples, sorted(cuts)))
+    assert len(whole[0]) >= 5000 and all(map(np.array_equal, whole, together))
+
+
 def test_the_channeliser_rejects_a_neighbour_by_75_db():
     samples = np.exp(2j * np.pi * 137.5e3 / 1e6 * np.arange(100_000)).astype(np.complex64)
     assert np.abs(Channeliser(1e6, [Channel()]).push(samples)[0][200:]).max() < 10 ** (-75 / 20)
