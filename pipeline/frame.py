@@ -1,5 +1,6 @@
 """From a lock to a frame: choose the waveform style, read the header, then the payload."""
 
+import math
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -89,8 +90,10 @@ def _likely_layouts(possible: list[Layout], evidence: Evidence, channel: Channel
     odds = evidence.ldro_odds(slice(first_block(off.sf, off.sx126x_short).symbols.stop, off.n_symbols))
     odds += _LDRO_PRIOR if usual_ldro(off.sf, channel.bandwidth_hz) else -_LDRO_PRIOR
     ranked = [on, off] if odds > 0 else [off, on]
+    padding_odds = 2 * (4 + off.header.cr) * math.log(4)  # padding and luck can put two blocks on every fourth bin
+    unsure = -_LDRO_SURE < odds < _LDRO_SURE + padding_odds
     # Without a CRC nothing would tell a wrong second choice from a right one.
-    return ranked if abs(odds) < _LDRO_SURE and off.header.has_crc else ranked[:1]
+    return ranked if unsure and off.header.has_crc else ranked[:1]
 
 
 def _iterate(readings: Sequence[Reading], layout: Layout) -> Decoding:

@@ -21,6 +21,7 @@ _FREE_PADDING_PENALTY = 8.0
 # Least surplus of any block. Without a CRC the signal itself must vouch for each.
 _MIN_SURPLUS, _MIN_SURPLUS_WITHOUT_CRC = -6.0, 10.0
 _MAX_SHORTFALL_WITHOUT_CRC = 12.0  # of a block's score: a wrong block passes over likelier bins
+_MIN_TAIL_SUPPORT = -1.0
 _NATS_PER_NIBBLE = 4 * math.log(2)
 
 
@@ -31,7 +32,12 @@ class Evidence:
     sf: int
     rows: Floats  # (n, M) by bin; the best of each row is 1
     log_ratios: Doubles  # of that best bin against no peak
-    crowded: bool = False  # other frames' peaks are about, so the likelihoods are rougher
+    strays: Ints  # peaks that stand out of the noise, at the first gateway
+
+    @property
+    def crowded(self) -> bool:
+        """Whether other frames' peaks are about, so that the likelihoods are rougher."""
+        return bool(np.count_nonzero(self.strays > 1) > len(self.strays) / 5)
 
     def surplus(self, block: Block, decision: Decision) -> float:
         """By how much a decision explains the signal better than the luckiest wrong one would."""
@@ -51,8 +57,7 @@ def gather(readings: Sequence[Reading]) -> Evidence:
         tops = rows.max(axis=1)
         rows = np.maximum(rows / tops[:, None], 1e-12)
         log_ratios = log_ratios + other.symbols.log_ratios[other.data] + np.log(tops)
-    crowded = np.count_nonzero(first.symbols.strays[first.data] > 1) > len(rows) / 5
-    return Evidence(first.lock.sf, rows, log_ratios, bool(crowded))
+    return Evidence(first.lock.sf, rows, log_ratios, first.symbols.strays[first.data])
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,24 +100,37 @@ def _blind_doubt(evidence: Evidence, layout: Layout, nibbles: Ints) -> float:
     return float(ratios.sum())
 
 
+def _tail_support(evidence: Evidence, layout: Layout, bins: Ints) -> float:
+    """The least log ratio, against no peaks at all, of any tail of the frame that holds a data symbol.
+
+    Where a frame is cut short or its carrier is lost, the true bins do not show, so no rival raises a doubt;
+    and about one guess in a hundred at the last symbols falls in the CRC's blind spot.
+    """
+    index = np.arange(len(bins))
+    ratios = evidence.log_ratios[index] + np.log(evidence.rows[index, bins] + 1e-30)
+    ratios[(ratios < 0) & (evidence.strays[index] > 0)] = 0  # a collider or a fade is no sign of absence
+    return float(np.cumsum(ratios[::-1])[blocks(layout)[-1].cr :].min())
+
+
 def judge(evidence: Evidence, layout: Layout, decisions: Sequence[Decision]) -> Decoding:
     nibbles = np.concatenate([decision.nibbles for decision in decisions])
     payload, crc = unpack(nibbles, layout)
     surpluses = [evidence.surplus(*pair) for pair in zip(blocks(layout), decisions, strict=True)]
     doubt = sum(decision.doubt for decision in decisions)
+    skipped = blocks(layout)[0].first_symbol
+    bins = np.concatenate([evidence.rows[:skipped].argmax(axis=1), *(d.bins for d in decisions)])
     if crc == "ok":
-        tail_doubt = sum(decision.doubt for decision in decisions[-3:])
         good = sum(surpluses) > 0 and min(surpluses) > _MIN_SURPLUS
+        good = good and _tail_support(evidence, layout, bins) > _MIN_TAIL_SUPPORT
+        tail_doubt = sum(decision.doubt for decision in decisions[-3:])
         good = good and (tail_doubt < _NO_DOUBT or _blind_doubt(evidence, layout, nibbles) < _MAX_DOUBT)
     else:
         limit = _MAX_DOUBT_WITHOUT_CRC ** (2 if evidence.crowded else 1)
         good = crc == "none" and doubt < limit and min(surpluses) > _MIN_SURPLUS_WITHOUT_CRC
         good = good and min(decision.score for decision in decisions) > -_MAX_SHORTFALL_WITHOUT_CRC
-    skipped = blocks(layout)[0].first_symbol
-    bins = [evidence.rows[:skipped].argmax(axis=1), *(d.bins for d in decisions)]
     trust = [np.zeros(skipped), *(decision.trust for decision in decisions)]
     near_miss = sum(decision.doubt > 0.1 or decision.score < -10 for decision in decisions) <= _BLOCKS_SEARCHED
-    return Decoding(layout, payload, crc, good, np.concatenate(bins), np.concatenate(trust), sum(surpluses), near_miss)
+    return Decoding(layout, payload, crc, good, bins, np.concatenate(trust), sum(surpluses), near_miss)
 
 
 def _decide(evidence: Evidence, layout: Layout, block: Block) -> tuple[SoftBlock, Decision]:

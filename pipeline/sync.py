@@ -26,6 +26,8 @@ _TONE_KERNELS = np.exp(-2j * np.pi * _TONES[:, None] * ((np.arange(_PIECES) + 0.
 _FROM_MIDDLE = np.arange(PREAMBLE_USED) - (PREAMBLE_USED - 1) / 2
 _STEPS_PER_BIN = 32
 _STEP_KERNELS = np.exp(-2j * np.pi * np.arange(_STEPS_PER_BIN)[:, None] / _STEPS_PER_BIN * _FROM_MIDDLE)
+# A preamble's true power, beside its third strongest window's; and the odds that a window lies outside it.
+_TYPICAL_SHARE, _ABSENCE_ODDS = 0.7, 0.2
 _DRIFT_STEP_BINS, _SLOPE_STEP_BINS = 0.016, 0.025
 # Windows from the hypothesis' boundary: the first that is read, and where downchirps may start.
 _FIRST, _EARLIEST, _LATEST = -10, -2, 5
@@ -36,7 +38,7 @@ _FAR_OFFSET_PENALTY = 1.5  # log odds against an offset over a sixteenth of the 
 # Seen from the preamble's middle, the downchirps lie seven symbols on. There, an error in the offset
 # leaves this variance of phase (rad²), and one in the drift that many turns for each bin a symbol.
 _AHEAD, _OFFSET_VARIANCE, _LEVER, _DRIFT_RESOLVED_BINS = 7.0, 0.1, 22.0, 0.006
-_FAINT_LEVEL = 16.0
+_FAINT_LEVEL = 40.0
 _MIN_SCORE, _RIVAL_MARGIN = 2.0, 7.0
 # Least sum of the preamble's power and the score. Noise seldom reaches it, and a frame under it is
 # 2 dB too faint to decode. Both grow with the spreading factor.
@@ -123,14 +125,19 @@ def _top_power(values: np.ndarray) -> float:
 
 
 @leaf
-def _cap(zoom: np.ndarray) -> None:
-    """Limit each window to a little over the third strongest: one or two peaks are no preamble."""
+def _level_out(zoom: np.ndarray) -> None:
+    """Limit each window to a little over the third strongest: one or two peaks are no preamble.
+
+    A window that plainly lacks the peak is faded out, or the fit would bend the drift to suit its noise.
+    """
     first = second = third = 0.0
     for j in range(PREAMBLE_USED):
         top = _top_power(zoom[j])
         first, second, third = max(first, top), max(second, min(first, top)), max(third, min(second, top))
     for j in range(PREAMBLE_USED):
-        scale = min(1.3 * math.sqrt(third / (_top_power(zoom[j]) + 1e-30)), 1.0)
+        top, typical = _top_power(zoom[j]) + 1e-30, _TYPICAL_SHARE * third
+        absence = math.exp(min(typical - 2 * math.sqrt(typical * top), 30.0)) * _ABSENCE_ODDS
+        scale = min(1.3 * math.sqrt(third / top), 1.0) / (1 + absence)
         for k in range(_TONES.size):
             zoom[j, k] *= scale
 
@@ -155,7 +162,7 @@ def _fit_preamble(
                 zoom[j, k] += total * _TONE_KERNELS[k, piece]
         for k in range(_TONES.size):  # so that a strong collider cannot outweigh the other windows
             zoom[j, k] *= 1 / math.sqrt(energy)
-    _cap(zoom)
+    _level_out(zoom)
     phases, peaks = np.empty(PREAMBLE_USED, np.complex128), np.empty(PREAMBLE_USED, np.complex128)
     index, slope = _best_tone(zoom, phases[:0], mean_drift, slip_spread / 2 + drift_spread)
     power = offset = drift = 0.0

@@ -25,6 +25,12 @@ SHORT = [replace(frame, payload=frame.payload[: k % 4]) for k, frame in enumerat
         pytest.param(lone(2, 100, sf=8, snr_db=-13.5), Channel(), 0.99, id="default flags"),
         pytest.param(lone(3, 100, sf=8, snr_db=-13.5, hardware=False), narrowed(8), 0.99, id="textbook"),
         pytest.param(lone(4, 100, sf=10, snr_db=-19, drift_hz_per_s=300), narrowed(10), 0.99, id="satellite"),
+        pytest.param(
+            lone(5, 150, sf=10, snr_db=-13, length=4, preamble_symbols=6),
+            narrowed(10, preamble_symbols=6),
+            0.99,
+            id="short preamble",
+        ),
         pytest.param(crowd(1, 200, 200, sf=8), narrowed(8), 0.95, id="SF8 crowd"),
         pytest.param(crowd(1, 100, 60, sf=10), narrowed(10), 0.98, id="SF10 crowd"),
         pytest.param(crowd(1, 100, 60, sf=8, has_crc=False), narrowed(8), 0.98, id="no CRC"),
@@ -65,6 +71,22 @@ def test_a_loud_frame_is_not_taken_for_a_dc_spike(sf):
     loud = Transmission(b"loud", 0.0, sf, snr_db=60)
     frames = [loud, *(replace(f, start_s=f.start_s + loud.stop_s) for f in lone(1, 10, sf=8, snr_db=-14))]
     assert trial(frames, Channel())[0].share == 1
+
+
+@pytest.mark.parametrize(("sf", "payload"), [(9, b"\x99\xe8\xdcX"), (10, b"\x1d2Hy")])
+def test_a_short_frame_whose_padding_looks_like_low_data_rate_mode_decodes(sf, payload):
+    assert trial([Transmission(payload, 0.05, sf, cr=4, snr_db=10)], Channel())[0].share == 1
+
+
+@pytest.mark.parametrize(("cr", "missing", "snr_db"), [(4, 5, -9), (1, 2, 0)])
+def test_a_frame_whose_last_symbols_are_missing_is_not_guessed_at(cr, missing, snr_db):
+    frames = lone(1, 1500, sf=7, snr_db=snr_db, length=4, cr=cr)
+    blank = [replace(frame, snr_db=-99) for frame in frames]
+    samples, silence = record(frames), record(blank)
+    for frame in frames:
+        tail = slice(round((frame.stop_s - missing * frame.symbol_s) * 250e3), round(frame.stop_s * 250e3))
+        samples[tail] = silence[tail]
+    assert not score(frames, receive([samples], [narrowed(7)])[0]).false
 
 
 def test_only_the_frame_underneath_is_marked_recovered():
