@@ -75,9 +75,9 @@ def lowest_snr_db(lost: Callable[[float, int], int], batches: int, allowed: int,
     return snr_db
 
 
-def floors(most: int, sfs: Sequence[int] = range(7, 13)) -> None:
+def floors(n: int, sfs: Sequence[int] = range(7, 13)) -> None:
     for sf in sfs:
-        cells, n = [], max(most // 5 if sf > 10 else most, _BATCH)
+        cells, n = [], max(n, _BATCH)
         for receiver, cr, sf8_db in (("best", 4, -15), ("paper", 4, -11.6), ("best", 1, -13.5), ("paper", 1, -10.4)):
 
             def lost(snr_db: float, batch: int, sf: int = sf, cr: int = cr, receiver: str = receiver) -> int:

@@ -39,6 +39,7 @@ _FAR_OFFSET_PENALTY = 1.5  # log odds against an offset over a sixteenth of the 
 # leaves this variance of phase (rad²), and one in the drift that many turns for each bin a symbol.
 _AHEAD, _OFFSET_VARIANCE, _LEVER, _DRIFT_RESOLVED_BINS = 7.0, 0.1, 22.0, 0.006
 _FAINT_LEVEL = 40.0
+_GOOD_CLOCK_SHARE = 0.25  # of the usual spread; a faint preamble measures its clock as badly as its drift
 _MIN_SCORE, _RIVAL_MARGIN = 2.0, 7.0
 # Least sum of the preamble's power and the score. Noise seldom reaches it, and a frame under it is
 # 2 dB too faint to decode. Both grow with the spreading factor.
@@ -340,20 +341,21 @@ def synchronise(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tool
 
     def under_every_prior() -> Iterator[Lock]:
         yield from locks[:1]
-        later = [
-            lock for prior in range(1, priors) for lock in _locks(excerpt, hypothesis, channel, tools, prior) or ()
-        ]
-        yield from sorted(later + locks[1:], key=lambda lock: -lock.score)[:3]
+        guesses = [(1, _GOOD_CLOCK_SHARE), *((prior, 1.0) for prior in range(1, priors))]
+        later = [lock for guess in guesses for lock in _locks(excerpt, hypothesis, channel, tools, *guess) or ()]
+        yield from sorted(later + locks[1:], key=lambda lock: -lock.score)[:4]
 
     return under_every_prior()
 
 
-def _locks(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tools: Tools, prior: int) -> list[Lock] | None:
+def _locks(
+    excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, tools: Tools, prior: int, slip_share: float = 1.0
+) -> list[Lock] | None:
     sf, inverted, m = hypothesis.sf, hypothesis.inverted, 1 << hypothesis.sf
     mean_drift, drift_spread = drift_priors(sf, channel.bandwidth_hz)[prior]
     power, boundary, cfo_bins, slip, drift = _fit_preamble(
         excerpt.samples, hypothesis.boundary - excerpt.origin, hypothesis.cfo_bins, inverted, tools,
-        slip_spread_samples(sf), mean_drift, drift_spread,
+        slip_spread_samples(sf) * slip_share, mean_drift, drift_spread,
     )  # fmt: skip
     least_evidence = _EVIDENCE + _EVIDENCE_PER_SF * sf
     if power < max(_PREAMBLE_THRESHOLD, least_evidence - SURE_SCORE):
