@@ -3,7 +3,8 @@
 python -m bench.speed [--seconds 60] [peer] [idle] [band] [crowded] [growth] [startup]
 """
 
-import os
+import functools
+import re
 import subprocess
 import sys
 import time
@@ -71,21 +72,18 @@ def _decode(path: Path, frames: Sequence[Transmission], rate_hz: float, **flags:
     return cpu_s, f"{sum(score(frames, heard[0], rate_hz).found)}/{len(frames)} frames"
 
 
-def command_cost(command: Sequence[object]) -> tuple[float, float, float]:
-    """Wall seconds, CPU seconds and peak megabytes of a process."""
-    began = time.monotonic()
-    # A child's peak starts from its parent's, so a small shell stands between.
-    shell = [
-        "sh",
-        "-c",
-        '"$@" >/dev/null 2>&1 & p=$!; while m=$(grep VmHWM /proc/$p/status 2>/dev/null); '
-        "do l=$m; sleep 0.05; done; wait $p && echo $l",
-        "sh",
-    ]
-    with subprocess.Popen([*shell, *map(str, command)], stdout=subprocess.PIPE) as process:
-        peak = process.stdout.read().split() if process.stdout else []
-        usage = os.wait4(process.pid, 0)[2]
-    return time.monotonic() - began, usage.ru_utime + usage.ru_stime, int(peak[1]) / 1024
+def decode_peak_mb(path: Path, rate_hz: float, offsets_hz: Sequence[float]) -> float:
+    """Of `lzn decode`, in a process of its own. A child's peak starts from its parent's, so it is read from /proc."""
+    command = [*LZN, "decode", str(path), "--rate", str(rate_hz), "--offset", ",".join(map(str, offsets_hz))]
+    peak_kb = 0
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+            peak_kb = int(found[1]) if found else peak_kb
+            time.sleep(0.05)
+    if process.returncode:
+        raise SystemExit(f"`{' '.join(command)}` failed")
+    return peak_kb / 1024
 
 
 def peer(seconds: float) -> None:
@@ -134,7 +132,7 @@ def band(seconds: float) -> None:
     frames = band_traffic(seconds)
     path = write(scratch() / "band.cs16", frames, BAND_RATE_HZ, seconds, CS16)
     cpu_s, found = _decode(path, frames, BAND_RATE_HZ, offset=BAND_OFFSETS_HZ)
-    peak_mb = command_cost([*LZN, "decode", path, "--rate", "2M", "--offset", ",".join(map(str, BAND_OFFSETS_HZ))])[2]
+    peak_mb = decode_peak_mb(path, BAND_RATE_HZ, BAND_OFFSETS_HZ)
     print(f"2 MS/s, 8 channels, SF7 to 12: {seconds / cpu_s:.2f}× real time, {found}, {peak_mb:.0f} MB", flush=True)
 
 
@@ -147,12 +145,13 @@ def crowded(seconds: float) -> None:
 
 
 def growth(seconds: float) -> None:
+    """Each channel has the same traffic."""
     for length_s, n_channels in ((seconds / 2, 1), (5 * seconds, 1), (seconds / 2, 10)):
-        path = write(scratch() / "long.cs16", sparse([7, 8, 9, 10], length_s), 2e6, length_s, CS16)
-        offsets = ",".join(str(200e3 * (k - n_channels // 2) + 100e3 * (n_channels > 1)) for k in range(n_channels))
-        flags = ["--rate", "2M", "--offset", offsets]
-        _, cpu_s, peak_mb = command_cost([*LZN, "decode", path, *flags])
-        cpu_s -= command_cost([*LZN, "decode", write(path, sparse([7], 0.6), 2e6, 0.6, CS16), *flags])[1]
+        offsets = [200e3 * k - 900e3 for k in range(n_channels)]
+        frames = [replace(frame, offset_hz=hz) for hz in offsets for frame in sparse([7, 8, 9, 10], length_s)]
+        path = write(scratch() / "long.cs16", frames, 2e6, length_s, CS16)
+        cpu_s = least_cpu_s(functools.partial(lzn.decode, path, 2e6, offset=offsets))
+        peak_mb = decode_peak_mb(path, 2e6, offsets)
         print(f"{length_s:.0f} s, {n_channels} channel(s): {cpu_s:.2f} CPU s, {peak_mb:.0f} MB", flush=True)
 
 

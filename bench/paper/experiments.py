@@ -164,7 +164,7 @@ def tasks(quick: bool, repeats: int, seed: int) -> list[Task]:
         add(analytic.one_user, sf, floor_db + np.arange(-5, 1.6, 0.5), 1000, 5 if sf == 8 else 2, 300, 1)
         add(analytic.two_users, sf, [*range(-48, -8, 4), *range(-8, 3, 1)], 1000, 2 if sf == 8 else 1, 200, 2)
         add(ablation, sf, floor_db + np.arange(-2, 4.1, 0.5), 100, 3 if sf == 8 else 1, 20, 2)
-        steps_db = np.array([-4, -3, -2, -1, 0, 1, 2, 4, 6, 9, 15, 22])
+        steps_db = np.array([-4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 9, 15, 22])
         add(sensitivity, sf, floor_db + steps_db, 100 if sf == 8 else 50, 2 if sf == 8 else 1, 10, 2)
         add(load, sf, [5, 60, 20, 40][: 2 if quick else 4 if sf == 8 else 3], 100 if sf == 8 else 60, 1, 15, 1)
     add(offset, 8, [-12.25, -8, -4, -2, -1, -0.5, 0, 0.25, 0.5, 0.75, 1, 2, 4, 8, 10.5, 12.25], 40, 1, 12, 2)
