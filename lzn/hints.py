@@ -34,6 +34,6 @@ class Tally:
             found.append(
                 "no frames: check --rate and --format, then try --iq both, --sf 5-12, or another --bw or --channel"
             )
-            if scan_arguments:
-                found.append(f"`lzn scan {shlex.join(scan_arguments)}` searches all of these")
+        if scan_arguments and not self.frames:  # a neighbouring channel's chirps also pass for unreadable frames
+            found.append(f"`lzn scan {shlex.join(scan_arguments)}` finds the channels and their settings")
         return found

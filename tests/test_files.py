@@ -217,7 +217,8 @@ def test_finding_nothing_is_a_success_with_hints(cli):
         result = cli("decode", "a.cf32", "--rate", "250k", *flags)
         assert result.rows == [] and hint in result.err
     on_air(beacons(2, implicit=True)).tofile("a.cf32")
-    assert "--implicit" in cli("decode", "a.cf32", "--rate", "250k").err
+    hints = cli("decode", "a.cf32", "--rate", "250k").err
+    assert "--implicit" in hints and "lzn scan a.cf32" in hints
 
 
 @pytest.mark.parametrize("receiver", ["best", "paper"])
