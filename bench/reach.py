@@ -1,6 +1,6 @@
 """What the receivers decode: in noise, in crowds, on real signals and across gateways.
 
-python -m bench.reach [--frames 1000] [targets] [floors] [real] [impaired] [noise] [combine] [uplink]
+python -m bench.reach [--frames 1000] [targets] [floors] [losses] [real] [impaired] [noise] [combine] [uplink]
 """
 
 from collections import Counter
@@ -22,6 +22,7 @@ from lzn.pipeline.station import Station
 
 from .captures import ABSENT, captures, in_noise
 from .impairments import NAMES, impair
+from .losses import STAGES, stages_reached, with_perfect_locks
 from .parts import run_parts
 from .scenarios import RATE_HZ, crowd, duration_s, lone, mixed, narrowed, pairs, receive, record, score, trial
 
@@ -87,6 +88,15 @@ def floors(n: int, sfs: Sequence[int] = range(7, 13)) -> None:
             floor_db = lowest_snr_db(lost, n // _BATCH, n // 100, sf8_db - 2.75 * (sf - 8))
             cells.append(f"{receiver} 4/{4 + cr} {floor_db:.1f}")
         print(f"99% of {n}, SF{sf}: {', '.join(cells)}", flush=True)
+
+
+def losses(n: int) -> None:
+    for sf, snr_db in ((8, -15), (8, -16), (8, -17), (10, -20.5), (10, -21.5), (10, -22.5)):
+        frames = lone(17, n, sf=sf, snr_db=snr_db)
+        reached = stages_reached(frames)
+        shares = ", ".join(f"{stage} {reached[stage] / n:.1%}" for stage in STAGES)
+        perfect = with_perfect_locks(frames) / n
+        print(f"SF{sf} at {snr_db} dB, of {n}: {shares}; decoded with perfect locks {perfect:.1%}", flush=True)
 
 
 def real(n: int) -> None:
@@ -191,4 +201,4 @@ def uplink(n: int) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, (targets, floors, real, impaired, noise, combine, uplink), "--frames", 1000)
+    run_parts(__doc__, (targets, floors, losses, real, impaired, noise, combine, uplink), "--frames", 1000)

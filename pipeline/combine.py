@@ -9,7 +9,7 @@ import numpy as np
 from .dechirp import make_tools
 from .demodulate import Reading, Style
 from .describe import Miss, describe
-from .frame import Outcome, framings, open_frame, read_payload
+from .frame import Outcome, framings, open_frame, read_payload, to_the_end
 from .merge import same_channel
 from .records import Floats, Reception
 
@@ -62,12 +62,7 @@ def _decode(group: list[_Held], style: Style) -> list[Outcome]:
     channel, sf = group[0].miss.channel, group[0].miss.lock.sf
     for short in framings(sf, channel):
         readings = [held.reading(style) for held in group]
-        steps = read_payload(open_frame(readings, channel, short), channel)
-        try:
-            while True:
-                next(steps)
-        except StopIteration as finished:
-            outcome: Outcome = finished.value
+        outcome = to_the_end(read_payload(open_frame(readings, channel, short), channel))
         if outcome.good and outcome.decoding:
             for reading in readings:
                 reading.settle(outcome.decoding.bins)

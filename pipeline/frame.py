@@ -139,6 +139,15 @@ def read_payload(opening: Opening, channel: Channel) -> Generator[int, None, Out
     return Outcome(readings[0], header, _as_usual(tried[-1], channel) if tried[-1].good else tried[0])
 
 
+def to_the_end(steps: Generator[int, None, Outcome]) -> Outcome:
+    """For samples that are all in hand."""
+    try:
+        while True:
+            next(steps)
+    except StopIteration as finished:
+        return finished.value
+
+
 def _in_phase(reading: Reading) -> bool:
     peaks = reading.symbols.peaks[reading.data]
     return bool(peaks.real.sum() > _IN_PHASE * reading.amplitude * len(peaks))

@@ -1,0 +1,66 @@
+"""What perfect synchronisation would decode, and at which stage `best` loses each frame."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+from lzn.pipeline.channelise import Channeliser
+from lzn.pipeline.dechirp import Excerpt, make_tools
+from lzn.pipeline.frame import read_frame, to_the_end
+from lzn.pipeline.grid import Hypothesis
+from lzn.pipeline.lock import drift_priors
+from lzn.pipeline.methods import make_scanner
+from lzn.pipeline.receiver import search, untangle
+from lzn.pipeline.records import Channel, Samples
+from lzn.pipeline.simulate import Transmission
+from lzn.pipeline.sync import synchronise
+from lzn.pipeline.untangle import Untangler
+
+from .scenarios import RATE_HZ, narrowed, record, score
+
+STAGES = ("decoded", "not detected", "badly synchronised", "header", "payload")
+_QUIETER_DB = 40
+
+
+def _searched(samples: Samples, channel: Channel) -> tuple[Samples, list[Hypothesis]]:
+    (stream,) = Channeliser(RATE_HZ, [channel]).flush(samples)
+    return stream, search(make_scanner(channel, 0), channel, stream, True)
+
+
+def _at_preamble(frame: Transmission, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
+    return [one for one in hypotheses if -5 < (frame.sync_s - one.boundary / RATE_HZ) / frame.symbol_s - 2 < 5]
+
+
+def with_perfect_locks(frames: Sequence[Transmission]) -> int:
+    """Frames decoded from locks that were taken with the noise turned down. Tracking is still the receiver's own."""
+    channel, tools = narrowed(frames[0].sf), make_tools(frames[0].sf)
+    louder = [replace(frame, snr_db=frame.snr_db + _QUIETER_DB) for frame in frames]
+    quiet, hypotheses = _searched(record(louder) * 10 ** (-_QUIETER_DB / 20), channel)
+    noisy, decoded = Excerpt(_searched(record(frames), channel)[0], 0), 0
+    steady = int(len(drift_priors(frames[0].sf, channel.bandwidth_hz)) > 1)  # these frames are known not to drift
+    for frame in frames:
+        strongest = max(_at_preamble(frame, hypotheses), key=lambda one: one.level)
+        lock = next(iter(synchronise(Excerpt(quiet, 0), strongest, channel, tools)))
+        outcome = to_the_end(read_frame(noisy, replace(lock, drift_prior=steady), channel, tools))
+        decoded += outcome.good and outcome.decoding.payload == frame.payload
+    return decoded
+
+
+def stages_reached(frames: Sequence[Transmission]) -> Counter[str]:
+    """How many frames ended at each of `STAGES`."""
+    channel = narrowed(frames[0].sf)
+    stream, hypotheses = _searched(record(frames), channel)
+    batch = untangle([Untangler(channel, 1.0, 0, keep_excerpts=True)], [stream], [hypotheses], True, False)
+
+    def locked(*reasons: str) -> list[bool]:
+        misses = (replace(miss.reception, payload=None) for miss in batch.misses if miss.reason in reasons)
+        return score(frames, misses).found
+
+    reached = {
+        "decoded": score(frames, batch.receptions).found,
+        "payload": locked("payload"),
+        "header": locked("header", "doubtful", "long interleaving"),
+        "badly synchronised": [bool(_at_preamble(frame, hypotheses)) for frame in frames],
+        "not detected": [True] * len(frames),
+    }
+    return Counter(next(stage for stage, flags in reached.items() if flags[index]) for index in range(len(frames)))
