@@ -31,8 +31,7 @@ class Capture:
     def channel_stream(self) -> Samples:
         """At 250 kS/s, with the first frame at a power of 1."""
         samples = get_format(self.format).decode(self.path.read_bytes())
-        channeliser = Channeliser(self.rate_hz, [Channel(self.offset_hz)])
-        stream = np.concatenate(channeliser.push(samples) + channeliser.flush())
+        (stream,) = Channeliser(self.rate_hz, [Channel(self.offset_hz)]).flush(samples)
         return stream / np.float32(10 ** (lzn.decode(stream, 250e3, sf=self.sf)[0].power_dbfs / 20))
 
 

@@ -22,21 +22,24 @@ STAGES = ("decoded", "not detected", "badly synchronised", "header", "payload")
 _QUIETER_DB = 40
 
 
-def _searched(samples: Samples, channel: Channel) -> tuple[Samples, list[Hypothesis]]:
-    (stream,) = Channeliser(RATE_HZ, [channel]).flush(samples)
-    return stream, search(make_scanner(channel, 0), channel, stream, True)
+def channelised(samples: Samples) -> Samples:
+    return Channeliser(RATE_HZ, [Channel()]).flush(samples)[0]
+
+
+def _hypotheses(stream: Samples, channel: Channel) -> list[Hypothesis]:
+    return search(make_scanner(channel, 0), channel, stream, True)
 
 
 def _at_preamble(frame: Transmission, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
     return [one for one in hypotheses if -5 < (frame.sync_s - one.boundary / RATE_HZ) / frame.symbol_s - 2 < 5]
 
 
-def with_perfect_locks(frames: Sequence[Transmission]) -> int:
+def with_perfect_locks(frames: Sequence[Transmission], stream: Samples) -> int:
     """Frames decoded from locks that were taken with the noise turned down. Tracking is still the receiver's own."""
     channel, tools = narrowed(frames[0].sf), make_tools(frames[0].sf)
     louder = [replace(frame, snr_db=frame.snr_db + _QUIETER_DB) for frame in frames]
-    quiet, hypotheses = _searched(record(louder) * 10 ** (-_QUIETER_DB / 20), channel)
-    noisy, decoded = Excerpt(_searched(record(frames), channel)[0], 0), 0
+    quiet = channelised(record(louder) * 10 ** (-_QUIETER_DB / 20))
+    hypotheses, noisy, decoded = _hypotheses(quiet, channel), Excerpt(stream, 0), 0
     steady = int(len(drift_priors(frames[0].sf, channel.bandwidth_hz)) > 1)  # these frames are known not to drift
     for frame in frames:
         strongest = max(_at_preamble(frame, hypotheses), key=lambda one: one.level)
@@ -46,10 +49,10 @@ def with_perfect_locks(frames: Sequence[Transmission]) -> int:
     return decoded
 
 
-def stages_reached(frames: Sequence[Transmission]) -> Counter[str]:
+def stages_reached(frames: Sequence[Transmission], stream: Samples) -> Counter[str]:
     """How many frames ended at each of `STAGES`."""
     channel = narrowed(frames[0].sf)
-    stream, hypotheses = _searched(record(frames), channel)
+    hypotheses = _hypotheses(stream, channel)
     batch = untangle([Untangler(channel, 1.0, 0, keep_excerpts=True)], [stream], [hypotheses], True, False)
 
     def locked(*reasons: str) -> list[bool]:

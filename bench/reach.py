@@ -22,7 +22,7 @@ from lzn.pipeline.station import Station
 
 from .captures import ABSENT, captures, in_noise
 from .impairments import NAMES, impair
-from .losses import STAGES, stages_reached, with_perfect_locks
+from .losses import STAGES, channelised, stages_reached, with_perfect_locks
 from .parts import run_parts
 from .scenarios import RATE_HZ, crowd, duration_s, lone, mixed, narrowed, pairs, receive, record, score, trial
 
@@ -77,8 +77,9 @@ def lowest_snr_db(lost: Callable[[float, int], int], batches: int, allowed: int,
 
 
 def floors(n: int, sfs: Sequence[int] = range(7, 13)) -> None:
+    n = max(n, _BATCH)
     for sf in sfs:
-        cells, n = [], max(n, _BATCH)
+        cells = []
         for receiver, cr, sf8_db in (("best", 4, -15), ("paper", 4, -11.6), ("best", 1, -13.5), ("paper", 1, -10.4)):
 
             def lost(snr_db: float, batch: int, sf: int = sf, cr: int = cr, receiver: str = receiver) -> int:
@@ -93,9 +94,10 @@ def floors(n: int, sfs: Sequence[int] = range(7, 13)) -> None:
 def losses(n: int) -> None:
     for sf, snr_db in ((8, -15), (8, -16), (8, -17), (10, -20.5), (10, -21.5), (10, -22.5)):
         frames = lone(17, n, sf=sf, snr_db=snr_db)
-        reached = stages_reached(frames)
+        stream = channelised(record(frames))
+        reached = stages_reached(frames, stream)
         shares = ", ".join(f"{stage} {reached[stage] / n:.1%}" for stage in STAGES)
-        perfect = with_perfect_locks(frames) / n
+        perfect = with_perfect_locks(frames, stream) / n
         print(f"SF{sf} at {snr_db} dB, of {n}: {shares}; decoded with perfect locks {perfect:.1%}", flush=True)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import lzn
 from bench.impairments import NAMES, impair
-from bench.losses import stages_reached, with_perfect_locks
+from bench.losses import channelised, stages_reached, with_perfect_locks
 from bench.reach import across_gateways
 from bench.scenarios import crowd, lone, mixed, narrowed, pairs, receive, record, score, trial
 from lzn.pipeline.records import Channel
@@ -47,9 +47,10 @@ def test_best_reaches_its_figures_without_a_false_frame(frames, channel, least):
 
 def test_below_the_floor_most_losses_are_in_the_payload_and_few_in_synchronisation():
     frames = lone(1, 100, sf=8, snr_db=-17)
-    reached = stages_reached(frames)
+    stream = channelised(record(frames))
+    reached = stages_reached(frames, stream)
     assert reached["payload"] > reached["not detected"] + reached["badly synchronised"] > 0
-    assert 0.8 < reached["decoded"] / with_perfect_locks(frames) <= 1
+    assert 0.8 < reached["decoded"] / with_perfect_locks(frames, stream) <= 1
 
 
 @pytest.mark.parametrize(("sf", "snr_db"), [(8, -11.2), (10, -17.2)])
