@@ -1,7 +1,7 @@
 """Take out the spike that an SDR's DC offset puts at its centre frequency.
 
-It lies in bin 0 of each block. A plain high-pass would ring after every loud chirp that crosses
-the centre, so the estimate moves in bounded steps, and is used only where it is sure and lowers the bin.
+It is measured in each block's mean. A plain high-pass would ring after every loud chirp that crosses
+the centre, so the estimate moves in bounded steps, and is used only where it is sure and lowers the mean.
 """
 
 import math
@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .jit import leaf
-from .records import Doubles, Floats
+from .records import Doubles
 
 _SETTLING_S, _MEMORY_S = 0.05, 1.0
 _LARGEST_STEP = 2.0  # in standard deviations
@@ -22,8 +22,9 @@ def spike_state(block_s: float) -> Doubles:
 
 
 @leaf
-def remove_spike(spectrum: Floats, state: Doubles) -> None:
-    re, im = spectrum[0, 0] - state[_RE], spectrum[1, 0] - state[_IM]
+def follow_spike(mean: complex, state: Doubles) -> complex:
+    """What to subtract from a block with this mean, on any fixed scale."""
+    re, im, spike = mean.real - state[_RE], mean.imag - state[_IM], 0j
     error, seconds = re * re + im * im, min(state[_SECONDS] + state[_BLOCK_S], _MEMORY_S)
     if state[_VARIANCE] == 0:  # the first block, or the first after digital silence
         seconds = state[_BLOCK_S]
@@ -31,9 +32,10 @@ def remove_spike(spectrum: Floats, state: Doubles) -> None:
     if seconds > _SETTLING_S:
         bounded = min(error, _LARGEST_STEP**2 * state[_VARIANCE])
         sure = state[_RE] ** 2 + state[_IM] ** 2 > _SURE * weight * state[_VARIANCE]
-        if sure and error < spectrum[0, 0] ** 2 + spectrum[1, 0] ** 2:
-            spectrum[0, 0], spectrum[1, 0] = re, im
+        if sure and error < mean.real**2 + mean.imag**2:
+            spike = complex(state[_RE], state[_IM])
     step = weight * math.sqrt(bounded / error) if bounded < error else weight
     state[_RE], state[_IM], state[_SECONDS] = state[_RE] + step * re, state[_IM] + step * im, seconds
     # The first error is the offset itself, so it must not count for long.
     state[_VARIANCE] += min(4 * weight, 1.0) * (bounded - state[_VARIANCE])
+    return spike
