@@ -1,13 +1,14 @@
 """Cut one symbol out of a channel stream: retune, filter to the bandwidth, resample, dechirp."""
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .emit import Routine
+from .emit import WIDTH, Routine, Vector, Writer, compiled, run
 from .fft import planar_fft
 from .jit import disjoint, kernel, leaf
 from .records import Floats, Samples
@@ -57,7 +58,7 @@ def base_chirp(sf: int) -> np.ndarray:
 class Tools(NamedTuple):
     """Tables and scratch space for one spreading factor. A set serves one thread."""
 
-    taps: Floats  # (fraction, even or odd sample, tap)
+    filter: Routine  # its tables: (fraction, even or odd sample, tap)
     chirp: Floats
     fft: Routine
     halves: Floats  # (even or odd sample, re or im, chip)
@@ -74,12 +75,31 @@ def _taps() -> Floats:
     return np.ascontiguousarray(lowpass(offsets).reshape(-1, _TAPS_PER_PHASE, 2).transpose(0, 2, 1), F32)
 
 
+def _write_filter(writer: Writer, m: int) -> None:
+    """From halves to chips, with the taps of fraction `count`. Taps a vector apart share their loads."""
+    group, length = min(m // WIDTH, 8), m + _TAPS_PER_PHASE
+    taps = writer.tables.step(writer.count, 2 * _TAPS_PER_PHASE)
+    with writer.loop(2) as part, writer.loop(m // (group * WIDTH)) as j:
+        source = writer.source.step(part, length).step(j, group * WIDTH)
+        load, totals = functools.cache(lambda at: (source + at).load(WIDTH)), dict[int, Vector]()
+        for odd, first in np.ndindex(2, WIDTH):
+            own = {
+                k: (taps + (odd * _TAPS_PER_PHASE + k)).repeated(WIDTH) for k in range(first, _TAPS_PER_PHASE, WIDTH)
+            }
+            for at, (k, tap) in itertools.product(range(0, group * WIDTH, WIDTH), own.items()):
+                term = load(2 * odd * length + at + k) * tap
+                totals[at] = totals[at] + term if at in totals else term
+        for at, total in totals.items():
+            (writer.out.step(part, m).step(j, group * WIDTH) + at).store(total)
+
+
 def make_tools(sf: int) -> Tools:
     m = 1 << sf
     halves = aligned(2, 2, m + _TAPS_PER_PHASE)
     chirp = planar(base_chirp(sf))
     vectors = aligned(2, m), aligned(2, m), aligned(2, m), aligned(m)
-    return Tools(_taps(), chirp, planar_fft(m), halves, aligned(halves.size), *vectors)
+    filter_ = Routine(compiled(_write_filter, m), _taps(), aligned(0))
+    return Tools(filter_, chirp, planar_fft(m), halves, aligned(halves.size), *vectors)
 
 
 @disjoint
@@ -95,18 +115,6 @@ def _mix(parts: Floats, sign: np.float32, turns: np.float32, step: np.float32, h
         halves[1, 0, n], halves[1, 1, n] = a * cos + b * sin, b * cos - a * sin
 
 
-@disjoint
-def _filter(even: Floats, odd: Floats, taps: Floats, out: Floats) -> None:
-    out[:] = 0
-    for k in range(0, _TAPS_PER_PHASE, 4):
-        e, o = even[k:], odd[k:]
-        a, b, c, d = taps[0, k], taps[0, k + 1], taps[0, k + 2], taps[0, k + 3]
-        p, q, r, s = taps[1, k], taps[1, k + 1], taps[1, k + 2], taps[1, k + 3]
-        for n in range(out.size):
-            from_even = a * e[n] + b * e[n + 1] + c * e[n + 2] + d * e[n + 3]
-            out[n] += from_even + p * o[n] + q * o[n + 1] + r * o[n + 2] + s * o[n + 3]
-
-
 @leaf
 def resample(
     samples: Samples, centre: float, turns: float, turns_per_sample: float, inverted: bool, tools: Tools
@@ -117,7 +125,6 @@ def resample(
     """
     halves, m = tools.halves, tools.chips.shape[1]
     whole = math.floor(centre - m)
-    taps = tools.taps[int((centre - m - whole) * _FRACTIONS + 0.5)]
     first, count = whole + 1 - _TAPS_PER_PHASE, 2 * halves.shape[2]
     parts = samples.view(F32)
     if first >= 0 and first + count <= samples.size:
@@ -128,8 +135,7 @@ def resample(
         parts = tools.padded
     start = (turns + turns_per_sample * (first - centre)) % 1.0
     _mix(parts, F32(-1 if inverted else 1), F32(start), F32(turns_per_sample), halves)
-    for part in range(2):
-        _filter(halves[0, part], halves[1, part], taps, tools.chips[part])
+    run(tools.filter, halves, tools.chips, int((centre - m - whole) * _FRACTIONS + 0.5))
 
 
 @leaf

@@ -1,6 +1,7 @@
 """Write vector routines as Python that runs once, and call the machine code from kernels.
 
 It serves the few loops that a compiler does not vectorise well alone. Indices count floats, and are unchecked.
+Instructions stay in the order in which they are written, so that order decides how many registers they need.
 """
 
 import contextlib
@@ -94,6 +95,11 @@ class Pointer:
         where = self.builder.bitcast(self.value, ir.VectorType(_FLOAT, width).as_pointer())
         return Vector(self.builder, self.builder.load(where, align=4))
 
+    def repeated(self, width: int) -> Vector:
+        """One float, in every lane."""
+        one = self.load(1)
+        return one.pick(one, [0] * width)
+
     def store(self, vector: Vector) -> None:
         self.builder.store(vector.value, self.builder.bitcast(self.value, vector.value.type.as_pointer()), align=4)
 
@@ -166,7 +172,11 @@ def _assemble(name: str, write: Callable[..., None], arguments: tuple[Any, ...])
     writer = Writer(function)
     write(writer, *arguments)
     writer.finish()
-    return _target().emit_object(llvm.parse_assembly(str(module)))
+    llvm.set_option("", "-enable-misched=false")  # it would hoist the loads, and then spill them
+    try:
+        return _target().emit_object(llvm.parse_assembly(str(module)))
+    finally:
+        llvm.set_option("", "-enable-misched=true")
 
 
 def _cached(path: Path, make: Callable[[], bytes]) -> bytes:

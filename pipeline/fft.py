@@ -8,7 +8,7 @@ fused with its neighbours in this way.
 import cmath
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -72,18 +72,28 @@ def _prime_dft(x: Sequence[Complex]) -> list[Complex]:
     return out
 
 
-def _dft(x: Sequence[Complex], n: int) -> list[Complex]:
-    """Across vectors. `x` is taken to be followed by zeros."""
-    if len(x) == 1:
-        return [x[0]] * n
-    if n == 2:
-        return [x[0] + x[1], x[0] - x[1]]
-    radix = next(radix for radix in (4, 2, *_ODD_RADICES) if n % radix == 0 and (radix, n) != (4, 4))
-    if radix == n:
-        return _prime_dft(x)
-    parts = [_dft(x[first::radix], n // radix) for first in range(radix)]
-    columns = [_dft([part[k].turned(j * k, n) for j, part in enumerate(parts)], radix) for k in range(n // radix)]
-    return [column[j] for j in range(radix) for column in columns]
+def _dft(fetch: Callable[[int], Complex], inputs: range, n: int) -> Iterator[tuple[int, Complex]]:
+    """Across vectors, of these inputs followed by zeros. Yields each output with its index.
+
+    An input is fetched as late, and an output given as early, as can be: few values then wait in registers.
+    """
+    if len(inputs) == 1:
+        yield from enumerate([fetch(inputs[0])] * n)
+    elif n in _ODD_RADICES:
+        yield from enumerate(_prime_dft([fetch(j) for j in inputs]))
+    elif n == 2:
+        first, second = map(fetch, inputs)
+        yield from enumerate([first + second, first - second])
+    else:
+        radix = next(radix for radix in (4, 2, *_ODD_RADICES) if n % radix == 0 and (radix, n) != (4, 4))
+        part = functools.cache(lambda j: dict(_dft(fetch, inputs[j::radix], n // radix)))
+
+        def turned(k: int, j: int) -> Complex:
+            return part(j)[k].turned(j * k, n)
+
+        for k in range(n // radix):
+            for j, value in _dft(functools.partial(turned, k), range(radix), radix):
+                yield j * (n // radix) + k, value
 
 
 def _transpose(rows: list[Vector]) -> list[Vector]:
@@ -172,7 +182,7 @@ def write_fft(writer: Writer, size: int, load: Load, store: Store, filled: int |
     with writer.loop(len(firsts)) as square:
         first, *rows = writer.look_up(np.c_[firsts, places[firsts[:, None] + np.arange(width)]], square)
         re, im = (_transpose([(writer.work.step(row, 1) + part).load(width) for row in rows]) for part in (0, width))
-        for k, value in enumerate(_dft(list(map(Complex, re, im)), width)):
+        for k, value in _dft(lambda j: Complex(re[j], im[j]), range(width), width):
             store(first, k * count, value)
 
 
@@ -189,15 +199,18 @@ def _write_passes(
         if len(later) > 1:  # there is padding in between
             places = np.dot(split.strides[level + 1 :], np.unravel_index(np.arange(count), later))
             at = block.step(writer.look_up(places[:, None], j)[0], 1)
-        if level:
-            inputs = [Complex.load(at + k * stride, width, width) for k in range(radix)]
-        else:
-            inputs = [load(j, first, width) for first in range(0, filled, count * width)]
-        turns = [Complex.load(tables.step(j, 2 * width * stored) + 2 * width * k, width, width) for k in range(stored)]
-        for k, value in enumerate(_dft(inputs, radix)):
-            if k > len(turns):
-                turns.append(turns[k // 2 - 1] * turns[k - k // 2 - 1])
-            (value * turns[k - 1] if k else value).store(at + k * stride, width)
+
+        def fetch(k: int) -> Complex:
+            return Complex.load(at + k * stride, width, width) if level else load(j, k * count * width, width)
+
+        @functools.cache
+        def turn(k: int) -> Complex:
+            if k > stored:
+                return turn(k // 2) * turn(k - k // 2)
+            return Complex.load(tables.step(j, 2 * width * stored) + 2 * width * (k - 1), width, width)
+
+        for k, value in _dft(fetch, range(radix if level else -(-filled // (count * width))), radix):
+            (value * turn(k) if k else value).store(at + k * stride, width)
     if later:
         with writer.loop(radix) as k:
             rest = tables + 2 * width * stored * count

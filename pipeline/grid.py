@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from .dechirp import Excerpt, base_chirp, lowpass
-from .emit import WIDTH, Routine, Vector, Writer, compiled, run
+from .emit import WIDTH, Routine, Writer, compiled, run
 from .fft import Complex, routine, twiddles, write_fft
 from .jit import leaf
 from .records import OVERSAMPLING, Floats, Samples
@@ -49,10 +49,11 @@ class Detector(Protocol):
 def _write_narrowing(writer: Writer) -> None:
     with writer.loop(writer.count) as group:
         source, out = writer.source.step(group, 4 * WIDTH) + 2 * _REACH, writer.out.step(group, 4 * WIDTH)
-        filtered: list[Vector] = []
-        for at in (source + first for first in range(0, 4 * WIDTH, WIDTH)):
-            pairs = (((at + 2 * k).load(WIDTH) + (at + -2 * k).load(WIDTH)) * _TAPS[k] for k in range(1, _REACH + 1, 2))
-            filtered.append(sum(pairs, at.load(WIDTH) * _TAPS[0]))
+        load = functools.cache(lambda at: (source + at).load(WIDTH))
+        filtered = [load(k * WIDTH) * _TAPS[0] for k in range(4)]
+        for apart in sorted(range(2, 2 * _REACH + 1, 4), key=lambda apart: apart % WIDTH):  # neighbours share loads
+            for k in range(4):
+                filtered[k] += (load(k * WIDTH + apart) + load(k * WIDTH - apart)) * _TAPS[apart // 2]
         for part, halves in enumerate(zip(filtered[0].unzip(filtered[1]), filtered[2].unzip(filtered[3]), strict=True)):
             for half_chip, vector in enumerate(halves[0].unzip(halves[1])):
                 (out + (2 * half_chip + part) * WIDTH).store(vector)

@@ -109,7 +109,7 @@ def _quiet_power(
     for power in found:
         if power <= least * (1 + 6 / math.sqrt(m)):  # the rest lie under other frames
             total, quiet = total + power, quiet + 1
-    for tap in tools.taps[0].flat:
+    for tap in tools.filter.tables[0].flat:
         passed += OVERSAMPLING * tap * tap  # the filter's share of a bandwidth's noise
     return total / quiet / passed + 1e-30
 
