@@ -9,6 +9,7 @@ from typing import IO
 from lzn.pipeline.records import Chunk, Run
 
 from .formats import Format, likelier_format
+from .mapped import read_mapped
 
 CHUNK_SAMPLES = 1 << 18
 log = logging.getLogger("lzn")
@@ -53,16 +54,16 @@ class Recording:
 
     def _read(self, file: IO[bytes], segment: Segment, run: Run) -> Iterator[Chunk]:
         size, done, rest = self.format.sample_bytes, 0, b""
-        chunk_samples = CHUNK_SAMPLES * (4 if run.rate_hz > 1.5e6 else 1)  # so that each search has some windows to do
+        chunk_samples = CHUNK_SAMPLES * (4 if run.rate_hz > 750e3 else 1)  # so that each search has some windows to do
         while True:
             left = chunk_samples * size if segment.size_bytes is None else segment.size_bytes - done * size
-            if not (piece := file.read(min(chunk_samples * size, left) - len(rest))):
+            if not (piece := read_mapped(file, min(chunk_samples * size, left) - len(rest))):
                 break
             raw = rest + piece if rest else piece
             whole = len(raw) - len(raw) % size
-            if done == 0 and segment is self.segments[0] and (other := likelier_format(raw[: 1 << 16], self.format)):
+            if done == 0 and segment is self.segments[0] and (other := likelier_format(bytes(raw[: 1 << 16]), self.format)):
                 log.warning(f"{self.name} looks like {other.name}, not {self.format.name}: try --format {other.name}")
-            samples, rest = self.format.decode(memoryview(raw)[:whole]), raw[whole:]
+            samples, rest = self.format.decode(memoryview(raw)[:whole]), bytes(raw[whole:])
             time_ns = None if segment.time_ns is None else segment.time_ns + round(done / run.rate_hz * 1e9)
             if whole:
                 yield Chunk(run, segment.position + done, samples, time_ns, self.format.clipped(samples))

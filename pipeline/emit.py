@@ -100,6 +100,12 @@ class Pointer:
         one = self.load(1)
         return one.pick(one, [0] * width)
 
+    def prefetch(self) -> None:
+        """Start to bring this cache line near. Any address will do."""
+        kind = ir.FunctionType(ir.VoidType(), [self.value.type, _LANE, _LANE, _LANE])
+        function = self.builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        self.builder.call(function, [self.value, _LANE(0), _LANE(2), _LANE(1)])
+
     def store(self, vector: Vector) -> None:
         self.builder.store(vector.value, self.builder.bitcast(self.value, vector.value.type.as_pointer()), align=4)
 

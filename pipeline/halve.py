@@ -18,6 +18,7 @@ from .vector import F32, aligned
 
 _LANES = WIDTH // 2
 _BLOCK_SAMPLES = 256 * _LANES  # of the output
+_LINE_FLOATS = 16
 _GROUP = 3  # outputs that are summed side by side; more would spill registers
 
 
@@ -76,11 +77,18 @@ def _write_block(writer: Writer, bands: tuple[HalfBand, ...]) -> None:
         rows = [(writer.source.step(first, 2) + lane * apart).load(WIDTH) for lane in range(_LANES)]
         for k, vector in enumerate(_transposed(rows)):
             (folded.step(first, WIDTH) + k * WIDTH).store(vector.within(LARGEST_SAMPLE))
-    for band, length in zip(bands, lengths[1:], strict=True):
-        with writer.loop(-(-length // _GROUP)) as j:  # in place: the outputs stay behind the inputs
+    # The next block is fetched from memory while this one is filtered, at an even pace.
+    groups, hop = [-(-length // _GROUP) for length in lengths[1:]], 2 * _BLOCK_SAMPLES << len(bands)
+    ahead, work = writer.source + (hop + 2 * lengths[0] - hop // _LANES), np.dot(groups, [band.pairs for band in bands])
+    for band, count in zip(bands, groups, strict=True):
+        lines = round(hop / _LINE_FLOATS * band.pairs / work)
+        with writer.loop(count) as j:  # in place: the outputs stay behind the inputs
+            for line in range(lines):
+                (ahead.step(j, lines * _LINE_FLOATS) + line * _LINE_FLOATS).prefetch()
             middle = folded.step(j, 2 * _GROUP * WIDTH) + 2 * band.pairs * WIDTH
             for k, vector in enumerate(_filtered(middle, _taps(band))):
                 (folded.step(j, _GROUP * WIDTH) + k * WIDTH).store(vector)
+        ahead += count * lines * _LINE_FLOATS
     with writer.loop(lengths[-1] // _LANES) as j:
         rows = [(folded.step(j, _LANES * WIDTH) + k * WIDTH).load(WIDTH) for k in range(_LANES)]
         for lane, vector in enumerate(_transposed(rows)):

@@ -12,7 +12,7 @@ from .records import OVERSAMPLING, Channel, Samples
 from .untangle import Batch, Untangler
 
 _FLUSH_WINDOWS = 6  # silence that brings out the search's last hypotheses
-_SEARCHED_SAMPLES = 3 << 16  # at a time, so that they stay in the cache from one spreading factor to the next
+_SEARCHED_SAMPLES = 9 << 15  # at a time, so that they stay in the cache from one spreading factor to the next
 
 
 class Engine(Protocol):
