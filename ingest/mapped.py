@@ -8,7 +8,6 @@ import contextlib
 import fcntl
 import io
 import mmap
-import os
 import signal
 import sys
 from typing import IO

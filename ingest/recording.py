@@ -61,7 +61,11 @@ class Recording:
                 break
             raw = rest + piece if rest else piece
             whole = len(raw) - len(raw) % size
-            if done == 0 and segment is self.segments[0] and (other := likelier_format(bytes(raw[: 1 << 16]), self.format)):
+            if (
+                done == 0
+                and segment is self.segments[0]
+                and (other := likelier_format(bytes(raw[: 1 << 16]), self.format))
+            ):
                 log.warning(f"{self.name} looks like {other.name}, not {self.format.name}: try --format {other.name}")
             samples, rest = self.format.decode(memoryview(raw)[:whole]), bytes(raw[whole:])
             time_ns = None if segment.time_ns is None else segment.time_ns + round(done / run.rate_hz * 1e9)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .emit import Routine
-from .grid import Hypothesis, cell_powers, grid_plan, read_until
+from .grid import Hypothesis, cell_powers, read_until
 from .jit import disjoint, kernel, leaf
+from .quick_grid import quick_plan
 from .records import OVERSAMPLING, Doubles, Floats, Ints
 from .vector import F32, aligned, noise_power
 
@@ -36,6 +37,7 @@ _TILE_CELLS = 2048
 
 
 class _Memory(NamedTuple):
+    order: Ints  # the cell of the grid that lies at each index
     powers: Floats  # of the latest window
     codes: np.ndarray  # of a tile of it
     ring: np.ndarray  # the codes of the last windows
@@ -62,7 +64,7 @@ def _replace(codes: np.ndarray, oldest: np.ndarray, sums: np.ndarray) -> float:
 @leaf
 def _slide(windows: Floats, start: int, first_window: int, plan: Routine, memory: _Memory) -> tuple[int, float]:
     """Take in windows from index `start`, until some cell's sum may pass. Returns that index, or -1, and the sum."""
-    powers, codes, ring, sums, clipped = memory
+    _, powers, codes, ring, sums, clipped = memory
     for index in range(start, windows.size // powers.size):
         row = (first_window + index) % WINDOWS
         cell_powers(plan, windows[index * powers.size :], powers)
@@ -115,16 +117,16 @@ def _peak_chips(cell: int, m: int) -> float:
 
 
 @leaf
-def _drop_skirt(cell: int, itself: bool, ring: np.ndarray, cells: Doubles, count: int) -> int:
+def _drop_skirt(index: int, itself: bool, memory: _Memory, cells: Doubles, count: int) -> int:
     """Remove the candidates that this cell's leakage explains, and with `itself` those on its peak."""
-    m, left = ring.shape[1] // 4, 0
-    peak_chips = _peak_chips(cell, m)
+    m, left = memory.sums.size // 4, 0
+    peak_chips = _peak_chips(memory.order[index], m)
     for c in range(count):
         apart = _apart(cells[c, 2], peak_chips, m)
         # An off-grid tone leaks up to 4/(π·distance)² of its power, and noise adds to that.
         leak, skirt = 1 / (apart * apart + 1), 1.0
         for row in range(WINDOWS):
-            skirt *= 3 + _level(ring[row, cell]) * leak
+            skirt *= 3 + _level(memory.ring[row, index]) * leak
         if not itself if apart <= _SAME_PEAK_CHIPS else (skirt < 3.5**WINDOWS or cells[c, 1] > skirt):
             cells[left, 0], cells[left, 1], cells[left, 2] = cells[c, 0], cells[c, 1], cells[c, 2]
             left += 1
@@ -145,8 +147,9 @@ def _next_over(sums: np.ndarray, start: int, least: int) -> int:
 
 
 @leaf
-def _pick(threshold: float, sums: np.ndarray, ring: np.ndarray, middle: int, cells: Doubles, hits: Doubles) -> int:
+def _pick(threshold: float, memory: _Memory, middle: int, cells: Doubles, hits: Doubles) -> int:
     """The cells over the threshold, strongest first, less those that are a stronger one's skirt."""
+    sums, ring = memory.sums, memory.ring
     m, count, least = sums.size // 4, 0, int(threshold * _STEPS)
     k = _next_over(sums, 0, least)
     while k >= 0:
@@ -155,11 +158,11 @@ def _pick(threshold: float, sums: np.ndarray, ring: np.ndarray, middle: int, cel
             product *= 1.0 + _level(ring[row, k])
         place = min(count, _MAX_CELLS - 1)
         if count < _MAX_CELLS or product > cells[place, 1]:
-            cells[place, 0], cells[place, 1], cells[place, 2] = k, product, _peak_chips(k, m)
+            cells[place, 0], cells[place, 1], cells[place, 2] = k, product, _peak_chips(memory.order[k], m)
             count = place + 1
         k = _next_over(sums, k + 1, least)
     # At either end of a loud preamble, noise lifts some of its skirt over the threshold before its peak.
-    count = _drop_skirt(_strongest(ring[middle]), False, ring, cells, count)
+    count = _drop_skirt(_strongest(ring[middle]), False, memory, cells, count)
     for found in range(_MAX_HITS):
         best = -1
         for c in range(count):
@@ -168,9 +171,10 @@ def _pick(threshold: float, sums: np.ndarray, ring: np.ndarray, middle: int, cel
         if best < 0:
             return found
         k, hit = int(cells[best, 0]), hits[found]
-        hit[_LAG], hit[_HALF_BIN] = k // (2 * m) / 2 - k % (2 * m) // 2, k % 2 / 2
+        cell = memory.order[k]
+        hit[_LAG], hit[_HALF_BIN] = cell // (2 * m) / 2 - cell % (2 * m) // 2, cell % 2 / 2
         hit[_SUM], hit[_LEVEL] = sums[k] / _STEPS, cells[best, 1] ** (1 / WINDOWS)
-        count = _drop_skirt(k, True, ring, cells, count)
+        count = _drop_skirt(k, True, memory, cells, count)
     return _MAX_HITS
 
 
@@ -184,7 +188,7 @@ def _search(windows: Floats, first_window: int, plan: Routine, memory: _Memory, 
         if top >= threshold:
             if count + _MAX_HITS > len(hits):
                 hits = np.concatenate((hits, hits))
-            for _ in range(_pick(threshold, memory.sums, memory.ring, (window + 4) % WINDOWS, cells, hits[count:])):
+            for _ in range(_pick(threshold, memory, (window + 4) % WINDOWS, cells, hits[count:])):
                 hits[count, _WINDOW] = window
                 count += 1
         index, top = _slide(windows, index + 1, first_window, plan, memory)
@@ -217,10 +221,10 @@ class ClippedSum:
     """The `best` receiver's detector."""
 
     def __init__(self, sf: int, inverted: bool) -> None:
-        self._sf, self._inverted, self._plan = sf, inverted, grid_plan(sf, inverted)
-        cells = 4 << sf
+        self._sf, self._inverted, cells = sf, inverted, 4 << sf
+        self._plan, order = quick_plan(sf, inverted)
         self._memory = _Memory(
-            aligned(cells), aligned(min(cells, _TILE_CELLS) // 2).view(np.uint16),
+            order, aligned(cells), aligned(min(cells, _TILE_CELLS) // 2).view(np.uint16),
             aligned(WINDOWS, cells // 2).view(np.uint16), aligned(cells // 2).view(np.int16),
             np.zeros(WINDOWS, np.int64),
         )  # fmt: skip

@@ -29,6 +29,7 @@ _CPU = _config.CPU_NAME or llvm.get_host_cpu_name()
 _FEATURES = llvm.get_host_cpu_features().flatten() if _config.CPU_FEATURES is None else _config.CPU_FEATURES
 #: Floats in one of this processor's vectors.
 WIDTH = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4
+HAS_AVX2 = "+avx2" in _FEATURES
 
 _FLOAT, _INDEX, _LANE = ir.FloatType(), ir.IntType(64), ir.IntType(32)
 _SIGNATURE = ir.FunctionType(ir.VoidType(), [_FLOAT.as_pointer()] * 4 + [_INDEX])
@@ -44,16 +45,26 @@ class Vector:
 
     def _with(self, instruction: str, other: "Vector | float") -> "Vector":
         right = other.value if isinstance(other, Vector) else ir.Constant(self.value.type, float(other))
-        return Vector(self.builder, getattr(self.builder, instruction)(self.value, right, flags=_FAST))
+        return Vector(self.builder, getattr(self.builder, f"f{instruction}")(self.value, right, flags=_FAST))
 
     def __add__(self, other: "Vector") -> "Vector":
-        return self._with("fadd", other)
+        return self._with("add", other)
 
     def __sub__(self, other: "Vector") -> "Vector":
-        return self._with("fsub", other)
+        return self._with("sub", other)
 
     def __mul__(self, other: "Vector | float") -> "Vector":
-        return self._with("fmul", other)
+        return self._with("mul", other)
+
+    def __truediv__(self, other: "Vector") -> "Vector":
+        return self._with("div", other)
+
+    def root(self) -> "Vector":
+        kind = self.value.type
+        function = self.builder.module.declare_intrinsic(
+            f"llvm.sqrt.v{kind.count}f32", fnty=ir.FunctionType(kind, [kind])
+        )
+        return Vector(self.builder, self.builder.call(function, [self.value]))
 
     def __neg__(self) -> "Vector":
         return Vector(self.builder, self.builder.fneg(self.value, flags=_FAST))
@@ -133,6 +144,9 @@ class Writer:
         more = builder.icmp_signed("<", following, _INDEX(count) if isinstance(count, int) else count)
         builder.cbranch(more, body, after)
         builder.position_at_end(after)
+
+    def constant(self, value: float, width: int) -> Vector:
+        return Vector(self._builder, ir.Constant(ir.VectorType(_FLOAT, width), value))
 
     def look_up(self, rows: Ints, index: Any) -> list[Any]:
         """One row of a table of whole numbers."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from .emit import WIDTH, Pointer, Routine, Vector, Writer, compiled, run
 from .jit import leaf
-from .records import Floats
+from .records import Floats, Ints
 from .vector import aligned, planar
 
 _ODD_RADICES = (3, 5, 7, 11, 13)
@@ -47,6 +47,8 @@ class Complex:
         if 4 * steps % per_turn == 0:
             quarters = 4 * steps // per_turn % 4
             return Complex(self.im, -self.re).turned(quarters - 1, 4) if quarters else self
+        if 8 * steps % per_turn == 0:
+            return (Complex(self.re + self.im, self.im - self.re) * 0.5**0.5).turned(8 * steps // per_turn - 1, 8)
         by = cmath.exp(-2j * math.pi * steps / per_turn)
         slope = by.imag / by.real  # in this form, each product fuses with a sum
         return Complex(self.re - self.im * slope, self.im + self.re * slope) * by.real
@@ -72,7 +74,7 @@ def _prime_dft(x: Sequence[Complex]) -> list[Complex]:
     return out
 
 
-def _dft(fetch: Callable[[int], Complex], inputs: range, n: int) -> Iterator[tuple[int, Complex]]:
+def dft(fetch: Callable[[int], Complex], inputs: range, n: int) -> Iterator[tuple[int, Complex]]:
     """Across vectors, of these inputs followed by zeros. Yields each output with its index.
 
     An input is fetched as late, and an output given as early, as can be: few values then wait in registers.
@@ -86,13 +88,13 @@ def _dft(fetch: Callable[[int], Complex], inputs: range, n: int) -> Iterator[tup
         yield from enumerate([first + second, first - second])
     else:
         radix = next(radix for radix in (4, 2, *_ODD_RADICES) if n % radix == 0 and (radix, n) != (4, 4))
-        part = functools.cache(lambda j: dict(_dft(fetch, inputs[j::radix], n // radix)))
+        part = functools.cache(lambda j: dict(dft(fetch, inputs[j::radix], n // radix)))
 
         def turned(k: int, j: int) -> Complex:
             return part(j)[k].turned(j * k, n)
 
         for k in range(n // radix):
-            for j, value in _dft(functools.partial(turned, k), range(radix), radix):
+            for j, value in dft(functools.partial(turned, k), range(radix), radix):
                 yield j * (n // radix) + k, value
 
 
@@ -126,6 +128,11 @@ class Shape(NamedTuple):
         for radix in self.radices[:0:-1]:
             strides.insert(0, radix * strides[0] + 2 * self.width)
         return strides
+
+    @property
+    def places(self) -> Ints:
+        """In the work space, of each vector that the last pass takes, by the lowest bin that it gives."""
+        return np.dot(self.strides, np.unravel_index(np.arange(self.size // self.width), self.radices, order="F"))
 
 
 @functools.cache
@@ -174,47 +181,56 @@ def write_fft(writer: Writer, size: int, load: Load, store: Store, filled: int |
     """An unscaled DFT. Only the first `filled` samples are loaded; the rest are zeros."""
     split = shape(size)
     assert split is not None
-    _write_passes(writer, split, 0, writer.work, writer.tables, load, filled or size)
-    width, count = split.width, size // split.width
-    digits = np.unravel_index(np.arange(count), split.radices, order="F")
-    places = np.dot(split.strides, digits)
-    firsts = np.minimum(np.arange(0, count, width), count - width)  # the last square may overlap the one before
-    with writer.loop(len(firsts)) as square:
-        first, *rows = writer.look_up(np.c_[firsts, places[firsts[:, None] + np.arange(width)]], square)
-        re, im = (_transpose([(writer.work.step(row, 1) + part).load(width) for row in rows]) for part in (0, width))
-        for k, value in _dft(lambda j: Complex(re[j], im[j]), range(width), width):
-            store(first, k * count, value)
+    width, count, sizes = split.width, size // split.width, size // np.cumprod((1, *split.radices))
+    stored = list(map(_stored_twiddles, sizes, split.radices))
 
-
-def _write_passes(
-    writer: Writer, split: Shape, level: int, block: Pointer, tables: Pointer, load: Load, filled: int
-) -> None:
-    """One pass over a block, and then all later ones over each of its parts, while that is in the cache."""
-    width, radix, stride = split.width, split.radices[level], split.strides[level]
-    later = split.radices[level + 1 :]
-    count = math.prod(later)
-    stored = _stored_twiddles(count * radix * width, radix)
-    with writer.loop(count) as j:
-        at = block.step(j, 2 * width)
-        if len(later) > 1:  # there is padding in between
-            places = np.dot(split.strides[level + 1 :], np.unravel_index(np.arange(count), later))
-            at = block.step(writer.look_up(places[:, None], j)[0], 1)
-
-        def fetch(k: int) -> Complex:
-            return Complex.load(at + k * stride, width, width) if level else load(j, k * count * width, width)
+    def turner(level: int, j: Any) -> Callable[[int, Complex], Complex]:
+        at = writer.tables.step(j, 2 * width * stored[level]) + 2 * int(np.dot(stored[:level], sizes[1 : level + 1]))
 
         @functools.cache
         def turn(k: int) -> Complex:
-            if k > stored:
+            if k > stored[level]:
                 return turn(k // 2) * turn(k - k // 2)
-            return Complex.load(tables.step(j, 2 * width * stored) + 2 * width * (k - 1), width, width)
+            return Complex.load(at + 2 * width * (k - 1), width, width)
 
-        for k, value in _dft(fetch, range(radix if level else -(-filled // (count * width))), radix):
-            (value * turn(k) if k else value).store(at + k * stride, width)
-    if later:
-        with writer.loop(radix) as k:
-            rest = tables + 2 * width * stored * count
-            _write_passes(writer, split, level + 1, block.step(k, stride), rest, load, filled)
+        return lambda k, value: value * turn(k) if k else value
+
+    write_passes(writer, split, load, filled or size, lambda at: Complex.load(at, width, width), turner)
+    firsts = np.minimum(np.arange(0, count, width), count - width)  # the last square may overlap the one before
+    with writer.loop(len(firsts)) as square:
+        first, *rows = writer.look_up(np.c_[firsts, split.places[firsts[:, None] + np.arange(width)]], square)
+        re, im = (_transpose([(writer.work.step(row, 1) + part).load(width) for row in rows]) for part in (0, width))
+        for k, value in dft(lambda j: Complex(re[j], im[j]), range(width), width):
+            store(first, k * count, value)
+
+
+def write_passes(
+    writer: Writer, split: Shape, load: Load, filled: int, read: Callable[[Pointer], Complex],
+    turner: Callable[[int, Any], Callable[[int, Complex], Complex]],
+) -> None:  # fmt: skip
+    """All but the last. `turner(level, j)` gives what applies its twiddle to each output of a pass's butterfly j."""
+
+    def write(level: int, block: Pointer) -> None:
+        """One pass over a block, and then all later ones over each of its parts, while that is in the cache."""
+        width, radix, stride = split.width, split.radices[level], split.strides[level]
+        later = split.radices[level + 1 :]
+        count = math.prod(later)
+        with writer.loop(count) as j:
+            at, turned = block.step(j, 2 * width), turner(level, j)
+            if len(later) > 1:  # there is padding in between
+                places = np.dot(split.strides[level + 1 :], np.unravel_index(np.arange(count), later))
+                at = block.step(writer.look_up(places[:, None], j)[0], 1)
+
+            def fetch(k: int) -> Complex:
+                return read(at + k * stride) if level else load(j, k * count * width, width)
+
+            for k, value in dft(fetch, range(radix if level else -(-filled // (count * width))), radix):
+                turned(k, value).store(at + k * stride, width)
+        if later:
+            with writer.loop(radix) as k:
+                write(level + 1, block.step(k, stride))
+
+    write(0, writer.work)
 
 
 def routine(size: int, address: int, tables: Floats | None = None) -> Routine:

@@ -130,19 +130,21 @@ def _place(chip: Any) -> Any:
 
 
 def _write_powers(writer: Writer, m: int, inverted: bool) -> None:
-    """One half chip's cells. Padded to twice its length, a window's DFT has the half bins too."""
+    """The stream's two samples a chip are the two half-chip delays. Padded, a DFT has the half bins too."""
     chirp = writer.tables + len(twiddles(2 * m))
 
     def load(j: Any, first: int, width: int) -> Complex:
         (at,) = writer.look_up(_place(np.arange(0, m, width))[:, None], j)
-        value = Complex.load(writer.source.step(at, 1) + _place(first), WIDTH, width)
+        value = Complex.load(source.step(at, 1) + _place(first), WIDTH, width)
         by = Complex.load(chirp.step(j, width) + first, m, width)
         return (Complex(value.re, -value.im) if inverted else value) * by
 
     def store(bin_: Any, more: int, value: Complex) -> None:
-        (writer.out.step(bin_, 1) + more).store(value.re * value.re + value.im * value.im)
+        (out.step(bin_, 1) + more).store(value.re * value.re + value.im * value.im)
 
-    write_fft(writer, 2 * m, load, store, filled=m)
+    with writer.loop(2) as half_chip:
+        source, out = writer.source.step(half_chip, 2 * WIDTH), writer.out.step(half_chip, 2 * m)
+        write_fft(writer, 2 * m, load, store, filled=m)
 
 
 @functools.cache
@@ -158,6 +160,5 @@ def grid_plan(sf: int, inverted: bool) -> Routine:
 
 @leaf
 def cell_powers(plan: Routine, window: Floats, out: Floats) -> None:
-    """The work of four FFTs. The stream's two samples a chip are the two half-chip delays."""
-    for half_chip in range(2):
-        run(plan, window[2 * WIDTH * half_chip :], out[half_chip * out.size // 2 :], 0)
+    """The work of four FFTs."""
+    run(plan, window, out, 0)

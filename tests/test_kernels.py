@@ -1,5 +1,6 @@
 """Compiled kernels against plain double-precision twins, and the bit chain against known values."""
 
+import itertools
 import math
 import os
 import subprocess
@@ -17,6 +18,7 @@ from lzn.pipeline.dechirp import Excerpt, lowpass
 from lzn.pipeline.fft import fft, planar_fft
 from lzn.pipeline.grid import cell_powers, grid_plan, narrow
 from lzn.pipeline.hardcode import decode_hard
+from lzn.pipeline.quick_grid import quick_plan
 from lzn.pipeline.records import Channel, Header
 from lzn.pipeline.vector import aligned, noise_power, planar
 
@@ -43,6 +45,21 @@ def test_the_grid_holds_each_half_bin_and_half_chip(sf, inverted):
     np.testing.assert_allclose(
         out.reshape(2, m, 2).transpose(0, 2, 1).reshape(4, m), np.abs(np.fft.fft(tones) / m) ** 2, atol=1e-4 / m
     )
+
+
+@pytest.mark.parametrize("inverted", [False, True])
+@pytest.mark.parametrize("sf", range(5, 13))
+def test_the_quick_grid_is_the_grid_on_another_scale(sf, inverted):
+    m, random, (plan, cells) = 1 << sf, np.random.default_rng(sf), quick_plan(sf, inverted)
+    assert sorted(cells) == list(range(4 * m)) and len(set(cells[: 2 * m] % (2 * m) // 2)) == m
+    chips = np.arange(2 * m) / 2 + random.uniform(0, m)
+    chirp = np.exp((-1j if inverted else 1j) * np.pi * (chips % m) * (chips % m / m - 1)).astype(np.complex64)
+    for level, window in itertools.product((1e-12, 1, 1e11), (noise(2 * m), chirp, chirp + 0.3 * noise(2 * m))):
+        narrowed, exact, quick = narrow(Excerpt(window * level, 0), 0, 2 * m), aligned(4 * m), aligned(4 * m)
+        cell_powers(grid_plan(sf, inverted), narrowed, exact)
+        cell_powers(plan, narrowed, quick)
+        exact, quick = (np.sqrt(powers / powers.sum(dtype=float)) for powers in (exact[cells], quick))
+        assert np.abs(quick - exact).max() < 1e-3
 
 
 @pytest.mark.parametrize(("cpu", "features"), [("generic", ""), ("haswell", "+avx,+avx2,+fma")])
