@@ -100,6 +100,14 @@ def cores_by_node() -> dict[str, int]:
     return {node["NodeID"]: int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]}
 
 
+def store_bytes() -> int:
+    """The size of this node's object store."""
+    import ray
+
+    here = ray.get_runtime_context().get_node_id()
+    return next(int(node["Resources"]["object_store_memory"]) for node in ray.nodes() if node["NodeID"] == here)
+
+
 def node_at(address: str) -> str | None:
     import ray
 

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import ray
 
 from lzn.ingest.clock import Bookmark
-from lzn.ingest.feed import Feed, Health
+from lzn.ingest.feed import PORTION_BYTES, Feed, Health
 from lzn.pipeline.heap import reuse_freed_memory
 from lzn.pipeline.records import Channel, InputError
 from lzn.pipeline.station import Station
 from lzn.pipeline.untangle import Batch
 
+from .cluster import store_bytes
 from .jobs import Fleet, Gateway
 from .lanes import Dispatch, RemoteReceiver
 from .pool import Worker
@@ -23,6 +24,8 @@ from .pool import Worker
 _REPORT_S = 0.5
 _RESULT_WAIT_S = 0.1  # before the queue is looked at again
 _QUEUED_BATCHES = 64
+# Ray's cost is mostly for each call, so a backlog goes in large shards, as far as the object store has room.
+_LARGEST_PORTION_BYTES, _PORTIONS_STORED = 1 << 26, 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +52,9 @@ class IngestActor:
     def __init__(self, gateway: Gateway, index: int, fleet: Fleet, bookmark: Bookmark | None) -> None:
         reuse_freed_memory()
         self._gateway, self._fleet, self._bookmark = gateway, fleet, bookmark
-        self._dispatch = Dispatch(gateway.name, index, [], fleet.combining)
+        room_bytes = store_bytes() // (_PORTIONS_STORED * max(len(fleet.gateways), index + 1))
+        self._portion_bytes = max(min(room_bytes, _LARGEST_PORTION_BYTES), PORTION_BYTES)
+        self._dispatch = Dispatch(gateway.name, index, [], fleet.combining, 2 * self._portion_bytes)
         self._outbox: queue.Queue[Batch] = queue.Queue(_QUEUED_BATCHES)
         self._relay, self._stopping, self._backlogged = _Relay(), False, False
         self._feed: Feed | None = None
@@ -95,7 +100,13 @@ class IngestActor:
     def _run(self) -> None:
         try:
             assert self._gateway.source is not None
-            self._feed = Feed(self._gateway.name, self._gateway.source, self._bookmark, self._fleet.queue_mib << 20)
+            self._feed = Feed(
+                self._gateway.name,
+                self._gateway.source,
+                self._bookmark,
+                self._fleet.queue_mib << 20,
+                self._portion_bytes,
+            )
             self._pump(self._feed, Station(self._gateway.name, self._gateway.plan, self._engine))
         except Exception as error:  # passed on by `report`
             self._error = error

@@ -24,7 +24,6 @@ from .pool import Worker
 from .workers import Order, Shard
 
 _IN_FLIGHT = 4  # shards of one lane
-_SHARD_SAMPLES = 1 << 21  # of the input, or over all channels
 _RETRY_S = 0.3
 _MOST_WORKERS_LOST = 8  # on the same samples, before those are taken to be the cause
 log = logging.getLogger("lzn")
@@ -38,6 +37,7 @@ class Dispatch:
     index: int  # of the gateway, which spreads gateways over the workers
     workers: Sequence[Worker]
     keep_excerpts: bool
+    shard_bytes: int = 1 << 24  # at most: of the input, or over all channels
     lanes_opened: int = 0
 
 
@@ -127,7 +127,7 @@ class RemoteReceiver:
     def __init__(self, dispatch: Dispatch, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> None:
         self._channeliser = Channeliser(rate_hz, channels, start_sample)
         self._gathered: list[Samples] = []
-        self._room = self._most_gathered = _SHARD_SAMPLES / max(sum(self._channeliser.ratios), 1)
+        self._room = self._most_gathered = dispatch.shard_bytes / 8 / max(sum(self._channeliser.ratios), 1)
         places, count = (
             list(zip(channels, self._channeliser.ratios, strict=True)),
             max(min(len(channels), len(dispatch.workers)), 1),

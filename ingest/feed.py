@@ -20,7 +20,8 @@ from .soapy import read_soapy
 from .source import Source
 from .zeromq import read_zeromq
 
-QUEUE_BYTES, _PORTION_BYTES = 1 << 27, 1 << 24
+QUEUE_BYTES, PORTION_BYTES = 1 << 27, 1 << 23
+_PORTION_S = 4.0  # a portion grows past PORTION_BYTES only to hold this much signal
 _DRAIN_S = 0.5  # for what ZeroMQ has already taken from the sender
 _QUEUE_CHUNKS = 50_000
 _JOINED_SAMPLES, _SMALL_SAMPLES = 1 << 18, 1 << 16  # a larger chunk is not worth the copy to join it
@@ -88,16 +89,16 @@ def _join(chunks: list[Chunk]) -> list[Chunk]:
 
 class Feed:
     """When the queue is full, a source that can wait does. Otherwise the queue is dropped whole:
-    one long gap costs fewer frames than many short ones.
+    one long gap costs fewer frames than many short ones. A backlog is taken in portions of up to `portion_bytes`.
     """
 
     def __init__(
-        self, name: str, source: Source, bookmark: Bookmark | None = None, queue_bytes: int = QUEUE_BYTES
-    ) -> None:
+        self, name: str, source: Source, bookmark: Bookmark | None = None, queue_bytes: int = QUEUE_BYTES,
+        portion_bytes: int = PORTION_BYTES,
+    ) -> None:  # fmt: skip
         self._name, self._source, self._limit_bytes = name, source, queue_bytes
-        if source.can_wait:  # then the queue need only bridge the reader's pauses
-            self._limit_bytes = min(queue_bytes, 2 * _PORTION_BYTES)
-        self._portion_bytes = min(_PORTION_BYTES, self._limit_bytes // 4)
+        self._largest_portion_bytes = min(portion_bytes, queue_bytes // (2 if source.can_wait else 4))
+        self._portion_bytes = min(PORTION_BYTES, self._largest_portion_bytes)
         self.rejects, self._health = Rejects(name), Health(bookmark=bookmark)
         self._queue: deque[Chunk] = deque()
         self._queued_bytes, self._shed = 0, False
@@ -167,8 +168,11 @@ class Feed:
     def _read(self, reader: Iterator[Chunk | None]) -> None:
         try:
             for chunk in reader:
-                for piece in chunk.split(self._portion_bytes // 8) if chunk else ():
-                    self._put(piece)
+                if chunk:
+                    wanted_bytes = max(round(8 * _PORTION_S * chunk.run.rate_hz), PORTION_BYTES)
+                    self._portion_bytes = min(wanted_bytes, self._largest_portion_bytes)
+                    for piece in chunk.split(self._portion_bytes // 8):
+                        self._put(piece)
                 self._watch(chunk if chunk and len(chunk.samples) else None)
                 if self._closing and (
                     chunk is None or self._source.kind != "zmq" or time.monotonic() > self._drained_s
@@ -178,7 +182,8 @@ class Feed:
             self._error = error
 
     def _put(self, chunk: Chunk) -> None:
-        most_bytes = self._limit_bytes - chunk.samples.nbytes
+        # A source that can wait needs a queue only to bridge the reader's pauses.
+        most_bytes = (2 * self._portion_bytes if self._source.can_wait else self._limit_bytes) - chunk.samples.nbytes
         with self._room:
             while (self._queued_bytes > most_bytes or len(self._queue) > _QUEUE_CHUNKS) and not self._closing:
                 if self._source.can_wait:

@@ -26,7 +26,7 @@ def read_mapped(file: IO[bytes], size_bytes: int) -> bytes | memoryview:
                 fcntl.fcntl(leased, fcntl.F_SETLEASE, fcntl.F_RDLCK)
                 skip = at % mmap.ALLOCATIONGRANULARITY
                 piece = mmap.mmap(leased.fileno(), skip + size_bytes, access=mmap.ACCESS_READ, offset=at - skip)
-            piece.madvise(mmap.MADV_SEQUENTIAL)
+            piece.madvise(mmap.MADV_HUGEPAGE)  # mapping small pages costs as much as copying them
             piece.madvise(_MADV_POPULATE_READ)
             file.seek(at + size_bytes)
             return memoryview(piece)[skip:]
