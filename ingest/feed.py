@@ -171,7 +171,7 @@ class Feed:
                 if chunk:
                     wanted_bytes = max(round(8 * _PORTION_S * chunk.run.rate_hz), PORTION_BYTES)
                     self._portion_bytes = min(wanted_bytes, self._largest_portion_bytes)
-                    for piece in chunk.split(self._portion_bytes // 8):
+                    for piece in chunk.split(self._portion_bytes // 16):
                         self._put(piece)
                 self._watch(chunk if chunk and len(chunk.samples) else None)
                 if self._closing and (
