@@ -1,6 +1,7 @@
 """What the receivers decode: in noise, in crowds, on real signals and across gateways.
 
-python -m bench.reach [--frames 1000] [targets] [floors] [losses] [real] [impaired] [noise] [combine] [uplink]
+python -m bench.reach [--frames 1000] [targets] [scatter] [floors] [losses] [real] [impaired] [noise]
+                      [combine] [uplink]
 """
 
 from collections import Counter
@@ -56,6 +57,12 @@ def targets(n: int) -> None:
     for sf, snr_db in ((8, -11.2), (10, -17.2)):
         result, _ = trial(lone(11, n, sf=sf, snr_db=snr_db), narrowed(sf, receiver="paper", detect_only=True))
         print(f"paper, SF{sf} at {snr_db} dB: {result.share:.1%} of {n} synchronised, {len(result.false)} wrong locks")
+
+
+def scatter(n: int) -> None:
+    """In the densest crowd one lost frame can hide many, so one run says little."""
+    shares = [trial(crowd(seed, n, 500, sf=8), narrowed(8))[0].share for seed in range(5, 15)]
+    print(f"SF8 at 500 frames/s, ten runs of {n}: {np.mean(shares):.1%}, from {min(shares):.1%} to {max(shares):.1%}")
 
 
 def lowest_snr_db(lost: Callable[[float, int], int], batches: int, allowed: int, guess_db: float) -> float:
@@ -203,4 +210,4 @@ def uplink(n: int) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, (targets, floors, losses, real, impaired, noise, combine, uplink), "--frames", 1000)
+    run_parts(__doc__, (targets, scatter, floors, losses, real, impaired, noise, combine, uplink), "--frames", 1000)

@@ -1,7 +1,7 @@
 """A recording, whatever its container, and how it is read in chunks."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import IO
@@ -44,7 +44,7 @@ class Recording:
         assert self.rate_hz is not None
         return [Run(self.rate_hz, segment.center_hz, segment.session) for segment in self.segments]
 
-    def chunks(self) -> Iterator[Chunk]:
+    def chunks(self) -> Generator[Chunk, None, None]:
         """An unbuffered pipe gives what it has, so a live stream is not held up until a chunk is full."""
         with self.open() as file:
             for segment, run in zip(self.segments, self.runs(), strict=True):

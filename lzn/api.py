@@ -1,7 +1,8 @@
 """The receiver as one Python function."""
 
 import os
-from collections.abc import Iterator
+import traceback
+from collections.abc import Generator, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from .settings import RADIO, Settings, check, make_plan, make_source
 __all__ = ["InputError", "Reception", "decode"]
 
 
-def _array_chunks(samples: ArrayLike, radio: Settings) -> Iterator[Chunk]:
+def _array_chunks(samples: ArrayLike, radio: Settings) -> Generator[Chunk, None, None]:
     array = np.asarray(samples)
     if array.ndim != 1 or (array.dtype.kind != "c" and array.size):
         raise InputError(f"the samples are {array.dtype} of shape {array.shape}: pass a vector of complex numbers")
@@ -28,6 +29,11 @@ def _array_chunks(samples: ArrayLike, radio: Settings) -> Iterator[Chunk]:
         with np.errstate(over="ignore"):
             piece = np.asarray(array[first : first + CHUNK_SAMPLES], np.complex64)
         yield Chunk(run, first, piece, time_ns)
+
+
+def _receive(station: Station, chunks: Iterable[Chunk]) -> list[Reception]:
+    heard = [reception for chunk in chunks for reception in station.push(chunk).receptions]
+    return sorted(heard + station.finish().receptions, key=lambda reception: reception.sample)
 
 
 def decode(
@@ -46,7 +52,11 @@ def decode(
         inputs = [("samples", _array_chunks(samples_or_path, radio))]
     found = []
     for name, chunks in inputs:
-        station = Station(name, make_plan(radio))
-        heard = [reception for chunk in chunks for reception in station.push(chunk).receptions]
-        found += sorted(heard + station.finish().receptions, key=lambda reception: reception.sample)
+        try:
+            found += _receive(Station(name, make_plan(radio)), chunks)
+        except (InputError, KeyboardInterrupt) as error:
+            # A notebook keeps the traceback, and a mapped chunk in it would hold up whoever next writes the file.
+            chunks.close()
+            traceback.clear_frames(error.__traceback__)
+            raise
     return found

@@ -167,6 +167,14 @@ def test_a_source_that_cannot_wait_is_shed_and_one_that_can_is_not():
             assert chunks[0].position == shed and chunks[0].shed == (shed > 0) == (name == "sub")
 
 
+@pytest.mark.parametrize(("rate_hz", "allowed_mib", "taken_mb"), [(250e3, 64, 8.4), (600e3, 64, 19.2), (2e6, 12, 12.6)])
+def test_a_backlog_is_taken_in_portions_of_four_seconds_where_there_is_room(tmp_path, rate_hz, allowed_mib, taken_mb):
+    np.zeros(12_000_000, np.int8).tofile(path := tmp_path / "quiet.cs8")
+    with contextlib.closing(Feed("g", Source(str(path), rate_hz=rate_hz), portion_bytes=allowed_mib << 20)) as feed:
+        until(lambda: feed.plenty)
+        assert taken_mb - 0.1 < sum(chunk.samples.nbytes for chunk in feed.take(0)) / 1e6 < 1.5 * taken_mb
+
+
 def test_a_silent_source_and_a_wrong_rate_are_warned_of(monkeypatch):
     said = []
     monkeypatch.setattr(feed_module.log, "warning", said.append)
