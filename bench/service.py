@@ -116,16 +116,18 @@ def workers(minutes: float) -> None:
 
     path, times = write(scratch() / "air.cs16", band_traffic(130), BAND_RATE_HZ, 130, CS16), []
     (recording,) = open_recordings(Source(str(path), rate_hz=BAND_RATE_HZ))
-    for count in (1, 2):
+    for count in (1, 2) * _TURNS:
         with span_engine("local", count, False) as engine:
             station, began = Station("", Plan(tuple(map(Channel, BAND_OFFSETS_HZ))), engine), time.monotonic()
             frames = sum(len(station.push(chunk).receptions) for chunk in recording.chunks()) + len(
                 station.finish().receptions
             )
             times.append((time.monotonic() - began, frames))
+    one_s, two_s = np.reshape([seconds for seconds, _ in times], (_TURNS, 2)).T
+    low, middle, high = np.percentile(one_s / two_s, [0, 50, 100])
     print(
-        f"130 s of the band: one worker {times[0][0]:.1f} s, two {times[1][0]:.1f} s, "
-        f"ratio {times[0][0] / times[1][0]:.2f}; {times[0][1]} and {times[1][1]} frames",
+        f"130 s of the band: one worker {np.median(one_s):.1f} s, two {np.median(two_s):.1f} s, ratio {middle:.2f} "
+        f"(median of {_TURNS}, from {low:.2f} to {high:.2f}); frames: {sorted({frames for _, frames in times})}",
         flush=True,
     )
 
