@@ -21,7 +21,7 @@ from lzn.pipeline.warm import warm_up
 
 from .cluster import ray_session, start_actor
 
-_PIECE_SAMPLES = 1 << 20
+_PIECE_SAMPLES = 1 << 22  # for each call, which is what Ray charges for
 _SPAN_SAMPLES, _SPAN_LEADS = 1 << 25, 8  # a span is the longer of these
 _LEAD_SYMBOLS = 40  # of the slowest SF
 _QUEUED_BYTES = 1 << 30
@@ -38,12 +38,13 @@ class SpanActor:
     def open(self, span: int, stop: int, *arguments: Any) -> None:
         self._receivers[span] = Receiver(*arguments), stop
 
-    def push(self, span: int, pieces: list[Samples], last: bool) -> tuple[Batch, bool]:
-        """What these yield, and whether the span is complete."""
+    def push(self, span: int, pieces: list[Samples], skip: int, last: bool) -> tuple[Batch, bool]:
+        """What these yield after their first `skip` samples, and whether the span is complete."""
         batch = Batch()
         for piece in pieces if span in self._receivers else ():
             receiver, stop = self._receivers[span]
-            batch += receiver.push(piece)
+            batch += receiver.push(piece[skip:])
+            skip = max(skip - len(piece), 0)
             if receiver.settled_sample >= stop:
                 del self._receivers[span]
                 break
@@ -56,6 +57,7 @@ class SpanActor:
 class _Span:
     number: int
     actor: Any
+    first: int  # the position that it reads from
     flying: deque[Any] = field(default_factory=deque)
     batch: Batch = field(default_factory=Batch)
     complete: bool = False
@@ -74,7 +76,7 @@ class SpanReceiver:
         self._actors, self._setup, self._keep_excerpts = actors, (rate_hz, channels), keep_excerpts
         self._lead = round(_LEAD_SYMBOLS * rate_hz * max((1 << max(c.sfs)) / c.bandwidth_hz for c in channels))
         self._length = max(_SPAN_SAMPLES, _SPAN_LEADS * self._lead)
-        self._most_flying = min((n_actors + 1) * self._length, _QUEUED_BYTES // 8) // _PIECE_SAMPLES
+        self._most_flying = min(n_actors * self._length, _QUEUED_BYTES // 8) // _PIECE_SAMPLES
         self._position = self._next_span = start_sample
         self._spans: deque[_Span] = deque()
         self._gathered: list[Samples] = []
@@ -95,13 +97,15 @@ class SpanReceiver:
 
         count = sum(map(len, self._gathered))
         if self._position + count > self._next_span - self._lead:
-            span, self._next_span = _Span(*next(self._actors)), self._next_span + self._length
-            span.actor.open.remote(span.number, self._next_span, *self._setup, self._position, self._keep_excerpts)
+            span = _Span(*next(self._actors), max(self._next_span - self._lead, self._position))
+            self._next_span += self._length
+            span.actor.open.remote(span.number, self._next_span, *self._setup, span.first, self._keep_excerpts)
             self._spans.append(span)
         pieces = ray.put([np.asarray(piece) for piece in self._gathered])
         for span in self._spans:
             if not span.complete:
-                span.flying.append(span.actor.push.remote(span.number, pieces, last))
+                skip = max(span.first - self._position, 0)
+                span.flying.append(span.actor.push.remote(span.number, pieces, skip, last))
         self._position, self._gathered = self._position + count, []
 
     def _collect(self, most_flying: int) -> Batch:
