@@ -8,7 +8,7 @@ from typing import IO
 
 from lzn.pipeline.records import Chunk, Run
 
-from .formats import Format, likelier_format
+from .formats import CF32, Format, likelier_format
 from .mapped import read_mapped
 
 CHUNK_SAMPLES = 1 << 18
@@ -54,7 +54,9 @@ class Recording:
 
     def _read(self, file: IO[bytes], segment: Segment, run: Run) -> Iterator[Chunk]:
         size, done, rest = self.format.sample_bytes, 0, b""
-        chunk_samples = CHUNK_SAMPLES * (4 if run.rate_hz > 750e3 else 1)  # so that each search has some windows to do
+        chunk_samples = CHUNK_SAMPLES
+        if run.rate_hz > 750e3:  # so that each search has some windows to do; what is converted must fit the cache too
+            chunk_samples *= 8 if self.format == CF32 else 4
         while True:
             left = chunk_samples * size if segment.size_bytes is None else segment.size_bytes - done * size
             if not (piece := read_mapped(file, min(chunk_samples * size, left) - len(rest))):

@@ -4,6 +4,9 @@ import numpy as np
 
 from .dechirp import Excerpt
 from .records import Samples
+from .vector import aligned
+
+_LINE_SAMPLES = 8  # moves are by whole cache lines, so that vectors stay aligned
 
 
 class Backlog:
@@ -14,15 +17,21 @@ class Backlog:
         self._origin = self.end = position
         self.visible = Excerpt(self._store, position)
 
-    def append(self, samples: Samples) -> None:
-        if self.end + len(samples) - self._origin > len(self._store):
-            kept = self._store[self.visible.origin - self._origin : self.end - self._origin]
-            needed = len(kept) + len(samples)
+    def room(self, count: int) -> Samples:
+        """Where the next samples will lie. If they are made there, `append` has nothing to copy."""
+        if self.end + count - self._origin > len(self._store):
+            first = max(self.visible.origin - self.visible.origin % _LINE_SAMPLES, self._origin)
+            kept = self._store[first - self._origin : self.end - self._origin]
+            needed = len(kept) + count
             if not 2 * needed <= len(self._store) <= 8 * needed:
-                self._store = np.empty(3 * needed, np.complex64)
+                self._store = aligned(2 * 3 * needed, zeroed=False).view(np.complex64)
             self._store[: len(kept)] = kept
-            self._origin = self.visible.origin
-        self._store[self.end - self._origin :][: len(samples)] = samples
+            self._origin = first
+            self.show(self.visible.origin, self.visible.end)
+        return self._store[self.end - self._origin :][:count]
+
+    def append(self, samples: Samples) -> None:
+        self.room(len(samples))[:] = samples
         self.end += len(samples)
         self.show(self.visible.origin, self.visible.end)
 

@@ -4,7 +4,7 @@ The rate is halved for as long as all channels fit, and the filter bank cuts the
 Where one more halving gives the only channel, it takes the bank's place.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from .bank import FilterBank
 from .halve import GENTLE, SHARP, Halver
@@ -43,6 +43,11 @@ class Channeliser:
     @property
     def positions(self) -> list[int]:
         return self._stages[-1].positions
+
+    def offer(self, room: Callable[[int], Samples]) -> None:
+        """Let it put the first channel's samples in arrays from `room`, where it can."""
+        if isinstance(self._stages[-1], Halver):
+            self._stages[-1].room = room
 
     def push(self, *pieces: Samples) -> list[Samples]:
         """The next samples of each channel, from consecutive pieces of input. NaN and infinite input counts as zero."""

@@ -5,6 +5,7 @@ serves several outputs, and needs no shuffle to skip a sample.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -124,6 +125,8 @@ class Halver:
         self._blocks = Blocks(self._hop, (length - self._hop // _LANES) // 2, start_sample)
         self._plan = Routine(compiled(_write_block, bands), aligned(0), aligned(length + 2 * _GROUP, WIDTH))
         self._spike = spike_state(self._hop / rate_hz) if bands[-1] == SHARP else np.zeros(0)
+        #: Gives the array for this many outputs.
+        self.room: Callable[[int], Samples] = lambda count: aligned(2 * count, zeroed=False).view(np.complex64)
 
     @property
     def positions(self) -> list[int]:
@@ -131,7 +134,7 @@ class Halver:
 
     def push(self, *pieces: Samples) -> list[Samples]:
         first = self._blocks.next_block
-        out = aligned(self._blocks.completed_by(pieces) * 2 * _BLOCK_SAMPLES, zeroed=False)
+        out = self.room(self._blocks.completed_by(pieces) * _BLOCK_SAMPLES).view(F32)
         for stretch in self._blocks.cut(pieces):
             rest = out[(stretch.first_block - first) * 2 * _BLOCK_SAMPLES :]
             _halve(self._plan, self._hop, stretch, self._spike, rest)

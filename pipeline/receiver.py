@@ -55,6 +55,7 @@ class Receiver:
         places = list(zip(channels, self._channeliser.ratios, self._channeliser.positions, strict=True))
         self._scanners = [(make_scanner(channel, position), channel) for channel, _, position in places]
         self._untanglers = [Untangler(*place, keep_excerpts) for place in places]
+        self._channeliser.offer(self._untanglers[0].room)
 
     @property
     def settled_sample(self) -> float:

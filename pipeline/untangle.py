@@ -139,6 +139,10 @@ class Untangler:
         waiting = [candidate.first for candidate in self._candidates]
         return min(self._now - _NOTICE_SYMBOLS * self._slowest, self._rescanner.earliest(), *waiting)
 
+    def room(self, count: int) -> Samples:
+        """A place for the next samples from which `push` need not copy them."""
+        return self._backlog.room(count)
+
     def push(self, samples: Samples, hypotheses: list[Hypothesis]) -> Batch:
         self._backlog.append(samples)
         self._arriving += hypotheses
