@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .emit import WIDTH, Routine, Vector, Writer, compiled, run
-from .fft import planar_fft
-from .jit import disjoint, kernel, leaf
+from .emit import WIDTH, Routine, Vector, Writer, compiled, dealt, run
+from .fft import Complex, planar_fft
+from .jit import kernel, leaf
 from .records import Floats, Samples
 from .vector import F32, aligned, phasor, planar
 
@@ -58,6 +58,7 @@ def base_chirp(sf: int) -> np.ndarray:
 class Tools(NamedTuple):
     """Tables and scratch space for one spreading factor. A set serves one thread."""
 
+    mixer: Routine  # its tables: phasors of a vector's even and odd samples, and signs; its work: one for each vector
     filter: Routine  # its tables: (fraction, even or odd sample, tap)
     chirp: Floats
     fft: Routine
@@ -73,6 +74,18 @@ class Tools(NamedTuple):
 def _taps() -> Floats:
     offsets = np.arange(1 - _TAPS_PER_PHASE, _TAPS_PER_PHASE + 1) - np.arange(_FRACTIONS + 1)[:, None] / _FRACTIONS
     return np.ascontiguousarray(lowpass(offsets).reshape(-1, _TAPS_PER_PHASE, 2).transpose(0, 2, 1), F32)
+
+
+def _write_mixer(writer: Writer, length: int) -> None:
+    """Retune interleaved samples, and deal them into the even and the odd ones. A `count` of 1 conjugates them first."""
+    sign = (writer.tables.step(writer.count, WIDTH) + 4 * WIDTH).load(WIDTH)
+    lanes = [Complex.load(writer.tables + 2 * odd * WIDTH, WIDTH, WIDTH) for odd in range(2)]
+    with writer.loop(length // WIDTH) as j:
+        turn = Complex(*((writer.work.step(j, 1) + part).repeated(WIDTH) for part in (0, length // WIDTH)))
+        parts = [(writer.source.step(j, 4 * WIDTH) + k * WIDTH).load(WIDTH) for k in range(4)]
+        for odd, (re, im) in enumerate(zip(*dealt(parts), strict=True)):
+            value = Complex(re, im * sign) * turn * lanes[odd]
+            value.store(writer.out.step(j, WIDTH) + 2 * odd * length, length)
 
 
 def _write_filter(writer: Writer, m: int) -> None:
@@ -99,20 +112,15 @@ def make_tools(sf: int) -> Tools:
     chirp = planar(base_chirp(sf))
     vectors = aligned(2, m), aligned(2, m), aligned(2, m), aligned(m)
     filter_ = Routine(compiled(_write_filter, m), _taps(), aligned(0))
-    return Tools(filter_, chirp, planar_fft(m), halves, aligned(halves.size), *vectors)
+    mixer = Routine(compiled(_write_mixer, halves.shape[2]), aligned(3, 2, WIDTH), aligned(2, halves.shape[2] // WIDTH))
+    mixer.tables[2] = [[1], [-1]]
+    return Tools(mixer, filter_, chirp, planar_fft(m), halves, aligned(halves.size), *vectors)
 
 
-@disjoint
-def _mix(parts: Floats, sign: np.float32, turns: np.float32, step: np.float32, halves: Floats) -> None:
-    """Retune interleaved samples, and deal them into the even and the odd ones."""
-    lag_cos, lag_sin = phasor(step)
-    for n in range(halves.shape[2]):
-        cos, sin = phasor(turns + step * F32(np.int32(2 * n)))
-        a, b = parts[4 * n], parts[4 * n + 1] * sign
-        halves[0, 0, n], halves[0, 1, n] = a * cos + b * sin, b * cos - a * sin
-        cos, sin = cos * lag_cos - sin * lag_sin, sin * lag_cos + cos * lag_sin
-        a, b = parts[4 * n + 2], parts[4 * n + 3] * sign
-        halves[1, 0, n], halves[1, 1, n] = a * cos + b * sin, b * cos - a * sin
+@leaf
+def _phasors(turns: float, step: float, out: Floats) -> None:
+    for n in range(out.shape[1]):
+        out[0, n], out[1, n] = phasor(F32(turns) + F32(step) * F32(np.int32(n)))
 
 
 @leaf
@@ -134,7 +142,10 @@ def resample(
             tools.padded[n] = parts[2 * first + n] if 0 <= 2 * first + n < parts.size else 0
         parts = tools.padded
     start = (turns + turns_per_sample * (first - centre)) % 1.0
-    _mix(parts, F32(-1 if inverted else 1), F32(start), F32(turns_per_sample), halves)
+    _phasors(-start, -2 * WIDTH * turns_per_sample % 1.0, tools.mixer.work)
+    for odd in range(2):
+        _phasors(-odd * turns_per_sample, -2 * turns_per_sample, tools.mixer.tables[odd])
+    run(tools.mixer, parts, halves, int(inverted))
     run(tools.filter, halves, tools.chips, int((centre - m - whole) * _FRACTIONS + 0.5))
 
 

@@ -34,6 +34,8 @@ HAS_AVX2 = "+avx2" in _FEATURES
 _FLOAT, _INDEX, _LANE = ir.FloatType(), ir.IntType(64), ir.IntType(32)
 _SIGNATURE = ir.FunctionType(ir.VoidType(), [_FLOAT.as_pointer()] * 4 + [_INDEX])
 _FAST = ("contract", "nsz")
+_TWO_HALVES = [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]
+_EVERY_OTHER = [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]  # within each half
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,6 +88,15 @@ class Vector:
         size = builder.and_(builder.bitcast(self.value, whole), ir.Constant(whole, 0x7FFFFFFF))
         good = builder.icmp_signed("<=", size, builder.bitcast(ir.Constant(kind, float(limit)), whole))
         return Vector(builder, builder.select(good, self.value, ir.Constant(kind, 0.0)))
+
+
+def dealt(parts: Sequence[Vector]) -> list[tuple[Vector, Vector]]:
+    """Of four vectors of complex samples: the real parts of the even and the odd samples, and the imaginary parts."""
+    if WIDTH == 8:  # AVX is slow to cross the middle of a vector, so that is done once, first
+        a, b, c, d = (parts[k // 2].pick(parts[k // 2 + 2], _TWO_HALVES[k % 2]) for k in range(4))
+        pairs = [(a.pick(b, lanes), c.pick(d, lanes)) for lanes in _EVERY_OTHER]
+        return [(low.pick(high, _EVERY_OTHER[0]), low.pick(high, _EVERY_OTHER[1])) for low, high in pairs]
+    return [low.unzip(high) for low, high in zip(parts[0].unzip(parts[1]), parts[2].unzip(parts[3]), strict=True)]
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from .dechirp import Excerpt, base_chirp, lowpass
-from .emit import WIDTH, Routine, Writer, compiled, run
+from .emit import WIDTH, Routine, Writer, compiled, dealt, run
 from .fft import Complex, routine, twiddles, write_fft
 from .jit import leaf
 from .records import OVERSAMPLING, Floats, Samples
@@ -54,8 +54,8 @@ def _write_narrowing(writer: Writer) -> None:
         for apart in sorted(range(2, 2 * _REACH + 1, 4), key=lambda apart: apart % WIDTH):  # neighbours share loads
             for k in range(4):
                 filtered[k] += (load(k * WIDTH + apart) + load(k * WIDTH - apart)) * _TAPS[apart // 2]
-        for part, halves in enumerate(zip(filtered[0].unzip(filtered[1]), filtered[2].unzip(filtered[3]), strict=True)):
-            for half_chip, vector in enumerate(halves[0].unzip(halves[1])):
+        for part, halves in enumerate(dealt(filtered)):
+            for half_chip, vector in enumerate(halves):
                 (out + (2 * half_chip + part) * WIDTH).store(vector)
 
 
