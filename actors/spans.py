@@ -43,7 +43,7 @@ class SpanActor:
         batch = Batch()
         for piece in pieces if span in self._receivers else ():
             receiver, stop = self._receivers[span]
-            batch += receiver.push(piece[skip:])
+            batch += receiver.push(np.asarray(piece[skip:]))
             skip = max(skip - len(piece), 0)
             if receiver.settled_sample >= stop:
                 del self._receivers[span]
@@ -64,6 +64,8 @@ class _Span:
 
 
 class SpanReceiver:
+    """It also takes `Packed` samples, and leaves converting them to the actors."""
+
     def __init__(
         self,
         actors: Iterator[tuple[int, Any]],
@@ -101,7 +103,7 @@ class SpanReceiver:
             self._next_span += self._length
             span.actor.open.remote(span.number, self._next_span, *self._setup, span.first, self._keep_excerpts)
             self._spans.append(span)
-        pieces = ray.put([np.asarray(piece) for piece in self._gathered])
+        pieces = ray.put(self._gathered)
         for span in self._spans:
             if not span.complete:
                 skip = max(span.first - self._position, 0)

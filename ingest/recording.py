@@ -4,11 +4,13 @@ import logging
 from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, cast
 
-from lzn.pipeline.records import Chunk, Run
+import numpy as np
 
-from .formats import CF32, Format, likelier_format
+from lzn.pipeline.records import Chunk, Run, Samples
+
+from .formats import CF32, Format, Packed, likelier_format
 from .mapped import read_mapped
 
 CHUNK_SAMPLES = 1 << 18
@@ -44,15 +46,18 @@ class Recording:
         assert self.rate_hz is not None
         return [Run(self.rate_hz, segment.center_hz, segment.session) for segment in self.segments]
 
-    def chunks(self) -> Generator[Chunk, None, None]:
-        """An unbuffered pipe gives what it has, so a live stream is not held up until a chunk is full."""
+    def chunks(self, packed: bool = False) -> Generator[Chunk, None, None]:
+        """An unbuffered pipe gives what it has, so a live stream is not held up until a chunk is full.
+
+        With `packed`, each chunk's samples are a `Packed`.
+        """
         with self.open() as file:
             for segment, run in zip(self.segments, self.runs(), strict=True):
                 if file.seekable() and segment.size_bytes is not None:
                     file.seek(segment.offset_bytes)
-                yield from self._read(file, segment, run)
+                yield from self._read(file, segment, run, packed)
 
-    def _read(self, file: IO[bytes], segment: Segment, run: Run) -> Iterator[Chunk]:
+    def _read(self, file: IO[bytes], segment: Segment, run: Run, packed: bool) -> Iterator[Chunk]:
         size, done, rest = self.format.sample_bytes, 0, b""
         chunk_samples = CHUNK_SAMPLES
         if run.rate_hz > 750e3:  # so that each search has some windows to do; what is converted must fit the cache too
@@ -69,7 +74,8 @@ class Recording:
                 and (other := likelier_format(bytes(raw[: 1 << 16]), self.format))
             ):
                 log.warning(f"{self.name} looks like {other.name}, not {self.format.name}: try --format {other.name}")
-            samples, rest = self.format.decode(memoryview(raw)[:whole]), bytes(raw[whole:])
+            stored, rest = Packed(self.format, np.frombuffer(raw, np.uint8)[:whole]), bytes(raw[whole:])
+            samples = cast(Samples, stored if packed else np.asarray(stored))
             time_ns = None if segment.time_ns is None else segment.time_ns + round(done / run.rate_hz * 1e9)
             if whole:
                 yield Chunk(run, segment.position + done, samples, time_ns, self.format.clipped(samples))

@@ -77,7 +77,7 @@ def _taps() -> Floats:
 
 
 def _write_mixer(writer: Writer, length: int) -> None:
-    """Retune interleaved samples, and deal them into the even and the odd ones. A `count` of 1 conjugates them first."""
+    """Retune interleaved samples, and deal them into the even and the odd ones. A `count` of 1 conjugates first."""
     sign = (writer.tables.step(writer.count, WIDTH) + 4 * WIDTH).load(WIDTH)
     lanes = [Complex.load(writer.tables + 2 * odd * WIDTH, WIDTH, WIDTH) for odd in range(2)]
     with writer.loop(length // WIDTH) as j:

@@ -9,10 +9,14 @@ import uuid
 from pathlib import Path
 
 import jsonschema
+import numpy as np
 import pyarrow.fs
 import pytest
 import ray.autoscaler
 import yaml
+
+from bench.scenarios import crowd, record
+from lzn.ingest.formats import CU8
 
 from .helpers import free_port, until
 from .service import Sender, Serve, actors, kill_all, marking, toml
@@ -92,6 +96,17 @@ def cluster(monkeypatch, tmp_path, s3):
     yield start
     for mark in marks:
         kill_all(mark)
+
+
+def test_a_recording_decodes_on_ray_as_it_does_alone(cli, tmp_path):
+    samples, path = record(crowd(0, 12, 10, sf=8), rate_hz=1e6), tmp_path / "air.cu8"
+    path.write_bytes(CU8.encode(samples / np.abs(samples).max()))
+    arguments = ["decode", path, "--rate", "1M", "--json"]
+    on_ray = subprocess.run(
+        [RAY.with_name("lzn"), *arguments, "--address", "local"], capture_output=True, check=True, timeout=300
+    )
+    alone = cli(*arguments).rows
+    assert len(alone) == 12 and list(map(json.loads, on_ray.stdout.splitlines())) == alone
 
 
 @pytest.mark.slow

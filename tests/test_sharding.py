@@ -15,6 +15,7 @@ from lzn.actors.cluster import ray_session, start_actor
 from lzn.actors.lanes import Dispatch, RemoteReceiver
 from lzn.actors.pool import Worker
 from lzn.actors.workers import CoarseActor, FrameActor
+from lzn.ingest.formats import CS16, Packed
 from lzn.pipeline.plan import Plan
 from lzn.pipeline.receiver import Receiver
 from lzn.pipeline.records import Channel, Chunk, Run
@@ -40,8 +41,8 @@ def pool():
     return [Worker(name, start_actor(CoarseActor, None), start_actor(FrameActor, None)) for name in "ab"]
 
 
-def through(engine, sizes):
-    station, heard, first, samples = Station("g", PLAN, engine), [], 0, recorded()
+def through(engine, sizes, samples=None):
+    station, heard, first, samples = Station("g", PLAN, engine), [], 0, samples or recorded()
     for size in itertools.cycle(sizes):
         if first >= len(samples):
             return sorted(heard + station.finish().receptions, key=lambda one: one.sample)
@@ -73,10 +74,14 @@ def test_any_shards_and_actors(session, sizes, n_workers):
     assert through(functools.partial(RemoteReceiver, dispatch), sizes) == reference()
 
 
-def test_spans_of_a_recording(session, monkeypatch):
+@pytest.mark.parametrize("packed", [False, True])
+def test_spans_of_a_recording(session, monkeypatch, packed):
     monkeypatch.setattr(spans, "_PIECE_SAMPLES", 30_000)
     monkeypatch.setattr(spans, "_SPAN_SAMPLES", 200_000)
     monkeypatch.setattr(spans, "_SPAN_LEADS", 1)
     turns = enumerate(itertools.cycle([start_actor(spans.SpanActor, None) for _ in range(2)]))
-    assert payloads(through(functools.partial(spans.SpanReceiver, turns, 2, False), [15_000])) == payloads(FRAMES)
+    raw = np.frombuffer(CS16.encode(recorded() / np.abs(recorded()).max()), np.uint8)
+    heard = through(functools.partial(spans.SpanReceiver, turns, 2, False), [15_000], packed and Packed(CS16, raw))
+    assert payloads(heard) == payloads(FRAMES)
+    assert [one.sample for one in heard] == pytest.approx([one.sample for one in reference()], abs=1)
     assert next(turns)[0] >= 4

@@ -51,8 +51,8 @@ def _live_chunks(name: str, source: Source, idle_exit_s: float | None, stop: thr
             yield None, False
 
 
-def _file_chunks(recording: Recording, stop: threading.Event) -> _Chunks:
-    for chunk in recording.chunks():
+def _file_chunks(recording: Recording, packed: bool, stop: threading.Event) -> _Chunks:
+    for chunk in recording.chunks(packed):
         yield chunk, False
         if stop.is_set():
             return
@@ -125,7 +125,9 @@ def run(given: Namespace) -> None:
         for one in inputs:
             stored = one.recording if one.duration_s is not None else None
             chunks = (
-                _file_chunks(stored, stop) if stored else _live_chunks(one.name, one.source, own.get("idle_exit"), stop)
+                _file_chunks(stored, "address" in own, stop)
+                if stored
+                else _live_chunks(one.name, one.source, own.get("idle_exit"), stop)
             )
             for batch in _batches(one, Station(one.name, plan, engine), chunks):
                 tally.add(batch)
