@@ -1,13 +1,10 @@
 """The cost, delay and endurance of `lzn serve`, with real processes and sockets.
 
-python -m bench.service [overhead] [workers] [latency] [gateways] [soak] [--minutes 20]
+python -m bench.service [overhead] [live] [workers] [latency] [gateways] [soak] [--minutes 20]
 """
 
 import contextlib
-import json
-import signal
-import subprocess
-import tempfile
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -15,7 +12,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pyarrow.parquet as pq
 import zmq
 
@@ -28,85 +24,75 @@ from lzn.pipeline.records import Channel, Chunk, Run
 from lzn.pipeline.simulate import Transmission, air, transmit
 
 from .parts import run_parts, scratch
+from .running import Decoding, Running, Served
 from .scenarios import RATE_HZ
-from .speed import BAND_OFFSETS_HZ, BAND_RATE_HZ, LZN, band_traffic, sparse, write
+from .speed import BAND_OFFSETS_HZ, BAND_RATE_HZ, band_traffic, sparse, write
 
 _SLOT_SAMPLES = round(RATE_HZ / 2)
 _TURNS = 5
+_MESSAGE_BYTES = 1 << 15
 
 
-class Served:
-    """A service, the sockets of its gateways, and when it reported each reception."""
+def _serve_bare(rate_hz: float, offsets_hz: list[float], settings: str = "") -> Served:
+    return Served(1, zmq.PUSH, settings, f'format = "cs16"\nrate = {rate_hz}\noffset = {offsets_hz}')
 
-    def __init__(self, n_gateways: int, kind: int, settings: str, each: str = "") -> None:
-        self.store, self._context = Path(tempfile.mkdtemp(dir=scratch())), zmq.Context()
-        self.sockets = [self._context.socket(kind) for _ in range(n_gateways)]
-        config = f'[output]\npath = "{self.store}"\nstatus_interval = 0\n{settings}\n'
-        for index, socket in enumerate(self.sockets):
-            port, name = socket.bind_to_random_port("tcp://127.0.0.1"), "pull" if kind == zmq.PUSH else "sub"
-            config += f'[[gateway]]\nname = "g{index}"\nsource = "tcp://127.0.0.1:{port}"\nsocket = "{name}"\n{each}\n'
-        (scratch() / "serve.toml").write_text(config)
-        self._process = subprocess.Popen([*LZN, "serve", scratch() / "serve.toml", "--json"], stdout=subprocess.PIPE)
-        self.reported: list[tuple[float, str]] = []
-        threading.Thread(target=self._listen, daemon=True).start()
-        for socket in self.sockets:
-            if not socket.poll(600_000, zmq.POLLOUT if kind == zmq.PUSH else zmq.POLLIN):
-                raise SystemExit("the service did not start")
 
-    def _listen(self) -> None:
-        for line in self._process.stdout or ():
-            self.reported.append((time.monotonic(), json.loads(line)["payload"]))
+def _decode_bare(rate_hz: float, offsets_hz: list[float]) -> Decoding:
+    return Decoding("--format=cs16", f"--rate={rate_hz}", f"--offset={','.join(map(str, offsets_hz))}")
 
-    def _family(self) -> list[psutil.Process]:
-        return [psutil.Process(self._process.pid), *psutil.Process(self._process.pid).children(recursive=True)]
 
-    def cpu_s(self) -> float:
-        """Of every process, Ray's own too."""
-        return sum(sum(process.cpu_times()[:2]) for process in self._family())
-
-    def memory_mb(self) -> float:
-        """Proportional set size, which counts shared pages once."""
-        return sum(process.memory_full_info().pss for process in self._family()) / 1e6
-
-    def wait_for(self, count: int, patience_s: float = 15.0) -> None:
-        began_s = time.monotonic()
-        while (
-            len(self.reported) < count
-            and time.monotonic() < max(began_s, *(at for at, _ in self.reported[-1:]), 0) + patience_s
-        ):
-            time.sleep(0.02)
-
-    def close(self) -> None:
-        self._process.send_signal(signal.SIGINT)
-        self._process.wait()
-        self._context.destroy(linger=0)
+def _replay(running: Running, path: Path, count: int, bytes_per_s: float = math.inf) -> float:
+    """The CPU seconds that it takes to report the `count` frames in this file."""
+    cpu_s, began_s, count = running.cpu_s(), time.monotonic(), count + len(running.reported)
+    with path.open("rb") as file:
+        while message := file.read(_MESSAGE_BYTES):
+            if (early_s := began_s + file.tell() / bytes_per_s - time.monotonic()) > 0:
+                time.sleep(early_s)
+            running.sockets[0].send(message)
+    running.wait_for(count)
+    if len(running.reported) != count:
+        print(f"{len(running.reported) - count:+} frames beside a decode of the file")
+    return running.cpu_s() - cpu_s
 
 
 def overhead(minutes: float) -> None:
-    """Bare samples in 32 kB messages, as fast as they are taken. The two commands take turns."""
+    """Bare samples, as fast as they are taken. The commands take turns."""
     for label, rate_hz, offsets, frames in (
         ("8 channels", BAND_RATE_HZ, BAND_OFFSETS_HZ, band_traffic(60)),
         ("1 channel", 1e6, [0.0], sparse([7, 8, 9, 10], 60)),
     ):
-        path = write(scratch() / "air.cs16", frames, rate_hz, 61, CS16)
-        bare, costs_s = f'format = "cs16"\nrate = {rate_hz}\noffset = {offsets}', []
-        with contextlib.closing(Served(1, zmq.PUSH, "", bare)) as served, path.open("rb") as file:
-            for turn in range(1, _TURNS + 2):
+        path, costs_s = write(scratch() / "air.cs16", frames, rate_hz, 61, CS16), []
+        with (
+            contextlib.closing(_serve_bare(rate_hz, offsets)) as served,
+            contextlib.closing(_decode_bare(rate_hz, offsets)) as decoding,
+        ):
+            for _ in range(_TURNS + 1):
                 began = time.process_time()
                 count = len(lzn.decode(path, rate_hz, offset=offsets))
-                decode_s, began = time.process_time() - began, served.cpu_s()
-                file.seek(0)
-                while message := file.read(1 << 15):
-                    served.sockets[0].send(message)
-                served.wait_for(turn * count)
-                costs_s.append((served.cpu_s() - began, decode_s))
-        serve_s, decode_s = np.transpose(costs_s[1:])  # the first turn is start-up: it touches the object store's pages
+                file_s = time.process_time() - began
+                costs_s.append((_replay(served, path, count), file_s, _replay(decoding, path, count)))
+        serve_s, file_s, socket_s = np.transpose(costs_s[1:])  # the first turn is start-up: it touches fresh pages
         print(
-            f"{label}: serve {np.median(serve_s):.1f} CPU s, decode {np.median(decode_s):.1f}, "
-            f"ratio {np.median(serve_s / decode_s):.2f} (median of {_TURNS}); "
-            f"{len(served.reported) / turn:g} and {count} frames",
+            f"{label}, {count} frames: serve {np.median(serve_s):.2f} CPU s; {np.median(serve_s / file_s):.2f}× decode "
+            f"of the file, {np.median(serve_s / socket_s):.2f}× decode of a socket (medians of {_TURNS})",
             flush=True,
         )
+
+
+def live(minutes: float) -> None:
+    """The band at its own pace, after one quick turn."""
+    path = write(scratch() / "air.cs16", band_traffic(60), BAND_RATE_HZ, 61, CS16)
+    count = len(lzn.decode(path, BAND_RATE_HZ, offset=BAND_OFFSETS_HZ))
+
+    def cores(running: Running) -> float:
+        with contextlib.closing(running):
+            _replay(running, path, count)
+            return _replay(running, path, count, CS16.sample_bytes * BAND_RATE_HZ) / 61
+
+    alone = cores(_decode_bare(BAND_RATE_HZ, BAND_OFFSETS_HZ))
+    for shard_s in (0.1, 0.5, 2):
+        used = cores(_serve_bare(BAND_RATE_HZ, BAND_OFFSETS_HZ, f"[cluster]\nshard = {shard_s}"))
+        print(f"live band, shard {shard_s} s: {used:.2f} cores, {used / alone:.2f}× decode's {alone:.2f}", flush=True)
 
 
 def workers(minutes: float) -> None:
@@ -157,15 +143,16 @@ def _broadcast(served: Served, seconds: float, messages_per_s: int) -> Iterator[
 
 
 def latency(minutes: float) -> None:
-    with contextlib.closing(Served(1, zmq.XPUB, "")) as served:
-        ends = {frame.payload.hex(): end_s for frame, _, end_s in _broadcast(served, 100, 20)}
-        served.wait_for(len(ends), 3)
-    median, worst = np.percentile([at_s - ends[payload] for at_s, payload in served.reported], [50, 99])
-    print(
-        f"end of frame to JSON line: median {median:.2f} s, 99% {worst:.2f} s; "
-        f"{len(served.reported)} of {len(ends)} frames",
-        flush=True,
-    )
+    for label, settings in (("by default", ""), ("shard 0.5 s", "[cluster]\nshard = 0.5")):
+        with contextlib.closing(Served(1, zmq.XPUB, settings)) as served:
+            ends = {frame.payload.hex(): end_s for frame, _, end_s in _broadcast(served, 100, 20)}
+            served.wait_for(len(ends), 3)
+        median, worst = np.percentile([at_s - ends[payload] for at_s, payload in served.reported], [50, 99])
+        print(
+            f"end of frame to JSON line, {label}: median {median:.2f} s, 99% {worst:.2f} s; "
+            f"{len(served.reported)} of {len(ends)} frames",
+            flush=True,
+        )
 
 
 def gateways(minutes: float) -> None:
@@ -205,4 +192,4 @@ def soak(minutes: float) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, (overhead, workers, latency, gateways, soak), "--minutes", 20.0)
+    run_parts(__doc__, (overhead, live, workers, latency, gateways, soak), "--minutes", 20.0)

@@ -1,0 +1,77 @@
+"""lzn's commands as real processes, with sockets that feed them and measures of what they use."""
+
+import json
+import signal
+import subprocess
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import psutil
+import zmq
+
+from .parts import scratch
+from .speed import LZN
+
+
+class Running:
+    """A command, the sockets of its gateways, and when it reported each reception."""
+
+    def __init__(self, n_gateways: int, kind: int) -> None:
+        self._context, self._kind = zmq.Context(), kind
+        self.sockets = [self._context.socket(kind) for _ in range(n_gateways)]
+        self._addresses = [f"tcp://127.0.0.1:{one.bind_to_random_port('tcp://127.0.0.1')}" for one in self.sockets]
+        self.reported: list[tuple[float, str]] = []
+
+    def _start(self, *arguments: str) -> None:
+        self._process = subprocess.Popen([*LZN, *arguments, "--json"], stdout=subprocess.PIPE)
+        threading.Thread(target=self._listen, daemon=True).start()
+        for socket in self.sockets:
+            if not socket.poll(600_000, zmq.POLLOUT if self._kind == zmq.PUSH else zmq.POLLIN):
+                raise SystemExit(f"lzn {arguments[0]} did not start")
+
+    def _listen(self) -> None:
+        for line in self._process.stdout or ():
+            self.reported.append((time.monotonic(), json.loads(line)["payload"]))
+
+    def _family(self) -> list[psutil.Process]:
+        return [psutil.Process(self._process.pid), *psutil.Process(self._process.pid).children(recursive=True)]
+
+    def cpu_s(self) -> float:
+        """Of every process, Ray's own too."""
+        return sum(sum(process.cpu_times()[:2]) for process in self._family())
+
+    def memory_mb(self) -> float:
+        """Proportional set size, which counts shared pages once."""
+        return sum(process.memory_full_info().pss for process in self._family()) / 1e6
+
+    def wait_for(self, count: int, patience_s: float = 15.0) -> None:
+        began_s = time.monotonic()
+        while (
+            len(self.reported) < count
+            and time.monotonic() < max(began_s, *(at for at, _ in self.reported[-1:]), 0) + patience_s
+        ):
+            time.sleep(0.02)
+
+    def close(self) -> None:
+        self._process.send_signal(signal.SIGINT)
+        self._process.wait()
+        self._context.destroy(linger=0)
+
+
+class Served(Running):
+    def __init__(self, n_gateways: int, kind: int, settings: str, each: str = "") -> None:
+        super().__init__(n_gateways, kind)
+        self.store, name = Path(tempfile.mkdtemp(dir=scratch())), "pull" if kind == zmq.PUSH else "sub"
+        config = f'[output]\npath = "{self.store}"\nstatus_interval = 0\n{settings}\n'
+        for index, address in enumerate(self._addresses):
+            config += f'[[gateway]]\nname = "g{index}"\nsource = "{address}"\nsocket = "{name}"\n{each}\n'
+        (scratch() / "serve.toml").write_text(config)
+        self._start("serve", str(scratch() / "serve.toml"))
+
+
+class Decoding(Running):
+    def __init__(self, *flags: str) -> None:
+        super().__init__(1, zmq.PUSH)
+        self._start("decode", *self._addresses, "--socket", "pull", *flags)
