@@ -52,9 +52,10 @@ class IngestActor:
     def __init__(self, gateway: Gateway, index: int, fleet: Fleet, bookmark: Bookmark | None) -> None:
         reuse_freed_memory()
         self._gateway, self._fleet, self._bookmark = gateway, fleet, bookmark
-        room_bytes = store_bytes() // (_PORTIONS_STORED * max(len(fleet.gateways), index + 1))
+        n_gateways = max(len(fleet.gateways), index + 1)
+        room_bytes = store_bytes() // (_PORTIONS_STORED * n_gateways)
         self._portion_bytes = max(min(room_bytes, _LARGEST_PORTION_BYTES), PORTION_BYTES)
-        self._dispatch = Dispatch(gateway.name, index, [], fleet.combining, 2 * self._portion_bytes)
+        self._dispatch = Dispatch(gateway.name, index, [], fleet.combining, 2 * self._portion_bytes, n_gateways)
         self._outbox: queue.Queue[Batch] = queue.Queue(_QUEUED_BATCHES)
         self._relay, self._stopping, self._backlogged = _Relay(), False, False
         self._feed: Feed | None = None

@@ -6,6 +6,7 @@ changes, the lane opens afresh on another and is sent those shards again.
 
 import itertools
 import logging
+import math
 import operator
 import time
 import uuid
@@ -24,6 +25,7 @@ from .pool import Worker
 from .workers import Order, Shard
 
 _IN_FLIGHT = 4  # shards of one lane
+_LANES_A_WORKER = 2  # enough to even out the load
 _RETRY_S = 0.3
 _MOST_WORKERS_LOST = 8  # on the same samples, before those are taken to be the cause
 log = logging.getLogger("lzn")
@@ -38,7 +40,15 @@ class Dispatch:
     workers: Sequence[Worker]
     keep_excerpts: bool
     shard_bytes: int = 1 << 24  # at most: of the input, or over all channels
+    n_gateways: int = 1
     lanes_opened: int = 0
+
+    def slots(self, n_channels: int) -> range:
+        """A place among the workers for each lane of a new stream. Every lane costs calls, so a fleet has fewer."""
+        n_workers = max(len(self.workers), 1)
+        count = min(n_channels, n_workers, math.ceil(_LANES_A_WORKER * n_workers / self.n_gateways))
+        first, self.lanes_opened = self.index * count + self.lanes_opened, self.lanes_opened + count
+        return range(first, first + count)
 
 
 @dataclass(frozen=True, slots=True)
@@ -128,14 +138,8 @@ class RemoteReceiver:
         self._channeliser = Channeliser(rate_hz, channels, start_sample)
         self._gathered: list[Samples] = []
         self._room = self._most_gathered = dispatch.shard_bytes / 8 / max(sum(self._channeliser.ratios), 1)
-        places, count = (
-            list(zip(channels, self._channeliser.ratios, strict=True)),
-            max(min(len(channels), len(dispatch.workers)), 1),
-        )
-        self._lanes = [
-            _Lane(dispatch, dispatch.index + dispatch.lanes_opened + k, places[k::count]) for k in range(count)
-        ]
-        dispatch.lanes_opened += count
+        places, slots = list(zip(channels, self._channeliser.ratios, strict=True)), dispatch.slots(len(channels))
+        self._lanes = [_Lane(dispatch, slot, places[k :: len(slots)]) for k, slot in enumerate(slots)]
         self._hurry = self.finished = False
 
     @property

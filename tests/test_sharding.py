@@ -74,6 +74,14 @@ def test_any_shards_and_actors(session, sizes, n_workers):
     assert through(functools.partial(RemoteReceiver, dispatch), sizes) == reference()
 
 
+@given(st.integers(1, 40), st.integers(1, 40), st.integers(1, 16))
+def test_a_fleet_fills_the_workers_evenly_with_few_lanes(n_gateways, n_workers, n_channels):
+    dispatches = [Dispatch("g", index, [None] * n_workers, False, n_gateways=n_gateways) for index in range(n_gateways)]
+    slots = [slot for dispatch in dispatches for slot in dispatch.slots(n_channels)]
+    lanes = np.bincount(np.mod(slots, n_workers), minlength=n_workers)
+    assert np.ptp(lanes) <= 1 and min(n_workers, n_gateways * n_channels) <= len(slots) < 2 * n_workers + n_gateways
+
+
 @pytest.mark.parametrize("packed", [False, True])
 def test_spans_of_a_recording(session, monkeypatch, packed):
     monkeypatch.setattr(spans, "_PIECE_SAMPLES", 30_000)
