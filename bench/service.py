@@ -143,16 +143,15 @@ def _broadcast(served: Served, seconds: float, messages_per_s: int) -> Iterator[
 
 
 def latency(minutes: float) -> None:
-    for label, settings in (("by default", ""), ("shard 0.5 s", "[cluster]\nshard = 0.5")):
-        with contextlib.closing(Served(1, zmq.XPUB, settings)) as served:
-            ends = {frame.payload.hex(): end_s for frame, _, end_s in _broadcast(served, 100, 20)}
-            served.wait_for(len(ends), 3)
-        median, worst = np.percentile([at_s - ends[payload] for at_s, payload in served.reported], [50, 99])
-        print(
-            f"end of frame to JSON line, {label}: median {median:.2f} s, 99% {worst:.2f} s; "
-            f"{len(served.reported)} of {len(ends)} frames",
-            flush=True,
-        )
+    with contextlib.closing(Served(1, zmq.XPUB, "")) as served:
+        ends = {frame.payload.hex(): end_s for frame, _, end_s in _broadcast(served, 100, 20)}
+        served.wait_for(len(ends), 3)
+    median, worst = np.percentile([at_s - ends[payload] for at_s, payload in served.reported], [50, 99])
+    print(
+        f"end of frame to JSON line: median {median:.2f} s, 99% {worst:.2f} s; "
+        f"{len(served.reported)} of {len(ends)} frames",
+        flush=True,
+    )
 
 
 def gateways(minutes: float) -> None:
