@@ -1,7 +1,7 @@
 """What the receivers decode: in noise, in crowds, on real signals and across gateways.
 
-python -m bench.reach [--frames 1000] [targets] [scatter] [floors] [losses] [real] [impaired] [noise]
-                      [combine] [uplink]
+python -m bench.reach [--frames 1000] [targets] [scatter] [floors] [losses] [real] [impaired] [neighbour]
+                      [noise] [combine] [uplink]
 """
 
 from collections import Counter
@@ -141,6 +141,18 @@ def impaired(n: int) -> None:
         print(f"{name}, best / paper, of {n // 5}: {'; '.join(cells)}", flush=True)
 
 
+def neighbour(n: int) -> None:
+    """On the steep part of the curve, where half a dB shows."""
+    for rate_hz in (1e6, 2.048e6, 2.4e6, 10e6):
+        cells = []
+        for snr_db, beside in ((-16, False), (-16, True), (-16.5, False)):
+            frames = lone(18, n, sf=8, snr_db=snr_db)
+            loud = lone(19, n * beside, sf=8, snr_db=snr_db + 35, offset_hz=200e3)
+            heard, _ = receive(air(frames + loud, rate_hz, duration_s(frames), 0), [narrowed(8)], rate_hz)
+            cells.append(f"{snr_db} dB {'beside it' if beside else 'alone'} {score(frames, heard, rate_hz).share:.1%}")
+        print(f"a neighbour 35 dB stronger, {rate_hz / 1e6:g} MS/s, of {n}: {', '.join(cells)}", flush=True)
+
+
 def noise(n: int) -> None:
     heard, cpu_s = receive(air([], RATE_HZ, 3.6 * n, 13), [Channel()])
     print(f"{3.6 * n:.0f} s of noise, default flags: {len(heard)} frames, {cpu_s / 3.6 / n:.3f} CPU s/s", flush=True)
@@ -210,4 +222,6 @@ def uplink(n: int) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, (targets, scatter, floors, losses, real, impaired, noise, combine, uplink), "--frames", 1000)
+    run_parts(
+        __doc__, (targets, scatter, floors, losses, real, impaired, neighbour, noise, combine, uplink), "--frames", 1000
+    )
