@@ -4,9 +4,7 @@ import numpy as np
 
 from .dechirp import Excerpt
 from .records import Samples
-from .vector import aligned
-
-_LINE_SAMPLES = 8  # moves are by whole cache lines, so that vectors stay aligned
+from .vector import LINE_SAMPLES, aligned_samples
 
 
 class Backlog:
@@ -20,11 +18,12 @@ class Backlog:
     def room(self, count: int) -> Samples:
         """Where the next samples will lie. If they are made there, `append` has nothing to copy."""
         if self.end + count - self._origin > len(self._store):
-            first = max(self.visible.origin - self.visible.origin % _LINE_SAMPLES, self._origin)
+            # Moves are by whole cache lines, so that vectors stay aligned.
+            first = max(self.visible.origin - self.visible.origin % LINE_SAMPLES, self._origin)
             kept = self._store[first - self._origin : self.end - self._origin]
             needed = len(kept) + count
             if not 2 * needed <= len(self._store) <= 8 * needed:
-                self._store = aligned(2 * 3 * needed, zeroed=False).view(np.complex64)
+                self._store = aligned_samples(3 * needed)
             self._store[: len(kept)] = kept
             self._origin = first
             self.show(self.visible.origin, self.visible.end)

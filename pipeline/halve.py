@@ -15,7 +15,7 @@ from .emit import WIDTH, Pointer, Routine, Vector, Writer, compiled, run
 from .jit import leaf
 from .records import Doubles, Floats, Samples
 from .spike import follow_spike, spike_state
-from .vector import F32, aligned
+from .vector import F32, aligned, aligned_samples
 
 _LANES = WIDTH // 2
 _BLOCK_SAMPLES = 256 * _LANES  # of the output
@@ -126,7 +126,7 @@ class Halver:
         self._plan = Routine(compiled(_write_block, bands), aligned(0), aligned(length + 2 * _GROUP, WIDTH))
         self._spike = spike_state(self._hop / rate_hz) if bands[-1] == SHARP else np.zeros(0)
         #: Gives the array for this many outputs.
-        self.room: Callable[[int], Samples] = lambda count: aligned(2 * count, zeroed=False).view(np.complex64)
+        self.room: Callable[[int], Samples] = aligned_samples
 
     @property
     def positions(self) -> list[int]:

@@ -8,10 +8,11 @@ import math
 import numpy as np
 
 from .jit import leaf
-from .records import Floats
+from .records import Floats, Samples
 
 F32 = np.float32
 _CACHE_LINE_BYTES = 64
+LINE_SAMPLES = _CACHE_LINE_BYTES // 8
 _GEOMETRIC_TO_MEAN = 1.781  # exp(Euler's constant): powers of Gaussian noise are exponential
 _FLOAT_BITS_BIAS = 126.943  # 127, less the mean error of reading a mantissa as its logarithm
 
@@ -22,6 +23,11 @@ def aligned(*shape: int, zeroed: bool = True) -> Floats:
     raw = (np.zeros if zeroed else np.empty)(size + _CACHE_LINE_BYTES // 4, F32)
     skip = -raw.__array_interface__["data"][0] % _CACHE_LINE_BYTES // 4
     return raw[skip : skip + size].reshape(shape)
+
+
+def aligned_samples(count: int) -> Samples:
+    """Not zeroed."""
+    return aligned(2 * count, zeroed=False).view(np.complex64)
 
 
 def read_only(values: np.ndarray) -> np.ndarray:
