@@ -49,8 +49,9 @@ class Recording:
     def chunks(self, packed: bool = False) -> Generator[Chunk, None, None]:
         """An unbuffered pipe gives what it has, so a live stream is not held up until a chunk is full.
 
-        With `packed`, each chunk's samples are a `Packed`.
+        With `packed`, each chunk's samples are a `Packed` if that makes them smaller.
         """
+        packed = packed and self.format.sample_bytes < CF32.sample_bytes
         with self.open() as file:
             for segment, run in zip(self.segments, self.runs(), strict=True):
                 if file.seekable() and segment.size_bytes is not None:
