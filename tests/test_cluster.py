@@ -18,7 +18,7 @@ import yaml
 from bench.scenarios import crowd, record
 from lzn.ingest.formats import CU8
 
-from .helpers import free_port, until
+from .helpers import LZN, free_port, until
 from .service import Sender, Serve, actors, kill_all, marking, toml
 
 RAY = Path(sys.executable).with_name("ray")
@@ -102,9 +102,7 @@ def test_a_recording_decodes_on_ray_as_it_does_alone(cli, tmp_path):
     samples, path = record(crowd(0, 12, 10, sf=8), rate_hz=1e6), tmp_path / "air.cu8"
     path.write_bytes(CU8.encode(samples / np.abs(samples).max()))
     arguments = ["decode", path, "--rate", "1M", "--json"]
-    on_ray = subprocess.run(
-        [RAY.with_name("lzn"), *arguments, "--address", "local"], capture_output=True, check=True, timeout=300
-    )
+    on_ray = subprocess.run([*LZN, *arguments, "--address", "local"], capture_output=True, check=True, timeout=300)
     alone = cli(*arguments).rows
     assert len(alone) == 12 and list(map(json.loads, on_ray.stdout.splitlines())) == alone
 
