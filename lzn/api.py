@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .ingest.files import open_recordings
-from .ingest.recording import CHUNK_SAMPLES
-from .pipeline.records import Chunk, InputError, Reception, Run, to_ns
-from .pipeline.station import Station
+from lzn.ingest.files import open_recordings
+from lzn.ingest.recording import CHUNK_SAMPLES
+from lzn.pipeline.records import Chunk, InputError, Reception, Run, to_ns
+from lzn.pipeline.station import Station
+
 from .settings import RADIO, Settings, check, make_plan, make_source
 
 __all__ = ["InputError", "Reception", "decode"]

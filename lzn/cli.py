@@ -240,9 +240,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(given: argparse.Namespace) -> int:
+    from lzn.pipeline.heap import reuse_freed_memory
+    from lzn.pipeline.records import InputError
+
     from .console import log, start_logging
-    from .pipeline.heap import reuse_freed_memory
-    from .pipeline.records import InputError
 
     start_logging()
     reuse_freed_memory()

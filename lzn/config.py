@@ -6,16 +6,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from . import values
-from .actors.jobs import Fleet, Gateway
-from .ingest.files import open_recordings
-from .ingest.keys import read_key
-from .ingest.rtl_tcp import check_rtl_tcp
-from .ingest.switchboard import Listening
-from .ingest.wire import check_name
-from .pipeline.records import InputError, Run
+from lzn import values
+from lzn.actors.jobs import Fleet, Gateway
+from lzn.ingest.files import open_recordings
+from lzn.ingest.keys import read_key
+from lzn.ingest.rtl_tcp import check_rtl_tcp
+from lzn.ingest.switchboard import Listening
+from lzn.ingest.wire import check_name
+from lzn.pipeline.records import InputError, Run
+from lzn.sinks.outputs import Destinations
+
 from .settings import RADIO, Parsers, Settings, check, make_plan, make_source, overlay
-from .sinks.outputs import Destinations
 
 MAX_GATEWAYS = 1024
 

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from types import FrameType
 
-from .sinks.text import printable
+from lzn.sinks.text import printable
 
 _CLEAR_LINE = "\r\x1b[K"
 log = logging.getLogger("lzn")

@@ -3,7 +3,7 @@
 import shlex
 from collections import Counter
 
-from .pipeline.untangle import Batch
+from lzn.pipeline.untangle import Batch
 
 _ADVICE = {
     "header": "had no readable header: try --implicit LEN:CR, or they are too weak or too crowded",

@@ -6,11 +6,12 @@ from collections.abc import Callable, Mapping
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
-from .actors.jobs import Status
+from lzn.actors.jobs import Status
+from lzn.ingest.keys import is_loopback
+from lzn.pipeline.records import InputError
+from lzn.sinks.semtech import split_address
+
 from .console import log
-from .ingest.keys import is_loopback
-from .pipeline.records import InputError
-from .sinks.semtech import split_address
 
 _METRICS: dict[str, tuple[str, Callable[[Status], float]]] = {
     "samples_total": ("Samples received", lambda s: s.health.samples),

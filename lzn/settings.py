@@ -5,11 +5,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from . import values
-from .ingest.formats import get_format
-from .ingest.source import Source
-from .pipeline.plan import Plan
-from .pipeline.records import MAX_CHANNELS, MAX_RATE_HZ, SHORTEST_PREAMBLE, Channel, InputError
+from lzn import values
+from lzn.ingest.formats import get_format
+from lzn.ingest.source import Source
+from lzn.pipeline.plan import Plan
+from lzn.pipeline.records import MAX_CHANNELS, MAX_RATE_HZ, SHORTEST_PREAMBLE, Channel, InputError
+
 from .presets import preset
 
 Parsers = Mapping[str, Callable[[Any], Any]]

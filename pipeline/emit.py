@@ -21,7 +21,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core.compiler_lock import global_compiler_lock
 
-from .jit import cache_folder
+from .cache_key import cache_folder
 from .records import Floats, Ints
 
 _config: Any = numba.config

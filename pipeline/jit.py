@@ -1,28 +1,16 @@
 """The decorator that compiles kernels, and the cache that keeps them between runs."""
 
-import functools
-import hashlib
 import logging
-import os
-import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 from numba.core import caching, compiler, event
 from numba.core.runtime import rtsys
 
+from .cache_key import cache_folder
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_SIBLING_IMPORT = re.compile(r"^from \.(\w+) import", re.MULTILINE)
-
-
-@functools.cache
-def _fingerprint(path: Path) -> str:
-    """Hash a module with all it imports: Numba alone misses a change in a kernel's callees."""
-    source = path.read_text(encoding="utf-8")
-    imported = (_fingerprint(path.with_name(f"{name}.py")) for name in _SIBLING_IMPORT.findall(source))
-    return hashlib.sha256((source + "".join(imported)).encode()).hexdigest()[:16]
 
 
 class _QuickCache(caching.FunctionCache):
@@ -32,12 +20,6 @@ class _QuickCache(caching.FunctionCache):
         rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, context)
-
-
-def cache_folder(function: Callable[..., Any]) -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    users_choice = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    return Path(users_choice or home) / "lzn" / _fingerprint(Path(function.__code__.co_filename))
 
 
 def _compile(function: _Function, **options: Any) -> _Function:

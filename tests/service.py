@@ -17,8 +17,7 @@ import zmq
 from lzn.ingest import wire
 from lzn.ingest.formats import CS16
 from lzn.pipeline.records import Chunk, Run, to_ns
-
-from .helpers import LZN, START, beacons, free_port, on_air, until
+from tests.helpers import LZN, START, beacons, free_port, on_air, until
 
 
 def toml(**tables):

@@ -17,9 +17,8 @@ import yaml
 
 from bench.scenarios import crowd, record
 from lzn.ingest.formats import CU8
-
-from .helpers import LZN, free_port, until
-from .service import Sender, Serve, actors, kill_all, marking, toml
+from tests.helpers import LZN, free_port, until
+from tests.service import Sender, Serve, actors, kill_all, marking, toml
 
 RAY = Path(sys.executable).with_name("ray")
 

@@ -18,8 +18,7 @@ import lzn
 from lzn.commands import scan
 from lzn.ingest.names import read_name
 from lzn.pipeline.simulate import Transmission
-
-from .helpers import beacons, on_air, payloads
+from tests.helpers import beacons, on_air, payloads
 
 FRAMES = beacons(2)
 SAMPLES = on_air(FRAMES)

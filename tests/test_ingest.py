@@ -28,8 +28,7 @@ from lzn.ingest.formats import CF32, CS8, CS16, CU8, get_format
 from lzn.ingest.source import Source
 from lzn.ingest.tags import read_tags
 from lzn.pipeline.records import Chunk, InputError, Run
-
-from .helpers import LZN, beacons, free_address, on_air, payloads, until
+from tests.helpers import LZN, beacons, free_address, on_air, payloads, until
 
 FRAMES = beacons(3)
 SAMPLES = on_air(FRAMES)

@@ -7,8 +7,7 @@ import pytest
 
 import lzn
 from lzn.ingest.mapped import read_mapped
-
-from .helpers import beacons, on_air, payloads
+from tests.helpers import beacons, on_air, payloads
 
 FRAMES = beacons(3, every_s=1)
 CONTENT = on_air(FRAMES, 1e6).tobytes()

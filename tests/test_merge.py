@@ -4,8 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lzn.pipeline.merge import HORIZON_S, Merger
-
-from .helpers import reception
+from tests.helpers import reception
 
 
 def merged(receptions, merger=None, batch=1):

@@ -11,8 +11,7 @@ import pytest
 
 from lzn.pipeline.simulate import Transmission
 from lzn.sinks.outputs import Destinations, Outputs
-
-from .helpers import free_port, on_air, reception, until, uplink
+from tests.helpers import free_port, on_air, reception, until, uplink
 
 UPLINK = uplink(0x26011BDA, 513)
 DECODE = ["decode", "a.cf32", "--rate", "250k", "--center", "868.1M", "--start", "2026-01-01T00:00:00Z", "--iq", "both"]

@@ -14,8 +14,7 @@ from bench.rivals.trace import Trace, decode_plainly
 from bench.scenarios import crowd, lone, narrowed, pairs, record
 from lzn.pipeline.coding import encode
 from lzn.pipeline.records import Channel
-
-from .helpers import CAPTURES, needs_captures, payloads
+from tests.helpers import CAPTURES, needs_captures, payloads
 
 CHANNEL = narrowed(8, ldro=False)
 

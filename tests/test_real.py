@@ -10,8 +10,7 @@ import lzn
 from bench import peer
 from bench.captures import in_noise
 from lzn.pipeline import untangle
-
-from .helpers import CAPTURES, LZN, beacons, free_address, needs_captures, on_air, payloads
+from tests.helpers import CAPTURES, LZN, beacons, free_address, needs_captures, on_air, payloads
 
 
 def each(captures):

@@ -14,8 +14,7 @@ from bench.scenarios import crowd, receive, record
 from lzn.pipeline import coding, simulate
 from lzn.pipeline.records import Channel
 from lzn.pipeline.simulate import Transmission, air
-
-from .helpers import beacons, on_air, payloads
+from tests.helpers import beacons, on_air, payloads
 
 LONG = bytes(range(255))
 BOTH = pytest.mark.parametrize("receiver", ["best", "paper"])

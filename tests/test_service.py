@@ -13,9 +13,8 @@ import zmq
 import lzn
 from bench.scenarios import crowd, lone, record
 from lzn.pipeline.simulate import Transmission
-
-from .helpers import CAPTURES, LZN, START, beacons, free_address, needs_captures, on_air, payloads
-from .service import Sender, Serve, actors, kill_all, marked, toml
+from tests.helpers import CAPTURES, LZN, START, beacons, free_address, needs_captures, on_air, payloads
+from tests.service import Sender, Serve, actors, kill_all, marked, toml
 
 RADIO = {"sf": "7-8"}
 

@@ -21,8 +21,7 @@ from lzn.pipeline.receiver import Receiver
 from lzn.pipeline.records import Channel, Chunk, Run
 from lzn.pipeline.simulate import Transmission
 from lzn.pipeline.station import Station
-
-from .helpers import payloads
+from tests.helpers import payloads
 
 pytestmark = pytest.mark.xdist_group("ray in this process")
 PLAN = Plan(tuple(Channel(offset_hz, sfs=(7, 8)) for offset_hz in (-150e3, 150e3)))

@@ -18,8 +18,7 @@ from lzn.pipeline.merge import Frame, Merger
 from lzn.pipeline.records import InputError
 from lzn.sinks import table
 from lzn.sinks.store import Store
-
-from .helpers import beacons, on_air, reception, uplink
+from tests.helpers import beacons, on_air, reception, uplink
 
 READERS = {
     "pyarrow": lambda folder: pyarrow.dataset.dataset(folder, partitioning="hive").to_table()["payload"].to_pylist(),

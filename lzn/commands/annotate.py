@@ -4,13 +4,13 @@ import json
 import os
 from pathlib import Path
 
-from ..console import log
-from ..ingest.recording import Recording
-from ..ingest.sigmf_reader import ARCHIVES, meta_path
-from ..ingest.source import Source
-from ..pipeline.records import InputError, Reception, to_time
-from ..sinks.sigmf_writer import annotate, new_meta
-from ..sinks.text import iso
+from lzn.console import log
+from lzn.ingest.recording import Recording
+from lzn.ingest.sigmf_reader import ARCHIVES, meta_path
+from lzn.ingest.source import Source
+from lzn.pipeline.records import InputError, Reception, to_time
+from lzn.sinks.sigmf_writer import annotate, new_meta
+from lzn.sinks.text import iso
 
 
 class Annotator:

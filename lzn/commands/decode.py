@@ -9,20 +9,21 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from .. import values
-from ..console import Progress, gentle_stop, log
-from ..hints import Tally
-from ..ingest.files import open_recordings
-from ..ingest.recording import Recording
-from ..ingest.source import Source
-from ..pipeline.merge import Merger
-from ..pipeline.plan import Plan
-from ..pipeline.receiver import Engine, Receiver
-from ..pipeline.records import Chunk, InputError
-from ..pipeline.station import Station
-from ..pipeline.untangle import Batch
-from ..settings import RADIO, Settings, make_plan, make_source
-from ..sinks.outputs import Destinations, Outputs
+from lzn import values
+from lzn.console import Progress, gentle_stop, log
+from lzn.hints import Tally
+from lzn.ingest.files import open_recordings
+from lzn.ingest.recording import Recording
+from lzn.ingest.source import Source
+from lzn.pipeline.merge import Merger
+from lzn.pipeline.plan import Plan
+from lzn.pipeline.receiver import Engine, Receiver
+from lzn.pipeline.records import Chunk, InputError
+from lzn.pipeline.station import Station
+from lzn.pipeline.untangle import Batch
+from lzn.settings import RADIO, Settings, make_plan, make_source
+from lzn.sinks.outputs import Destinations, Outputs
+
 from .annotate import Annotator
 from .options import read_flags, recording_arguments
 
@@ -39,7 +40,7 @@ _Chunks = Iterator[tuple[Chunk | None, bool]]
 
 def _live_chunks(name: str, source: Source, idle_exit_s: float | None, stop: threading.Event) -> _Chunks:
     """A pipe may be replaying a file, so it is not timed by arrival."""
-    from ..ingest.feed import Feed  # a recording needs no ZeroMQ
+    from lzn.ingest.feed import Feed  # a recording needs no ZeroMQ
 
     untimed = source.kind == "file" and source.start is None
     with contextlib.closing(Feed(name, source)) as feed:
@@ -118,7 +119,7 @@ def run(given: Namespace) -> None:
         deliver = _open_outputs(stack, own, bool(given.json), live)
         engine: Callable[..., Engine] = functools.partial(Receiver, keep_excerpts="save_failed" in own)
         if "address" in own:
-            from ..actors.spans import span_engine
+            from lzn.actors.spans import span_engine
 
             engine = stack.enter_context(span_engine(own["address"], own.get("workers"), "save_failed" in own))
         stop = stack.enter_context(gentle_stop())
@@ -145,11 +146,11 @@ def run(given: Namespace) -> None:
 def _open_outputs(stack: contextlib.ExitStack, own: Settings, as_json: bool, live: bool) -> Callable[[Batch], None]:
     store = failed = None
     if "out" in own:
-        from ..sinks.store import Store
+        from lzn.sinks.store import Store
 
         store = stack.enter_context(contextlib.closing(Store(own["out"])))
     if "save_failed" in own:
-        from ..sinks.sigmf_writer import FailedFrames
+        from lzn.sinks.sigmf_writer import FailedFrames
 
         failed = FailedFrames(own["save_failed"])
     destinations = replace(Destinations(as_json), **{key: own[key] for key in ("pcap", "udp", "mqtt") if key in own})

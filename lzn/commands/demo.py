@@ -11,13 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..config import parse_config
-from ..console import gentle_stop, log
-from ..ingest.formats import CS16
-from ..ingest.uplink import Link, Uplink
-from ..pipeline.records import Chunk, Run, to_time
-from ..pipeline.simulate import Transmission, air
-from ..sinks.query import SUMMARIES, Filters, ask, connect, show
+from lzn.config import parse_config
+from lzn.console import gentle_stop, log
+from lzn.ingest.formats import CS16
+from lzn.ingest.uplink import Link, Uplink
+from lzn.pipeline.records import Chunk, Run, to_time
+from lzn.pipeline.simulate import Transmission, air
+from lzn.sinks.query import SUMMARIES, Filters, ask, connect, show
+
 from .serve import serve
 
 _RUN = Run(500e3, 868.2e6)

@@ -8,16 +8,17 @@ from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 
-from .. import values
-from ..console import Progress, log
-from ..ingest.feed import Feed
-from ..ingest.files import open_recordings
-from ..ingest.formats import CF32, CS8, CS16, CU8, Format, get_format
-from ..ingest.source import Source
-from ..ingest.uplink import MESSAGE_S, Link, Uplink, in_channels, in_messages, paced
-from ..pipeline.plan import Plan
-from ..pipeline.records import Chunk, InputError
-from ..settings import RADIO, Settings, make_plan, make_source
+from lzn import values
+from lzn.console import Progress, log
+from lzn.ingest.feed import Feed
+from lzn.ingest.files import open_recordings
+from lzn.ingest.formats import CF32, CS8, CS16, CU8, Format, get_format
+from lzn.ingest.source import Source
+from lzn.ingest.uplink import MESSAGE_S, Link, Uplink, in_channels, in_messages, paced
+from lzn.pipeline.plan import Plan
+from lzn.pipeline.records import Chunk, InputError
+from lzn.settings import RADIO, Settings, make_plan, make_source
+
 from .options import read_flags
 
 _OWN = {

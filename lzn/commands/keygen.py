@@ -3,9 +3,9 @@
 from argparse import Namespace
 from pathlib import Path
 
-from ..console import log
-from ..ingest.keys import make_keys
-from ..ingest.wire import check_name
+from lzn.console import log
+from lzn.ingest.keys import make_keys
+from lzn.ingest.wire import check_name
 
 
 def run(given: Namespace) -> None:

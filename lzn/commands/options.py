@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
-from ..ingest.files import open_recordings
-from ..ingest.recording import Recording
-from ..pipeline.records import InputError
-from ..settings import Parsers, Settings, check, make_source
+from lzn.ingest.files import open_recordings
+from lzn.ingest.recording import Recording
+from lzn.pipeline.records import InputError
+from lzn.settings import Parsers, Settings, check, make_source
 
 
 def read_flags(given: Namespace, parsers: Parsers) -> Settings:

@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import values
-from ..console import Progress, log
-from ..ingest.recording import Recording
-from ..pipeline.channelise import Channeliser
-from ..pipeline.dechirp import Excerpt, cut_windows, make_tools
-from ..pipeline.lock import PREAMBLE_USED
-from ..pipeline.records import Channel, InputError, Reception, Samples
-from ..pipeline.station import Station
-from ..pipeline.untangle import Batch
-from ..settings import RADIO, make_plan
-from ..sinks.pictures import overview, synchronisation
-from ..sinks.text import printable
+from lzn import values
+from lzn.console import Progress, log
+from lzn.ingest.recording import Recording
+from lzn.pipeline.channelise import Channeliser
+from lzn.pipeline.dechirp import Excerpt, cut_windows, make_tools
+from lzn.pipeline.lock import PREAMBLE_USED
+from lzn.pipeline.records import Channel, InputError, Reception, Samples
+from lzn.pipeline.station import Station
+from lzn.pipeline.untangle import Batch
+from lzn.settings import RADIO, make_plan
+from lzn.sinks.pictures import overview, synchronisation
+from lzn.sinks.text import printable
+
 from .options import one_recording, read_flags
 
 

@@ -4,9 +4,10 @@ import itertools
 import sys
 from argparse import Namespace
 
-from .. import values
-from ..pipeline.records import InputError
-from ..sinks.query import LISTING, SUMMARIES, Filters, ask, connect, show
+from lzn import values
+from lzn.pipeline.records import InputError
+from lzn.sinks.query import LISTING, SUMMARIES, Filters, ask, connect, show
+
 from .options import read_flags
 
 _FLAGS = {

@@ -3,9 +3,9 @@
 from argparse import Namespace
 from pathlib import Path
 
-from ..console import log
-from ..sinks.query import Filters, connect
-from ..sinks.report import page
+from lzn.console import log
+from lzn.sinks.query import Filters, connect
+from lzn.sinks.report import page
 
 
 def run(given: Namespace) -> None:

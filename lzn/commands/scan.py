@@ -6,13 +6,14 @@ from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import asdict
 
-from .. import values
-from ..console import Progress, log
-from ..pipeline.plan import show_hz
-from ..pipeline.records import Chunk
-from ..pipeline.survey import RARE_BANDWIDTHS_HZ, STRETCH_S, USUAL_BANDWIDTHS_HZ, Finding, onsets, survey
-from ..settings import RADIO
-from ..sinks.text import printable, to_json
+from lzn import values
+from lzn.console import Progress, log
+from lzn.pipeline.plan import show_hz
+from lzn.pipeline.records import Chunk
+from lzn.pipeline.survey import RARE_BANDWIDTHS_HZ, STRETCH_S, USUAL_BANDWIDTHS_HZ, Finding, onsets, survey
+from lzn.settings import RADIO
+from lzn.sinks.text import printable, to_json
+
 from .options import one_recording, read_flags, recording_arguments
 
 _SEARCHED_SAMPLES, _LONGEST_S = 8e6, 600.0

@@ -6,16 +6,17 @@ import time
 from argparse import Namespace
 from dataclasses import replace
 
-from .. import values
-from ..actors.cluster import ray_session
-from ..actors.jobs import Status
-from ..config import Config, read_config
-from ..console import gentle_stop, log
-from ..ingest.switchboard import Switchboard
-from ..ingest.zeromq import check_address
-from ..monitor import exposition, serve_metrics, status_line
-from ..sinks.outputs import Outputs
-from ..sinks.store import Store
+from lzn import values
+from lzn.actors.cluster import ray_session
+from lzn.actors.jobs import Status
+from lzn.config import Config, read_config
+from lzn.console import gentle_stop, log
+from lzn.ingest.switchboard import Switchboard
+from lzn.ingest.zeromq import check_address
+from lzn.monitor import exposition, serve_metrics, status_line
+from lzn.sinks.outputs import Outputs
+from lzn.sinks.store import Store
+
 from .options import read_flags
 
 
@@ -37,8 +38,8 @@ def serve(config: Config, address: str | None, idle_exit_s: float | None, stop: 
             taken = {gateway.name for gateway in fleet.gateways if gateway.source}
             switchboard = stack.enter_context(contextlib.closing(Switchboard(fleet.listening, taken)))
         stack.enter_context(ray_session(address))
-        from ..actors.service import Service
-        from ..pipeline.warm import warm_up
+        from lzn.actors.service import Service
+        from lzn.pipeline.warm import warm_up
 
         warm_up()  # once, rather than in every actor on this machine at the same time
         service, due_s = Service(fleet, switchboard, statuses, outputs.write), 0.0

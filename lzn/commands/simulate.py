@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import values
-from ..console import Progress, log
-from ..ingest.formats import CF32, find_format
-from ..pipeline.plan import Plan
-from ..pipeline.records import Channel, InputError, Run
-from ..pipeline.simulate import Transmission, air
-from ..settings import RADIO, Settings
-from ..sinks.sigmf_writer import new_meta, write_meta
-from ..sinks.text import to_json
+from lzn import values
+from lzn.console import Progress, log
+from lzn.ingest.formats import CF32, find_format
+from lzn.pipeline.plan import Plan
+from lzn.pipeline.records import Channel, InputError, Run
+from lzn.pipeline.simulate import Transmission, air
+from lzn.settings import RADIO, Settings
+from lzn.sinks.sigmf_writer import new_meta, write_meta
+from lzn.sinks.text import to_json
+
 from .options import read_flags
 
 _MAX_SAMPLES = 1 << 34
