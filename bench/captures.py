@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 import lzn
-from lzn.ingest.formats import get_format
-from lzn.pipeline.channelise import Channeliser
+from lzn.ingest.sample_formats import get_format
+from lzn.pipeline.channelise.channeliser import Channeliser
 from lzn.pipeline.records import Channel, Samples
 
 FOLDER = Path(os.environ.get("LZN_CAPTURES") or Path(__file__).resolve().parents[2] / "shared" / "captures")

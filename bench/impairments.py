@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lzn.ingest.formats import CS8
+from lzn.ingest.sample_formats import CS8
 from lzn.pipeline.records import Samples
 
 from .scenarios import RATE_HZ

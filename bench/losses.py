@@ -4,17 +4,16 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from lzn.pipeline.channelise import Channeliser
-from lzn.pipeline.dechirp import Excerpt, make_tools
-from lzn.pipeline.frame import read_frame, to_the_end
-from lzn.pipeline.grid import Hypothesis
-from lzn.pipeline.lock import drift_priors
-from lzn.pipeline.methods import make_scanner
-from lzn.pipeline.receiver import search, untangle
-from lzn.pipeline.records import Channel, Samples
-from lzn.pipeline.simulate import Transmission
-from lzn.pipeline.sync import synchronise
-from lzn.pipeline.untangle import Untangler
+from lzn.pipeline.channelise.channeliser import Channeliser
+from lzn.pipeline.decode.frame_reader import read_frame, to_the_end
+from lzn.pipeline.fine_sync.coherent import synchronise
+from lzn.pipeline.lora.priors import drift_priors
+from lzn.pipeline.receiver.local import search, untangle
+from lzn.pipeline.receiver.methods import make_scanner
+from lzn.pipeline.receiver.scheduler import Scheduler
+from lzn.pipeline.records import Channel, Excerpt, Hypothesis, Samples
+from lzn.pipeline.simulate.transmitter import Transmission
+from lzn.pipeline.symbols.dechirp import make_tools
 
 from .scenarios import RATE_HZ, narrowed, record, score
 
@@ -53,7 +52,7 @@ def stages_reached(frames: Sequence[Transmission], stream: Samples) -> Counter[s
     """How many frames ended at each of `STAGES`."""
     channel = narrowed(frames[0].sf)
     hypotheses = _hypotheses(stream, channel)
-    batch = untangle([Untangler(channel, 1.0, 0, keep_excerpts=True)], [stream], [hypotheses], True, False)
+    batch = untangle([Scheduler(channel, 1.0, 0, keep_excerpts=True)], [stream], [hypotheses], True, False)
 
     def locked(*reasons: str) -> list[bool]:
         misses = (replace(miss.reception, payload=None) for miss in batch.misses if miss.reason in reasons)

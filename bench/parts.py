@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from lzn.pipeline.heap import reuse_freed_memory
-from lzn.pipeline.warm import warm_up
+from lzn.actors.process_tuning import reuse_freed_memory
+from lzn.pipeline.receiver.precompile import warm_up
 
 _SCRATCH = functools.cache(tempfile.TemporaryDirectory)
 

@@ -11,15 +11,14 @@ from dataclasses import replace
 import numpy as np
 
 import lzn
-from lzn.ingest import wire
-from lzn.ingest.formats import CF32, CS8, CS16
-from lzn.ingest.uplink import in_channels, in_messages
-from lzn.pipeline.combine import Combiner
-from lzn.pipeline.plan import Plan
-from lzn.pipeline.receiver import Receiver
-from lzn.pipeline.records import Channel, Chunk, Reception, Run
-from lzn.pipeline.simulate import Transmission, air
-from lzn.pipeline.station import Station
+from lzn.ingest.sample_formats import CF32, CS8, CS16
+from lzn.ingest.zeromq import wire_format as wire
+from lzn.ingest.zeromq.send import in_channels, in_messages
+from lzn.pipeline.deduplicate.soft_combine import Combiner
+from lzn.pipeline.receiver.gateway_stream import GatewayStream
+from lzn.pipeline.receiver.local import Receiver
+from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Reception, Run
+from lzn.pipeline.simulate.transmitter import Transmission, air
 
 from .captures import ABSENT, captures, in_noise
 from .impairments import NAMES, impair
@@ -167,7 +166,9 @@ def across_gateways(
         random, position = np.random.default_rng([14, index]), 0
         tuning_hz = random.uniform(-1000, 1000)
         own = [replace(frame, phase_turns=random.random(), cfo_hz=frame.cfo_hz + tuning_hz) for frame in frames]
-        station = Station(str(index), Plan((narrowed(frames[0].sf),)), lambda *run: Receiver(*run, keep_excerpts=True))
+        station = GatewayStream(
+            str(index), ChannelPlan((narrowed(frames[0].sf),)), lambda *run: Receiver(*run, keep_excerpts=True)
+        )
         batches = []
         for block in air(own, RATE_HZ, duration_s(own), index):
             batches.append(
@@ -197,7 +198,7 @@ def combine(n: int) -> None:
 
 def uplink(n: int) -> None:
     """A frame's measured SNR is the yardstick; decoding near the floor checks it."""
-    rate_hz, plan = 1e6, Plan((narrowed(8, offset_hz=200e3),))
+    rate_hz, plan = 1e6, ChannelPlan((narrowed(8, offset_hz=200e3),))
     for label, sent_as, cut in (
         ("whole, 32 bits", CF32, False),
         ("whole, 8 bits", CS8, False),
@@ -207,7 +208,7 @@ def uplink(n: int) -> None:
         frames = lone(16, n // 2, sf=8, snr_db=-15, offset_hz=200e3)
         blocks = air(frames, rate_hz, duration_s(frames), 0, block_samples=250_000)
         chunks = in_messages(Chunk(Run(rate_hz), k * 250_000, block, k * 250_000_000) for k, block in enumerate(blocks))
-        station, heard, sent_bytes = Station("g", plan), [], 0
+        station, heard, sent_bytes = GatewayStream("g", plan), [], 0
         for chunk in in_channels(chunks, plan) if cut else chunks:
             message = wire.pack("g", chunk, sent_as)
             sent_bytes += len(message)

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from lzn.pipeline.receiver import Receiver
+from lzn.pipeline.receiver.local import Receiver
 from lzn.pipeline.records import Channel, Reception, Samples
-from lzn.pipeline.simulate import Transmission, air
+from lzn.pipeline.simulate.transmitter import Transmission, air
 
 RATE_HZ = 250e3
 CARRIER_HZ = 868e6

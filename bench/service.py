@@ -16,12 +16,12 @@ import pyarrow.parquet as pq
 import zmq
 
 import lzn
-from lzn.ingest import wire
-from lzn.ingest.files import open_recordings
-from lzn.ingest.formats import CS16
+from lzn.ingest.recordings.open import open_recordings
+from lzn.ingest.sample_formats import CS16
 from lzn.ingest.source import Source
+from lzn.ingest.zeromq import wire_format as wire
 from lzn.pipeline.records import Channel, Chunk, Run
-from lzn.pipeline.simulate import Transmission, air, transmit
+from lzn.pipeline.simulate.transmitter import Transmission, air, transmit
 
 from .parts import run_parts, scratch
 from .running import Decoding, Running, Served
@@ -96,15 +96,18 @@ def live(minutes: float) -> None:
 
 
 def workers(minutes: float) -> None:
-    from lzn.actors.spans import span_engine
-    from lzn.pipeline.plan import Plan
-    from lzn.pipeline.station import Station
+    from lzn.actors.recording_engine import span_engine
+    from lzn.pipeline.receiver.gateway_stream import GatewayStream
+    from lzn.pipeline.records import ChannelPlan
 
     path, times = write(scratch() / "air.cs16", band_traffic(130), BAND_RATE_HZ, 130, CS16), []
     (recording,) = open_recordings(Source(str(path), rate_hz=BAND_RATE_HZ))
     for count in (1, 2) * _TURNS:
         with span_engine("local", count, False) as engine:
-            station, began = Station("", Plan(tuple(map(Channel, BAND_OFFSETS_HZ))), engine), time.monotonic()
+            station, began = (
+                GatewayStream("", ChannelPlan(tuple(map(Channel, BAND_OFFSETS_HZ))), engine),
+                time.monotonic(),
+            )
             frames = sum(len(station.push(chunk).receptions) for chunk in recording.chunks(packed=True))
             frames += len(station.finish().receptions)
             times.append((time.monotonic() - began, frames))

@@ -16,10 +16,10 @@ import numpy as np
 import scipy.fft
 
 import lzn
-from lzn.ingest.formats import CF32, CS16, Format
-from lzn.pipeline.methods import make_scanner
+from lzn.ingest.sample_formats import CF32, CS16, Format
+from lzn.pipeline.receiver.methods import make_scanner
 from lzn.pipeline.records import Channel
-from lzn.pipeline.simulate import Transmission, air
+from lzn.pipeline.simulate.transmitter import Transmission, air
 
 from .parts import run_parts, scratch
 from .peer import ABSENT, gnuradio_python, run_peer

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .api import InputError, Reception, decode
+    from lzn.api import InputError, Reception, decode
 
 __all__ = ["InputError", "Reception", "decode"]
 
@@ -12,6 +12,6 @@ def __getattr__(name: str) -> Any:
     """Imported on first use, so that `lzn --help` loads no NumPy."""
     if name not in __all__:
         raise AttributeError(f"module 'lzn' has no attribute {name!r}")
-    from . import api
+    from lzn import api
 
     return getattr(api, name)

@@ -1,3 +1,3 @@
-from .cli import main
+from lzn.cli.main import main
 
 raise SystemExit(main())

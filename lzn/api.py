@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lzn.ingest.files import open_recordings
-from lzn.ingest.recording import CHUNK_SAMPLES
+from lzn.ingest.recordings.open import open_recordings
+from lzn.ingest.recordings.recording import CHUNK_SAMPLES
+from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.records import Chunk, InputError, Reception, Run, to_ns
-from lzn.pipeline.station import Station
-
-from .settings import RADIO, Settings, check, make_plan, make_source
+from lzn.settings.radio import RADIO, Settings, check, make_plan, make_source
 
 __all__ = ["InputError", "Reception", "decode"]
 
@@ -32,7 +31,7 @@ def _array_chunks(samples: ArrayLike, radio: Settings) -> Generator[Chunk, None,
         yield Chunk(run, first, piece, time_ns)
 
 
-def _receive(station: Station, chunks: Iterable[Chunk]) -> list[Reception]:
+def _receive(station: GatewayStream, chunks: Iterable[Chunk]) -> list[Reception]:
     heard = [reception for chunk in chunks for reception in station.push(chunk).receptions]
     return sorted(heard + station.finish().receptions, key=lambda reception: reception.sample)
 
@@ -54,7 +53,7 @@ def decode(
     found = []
     for name, chunks in inputs:
         try:
-            found += _receive(Station(name, make_plan(radio)), chunks)
+            found += _receive(GatewayStream(name, make_plan(radio)), chunks)
         except (InputError, KeyboardInterrupt) as error:
             # A notebook keeps the traceback, and a mapped chunk in it would hold up whoever next writes the file.
             chunks.close()

@@ -4,7 +4,7 @@ import os
 import pytest
 from hypothesis import settings
 
-from lzn.cli import main
+from lzn.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -48,6 +48,6 @@ def cli(capfd, tmp_path, monkeypatch):
 def pytest_sessionstart(session):
     """Compile once, before the test processes start, instead of in each."""
     if not hasattr(session.config, "workerinput"):
-        from lzn.pipeline.warm import warm_up
+        from lzn.pipeline.receiver.precompile import warm_up
 
         warm_up()

@@ -8,7 +8,7 @@ import pytest
 
 from bench.captures import ABSENT, captures
 from lzn.pipeline.records import Reception
-from lzn.pipeline.simulate import Transmission, air
+from lzn.pipeline.simulate.transmitter import Transmission, air
 
 LZN = [sys.executable, "-m", "lzn"]
 START = datetime(2026, 1, 1, 12, tzinfo=UTC)

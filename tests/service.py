@@ -14,8 +14,8 @@ import psutil
 import pyarrow.parquet as pq
 import zmq
 
-from lzn.ingest import wire
-from lzn.ingest.formats import CS16
+from lzn.ingest.sample_formats import CS16
+from lzn.ingest.zeromq import wire_format as wire
 from lzn.pipeline.records import Chunk, Run, to_ns
 from tests.helpers import LZN, START, beacons, free_port, on_air, until
 

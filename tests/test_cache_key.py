@@ -1,6 +1,6 @@
 import pytest
 
-from lzn.pipeline.cache_key import fingerprint, imported_files
+from lzn.pipeline.simd.cache_key import fingerprint, imported_files
 
 
 @pytest.mark.parametrize(

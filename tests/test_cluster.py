@@ -16,7 +16,7 @@ import ray.autoscaler
 import yaml
 
 from bench.scenarios import crowd, record
-from lzn.ingest.formats import CU8
+from lzn.ingest.sample_formats import CU8
 from tests.helpers import LZN, free_port, until
 from tests.service import Sender, Serve, actors, kill_all, marking, toml
 

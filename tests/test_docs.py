@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pytest
 
-from lzn.cli import build_parser
-from lzn.commands.options import read_flags
-from lzn.config import parse_config, read_config
-from lzn.presets import PRESETS, preset
-from lzn.settings import RADIO, check, make_plan
+from lzn.cli.main import build_parser
+from lzn.cli.options import read_flags
+from lzn.settings.config import parse_config, read_config
+from lzn.settings.presets import PRESETS, preset
+from lzn.settings.radio import RADIO, check, make_plan
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

@@ -15,9 +15,9 @@ import scipy.io.wavfile
 import sigmf
 
 import lzn
-from lzn.commands import scan
-from lzn.ingest.names import read_name
-from lzn.pipeline.simulate import Transmission
+from lzn.cli.commands import scan
+from lzn.ingest.recordings.file_names import read_name
+from lzn.pipeline.simulate.transmitter import Transmission
 from tests.helpers import beacons, on_air, payloads
 
 FRAMES = beacons(2)

@@ -18,15 +18,16 @@ import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lzn.ingest import feed as feed_module
-from lzn.ingest import wire, zeromq
-from lzn.ingest.bare import BareStream
-from lzn.ingest.clock import ArrivalClock
-from lzn.ingest.feed import Feed
-from lzn.ingest.files import open_recordings
-from lzn.ingest.formats import CF32, CS8, CS16, CU8, get_format
+from lzn.ingest.live import feed as feed_module
+from lzn.ingest.live.arrival_clock import ArrivalClock
+from lzn.ingest.live.feed import Feed
+from lzn.ingest.live.raw_stream import BareStream
+from lzn.ingest.recordings.open import open_recordings
+from lzn.ingest.sample_formats import CF32, CS8, CS16, CU8, get_format
 from lzn.ingest.source import Source
-from lzn.ingest.tags import read_tags
+from lzn.ingest.zeromq import receive as zeromq
+from lzn.ingest.zeromq import wire_format as wire
+from lzn.ingest.zeromq.gnuradio_tags import read_tags
 from lzn.pipeline.records import Chunk, InputError, Run
 from tests.helpers import LZN, beacons, free_address, on_air, payloads, until
 

@@ -12,15 +12,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lzn.pipeline import coding
-from lzn.pipeline.channelise import Channeliser
-from lzn.pipeline.dechirp import Excerpt, lowpass
-from lzn.pipeline.fft import fft, planar_fft
-from lzn.pipeline.grid import cell_powers, grid_plan, narrow
-from lzn.pipeline.hardcode import decode_hard
-from lzn.pipeline.quick_grid import quick_plan
-from lzn.pipeline.records import Channel, Header
-from lzn.pipeline.vector import aligned, noise_power, planar
+from lzn.pipeline.channelise.channeliser import Channeliser
+from lzn.pipeline.coarse_sync.spectra import cell_powers, grid_plan, narrow
+from lzn.pipeline.coarse_sync.spectra_int16 import quick_plan
+from lzn.pipeline.decode.paper import decode_hard
+from lzn.pipeline.lora import bit_chain as coding
+from lzn.pipeline.records import Channel, Excerpt, Header
+from lzn.pipeline.simd.fft import fft, planar_fft
+from lzn.pipeline.simd.planar import aligned, noise_power, planar
+from lzn.pipeline.symbols.dechirp import lowpass
 
 
 def noise(count, seed=0):

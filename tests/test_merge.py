@@ -3,7 +3,7 @@ import random
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lzn.pipeline.merge import HORIZON_S, Merger
+from lzn.pipeline.deduplicate.across_gateways import HORIZON_S, Merger
 from tests.helpers import reception
 
 

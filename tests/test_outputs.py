@@ -9,8 +9,8 @@ import subprocess
 
 import pytest
 
-from lzn.pipeline.simulate import Transmission
-from lzn.sinks.outputs import Destinations, Outputs
+from lzn.pipeline.simulate.transmitter import Transmission
+from lzn.sinks.live.fan_out import Destinations, Outputs
 from tests.helpers import free_port, on_air, reception, until, uplink
 
 UPLINK = uplink(0x26011BDA, 513)

@@ -12,7 +12,7 @@ from bench.paper.experiments import Task
 from bench.rivals import DEMODULATORS, SYNCHRONISERS, bec, pyramid
 from bench.rivals.trace import Trace, decode_plainly
 from bench.scenarios import crowd, lone, narrowed, pairs, record
-from lzn.pipeline.coding import encode
+from lzn.pipeline.lora.bit_chain import encode
 from lzn.pipeline.records import Channel
 from tests.helpers import CAPTURES, needs_captures, payloads
 

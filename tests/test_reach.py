@@ -11,7 +11,7 @@ from bench.losses import channelised, stages_reached, with_perfect_locks
 from bench.reach import across_gateways
 from bench.scenarios import crowd, lone, mixed, narrowed, pairs, receive, record, score, trial
 from lzn.pipeline.records import Channel
-from lzn.pipeline.simulate import Transmission
+from lzn.pipeline.simulate.transmitter import Transmission
 from tests.helpers import payloads
 
 SHORT = [replace(frame, payload=frame.payload[: k % 4]) for k, frame in enumerate(crowd(1, 100, 60, sf=8))]

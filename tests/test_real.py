@@ -9,7 +9,7 @@ import pytest
 import lzn
 from bench import peer
 from bench.captures import in_noise
-from lzn.pipeline import untangle
+from lzn.pipeline.receiver import scheduler as untangle
 from tests.helpers import CAPTURES, LZN, beacons, free_address, needs_captures, on_air, payloads
 
 

@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 
 import lzn
 from bench.scenarios import crowd, receive, record
-from lzn.pipeline import coding, simulate
+from lzn.pipeline.lora import bit_chain as coding
 from lzn.pipeline.records import Channel
-from lzn.pipeline.simulate import Transmission, air
+from lzn.pipeline.simulate import transmitter as simulate
+from lzn.pipeline.simulate.transmitter import Transmission, air
 from tests.helpers import beacons, on_air, payloads
 
 LONG = bytes(range(255))

@@ -12,7 +12,7 @@ import zmq
 
 import lzn
 from bench.scenarios import crowd, lone, record
-from lzn.pipeline.simulate import Transmission
+from lzn.pipeline.simulate.transmitter import Transmission
 from tests.helpers import CAPTURES, LZN, START, beacons, free_address, needs_captures, on_air, payloads
 from tests.service import Sender, Serve, actors, kill_all, marked, toml
 

@@ -10,21 +10,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bench.scenarios import crowd, record
-from lzn.actors import spans
-from lzn.actors.cluster import ray_session, start_actor
-from lzn.actors.lanes import Dispatch, RemoteReceiver
-from lzn.actors.pool import Worker
-from lzn.actors.workers import CoarseActor, FrameActor
-from lzn.ingest.formats import CS16, Packed
-from lzn.pipeline.plan import Plan
-from lzn.pipeline.receiver import Receiver
-from lzn.pipeline.records import Channel, Chunk, Run
-from lzn.pipeline.simulate import Transmission
-from lzn.pipeline.station import Station
+from lzn.actors import recording_engine as spans
+from lzn.actors.frame_actor import CoarseActor, FrameActor
+from lzn.actors.live_engine import Dispatch, RemoteReceiver
+from lzn.actors.ray_session import ray_session, start_actor
+from lzn.actors.worker_pool import Worker
+from lzn.ingest.sample_formats import CS16, Packed
+from lzn.pipeline.receiver.gateway_stream import GatewayStream
+from lzn.pipeline.receiver.local import Receiver
+from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Run
+from lzn.pipeline.simulate.transmitter import Transmission
 from tests.helpers import payloads
 
 pytestmark = pytest.mark.xdist_group("ray in this process")
-PLAN = Plan(tuple(Channel(offset_hz, sfs=(7, 8)) for offset_hz in (-150e3, 150e3)))
+PLAN = ChannelPlan(tuple(Channel(offset_hz, sfs=(7, 8)) for offset_hz in (-150e3, 150e3)))
 FRAMES = [replace(frame, offset_hz=(-150e3, 150e3)[k % 2]) for k, frame in enumerate(crowd(2, 60, 40, sf=8))]
 FRAMES.append(Transmission(bytes(255), 0.2, 8, offset_hz=150e3, snr_db=15))
 
@@ -41,7 +40,7 @@ def pool():
 
 
 def through(engine, sizes, samples=None):
-    station, heard, first, samples = Station("g", PLAN, engine), [], 0, samples or recorded()
+    station, heard, first, samples = GatewayStream("g", PLAN, engine), [], 0, samples or recorded()
     for size in itertools.cycle(sizes):
         if first >= len(samples):
             return sorted(heard + station.finish().receptions, key=lambda one: one.sample)

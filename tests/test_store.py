@@ -14,10 +14,10 @@ import pyarrow.dataset
 import pyarrow.parquet as pq
 import pytest
 
-from lzn.pipeline.merge import Frame, Merger
-from lzn.pipeline.records import InputError
-from lzn.sinks import table
-from lzn.sinks.store import Store
+from lzn.pipeline.deduplicate.across_gateways import Merger
+from lzn.pipeline.records import Frame, InputError
+from lzn.sinks.parquet import table
+from lzn.sinks.parquet.store import Store
 from tests.helpers import beacons, on_air, reception, uplink
 
 READERS = {

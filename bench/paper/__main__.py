@@ -9,11 +9,11 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from lzn.actors.cluster import ray_session
-from lzn.console import Progress, log, start_logging
+from lzn.actors.ray_session import ray_session
+from lzn.cli.console import Progress, log, start_logging
+from lzn.pipeline.receiver.precompile import warm_up
 from lzn.pipeline.records import InputError
-from lzn.pipeline.warm import warm_up
-from lzn.settings import RADIO, check
+from lzn.settings.radio import RADIO, check
 
 from ..captures import ABSENT as NO_CAPTURES
 from ..captures import captures

@@ -5,9 +5,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from lzn.pipeline.lock import Lock
-from lzn.pipeline.records import OVERSAMPLING
-from lzn.pipeline.simulate import Transmission
+from lzn.pipeline.records import OVERSAMPLING, SyncEstimate
+from lzn.pipeline.simulate.transmitter import Transmission
 
 from ..peer import gnuradio_python, run_peer
 from ..rivals import DEMODULATORS, SYNCHRONISERS, pyramid
@@ -25,7 +24,7 @@ class Tally:
     n: int
 
 
-def found(frames: Sequence[Transmission], locks: Sequence[Lock]) -> list[bool]:
+def found(frames: Sequence[Transmission], locks: Sequence[SyncEstimate]) -> list[bool]:
     """A lock must be within half a chip and half a bin."""
     return [
         any(

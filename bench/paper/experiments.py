@@ -10,9 +10,10 @@ from unittest import mock
 
 import numpy as np
 
-from lzn.pipeline import grid, paper_coarse
+from lzn.pipeline.coarse_sync import paper as paper_coarse
+from lzn.pipeline.coarse_sync import spectra as grid
 from lzn.pipeline.records import Channel
-from lzn.pipeline.simulate import Transmission
+from lzn.pipeline.simulate.transmitter import Transmission
 
 from ..captures import captures, in_noise
 from ..rivals import SYNCHRONISERS, lzn_sync, pyramid

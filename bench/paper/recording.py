@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from lzn.ingest.files import open_recordings
-from lzn.pipeline.channelise import Channeliser
+from lzn.ingest.recordings.open import open_recordings
+from lzn.pipeline.channelise.channeliser import Channeliser
 from lzn.pipeline.records import InputError
-from lzn.settings import Settings, make_plan, make_source
+from lzn.settings.radio import Settings, make_plan, make_source
 
 from ..rivals.trace import Trace
 from .contest import Tally, contest

@@ -6,9 +6,8 @@ import numpy as np
 import scipy.ndimage
 import scipy.signal
 
-from lzn.pipeline.lock import Lock
-from lzn.pipeline.records import OVERSAMPLING, Ints
-from lzn.pipeline.waveform import DOWNCHIRPS
+from lzn.pipeline.lora.waveform import DOWNCHIRPS
+from lzn.pipeline.records import OVERSAMPLING, Ints, SyncEstimate
 
 from .trace import HEADER_SYMBOLS, Trace, decode_plainly, fft, lengths_from_headers, local_peaks, widened
 
@@ -38,7 +37,7 @@ def search(trace: Trace) -> Iterator[tuple[float, float]]:
             yield place - twice, twice / 2
 
 
-def _symbols(trace: Trace, lock: Lock, count: int, edges: np.ndarray) -> Ints:
+def _symbols(trace: Trace, lock: SyncEstimate, count: int, edges: np.ndarray) -> Ints:
     """`edges` are the sorted positions of the other frames' symbol edges."""
     windows, m, height = trace.data(lock, count), trace.m, np.median(trace.preamble_heights(lock))
     whole, chip = np.abs(fft(windows)), np.arange(trace.m)
@@ -61,7 +60,7 @@ def _symbols(trace: Trace, lock: Lock, count: int, edges: np.ndarray) -> Ints:
     return bins
 
 
-def demodulate(trace: Trace, locks: Sequence[Lock]) -> list[bytes | None]:
+def demodulate(trace: Trace, locks: Sequence[SyncEstimate]) -> list[bytes | None]:
     def read(counts: Sequence[int], lengths: Sequence[int]) -> list[Ints]:
         times = [np.concatenate([np.arange(-2 - trace.n_preamble, 3), DOWNCHIRPS + np.arange(n + 1)]) for n in lengths]
         edges = [lock.anchor + trace.size * own for lock, own in zip(locks, times, strict=True)]

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.ndimage
 
-from lzn.pipeline.lock import Lock
-from lzn.pipeline.records import Ints
-from lzn.pipeline.waveform import DOWNCHIRPS
+from lzn.pipeline.lora.waveform import DOWNCHIRPS
+from lzn.pipeline.records import Ints, SyncEstimate
 
 from .trace import Trace, fft, frame_by_frame
 
@@ -51,8 +50,8 @@ def _table() -> np.ndarray:
     return own / (own + other + 0.05) + 1e-9 * (2 * _CELLS - rows - columns)  # the slope breaks ties where it is empty
 
 
-def demodulate(trace: Trace, locks: Sequence[Lock]) -> list[bytes | None]:
-    def symbols(lock: Lock, count: int) -> Ints:
+def demodulate(trace: Trace, locks: Sequence[SyncEstimate]) -> list[bytes | None]:
+    def symbols(lock: SyncEstimate, count: int) -> Ints:
         windows = trace.windows(lock.anchor, DOWNCHIRPS - 1, count + 1, lock.cfo_bins)
         chances = _table()[_cells(windows, float(np.median(trace.preamble_heights(lock))))]
         return (chances[1:] * (1 + _REPEAT - chances[:-1])).argmax(axis=1)

@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from lzn.pipeline import paper_sync
-from lzn.pipeline.dechirp import Excerpt
-from lzn.pipeline.grid import Hypothesis, Scanner
-from lzn.pipeline.lock import Lock
-from lzn.pipeline.paper_coarse import GRID, Intersection
+from lzn.pipeline.coarse_sync.paper import GRID, Intersection
+from lzn.pipeline.coarse_sync.spectra import Scanner
+from lzn.pipeline.fine_sync import paper as paper_sync
+from lzn.pipeline.records import Excerpt, Hypothesis, SyncEstimate
 
 from .trace import Trace, tools_for
 
@@ -29,6 +28,6 @@ def search_quarters(trace: Trace) -> list[Hypothesis]:
     return found
 
 
-def refine(trace: Trace, hypothesis: Hypothesis) -> Lock | None:
+def refine(trace: Trace, hypothesis: Hypothesis) -> SyncEstimate | None:
     locks = paper_sync.synchronise(Excerpt(trace.samples, 0), hypothesis, trace.channel, tools_for(trace.sf))
     return locks[0] if locks else None

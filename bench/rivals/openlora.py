@@ -4,8 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lzn.pipeline.lock import Lock
-from lzn.pipeline.records import OVERSAMPLING
+from lzn.pipeline.records import OVERSAMPLING, SyncEstimate
 
 from .trace import Trace, frame_by_frame
 
@@ -23,7 +22,7 @@ def search(trace: Trace) -> Iterator[float]:
         run = run + 1 if same else 0
 
 
-def refine(trace: Trace, boundary: float) -> Lock | None:
+def refine(trace: Trace, boundary: float) -> SyncEstimate | None:
     """The downchirps tell time from frequency. A zero nibble makes the sync word look like more preamble."""
     bins = np.arange(
         -min(round(2 * trace.max_cfo_bins), trace.m // 2), min(round(2 * trace.max_cfo_bins), trace.m // 2) + 1
@@ -34,7 +33,7 @@ def refine(trace: Trace, boundary: float) -> Lock | None:
     return align(trace, (boundary + (window - 1) * trace.size + bins[column], bins[column] / 2))
 
 
-def align(trace: Trace, guess: tuple[float, float]) -> Lock | None:
+def align(trace: Trace, guess: tuple[float, float]) -> SyncEstimate | None:
     """From an anchor and an offset within a chip and a bin: try every alignment, and keep the highest peaks."""
     (anchor, cfo_bins), count = guess, trace.n_preamble
     ups = trace.spectra(anchor, -2 - count, count, cfo_bins)[:, _NEAR]
@@ -51,5 +50,5 @@ def align(trace: Trace, guess: tuple[float, float]) -> Lock | None:
     return trace.lock(*max(trials)[1:])
 
 
-def demodulate(trace: Trace, locks: Sequence[Lock]) -> list[bytes | None]:
+def demodulate(trace: Trace, locks: Sequence[SyncEstimate]) -> list[bytes | None]:
     return frame_by_frame(trace, locks, lambda lock, count: np.abs(np.fft.fft(trace.data(lock, count))).argmax(axis=1))

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
+from lzn.pipeline.lora.waveform import DOWNCHIRPS
 from lzn.pipeline.records import OVERSAMPLING
-from lzn.pipeline.waveform import DOWNCHIRPS
 
 from .trace import Trace, decode_plainly, fft
 

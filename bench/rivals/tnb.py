@@ -4,10 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lzn.pipeline.coding import encode
-from lzn.pipeline.lock import Lock
-from lzn.pipeline.records import OVERSAMPLING, Ints
-from lzn.pipeline.waveform import DOWNCHIRPS
+from lzn.pipeline.lora.bit_chain import encode
+from lzn.pipeline.lora.waveform import DOWNCHIRPS
+from lzn.pipeline.records import OVERSAMPLING, Ints, SyncEstimate
 
 from . import bec
 from .trace import HEADER_SYMBOLS, Trace, fft, lengths_from_headers, local_peaks, widened
@@ -40,7 +39,7 @@ def search(trace: Trace) -> Iterator[tuple[float, float]]:
                 yield boundary + (place - 1) * trace.size + twice, twice / 2
 
 
-def refine(trace: Trace, guess: tuple[float, float]) -> Lock | None:
+def refine(trace: Trace, guess: tuple[float, float]) -> SyncEstimate | None:
     count = trace.n_preamble
 
     def quality(point: tuple[float, float], centred: bool) -> float:
@@ -59,7 +58,7 @@ def refine(trace: Trace, guess: tuple[float, float]) -> Lock | None:
 class _Frame:
     """Its windows, from the preamble on, and what is known of their peaks."""
 
-    def __init__(self, trace: Trace, lock: Lock, length: int, known: Ints | None) -> None:
+    def __init__(self, trace: Trace, lock: SyncEstimate, length: int, known: Ints | None) -> None:
         opening = trace.n_preamble + 2
         windows = np.concatenate(
             [trace.windows(lock.anchor, -opening, opening, lock.cfo_bins), trace.data(lock, length)]
@@ -106,7 +105,9 @@ class _Frame:
             masked.update(((bin_ + shift) % m, (bin_ + shift + 1) % m))
 
 
-def _assign(trace: Trace, locks: Sequence[Lock], lengths: Sequence[int], known: Sequence[Ints | None]) -> list[Ints]:
+def _assign(
+    trace: Trace, locks: Sequence[SyncEstimate], lengths: Sequence[int], known: Sequence[Ints | None]
+) -> list[Ints]:
     frames = [_Frame(trace, *each) for each in zip(locks, lengths, known, strict=True)]
     for frame in frames:
         for other in frames:
@@ -140,7 +141,7 @@ def _assign(trace: Trace, locks: Sequence[Lock], lengths: Sequence[int], known: 
     return [frame.bins[frame.opening :] for frame in frames]
 
 
-def demodulate(trace: Trace, locks: Sequence[Lock]) -> list[bytes | None]:
+def demodulate(trace: Trace, locks: Sequence[SyncEstimate]) -> list[bytes | None]:
     """Headers first; then whole frames; then those that failed, with the decoded frames' peaks masked."""
     known: list[Ints | None] = [None] * len(locks)
     lengths = lengths_from_headers(trace, _assign(trace, locks, [4 * HEADER_SYMBOLS] * len(locks), known))

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from lzn.pipeline.coding import Layout, first_block, parse_header, sync_bins
-from lzn.pipeline.dechirp import Excerpt, Tools, cut_windows, lowpass, make_tools
-from lzn.pipeline.frame import layouts
-from lzn.pipeline.hardcode import decode_block, decode_hard
-from lzn.pipeline.lock import Lock
-from lzn.pipeline.records import OVERSAMPLING, Channel, Ints, Samples
-from lzn.pipeline.waveform import DOWNCHIRPS
+from lzn.pipeline.decode.frame_reader import layouts
+from lzn.pipeline.decode.paper import decode_block, decode_hard
+from lzn.pipeline.lora.bit_chain import Layout, first_block, parse_header, sync_bins
+from lzn.pipeline.lora.waveform import DOWNCHIRPS
+from lzn.pipeline.records import OVERSAMPLING, Channel, Excerpt, Ints, Samples, SyncEstimate
+from lzn.pipeline.symbols.dechirp import Tools, cut_windows, lowpass, make_tools
 
 HEADER_SYMBOLS = 8
 tools_for: Callable[[int], Tools] = functools.cache(make_tools)
@@ -64,17 +63,17 @@ class Trace:
     def spectra(self, anchor: float, first: float, count: int, cfo_bins: float = 0.0, direction: int = 1) -> Samples:
         return fft(self.windows(anchor, first, count, cfo_bins, direction))
 
-    def data(self, lock: Lock, count: int) -> Samples:
+    def data(self, lock: SyncEstimate, count: int) -> Samples:
         return self.windows(lock.anchor, DOWNCHIRPS, count, lock.cfo_bins)
 
-    def preamble_heights(self, lock: Lock) -> np.ndarray:
+    def preamble_heights(self, lock: SyncEstimate) -> np.ndarray:
         return np.abs(self.windows(lock.anchor, -2 - self.n_preamble, self.n_preamble, lock.cfo_bins).mean(axis=1))
 
     def signed(self, bins: Any) -> Any:
         return (bins + self.m // 2) % self.m - self.m // 2
 
-    def lock(self, anchor: float, cfo_bins: float) -> Lock:
-        return Lock(self.sf, False, float(anchor), float(cfo_bins), 0.0, 0.0, self.n_preamble)
+    def lock(self, anchor: float, cfo_bins: float) -> SyncEstimate:
+        return SyncEstimate(self.sf, False, float(anchor), float(cfo_bins), 0.0, 0.0, self.n_preamble)
 
     def layouts(self, bins: Ints) -> list[Layout]:
         """Those that a frame's first symbols allow."""
@@ -92,18 +91,18 @@ def fft(windows: np.ndarray, size: int | None = None) -> Samples:
 @dataclass(frozen=True, slots=True)
 class Synchroniser:
     search: Callable[[Trace], Iterable[Any]]  # gives hypotheses, in any form that `refine` takes
-    refine: Callable[[Trace, Any], Lock | None]
+    refine: Callable[[Trace, Any], SyncEstimate | None]
 
-    def __call__(self, trace: Trace) -> list[Lock]:
+    def __call__(self, trace: Trace) -> list[SyncEstimate]:
         return distinct(self.refine(trace, hypothesis) for hypothesis in self.search(trace))
 
 
 #: A payload or None for each lock.
-Demodulator = Callable[[Trace, Sequence[Lock]], list[bytes | None]]
+Demodulator = Callable[[Trace, Sequence[SyncEstimate]], list[bytes | None]]
 
 
-def distinct(locks: Iterable[Lock | None]) -> list[Lock]:
-    kept: list[Lock] = []
+def distinct(locks: Iterable[SyncEstimate | None]) -> list[SyncEstimate]:
+    kept: list[SyncEstimate] = []
     for lock in sorted(filter(None, locks), key=lambda lock: lock.anchor):
         if not any(
             lock.anchor - other.anchor < 1 and abs(lock.cfo_bins - other.cfo_bins) < 0.25 for other in kept[-8:]
@@ -124,7 +123,9 @@ def lengths_from_headers(trace: Trace, headers: Iterable[Ints]) -> list[int]:
     return [length or usual for length in lengths]
 
 
-def frame_by_frame(trace: Trace, locks: Sequence[Lock], symbols: Callable[[Lock, int], Ints]) -> list[bytes | None]:
+def frame_by_frame(
+    trace: Trace, locks: Sequence[SyncEstimate], symbols: Callable[[SyncEstimate, int], Ints]
+) -> list[bytes | None]:
     """For a demodulator that needs nothing of the other frames."""
     lengths = lengths_from_headers(trace, (symbols(lock, HEADER_SYMBOLS) for lock in locks))
     return [decode_plainly(trace, symbols(lock, length)) for lock, length in zip(locks, lengths, strict=True)]

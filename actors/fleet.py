@@ -1,0 +1,47 @@
+"""What the service is asked to do, and how each gateway is doing. Importing this starts nothing."""
+
+from dataclasses import dataclass, field
+
+from lzn.ingest.live.feed import Health
+from lzn.ingest.source import Source
+from lzn.ingest.zeromq.listener import Listening
+from lzn.pipeline.deduplicate.across_gateways import CLOCK_UNCERTAINTY_S
+from lzn.pipeline.records import ChannelPlan
+
+
+@dataclass(frozen=True, slots=True)
+class Gateway:
+    name: str
+    plan: ChannelPlan
+    source: Source | None  # None until it dials in
+    node: str | None = None  # the address of the node that reads it; by default, where `serve` runs
+
+
+@dataclass(frozen=True, slots=True)
+class Fleet:
+    output: str
+    gateways: tuple[Gateway, ...]
+    default_plan: ChannelPlan  # for gateways that dial in unannounced
+    listening: Listening | None = None
+    uncertainty_s: float = CLOCK_UNCERTAINTY_S
+    combine: bool = True
+    workers: int | None = None  # pairs of a coarse and a frame actor; by default one for each core
+    shard_s: float = 0.1  # how long samples are gathered before they are sent on
+    queue_mib: int = 128
+
+    @property
+    def combining(self) -> bool:
+        return self.combine and (len(self.gateways) > 1 or self.listening is not None)
+
+
+@dataclass(slots=True)
+class Status:
+    """One gateway, over all the ingest actors that it has had."""
+
+    health: Health = field(default_factory=Health)
+    frames: int = 0
+    gaps: int = 0
+    gap_s: float = 0.0
+    restarts: int = 0
+    silent_s: float = 0.0
+    taken_ns: int | None = None  # the stream's time, as far as it has been passed to the workers

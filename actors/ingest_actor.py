@@ -1,0 +1,139 @@
+"""The ingest actor: reads one gateway, channelises it, and drives its lanes."""
+
+import logging
+import queue
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import ray
+
+from lzn.ingest.live.arrival_clock import Bookmark
+from lzn.ingest.live.feed import PORTION_BYTES, Feed, Health
+from lzn.pipeline.receiver.gateway_stream import GatewayStream
+from lzn.pipeline.records import Batch, Channel, InputError
+
+from .fleet import Fleet, Gateway
+from .live_engine import Dispatch, RemoteReceiver
+from .process_tuning import reuse_freed_memory
+from .ray_session import store_bytes
+from .worker_pool import Worker
+
+_REPORT_S = 0.5
+_RESULT_WAIT_S = 0.1  # before the queue is looked at again
+_QUEUED_BATCHES = 64
+# Ray's cost is mostly for each call, so a backlog goes in large shards, as far as the object store has room.
+_LARGEST_PORTION_BYTES, _PORTIONS_STORED = 1 << 26, 16
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    batch: Batch
+    health: Health
+    silent_s: float
+    taken_ns: tuple[int, int] | None  # the times of the first chunk and of the latest
+    messages: list[tuple[int, str]]  # log levels and texts
+    finished: bool
+    failure: str | None = None  # bad input that a restart would not cure
+
+
+class _Relay(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.messages: list[tuple[int, str]] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append((record.levelno, record.getMessage()))
+
+
+class IngestActor:
+    def __init__(self, gateway: Gateway, index: int, fleet: Fleet, bookmark: Bookmark | None) -> None:
+        reuse_freed_memory()
+        self._gateway, self._fleet, self._bookmark = gateway, fleet, bookmark
+        n_gateways = max(len(fleet.gateways), index + 1)
+        room_bytes = store_bytes() // (_PORTIONS_STORED * n_gateways)
+        self._portion_bytes = max(min(room_bytes, _LARGEST_PORTION_BYTES), PORTION_BYTES)
+        self._dispatch = Dispatch(gateway.name, index, [], fleet.combining, 2 * self._portion_bytes, n_gateways)
+        self._outbox: queue.Queue[Batch] = queue.Queue(_QUEUED_BATCHES)
+        self._relay, self._stopping, self._backlogged = _Relay(), False, False
+        self._feed: Feed | None = None
+        self._error: Exception | None = None
+        self._taken_ns: tuple[int, int] | None = None
+        self._receivers: list[RemoteReceiver] = []
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        logging.getLogger("lzn").addHandler(self._relay)
+
+    def report(self, workers: Sequence[Worker] | None, stop: bool) -> Report:
+        """Waits a moment for frames. The first call with workers starts the reading."""
+        self._stopping = stop
+        if workers is not None:
+            self._dispatch.workers = workers
+        if self._thread.ident is None:
+            self._thread.start()
+        batch, finished, due_s = Batch(), not self._thread.is_alive(), time.monotonic() + _REPORT_S
+        try:
+            batch += self._outbox.get(timeout=0.05 if stop or finished else _REPORT_S)
+            while True:  # storing costs much the same for one frame as for many, so a backlog is reported in bulk
+                batch += self._outbox.get(timeout=max(due_s - time.monotonic(), 0) if self._backlogged else 0)
+        except queue.Empty:
+            pass
+        if finished and self._error and not isinstance(self._error, InputError | OSError):
+            raise self._error
+        messages, self._relay.messages = self._relay.messages, []
+        health, silent_s = (self._feed.health(), self._feed.silent_s) if self._feed else (Health(), 0.0)
+        return Report(
+            batch,
+            health,
+            silent_s,
+            self._taken_ns,
+            messages,
+            finished,
+            str(self._error) if finished and self._error else None,
+        )
+
+    def _engine(self, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> RemoteReceiver:
+        receiver = RemoteReceiver(self._dispatch, rate_hz, channels, start_sample)
+        self._receivers = [*(other for other in self._receivers if not other.finished), receiver]
+        return receiver
+
+    def _run(self) -> None:
+        try:
+            assert self._gateway.source is not None
+            self._feed = Feed(
+                self._gateway.name,
+                self._gateway.source,
+                self._bookmark,
+                self._fleet.queue_mib << 20,
+                self._portion_bytes,
+            )
+            self._pump(self._feed, GatewayStream(self._gateway.name, self._gateway.plan, self._engine))
+        except Exception as error:  # passed on by `report`
+            self._error = error
+
+    def _pump(self, feed: Feed, station: GatewayStream) -> None:
+        due_s = 0.0
+        while not feed.ended:
+            if self._stopping:
+                feed.close()
+            while (left_s := due_s - time.monotonic()) > 0 and not feed.plenty:
+                awaited = [result for receiver in self._receivers for result in receiver.awaited]
+                if not awaited:
+                    break
+                if ray.wait(awaited, timeout=min(left_s, _RESULT_WAIT_S))[0]:
+                    self._post(station.poll())
+            self._backlogged, chunks = feed.plenty, feed.take(max(left_s, 0))
+            due_s = time.monotonic() + self._fleet.shard_s
+            for chunk in chunks:
+                try:
+                    self._post(station.push(chunk, feed.behind))
+                except InputError as error:  # the stream does not suit the channels; it may be retuned
+                    feed.rejects.add(error)
+            self._post(station.poll())
+            if chunks and (time_ns := chunks[0].time_ns):
+                self._taken_ns = self._taken_ns[0] if self._taken_ns else time_ns, time_ns
+        self._post(station.finish())
+
+    def _post(self, batch: Batch) -> None:
+        if batch:
+            self._outbox.put(batch)

@@ -1,0 +1,1 @@
+"""Sources that keep their own pace, and the queue that they fill."""

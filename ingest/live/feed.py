@@ -1,0 +1,253 @@
+"""A live source, read by a thread of its own into a bounded queue."""
+
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lzn.ingest.recordings.open import open_recordings
+from lzn.ingest.source import Source
+from lzn.ingest.zeromq.receive import read_zeromq
+from lzn.pipeline.records import Chunk, show_hz
+
+from .arrival_clock import ArrivalClock, Bookmark
+from .reader import Reader, Rejects, log
+from .rtl_tcp import read_rtl_tcp
+from .soapy import read_soapy
+
+QUEUE_BYTES, PORTION_BYTES = 1 << 27, 1 << 23
+_PORTION_S = 4.0  # a portion grows past PORTION_BYTES only to hold this much signal
+_DRAIN_S = 0.5  # for what ZeroMQ has already taken from the sender
+_QUEUE_CHUNKS = 50_000
+_JOINED_SAMPLES, _SMALL_SAMPLES = 1 << 18, 1 << 16  # a larger chunk is not worth the copy to join it
+_SILENT_S, _RATE_WINDOW_S, _RATE_TOLERANCE = 10.0, 6.0, 0.05
+
+
+def _read_file(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
+    """What has no time of its own starts now. A pipe may have an SDR behind it, which can lose samples."""
+    recordings = open_recordings(source)
+    yield None
+    for index, recording in enumerate(recordings):
+        piped = recording.n_samples is None
+        clock = ArrivalClock(None if piped else time.time_ns(), watchful=piped)
+        for chunk in recording.chunks():
+            if chunk.time_ns is None:
+                time_ns, lost_s = clock.stamp(chunk.position, len(chunk.samples), chunk.run.rate_hz, time.time_ns())
+                chunk = replace(chunk, time_ns=time_ns, lost_s=lost_s)
+            yield replace(chunk, run=replace(chunk.run, session=chunk.run.session + (index << 20)))
+
+
+_READERS: dict[str, Reader] = {
+    "zmq": read_zeromq,
+    "rtl_tcp": read_rtl_tcp,
+    "soapy": read_soapy,
+    "file": _read_file,
+}
+
+
+@dataclass(slots=True)
+class Health:
+    """A source's state. Counts run from the start of the Feed."""
+
+    samples: int = 0
+    rate_hz: float = 0.0  # as measured
+    lag_s: float = 0.0  # of signal waiting in the queue
+    shed_s: float = 0.0
+    rejected: int = 0
+    noise_dbfs: float = math.nan  # over the stream's whole band
+    clipped: float = 0.0
+    bookmark: Bookmark | None = None
+
+    def after(self, earlier: "Health") -> "Health":
+        """With the counts of an earlier Feed of the same source added."""
+        counts = {name: getattr(self, name) + getattr(earlier, name) for name in ("samples", "shed_s", "rejected")}
+        return replace(self, bookmark=self.bookmark or earlier.bookmark, **counts)
+
+
+def _join(chunks: list[Chunk]) -> list[Chunk]:
+    """Fewer and larger chunks, in which each stream keeps its order."""
+    groups: list[list[Chunk]] = []
+    latest: dict[object, list[Chunk]] = {}
+    for chunk in chunks:
+        group = latest.get(chunk.run)
+        follows = group and group[-1].stop == chunk.position and chunk.stop - group[0].position <= _JOINED_SAMPLES
+        small = group and all(0 < len(one.samples) <= _SMALL_SAMPLES for one in (chunk, group[-1]))
+        if group and follows and small and not chunk.lost_s:
+            elapsed_ns = (chunk.position - group[0].position) / chunk.run.rate_hz * 1e9
+            if abs((chunk.time_ns or 0) - (group[0].time_ns or 0) - elapsed_ns) < 1000:
+                group.append(chunk)
+                continue
+        groups.append([chunk])
+        latest[chunk.run] = groups[-1]
+    return [replace(g[0], samples=np.concatenate([c.samples for c in g])) if len(g) > 1 else g[0] for g in groups]
+
+
+class Feed:
+    """When the queue is full, a source that can wait does. Otherwise the queue is dropped whole:
+    one long gap costs fewer frames than many short ones. A backlog is taken in portions of up to `portion_bytes`.
+    """
+
+    def __init__(
+        self, name: str, source: Source, bookmark: Bookmark | None = None, queue_bytes: int = QUEUE_BYTES,
+        portion_bytes: int = PORTION_BYTES,
+    ) -> None:  # fmt: skip
+        self._name, self._source, self._limit_bytes = name, source, queue_bytes
+        self._largest_portion_bytes = min(portion_bytes, queue_bytes // (2 if source.can_wait else 4))
+        self._portion_bytes = min(PORTION_BYTES, self._largest_portion_bytes)
+        self.rejects, self._health = Rejects(name), Health(bookmark=bookmark)
+        self._queue: deque[Chunk] = deque()
+        self._queued_bytes, self._shed = 0, False
+        self._room = threading.Condition()
+        self._closing, self._drained_s = False, 0.0
+        self._closed, self._rate_error = False, 0.0
+        self._error: Exception | None = None
+        self._arrived = self._window = (time.monotonic(), 0)  # time, and the count of samples then
+        self._said: set[str] = set()
+        reader = _READERS[source.kind](source, self.rejects, bookmark)
+        next(reader)  # so that a bad address or key is raised here
+        self._thread = threading.Thread(target=self._read, args=(reader,), daemon=True)
+        self._thread.start()
+
+    @property
+    def ended(self) -> bool:
+        return (self._closed or not self._thread.is_alive()) and not self._queue and self._error is None
+
+    @property
+    def behind(self) -> bool:
+        """Whether samples will be shed unless the reader hurries."""
+        return not self._source.can_wait and self._queued_bytes > self._limit_bytes / 2
+
+    @property
+    def plenty(self) -> bool:
+        """Whether `take` has all that it would give at once."""
+        return self._queued_bytes >= self._portion_bytes
+
+    @property
+    def silent_s(self) -> float:
+        return 0.0 if self._queue else time.monotonic() - self._arrived[0]
+
+    def health(self) -> Health:
+        with self._room:
+            first = self._queue[0].run if self._queue else None
+            lag_s = sum(chunk.duration_s for chunk in self._queue if chunk.run == first)
+        return replace(self._health, lag_s=lag_s, rejected=self.rejects.count)
+
+    def take(self, wait_s: float) -> list[Chunk]:
+        """One portion at most. Waits for more unless that much is there."""
+        with self._room:
+            if not self.plenty and self._thread.is_alive():
+                self._room.wait(wait_s)
+            taken, floor_bytes = [], self._queued_bytes - self._portion_bytes
+            while self._queue and self._queued_bytes > floor_bytes:
+                taken.append(self._queue.popleft())
+                self._queued_bytes -= taken[-1].samples.nbytes
+            if taken and self._shed:
+                taken, self._shed = [replace(chunk, shed=True) for chunk in taken], False
+            self._room.notify_all()
+        if self._error and not taken:
+            raise self._error
+        if taken and len(taken[0].samples):
+            self._measure(taken[0])
+        return _join(taken)
+
+    def close(self) -> None:
+        """Stop reading. What is queued can still be taken."""
+        if self._closed:
+            return
+        with self._room:
+            self._closing, self._drained_s = True, time.monotonic() + _DRAIN_S
+            self._room.notify_all()
+        self._thread.join(3 * _DRAIN_S)  # a pipe may never answer
+        self._closed = True
+
+    def _read(self, reader: Iterator[Chunk | None]) -> None:
+        try:
+            for chunk in reader:
+                if chunk:
+                    wanted_bytes = max(round(8 * _PORTION_S * chunk.run.rate_hz), PORTION_BYTES)
+                    self._portion_bytes = min(wanted_bytes, self._largest_portion_bytes)
+                    for piece in chunk.split(self._portion_bytes // 16):
+                        self._put(piece)
+                self._watch(chunk if chunk and len(chunk.samples) else None)
+                if self._closing and (
+                    chunk is None or self._source.kind != "zmq" or time.monotonic() > self._drained_s
+                ):
+                    return
+        except Exception as error:  # raised again where the samples are taken
+            self._error = error
+
+    def _put(self, chunk: Chunk) -> None:
+        # A source that can wait needs a queue only to bridge the reader's pauses.
+        most_bytes = (2 * self._portion_bytes if self._source.can_wait else self._limit_bytes) - chunk.samples.nbytes
+        with self._room:
+            while (self._queued_bytes > most_bytes or len(self._queue) > _QUEUE_CHUNKS) and not self._closing:
+                if self._source.can_wait:
+                    self._room.notify_all()
+                    self._room.wait()
+                else:
+                    self._health.shed_s += sum(
+                        c.duration_s for c in self._queue if c.run.shift_hz == chunk.run.shift_hz
+                    )
+                    self._queue.clear()
+                    self._queued_bytes, self._shed = 0, True
+                    self._say(
+                        "samples come faster than they are decoded, so some are shed: add cores, "
+                        "or narrow --sf or the channels"
+                    )
+            self._queue.append(chunk)
+            self._queued_bytes += chunk.samples.nbytes
+            if self.plenty:
+                self._room.notify_all()
+        if not len(chunk.samples):
+            return
+        self._health.samples += len(chunk.samples)
+        self._arrived = time.monotonic(), self._health.samples
+        self._health.bookmark = Bookmark(
+            chunk.stop, (chunk.time_ns or 0) + round(chunk.duration_s * 1e9), time.time_ns()
+        )
+
+    def _watch(self, chunk: Chunk | None) -> None:
+        now_s, (began_s, samples) = time.monotonic(), self._window
+        if not self._health.samples and now_s > began_s + _SILENT_S:
+            self._say(
+                f"nothing has come from {self._source.address}: check the address, the socket type and the sender"
+            )
+        elif chunk is None and now_s > self._arrived[0] + 1 and self._health.samples:
+            self._window, self._health.rate_hz = (now_s, self._health.samples), 0.0
+        elif chunk is not None and self._health.samples == len(chunk.samples):
+            self._window = self._arrived
+        elif chunk is not None and now_s > began_s + 1:
+            self._health.rate_hz = rate_hz = (self._health.samples - samples) / (now_s - began_s)
+            if now_s > began_s + _RATE_WINDOW_S:
+                self._window = self._arrived
+                checkable = not self._source.can_wait and chunk.run.bandwidth_hz is None
+                error, last_error = rate_hz / chunk.run.rate_hz - 1, self._rate_error
+                self._rate_error = error  # a stall is slow in one window and fast in the next
+                if checkable and error * last_error > 0 and min(abs(error), abs(last_error)) > _RATE_TOLERANCE:
+                    measured = show_hz(float(f"{rate_hz:.3g}"))
+                    self._say(
+                        f"{measured}S/s arrive, not {show_hz(chunk.run.rate_hz)}: check the rate, "
+                        "the format and the link"
+                    )
+
+    def _say(self, message: str) -> None:
+        if (cure := message.rpartition(":")[2]) not in self._said:
+            self._said.add(cure)
+            log.warning(f"{self._name}: {message}")
+
+    def _measure(self, chunk: Chunk) -> None:
+        parts, health = chunk.samples[:4096].view(np.float32), self._health
+        health.clipped += 0.1 * (chunk.clipped - health.clipped)
+        with np.errstate(all="ignore"):
+            level_dbfs = float(10 * np.log10(2 * np.mean(np.square(parts))))
+        if math.isfinite(level_dbfs):  # falls quickly and rises slowly, to stay under the frames
+            step_db = level_dbfs - health.noise_dbfs
+            health.noise_dbfs = (
+                health.noise_dbfs + (0.5 * step_db if step_db < 0 else min(0.05 * step_db, 0.1))
+                if math.isfinite(step_db)
+                else level_dbfs
+            )

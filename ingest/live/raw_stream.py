@@ -1,0 +1,82 @@
+"""Give positions and times to bare samples, as GNU Radio's sinks, rtl_tcp and devices deliver them."""
+
+import time
+
+from lzn.ingest.sample_formats import get_format
+from lzn.ingest.source import Source
+from lzn.ingest.zeromq.gnuradio_tags import Tagged
+from lzn.ingest.zeromq.wire_format import MAX_POSITION
+from lzn.pipeline.records import MAX_RATE_HZ, Chunk, InputError, Run, to_ns
+
+from .arrival_clock import ArrivalClock, Bookmark
+
+_PLAUSIBLE_UTC_S = (1e9, 7e9)  # a radio's own clock often starts at 0
+_REALIGN_BYTES = 64
+
+
+class BareStream:
+    def __init__(self, source: Source, bookmark: Bookmark | None = None) -> None:
+        self.format = get_format(source.format or "cf32")
+        self._rate_hz, self._center_hz = source.rate_hz, source.center_hz
+        self._start_ns = to_ns(source.start) if source.start else None
+        self._clock = ArrivalClock(self._start_ns, not source.can_wait, bookmark)
+        self._position = bookmark.position if bookmark else 0
+        self._session, self._rest, self._whole_messages = 0, b"", 0
+        self._interrupted = bookmark is not None
+        self.realigned = 0
+
+    def interrupt(self) -> None:
+        """The link was down, and an unknown number of samples is gone."""
+        self._interrupted, self._rest = True, b""
+
+    def stays_whole(self, data: memoryview) -> bool:
+        """Whether it begins and ends between samples."""
+        return not self._rest and len(data) % self.format.sample_bytes == 0
+
+    def take(self, data: memoryview) -> Chunk | None:
+        """A message may end in the middle of a sample. None if no sample is whole yet."""
+        size = self.format.sample_bytes
+        self._whole_messages = self._whole_messages + 1 if len(data) % size == 0 else 0
+        if self._rest and self._whole_messages * size > _REALIGN_BYTES:
+            # This sender keeps samples whole, so the leftover came from a truncated message.
+            self._rest, self.realigned = b"", self.realigned + 1
+        if self._interrupted:
+            self._restart()
+        return self._chunk(data)
+
+    def take_tagged(self, message: Tagged) -> Chunk | None:
+        """Each item is taken to be one sample."""
+        if message.index >= MAX_POSITION or len(message.body) % self.format.sample_bytes:
+            raise InputError("a tagged message is truncated, or its items are not whole samples: check the format")
+        if message.index < self._position:
+            self._restart()
+        self._position, self._interrupted = message.index, False
+        match message.tags.get("rx_rate"):
+            case (_, float(rate_hz) | int(rate_hz)) if 1e3 <= rate_hz <= MAX_RATE_HZ:
+                self._rate_hz = float(rate_hz)
+        match message.tags.get("rx_freq"):
+            case (_, float(center_hz) | int(center_hz)) if 0 < center_hz < 1e12:
+                self._center_hz = float(center_hz)
+        match message.tags.get("rx_time"):
+            case (item, (int(whole_s), float(part_s))) if 0 <= part_s <= 1 and abs(item - message.index) < 1 << 32:
+                if _PLAUSIBLE_UTC_S[0] < whole_s < _PLAUSIBLE_UTC_S[1]:
+                    self._clock.set(item, whole_s * 10**9 + round(part_s * 1e9))
+        return self._chunk(message.body)
+
+    def _restart(self) -> None:
+        self._session, self._interrupted = self._session + 1, False
+        self._clock.interrupt()
+
+    def _chunk(self, data: memoryview) -> Chunk | None:
+        if self._rate_hz is None:
+            raise InputError("bare samples came, but their rate is unknown: set format, rate and center")
+        data = memoryview(self._rest + bytes(data)) if self._rest else data
+        whole = len(data) - len(data) % self.format.sample_bytes
+        samples, self._rest = self.format.decode(data[:whole]), bytes(data[whole:])
+        if not whole:
+            return None
+        time_ns, lost_s = self._clock.stamp(self._position, len(samples), self._rate_hz, time.time_ns())
+        run = Run(self._rate_hz, self._center_hz, self._session)
+        chunk = Chunk(run, self._position, samples, time_ns, self.format.clipped(samples), lost_s)
+        self._position = chunk.stop
+        return chunk

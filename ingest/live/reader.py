@@ -1,0 +1,32 @@
+"""What every live reader offers, and the choice of one."""
+
+import logging
+from collections.abc import Iterator
+from typing import Protocol
+
+from lzn.ingest.source import Source
+from lzn.pipeline.records import Chunk
+
+from .arrival_clock import Bookmark
+
+POLL_S = 0.1
+log = logging.getLogger("lzn")
+
+
+class Rejects:
+    """Counts unusable messages, and gives each cause once."""
+
+    def __init__(self, label: str) -> None:
+        self._label, self.count = label, 0
+        self._said: set[str] = set()
+
+    def add(self, cause: object) -> None:
+        self.count += 1
+        if str(cause) not in self._said and len(self._said) < 8:
+            self._said.add(str(cause))
+            log.warning(f"{self._label}: {cause}")
+
+
+class Reader(Protocol):
+    def __call__(self, source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
+        """Yields None once it is set up, and again whenever nothing has come for POLL_S."""

@@ -1,0 +1,76 @@
+"""Tune and read an rtl_tcp server, and dial again when it goes away."""
+
+import socket
+import struct
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from urllib.parse import urlsplit
+
+from lzn.ingest.source import Source
+from lzn.pipeline.records import Chunk, InputError
+
+from .arrival_clock import Bookmark
+from .raw_stream import BareStream
+from .reader import POLL_S, Rejects, log
+
+_CENTER, _RATE, _GAIN_MODE, _GAIN = 1, 2, 3, 4
+_DEAD_S = 5.0
+
+
+def check_rtl_tcp(source: Source) -> tuple[str, int]:
+    if source.rate_hz is None or source.center_hz is None:
+        raise InputError(f"{source.address} must be tuned: give --center and --rate, such as --center 868.3M --rate 1M")
+    if not (225e3 < source.rate_hz <= 300e3 or 900e3 < source.rate_hz <= 3.2e6) or source.center_hz >= 1 << 32:
+        raise InputError("an RTL-SDR cannot be tuned so: use a rate of 226k to 300k or 901k to 3.2M, below 4 GHz")
+    try:
+        parts = urlsplit(source.address.replace("rtl_tcp", "tcp", 1))
+        return parts.hostname or "127.0.0.1", parts.port or 1234
+    except ValueError:
+        raise InputError(f"{source.address} is no address: write rtl_tcp://HOST:PORT") from None
+
+
+def _greet(link: socket.socket, source: Source) -> None:
+    with link.makefile("rb", buffering=0) as file:
+        greeting = b""
+        while len(greeting) < 12 and (piece := file.read(12 - len(greeting))):
+            greeting += piece
+    if not greeting.startswith(b"RTL0"):
+        raise ConnectionError("it does not answer as rtl_tcp does")
+    commands = [
+        (_RATE, source.rate_hz),
+        (_CENTER, source.center_hz),
+        (_GAIN_MODE, source.gain_db is not None),
+    ]
+    if source.gain_db is not None:
+        commands.append((_GAIN, source.gain_db * 10))
+    link.sendall(b"".join(struct.pack(">BI", code, round(value or 0) % (1 << 32)) for code, value in commands))
+
+
+def read_rtl_tcp(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
+    address, stream, said = check_rtl_tcp(source), BareStream(replace(source, format="cu8"), bookmark), ""
+    yield None
+    while True:
+        try:
+            with socket.create_connection(address, timeout=2) as link:
+                _greet(link, source)
+                link.settimeout(POLL_S)
+                heard_s = time.monotonic()
+                while time.monotonic() < heard_s + _DEAD_S:
+                    try:
+                        data = link.recv(1 << 18)
+                    except TimeoutError:
+                        yield None
+                        continue
+                    if not data:
+                        raise ConnectionError("it closed the connection")
+                    heard_s, said = time.monotonic(), ""
+                    yield stream.take(memoryview(data))
+                raise ConnectionError("it has stopped sending")
+        except OSError as error:
+            if said != (said := error.strerror or str(error)):
+                log.warning(f"{source.address}: {said}; trying again (is rtl_tcp running, with no other client?)")
+            stream.interrupt()
+        for _ in range(5):
+            time.sleep(POLL_S)
+            yield None

@@ -1,0 +1,1 @@
+"""Recordings, in each container that people save them in."""

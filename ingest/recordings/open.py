@@ -1,0 +1,112 @@
+"""Open a recording. What it is comes from the flags first, then its metadata, then its name."""
+
+import io
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lzn.ingest.sample_formats import Format, find_format, get_format
+from lzn.ingest.source import Source
+from lzn.pipeline.records import MAX_RATE_HZ, InputError, show_hz, to_ns
+
+from . import sigmf as sigmf_reader
+from .file_names import Named, read_name
+from .recording import Recording, Segment
+from .wav import is_wav, open_wav
+
+_NPY_MAGIC = b"\x93NUMPY"
+log = logging.getLogger("lzn")
+
+
+def _open_npy(path: Path) -> Recording:
+    with path.open("rb") as file:
+        try:
+            version = np.lib.format.read_magic(file)
+            read_header = (
+                np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+            )
+            shape, fortran, dtype = read_header(file)
+        except ValueError:
+            raise InputError(f"{path} is not a NumPy array file: save it with numpy.save") from None
+        start = file.tell()
+    pairs = dtype.kind in "fiu" and len(shape) == 2 and shape[1] == 2 and not fortran
+    vector = dtype.kind == "c" and sum(size > 1 for size in shape) <= 1
+    kind, bits = dtype.kind.replace("c", "f"), dtype.itemsize * (8 if pairs else 4)
+    if not (pairs or vector) or find_format(f"c{kind}{bits}_le") is None:
+        raise InputError(f"{path} holds {dtype} of shape {shape}: save a complex vector, or I and Q as two columns")
+    segment = Segment(start, path.stat().st_size - start)
+    return Recording(path.stem, lambda: path.open("rb"), Format(kind, bits, dtype.byteorder == ">"), None, (segment,))
+
+
+def _open_bare(path: Path, stated: str | None) -> Recording:
+    name = stated or read_name(path.stem).format
+    sample_format = get_format(name) if name else find_format(path.suffix[1:])
+    if sample_format is None:
+        raise InputError(f"the name of {path} does not tell its format: give --format cf32, cs16, cs8 or cu8")
+    size_bytes = path.stat().st_size if path.is_file() else None
+    return Recording(path.stem, lambda: path.open("rb", buffering=0), sample_format, None, (Segment(0, size_bytes),))
+
+
+def _open(path: Path, stated: str | None) -> list[Recording]:
+    if not path.exists() and not (path.name and sigmf_reader.meta_path(path)):
+        raise InputError(f"{path} does not exist: check the path")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder: name the recordings in it")
+    if stated not in (None, "sigmf", "wav", "npy"):
+        return [_open_bare(path, stated)]
+    if stated in (None, "sigmf") and path.name.endswith(sigmf_reader.ARCHIVES):
+        return sigmf_reader.open_archive(path)
+    if stated == "sigmf" or path.suffix in (".sigmf-meta", ".sigmf-data") or not path.exists():
+        return [sigmf_reader.open_pair(path)]
+    head = b""
+    if path.is_file():
+        with path.open("rb") as file:
+            head = file.read(12)
+    if stated == "wav" or is_wav(head) or path.suffix.lower() == ".wav":
+        return [open_wav(path)]
+    if stated == "npy" or head.startswith(_NPY_MAGIC) or path.suffix == ".npy":
+        return [_open_npy(path)]
+    described = (meta := sigmf_reader.meta_path(path)) and path.name.encode() in meta.read_bytes()
+    return [sigmf_reader.open_pair(path) if described else _open_bare(path, None)]
+
+
+def _complete(recording: Recording, source: Source, named: Named) -> Recording:
+    label, rate_hz = source.address, source.rate_hz or recording.rate_hz or named.rate_hz
+    if rate_hz is None:
+        raise InputError(
+            f"the sample rate of {'stdin' if label == '-' else label} is unknown: give --rate, such as --rate 2M"
+        )
+    if not 0 < rate_hz <= MAX_RATE_HZ:
+        raise InputError(f"{label} claims a rate of {show_hz(rate_hz)}S/s, over the limit of 100M: give --rate")
+    if recording.rate_hz and abs(rate_hz / recording.rate_hz - 1) > 1e-3:
+        log.warning(f"{label} says that its rate is {show_hz(recording.rate_hz)}; using {show_hz(rate_hz)} as asked")
+    taken = [f"--rate {show_hz(rate_hz)}"] if not (source.rate_hz or recording.rate_hz) else []
+    if named.center_hz and not (source.center_hz or recording.segments[0].center_hz):
+        taken.append(f"--center {show_hz(named.center_hz)}")
+    if taken:
+        log.info(f"{label}: {' '.join(taken)}, going by its name")
+    start, segments = source.start or (named.start if recording.segments[0].time_ns is None else None), []
+    for segment in recording.segments:
+        time_ns = to_ns(start) + round(segment.position / rate_hz * 1e9) if start else segment.time_ns
+        center_hz = source.center_hz or segment.center_hz or named.center_hz
+        segments.append(replace(segment, center_hz=center_hz, time_ns=time_ns))
+    return replace(recording, rate_hz=rate_hz, segments=tuple(segments))
+
+
+def open_recordings(source: Source) -> list[Recording]:
+    """One recording, or each of an archive's. The address "-" is stdin."""
+    if source.address == "-":
+        if source.format is None:
+            raise InputError("stdin needs --format and --rate: rtl_sdr writes cu8, and hackrf_transfer cs8")
+        piped = Recording(
+            "stdin",
+            lambda: io.FileIO(0, closefd=False),
+            get_format(source.format),
+            None,
+            (Segment(0, None),),
+        )
+        return [_complete(piped, source, Named())]
+    path = Path(source.address)
+    return [_complete(recording, source, read_name(path.stem)) for recording in _open(path, source.format)]

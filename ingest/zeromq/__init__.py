@@ -1,0 +1,1 @@
+"""Both ends of the ZeroMQ link between a gateway and the service."""

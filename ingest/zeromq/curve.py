@@ -1,0 +1,112 @@
+"""CurveZMQ keys: making them, and keeping out whoever has none that is allowed."""
+
+import ipaddress
+import logging
+import os
+from pathlib import Path
+from typing import Any
+
+import zmq
+import zmq.auth
+from zmq.auth.thread import ThreadAuthenticator
+
+from lzn.pipeline.records import InputError
+
+log = logging.getLogger("lzn")
+
+
+def make_keys(name: str, folder: Path) -> tuple[str, str]:
+    """The paths of the public and the secret file."""
+    if Path(name).name != name or name.startswith("."):
+        raise InputError(f"{name!r} cannot name a key file: use a plain name, and --out for the folder")
+    if (folder / f"{name}.key").exists() or (folder / f"{name}.key_secret").exists():
+        raise InputError(f"{folder / name}.key exists: choose another name, or delete the old pair first")
+    folder.mkdir(parents=True, exist_ok=True)
+    mask = os.umask(0o077)
+    try:
+        public, secret = zmq.auth.create_certificates(folder, name)
+    finally:
+        os.umask(mask)
+    os.chmod(public, 0o644)
+    return public, secret
+
+
+def read_key(path: str | Path, secret: bool = False) -> tuple[bytes, bytes]:
+    """The public key, and the secret one if that is asked for."""
+    try:
+        public, private = zmq.auth.load_certificate(path)
+    except (OSError, ValueError, IndexError):
+        raise InputError(f"{path} is not a readable key file: make one with `lzn keygen`") from None
+    if secret and private is None:
+        raise InputError(f"{path} holds only a public key: use the .key_secret file")
+    if len(public) != 40 or (private and len(private) != 40):
+        raise InputError(f"{path} is damaged: make a new pair with `lzn keygen`")
+    return public, private or b""
+
+
+def act_as_client(socket: zmq.Socket, secret_key: str | None, server_key: str | None) -> None:
+    if bool(secret_key) != bool(server_key):
+        raise InputError("encryption needs both this end's secret key and the other end's public key: give both")
+    if secret_key and server_key:
+        socket.curve_publickey, socket.curve_secretkey = read_key(secret_key, secret=True)
+        socket.curve_serverkey = read_key(server_key)[0]
+
+
+class Authenticator:
+    """Admits the holders of the public keys in a folder, which may change while it runs."""
+
+    def __init__(self, socket: zmq.Socket, secret_key: str | None, allowed: str | None) -> None:
+        self.names: dict[str, str] = {}  # of the key files, by key
+        self.refused = 0
+        self._thread = None
+        if bool(secret_key) != bool(allowed):
+            raise InputError("encryption needs both a secret key and a folder of allowed keys: give both")
+        if secret_key and allowed:
+            self._folder = Path(allowed)
+            if not self._folder.is_dir():
+                raise InputError(f"{allowed} is not a folder: put the allowed .key files in one")
+            socket.curve_publickey, socket.curve_secretkey = read_key(secret_key, secret=True)
+            socket.curve_server = True
+            self._thread = ThreadAuthenticator(socket.context)
+            self._thread.start()
+            self._thread.configure_curve_callback(credentials_provider=self)
+
+    def callback(self, domain: Any, key: bytes) -> bool:
+        for path in sorted(self._folder.glob("*.key")):
+            try:
+                if read_key(path)[0] == key:
+                    self.names[key.decode()] = path.stem
+                    return True
+            except InputError as error:
+                log.warning(error)
+        self.refused += 1
+        return False
+
+    def close(self) -> None:
+        if self._thread:
+            self._thread.stop()
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host in ("localhost", "lo")
+
+
+def attach(socket: zmq.Socket, address: str, bind: bool) -> None:
+    """Bind or connect, with an error that a user can act on."""
+    host = address.removeprefix("tcp://").rpartition(":")[0]
+    socket.ipv6 = host.startswith("[")
+    socket.setsockopt(zmq.TCP_KEEPALIVE, 1)
+    socket.setsockopt(zmq.TCP_KEEPALIVE_IDLE, 30)
+    try:
+        if bind:
+            socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
+        else:
+            socket.connect(address)
+    except zmq.ZMQError as error:
+        verb, cure = ("listen on", "choose a free local address") if bind else ("connect to", "write tcp://HOST:PORT")
+        raise InputError(f"cannot {verb} {address} ({zmq.strerror(error.errno or 0)}): {cure}") from None
+    if bind and address.startswith("tcp://") and not is_loopback(host) and socket.mechanism != zmq.CURVE:
+        log.warning(f"{address} is open to anyone who can reach it: add keys (`lzn keygen`)")

@@ -1,0 +1,123 @@
+"""Read one gateway from a SUB or PULL socket: `lzn gateway`'s stream, or bare samples with or without tags."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from lzn.ingest.live.arrival_clock import Bookmark
+from lzn.ingest.live.raw_stream import BareStream
+from lzn.ingest.live.reader import POLL_S, Rejects
+from lzn.ingest.source import Source
+from lzn.pipeline.records import Chunk, InputError
+
+from . import wire_format as wire
+from .curve import act_as_client, attach
+from .gnuradio_tags import read_tags
+
+#: ZeroMQ hangs up on a longer message, before it has taken the memory.
+HARD_LIMIT_BYTES = 1 << 28
+_QUEUED_MESSAGES = {"sub": 1000, "pull": 64}  # PUB drops at the mark, so SUB needs room for a burst
+_JOINED_BYTES = 1 << 21
+
+
+class _Interpreter:
+    """Learns from the first header what kind of stream this is; others then count as damaged."""
+
+    def __init__(self, source: Source, bookmark: Bookmark | None) -> None:
+        self.bare, self._configured = BareStream(source, bookmark), source.rate_hz is not None
+        self._kind: str | None = None
+
+    def interrupt(self) -> None:
+        self.bare.interrupt()
+        self._kind = None
+
+    def can_join(self, message: memoryview) -> bool:
+        """Whether it is whole bare samples, which mean the same as part of a longer message."""
+        bare = self._configured and self._kind is None and message[:4] != wire.MAGIC
+        return bare and self.bare.stays_whole(message) and read_tags(message) is None
+
+    def read(self, message: memoryview) -> Chunk | None:
+        tagged = read_tags(message) if self._kind != "described" else None
+        described = message[:4] == wire.MAGIC or not (tagged or self._configured)
+        kind = self._kind or ("described" if described else "tagged" if tagged else "bare")
+        if kind == "described":
+            chunk: Chunk | None = wire.unpack(message)
+        elif kind == "bare":
+            chunk = self.bare.take(message)
+        elif tagged:
+            chunk = self.bare.take_tagged(tagged)
+        else:
+            raise InputError("a message lacks the tag header that earlier ones had: check the link")
+        self._kind = None if kind == "bare" else kind  # garbage looks bare too
+        return chunk
+
+
+def _receive(socket: zmq.Socket, flags: int = 0) -> memoryview:
+    part = socket.recv(flags, copy=False)
+    while part.more:  # a topic comes first
+        part = socket.recv(copy=False)
+    return part.buffer
+
+
+def _take_waiting(socket: zmq.Socket, interpreter: _Interpreter) -> list[memoryview]:
+    """The next message, and any bare ones behind it as one: handling a message costs more than copying it."""
+    messages, plain, size_bytes = [_receive(socket)], 0, 0
+    with contextlib.suppress(zmq.Again):
+        while size_bytes + len(messages[-1]) < _JOINED_BYTES and interpreter.can_join(messages[-1]):
+            plain, size_bytes = plain + 1, size_bytes + len(messages[-1])
+            messages.append(_receive(socket, zmq.NOBLOCK))
+    plain += plain < len(messages) and interpreter.can_join(messages[-1])
+    return [memoryview(b"".join(messages[:plain])), *messages[plain:]] if plain > 1 else messages
+
+
+def read_zeromq(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
+    interpreter, hung_up = _Interpreter(source, bookmark), False
+    last: Chunk | None = None
+    with zmq.Context() as context, context.socket(zmq.SUB if source.socket == "sub" else zmq.PULL) as socket:
+        socket.linger, socket.rcvhwm, socket.maxmsgsize = 0, _QUEUED_MESSAGES[source.socket], HARD_LIMIT_BYTES
+        socket.rcvtimeo = int(POLL_S * 1000)
+        if source.socket == "sub":
+            socket.subscribe(source.topic)
+        act_as_client(socket, source.secret_key, source.server_key)
+        with socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED) as monitor:
+            attach(socket, source.address, source.bind)
+            yield None
+            while True:
+                try:
+                    messages = _take_waiting(socket, interpreter)
+                except zmq.Again:
+                    if hung_up and not source.bind and not monitor.poll(0):
+                        # ZeroMQ does not dial again after it has hung up itself.
+                        rejects.add("the link was dropped for an oversize message, a wrong socket type or a wrong key")
+                        socket.connect(source.address)
+                    hung_up = False
+                    while monitor.poll(0):
+                        hung_up = recv_monitor_message(monitor)["event"] == zmq.EVENT_DISCONNECTED
+                        if hung_up and last:
+                            interpreter.interrupt()
+                            yield last.ending()
+                    yield None
+                    continue
+                realigned = interpreter.bare.realigned
+                for message in messages:
+                    try:
+                        chunk = interpreter.read(message)
+                        last = chunk or last
+                        yield chunk
+                    except InputError as error:
+                        rejects.add(error)
+                        yield None
+                if interpreter.bare.realigned > realigned:
+                    rejects.add("a message ended in the middle of a sample: check the format and the link")
+
+
+def check_address(source: Source) -> None:
+    """Refuse what could never connect. Nothing is dialled: a PUSH socket would hand its samples to the test."""
+    match = re.fullmatch(r"tcp://[\w.*\[\]:%-]+:(\d{1,5})|ipc://.+", source.address)
+    if not match or not 0 < int(match[1] or 1) < 65536 or ("*" in source.address and not source.bind):
+        raise InputError(f"{source.address} is no ZeroMQ address to read from: write tcp://HOST:PORT")
+    if bool(source.secret_key) != bool(source.server_key):
+        raise InputError(f"encryption with {source.address} needs both secret_key and server_key: give both")

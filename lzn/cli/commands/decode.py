@@ -1,0 +1,168 @@
+"""`lzn decode` and `lzn detect`."""
+
+import contextlib
+import functools
+import threading
+import time
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+from lzn.cli.annotate import Annotator
+from lzn.cli.console import Progress, gentle_stop, log
+from lzn.cli.hints import Tally
+from lzn.cli.options import read_flags, recording_arguments
+from lzn.ingest.recordings.open import open_recordings
+from lzn.ingest.recordings.recording import Recording
+from lzn.ingest.source import Source
+from lzn.pipeline.deduplicate.across_gateways import Merger
+from lzn.pipeline.receiver.gateway_stream import GatewayStream
+from lzn.pipeline.receiver.local import Engine, Receiver
+from lzn.pipeline.records import Batch, ChannelPlan, Chunk, InputError
+from lzn.settings import values
+from lzn.settings.radio import RADIO, Settings, make_plan, make_source
+from lzn.sinks.live.fan_out import Destinations, Outputs
+
+_OWN = {
+    "workers": values.whole(1, 4096),
+    "socket": values.choice(sub="sub", pull="pull"),
+    "idle_exit": values.number(0, 1e9),
+    **dict.fromkeys(("out", "pcap", "udp", "mqtt", "save_failed", "address"), values.text),
+}
+_LIVE_WAIT_S = 0.05
+#: A chunk and whether to hurry; None while a live source pauses.
+_Chunks = Iterator[tuple[Chunk | None, bool]]
+
+
+def _live_chunks(name: str, source: Source, idle_exit_s: float | None, stop: threading.Event) -> _Chunks:
+    """A pipe may be replaying a file, so it is not timed by arrival."""
+    from lzn.ingest.live.feed import Feed  # a recording needs no ZeroMQ
+
+    untimed = source.kind == "file" and source.start is None
+    with contextlib.closing(Feed(name, source)) as feed:
+        while not feed.ended:
+            if stop.is_set() or (idle_exit_s is not None and feed.health().samples and feed.silent_s > idle_exit_s):
+                feed.close()
+            for chunk in feed.take(_LIVE_WAIT_S):
+                yield replace(chunk, time_ns=None, lost_s=0.0) if untimed else chunk, feed.behind
+            yield None, False
+
+
+def _file_chunks(recording: Recording, packed: bool, stop: threading.Event) -> _Chunks:
+    for chunk in recording.chunks(packed):
+        yield chunk, False
+        if stop.is_set():
+            return
+
+
+@dataclass(slots=True)
+class _Input:
+    name: str  # as a gateway
+    source: Source
+    recording: Recording | None = None  # None for a radio or a socket
+    annotator: Annotator | None = None
+
+    @property
+    def duration_s(self) -> float | None:
+        """None if it is live, or a pipe."""
+        if self.recording is None or self.recording.n_samples is None:
+            return None
+        return self.recording.n_samples / self.recording.runs()[0].rate_hz
+
+
+def _inputs(sources: list[Source], plan: ChannelPlan, annotate: bool) -> list[_Input]:
+    """Everything that can be refused is, before any is read."""
+    if len(sources) > 1 and any(source.kind != "file" for source in sources):
+        raise InputError("decode takes one live source at a time: `lzn serve` takes many")
+    inputs = [_Input(sources[0].address.partition("://")[2] or "sdr", sources[0])]
+    if sources[0].kind == "file":
+        inputs = [_Input(one.name, source, one) for source in sources for one in open_recordings(source)]
+    names = Counter(one.name for one in inputs)
+    for one in inputs:
+        one.name = one.name if names[one.name] == 1 else one.source.address
+        placed = [plan.place(run) for run in (one.recording.runs() if one.recording else one.source.known_runs())]
+        if placed and plan.lenient and not plan.at_centre:
+            log.info(f"{len(placed[0])} of the preset's {len(plan.channels)} channels lie in {one.source.address}")
+        if annotate and (one.recording is None or one.duration_s is None):
+            raise InputError("--annotate needs a recording in a file: save one first")
+        one.annotator = Annotator(one.source, one.recording) if annotate and one.recording else None
+    return inputs
+
+
+def _batches(one: _Input, station: GatewayStream, chunks: _Chunks) -> Iterator[Batch]:
+    progress, began_s, done_s, total_s = Progress(), time.monotonic(), 0.0, one.duration_s
+    for chunk, hurry in chunks:
+        batch = station.push(chunk, hurry) if chunk else Batch()
+        if batch:
+            progress.clear()
+        yield batch
+        done_s += chunk.duration_s if chunk else 0.0
+        speed, share = done_s / (time.monotonic() - began_s), f" ({done_s / total_s:.0%})" if total_s else ""
+        progress.show(f"{one.name}: {done_s:.0f} s{share}, {speed:.1f}× real time")
+    progress.clear()
+    yield station.finish()
+
+
+def run(given: Namespace) -> None:
+    radio, own = read_flags(given, RADIO), read_flags(given, _OWN)
+    plan, tally = make_plan(radio, detect_only=given.command == "detect"), Tally()
+    sources = [make_source(address, radio, socket=own.get("socket", "sub")) for address in given.files]
+    inputs = _inputs(sources, plan, bool(given.annotate))
+    live = inputs[0].recording is None
+    if live and given.address:
+        raise InputError("--address needs a recording: for live sources on Ray, use `lzn serve`")
+    with contextlib.ExitStack() as stack:
+        deliver = _open_outputs(stack, own, bool(given.json), live)
+        engine: Callable[..., Engine] = functools.partial(Receiver, keep_excerpts="save_failed" in own)
+        if "address" in own:
+            from lzn.actors.recording_engine import span_engine
+
+            engine = stack.enter_context(span_engine(own["address"], own.get("workers"), "save_failed" in own))
+        stop = stack.enter_context(gentle_stop())
+        for one in inputs:
+            stored = one.recording if one.duration_s is not None else None
+            chunks = (
+                _file_chunks(stored, "address" in own, stop)
+                if stored
+                else _live_chunks(one.name, one.source, own.get("idle_exit"), stop)
+            )
+            for batch in _batches(one, GatewayStream(one.name, plan, engine), chunks):
+                tally.add(batch)
+                deliver(batch)
+                if one.annotator:
+                    one.annotator.receptions += batch.receptions
+            if stored and stop.is_set():
+                raise KeyboardInterrupt
+            if one.annotator:
+                one.annotator.write()
+    for hint in tally.hints(None if inputs[0].duration_s is None else recording_arguments(given, given.files[0])):
+        log.info(hint)
+
+
+def _open_outputs(stack: contextlib.ExitStack, own: Settings, as_json: bool, live: bool) -> Callable[[Batch], None]:
+    store = failed = None
+    if "out" in own:
+        from lzn.sinks.parquet.store import Store
+
+        store = stack.enter_context(contextlib.closing(Store(own["out"])))
+    if "save_failed" in own:
+        from lzn.sinks.sigmf import FailedFrames
+
+        failed = FailedFrames(own["save_failed"])
+    destinations = replace(Destinations(as_json), **{key: own[key] for key in ("pcap", "udp", "mqtt") if key in own})
+    outputs, merger = stack.enter_context(contextlib.closing(Outputs(destinations, live))), Merger()
+
+    def deliver(batch: Batch) -> None:
+        if store:
+            # Recordings are read one after another, however long that takes, so their frames never grow old.
+            changes = merger.add(batch.receptions, time.monotonic() if live else 0.0)
+            store.write(changes.frames, changes.withdrawn, batch.gaps)
+        outputs.write(batch.receptions)
+        for gap in batch.gaps:
+            log.warning(f"{gap.gateway}: a gap of {gap.duration_s:.2f} s ({gap.cause})")
+        if failed:
+            for miss in batch.misses:
+                failed.write(miss)
+
+    return deliver

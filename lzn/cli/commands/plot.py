@@ -1,0 +1,76 @@
+"""`lzn plot`."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lzn.cli.console import Progress, log
+from lzn.cli.options import one_recording, read_flags
+from lzn.ingest.recordings.recording import Recording
+from lzn.pipeline.channelise.channeliser import Channeliser
+from lzn.pipeline.receiver.gateway_stream import GatewayStream
+from lzn.pipeline.records import PREAMBLE_USED, Batch, Channel, Excerpt, InputError, Reception, Samples
+from lzn.pipeline.symbols.dechirp import cut_windows, make_tools
+from lzn.settings import values
+from lzn.settings.radio import RADIO, make_plan
+from lzn.sinks.rows import printable
+from lzn.sinks.views.plots import overview, synchronisation
+
+
+def _span(value: Any) -> tuple[float, float]:
+    first, _, stop = value.partition(":")
+    return values.number(0, 1e9)(first or 0), values.number(0, 1e9)(stop or 1e9)
+
+
+def _windows(recording: Recording, heard: Reception, sdr_ppm: float) -> tuple[Samples, Samples, int]:
+    rate_hz, count = recording.runs()[0].rate_hz, min(heard.preamble_symbols, PREAMBLE_USED)
+    first, stop = (max(round(heard.sync_sample + k * heard.symbol_s * rate_hz), 0) for k in (-count - 4, 4))
+    channeliser = Channeliser(
+        rate_hz, [Channel(heard.offset_hz, heard.bandwidth_hz, heard.frequency_hz, sdr_ppm=sdr_ppm)], first
+    )
+    (origin,), (ratio,), pieces = channeliser.positions, channeliser.ratios, []
+    for chunk in recording.chunks():
+        pieces += channeliser.push(chunk.samples[max(first - chunk.position, 0) : stop - chunk.position])
+        if chunk.stop >= stop:
+            break
+    excerpt, tools = Excerpt(np.concatenate(pieces + channeliser.flush()), origin), make_tools(heard.sf)
+    cfo_bins = heard.cfo_hz * heard.symbol_s * (-1 if heard.inverted else 1)
+    anchor = heard.sync_sample * ratio
+    ups = cut_windows(excerpt, anchor, -count - 2, count + 2, cfo_bins, heard.inverted, 1, tools)
+    return ups, cut_windows(excerpt, anchor, 0, 2, cfo_bins, heard.inverted, -1, tools), count
+
+
+def run(given: Namespace) -> None:
+    radio, own = read_flags(given, RADIO), read_flags(given, {"frame": values.whole(1, 10**9), "span": _span})
+    recording, out = one_recording(given, radio), Path(given.out or Path(given.file).with_suffix(".png").name)
+    first_run, total = recording.runs()[0], recording.n_samples or 0
+    first, stop = (min(round(at_s * first_run.rate_hz), total) for at_s in own.get("span", (0, 1e9)))
+    if first >= stop:
+        raise InputError(
+            f"there is nothing to draw: {given.file} lasts {total / first_run.rate_hz:.3f} s; check --span"
+        )
+    if out.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg") or not os.access(out.parent, os.W_OK):
+        raise InputError(f"cannot draw into {out}: name a .png, .svg, .pdf or .jpg in a writable folder")
+    station, batch, progress = GatewayStream(recording.name, make_plan(radio)), Batch(), Progress()
+    for chunk in recording.chunks():
+        batch += station.push(chunk)
+        progress.show(f"decoding: {chunk.stop / total:.0%}")
+    batch += station.finish()
+    progress.clear()
+    missed = [miss.reception for miss in batch.misses if miss.reception not in batch.receptions]
+    heard, name = sorted(batch.receptions + missed, key=lambda one: one.sample), printable(Path(given.file).name)
+    if own.get("frame", 0) > len(heard):
+        raise InputError(f"{given.file} has {len(heard)} frame(s): choose one of the numbers in its plain plot")
+    if "frame" in own:
+        one = heard[own["frame"] - 1]
+        title = f"{name}, frame {own['frame']}: SF{one.sf}, {one.snr_db:.1f} dB, offset {one.cfo_hz:.0f} Hz"
+        figure = synchronisation(*_windows(recording, one, radio.get("ppm", 0.0)), title)
+    else:
+        figure = overview(
+            recording.chunks(), first_run, (first, stop), heard, f"{name}: {len(batch.receptions)} frames"
+        )
+    figure.savefig(out, dpi=100)
+    log.info(f"wrote {out}")

@@ -1,0 +1,39 @@
+"""What to try when decoding finds nothing, or finds frames that it cannot read."""
+
+import shlex
+from collections import Counter
+
+from lzn.pipeline.records import Batch
+
+_ADVICE = {
+    "header": "had no readable header: try --implicit LEN:CR, or they are too weak or too crowded",
+    "payload": "had a header but a damaged payload: --keep-bad shows them, and --save-failed DIR keeps their samples",
+    "long interleaving": "announce long interleaving, which lzn does not decode",
+}
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.frames = 0
+        self._failures: Counter[str] = Counter()
+        self._other_words: Counter[int] = Counter()
+
+    def add(self, batch: Batch) -> None:
+        self.frames += len(batch.receptions)
+        self._failures.update(miss.reason for miss in batch.misses)
+        self._other_words.update(miss.reception.sync_word for miss in batch.misses if miss.reason == "sync word")
+
+    def hints(self, scan_arguments: list[str] | None) -> list[str]:
+        """`scan_arguments` are those that `lzn scan` would need, if it can read this source."""
+        found = [f"{self._failures[why]} frame(s) {advice}" for why, advice in _ADVICE.items() if self._failures[why]]
+        found += [
+            f"{count} frame(s) have another sync word: try --sync-word 0x{word:02x}"
+            for word, count in self._other_words.most_common(3)
+        ]
+        if not found and not self.frames:
+            found.append(
+                "no frames: check --rate and --format, then try --iq both, --sf 5-12, or another --bw or --channel"
+            )
+        if scan_arguments and not self.frames:  # a neighbouring channel's chirps also pass for unreadable frames
+            found.append(f"`lzn scan {shlex.join(scan_arguments)}` finds the channels and their settings")
+        return found

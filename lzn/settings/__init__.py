@@ -1,0 +1,1 @@
+"""Settings, as flags, config keys and Python keywords."""

@@ -1,0 +1,166 @@
+"""The config file of `lzn serve`."""
+
+import os
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lzn.actors.fleet import Fleet, Gateway
+from lzn.ingest.live.rtl_tcp import check_rtl_tcp
+from lzn.ingest.recordings.open import open_recordings
+from lzn.ingest.zeromq.curve import read_key
+from lzn.ingest.zeromq.listener import Listening
+from lzn.ingest.zeromq.wire_format import check_name
+from lzn.pipeline.records import InputError, Run
+from lzn.sinks.live.fan_out import Destinations
+
+from . import values
+from .radio import RADIO, Parsers, Settings, check, make_plan, make_source, overlay
+
+MAX_GATEWAYS = 1024
+
+
+@dataclass(frozen=True, slots=True)
+class Config:
+    fleet: Fleet
+    destinations: Destinations
+    metrics: str | None
+    status_s: float
+
+
+def _path(value: Any) -> str:
+    """Relative to the working folder, which an actor may not share."""
+    return value if "://" in values.text(value) or value == "-" else os.path.abspath(os.path.expanduser(value))
+
+
+def _key_file(secret: bool) -> Any:
+    return lambda value: read_key(_path(value), secret) and _path(value)
+
+
+def _table(name: str, parsers: Parsers) -> Any:
+    def parse(value: Any) -> Settings:
+        if not isinstance(value, dict):
+            raise InputError(f"{name} must be a table: start it with a line [{name}]")
+        return check(value, parsers, f"[{name}]")
+
+    return parse
+
+
+def _gateways(value: Any) -> list[Settings]:
+    if not isinstance(value, list) or not all(isinstance(table, dict) for table in value):
+        raise InputError("start each gateway with a line [[gateway]], in double brackets")
+    if len(value) > MAX_GATEWAYS:
+        raise InputError(f"{len(value)} gateways are over the limit of {MAX_GATEWAYS}: run several services")
+    return [
+        check(table, {**RADIO, **_LINK, **_GATEWAY}, f"[[gateway]] {index + 1}") for index, table in enumerate(value)
+    ]
+
+
+_LINK: Parsers = {
+    "socket": values.choice(sub="sub", pull="pull"),
+    "bind": values.flag,
+    "topic": values.text,
+    "server_key": _key_file(secret=False),
+    "secret_key": _key_file(secret=True),
+}
+_GATEWAY: Parsers = {
+    "name": lambda v: check_name(values.text(v)),
+    "source": values.text,
+    "eui": values.eui,
+    "node": values.text,
+}
+_TABLES: Parsers = {
+    "output": _table(
+        "output",
+        {
+            "path": _path,
+            "json": values.flag,
+            "pcap": _path,
+            "udp": values.text,
+            "mqtt": values.text,
+            "metrics": values.text,
+            "status_interval": values.number(0, 86400),
+        },
+    ),
+    "radio": _table("radio", RADIO),
+    "gateway": _gateways,
+    "listen": _table(
+        "listen",
+        {
+            "address": values.text,
+            "secret_key": _key_file(secret=True),
+            "allowed_keys": _path,
+            "max_gateways": values.whole(1, MAX_GATEWAYS),
+        },
+    ),
+    "merge": _table("merge", {"clock_uncertainty": values.number(0, 30), "combine": values.flag}),
+    "cluster": _table(
+        "cluster",
+        {
+            "workers": values.whole(1, 4096),
+            "shard": values.number(0.01, 10),
+            "queue_mib": values.whole(1, 1 << 16),
+        },
+    ),
+}
+
+
+def _gateway(table: Settings, shared: Settings, listening: bool) -> Gateway:
+    if "name" not in table or ("source" not in table and not listening):
+        raise InputError(
+            "each [[gateway]] needs a name and a source; one that dials in needs [listen] instead of a source"
+        )
+    name, radio = table["name"], overlay(shared, {key: value for key, value in table.items() if key in RADIO})
+    plan, source = make_plan(radio), None
+    try:
+        if "source" in table:
+            source = make_source(table["source"], radio, **{key: table[key] for key in _LINK if key in table})
+            if source.kind == "rtl_tcp":
+                check_rtl_tcp(source)
+            if source.kind == "file":
+                if source.address == "-":
+                    raise InputError("`serve` cannot read stdin: pipe it into `lzn gateway -`")
+                source = make_source(_path(source.address), radio)
+                for run in (run for recording in open_recordings(source) for run in recording.runs()):
+                    plan.place(run)
+            elif source.rate_hz:
+                plan.place(Run(source.rate_hz, source.center_hz))
+    except InputError as error:
+        raise InputError(f"gateway {name!r}: {error}") from None
+    return Gateway(name, plan, source, table.get("node"))
+
+
+def parse_config(document: dict[str, Any]) -> Config:
+    tables = check(document, _TABLES, "the config")
+    output, radio, listen = tables.get("output", {}), tables.get("radio", {}), tables.get("listen")
+    if "path" not in output:
+        raise InputError('the config names no output: add [output] with path = "frames"')
+    if listen is not None and "address" not in listen:
+        raise InputError('[listen] needs an address, such as "tcp://127.0.0.1:5600"')
+    gateways = [_gateway(table, radio, listen is not None) for table in tables.get("gateway", [])]
+    names = [gateway.name for gateway in gateways]
+    if not gateways and listen is None:
+        raise InputError("the config has no source of samples: add a [[gateway]], or [listen]")
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"two gateways are named {twice[0]!r}: give each its own name")
+    merge, cluster = tables.get("merge", {}), tables.get("cluster", {})
+    renamed = {"clock_uncertainty": "uncertainty_s", "shard": "shard_s"}
+    tuning = {renamed.get(key, key): value for key, value in (merge | cluster).items()}
+    fleet = Fleet(output["path"], tuple(gateways), make_plan(radio), Listening(**listen) if listen else None, **tuning)
+    euis = {table["name"]: table["eui"] for table in tables.get("gateway", []) if "eui" in table}
+    destinations = Destinations(
+        output.get("json", False), output.get("pcap"), output.get("udp"), output.get("mqtt"), euis
+    )
+    return Config(fleet, destinations, output.get("metrics"), output.get("status_interval", 10.0))
+
+
+def read_config(path: str) -> Config:
+    try:
+        content = Path(path).read_bytes()
+        document = tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"cannot read {path} ({error.strerror}): check the path") from None
+    except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+        raise InputError(f"{path} is not TOML in UTF-8 ({error}): correct it") from None
+    return parse_config(document)

@@ -1,0 +1,185 @@
+"""Fit a rebuilt waveform to what was received: a slowly varying gain, and a short filter."""
+
+import numpy as np
+
+from lzn.pipeline.records import Doubles, Floats, Samples
+from lzn.pipeline.simd.jit import disjoint, kernel, leaf
+from lzn.pipeline.simd.planar import F32
+
+_MEMORIES = np.array([1.0, 0.98, 0.94, 0.85, 0.65, 0.35])  # of the smoother, from one segment to the next
+_FILTER_REACH = 4  # samples: enough for a receiver's filter and a late echo
+_PIECE = 2048  # samples: these fit the cache, and their float32 sums are exact enough
+_RIDGE = 1e-5  # half the band is nearly empty, so the filter is not determined there
+_SIGNIFICANT = 3.0  # times what fitting noise alone would remove
+
+
+@leaf
+def _inner(first: Floats, second: Floats) -> complex:
+    """Σ first · conj(second), over interleaved parts."""
+    re = im = F32(0)
+    for n in range(min(first.size, second.size) // 2):
+        a, b, c, d = first[2 * n], first[2 * n + 1], second[2 * n], second[2 * n + 1]
+        re, im = re + a * c + b * d, im + b * c - a * d
+    return complex(re, im)
+
+
+@leaf
+def _energy(parts: Floats) -> float:
+    total = F32(0)
+    for n in range(parts.size):
+        total += parts[n] * parts[n]
+    return float(total)
+
+
+@leaf
+def _ramp(parts: Floats, start: complex, step: complex) -> None:
+    start_re, start_im, step_re, step_im = F32(start.real), F32(start.imag), F32(step.real), F32(step.imag)
+    for n in range(parts.size // 2):
+        re, im = start_re + step_re * F32(np.int32(n)), start_im + step_im * F32(np.int32(n))
+        a, b = parts[2 * n], parts[2 * n + 1]
+        parts[2 * n], parts[2 * n + 1] = a * re - b * im, a * im + b * re
+
+
+@leaf
+def _add_scaled(source: Floats, factor: complex, out: Floats) -> None:
+    re, im = F32(factor.real), F32(factor.imag)
+    for n in range(min(source.size, out.size) // 2):
+        a, b = source[2 * n], source[2 * n + 1]
+        out[2 * n] += a * re - b * im
+        out[2 * n + 1] += a * im + b * re
+
+
+@kernel
+def _smooth(gains: np.ndarray, weights: Doubles) -> np.ndarray:
+    """Smooth as heavily as best foretells each gain from the others."""
+    count = gains.size
+    sums, masses = np.empty(count, np.complex128), np.empty(count)
+    best, least = gains.copy(), 1e300
+    for memory in _MEMORIES:
+        total, mass, miss = 0j, 1e-30, 0.0
+        for j in range(count):
+            sums[j], masses[j] = total, mass
+            total, mass = memory * (total + weights[j] * gains[j]), memory * (mass + weights[j])
+        total, mass = 0j, 0.0
+        for j in range(count - 1, -1, -1):
+            sums[j] += total
+            masses[j] += mass
+            total, mass = memory * (total + weights[j] * gains[j]), memory * (mass + weights[j])
+            error = gains[j] - sums[j] * (1 / masses[j])
+            miss += weights[j] * (error.real**2 + error.imag**2)
+        if miss < least * (1 - 1 / count):
+            least = miss
+            for j in range(count):
+                best[j] = (sums[j] + weights[j] * gains[j]) * (1 / (masses[j] + weights[j]))
+    return best
+
+
+@kernel
+def _fit_gain(received: Floats, model: Floats, segment: int) -> tuple[float, float]:
+    """Scale `model` in place. Returns its energy and about that of what it leaves."""
+    size, count = 2 * segment, max(model.size // (2 * segment), 1)
+    gains, weights, energies = np.empty(count, np.complex128), np.empty(count), np.empty(count)
+    left = 0.0
+    for j in range(count):
+        ours, theirs = model[j * size : (j + 1) * size], received[j * size : (j + 1) * size]
+        energies[j], total = _energy(ours) + 1e-30, _energy(theirs)
+        gains[j] = _inner(theirs, ours) * (1 / energies[j])
+        weights[j] = max(total - abs(gains[j]) ** 2 * energies[j], 1e-5 * total)
+        left += weights[j]
+    for j in range(count):  # a segment under another frame counts for less
+        weights[j] = energies[j] / (weights[j] + 0.1 * left / count + 1e-30)
+    gains, energy = _smooth(gains, weights), 0.0
+    _ramp(model[:segment], gains[0], 0j)
+    for j in range(count):
+        stop = (j + 1) * size + segment if j + 1 < count else model.size
+        _ramp(
+            model[j * size + segment : stop],
+            gains[j],
+            (gains[min(j + 1, count - 1)] - gains[j]) * (1 / segment),
+        )
+        energy += abs(gains[j]) ** 2 * energies[j]
+    return energy, left
+
+
+@disjoint
+def _deal(
+    received: Floats, model: Floats, count: int, re: Floats, im: Floats, left_re: Floats, left_im: Floats
+) -> None:
+    for n in range(count):
+        re[n], im[n] = model[2 * n], model[2 * n + 1]
+        left_re[n], left_im[n] = received[2 * n] - model[2 * n], received[2 * n + 1] - model[2 * n + 1]
+
+
+@leaf
+def _planar_inner(first: Floats, at: int, second: Floats, start: int) -> complex:
+    a, b, c, d = first[0, at:], first[1, at:], second[0, start:], second[1, start:]
+    re = im = F32(0)
+    for n in range(_PIECE):
+        re, im = re + a[n] * c[n] + b[n] * d[n], im + b[n] * c[n] - a[n] * d[n]
+    return complex(re, im)
+
+
+@kernel
+def _correlations(received: Floats, model: Floats) -> np.ndarray:
+    """By lag: the model with itself, and what it leaves with the model."""
+    reach, out = _FILTER_REACH, np.zeros((2, 2 * _FILTER_REACH + 1), np.complex128)
+    ours, left = np.zeros((2, _PIECE + 16), F32), np.zeros((2, _PIECE + 16), F32)
+    for start in range(0, model.size // 2, _PIECE):
+        first = max(start - reach, 0)
+        skip, count = first - start + reach, min(start + _PIECE + 2 * reach, model.size // 2) - first
+        _deal(
+            received[2 * first :],
+            model[2 * first :],
+            count,
+            ours[0, skip:],
+            ours[1, skip:],
+            left[0, skip:],
+            left[1, skip:],
+        )
+        for part in range(2):
+            ours[part, skip + count :] = left[part, skip + count :] = 0
+        for lag in range(2 * reach + 1):
+            out[0, lag] += _planar_inner(ours, reach + lag, ours, reach)
+            out[1, lag] += _planar_inner(left, lag, ours, reach)
+    return out
+
+
+@kernel
+def _add_filtered(model: Floats, taps: np.ndarray) -> None:
+    source = model.copy()
+    for lag in range(taps.size):
+        ahead, behind = 2 * max(lag - _FILTER_REACH, 0), 2 * max(_FILTER_REACH - lag, 0)
+        _add_scaled(source[behind:], taps[lag], model[ahead:])
+
+
+@kernel
+def _solve(own: np.ndarray, ridge: float, cross: np.ndarray) -> np.ndarray:
+    """The filter's normal equations. They are positive definite, so elimination needs no pivots."""
+    size, taps = own.size, cross.copy()
+    gram = np.empty((size, size), np.complex128)
+    for row, column in np.ndindex(size, size):
+        gram[row, column] = (
+            own[row - column] + ridge * (row == column) if row >= column else own[column - row].conjugate()
+        )
+    for pivot, row in np.ndindex(size, size):
+        if row != pivot:
+            factor = gram[row, pivot] * (1 / gram[pivot, pivot].real)
+            taps[row] -= factor * taps[pivot]
+            for column in range(size):
+                gram[row, column] -= factor * gram[pivot, column]
+    for row in range(size):
+        taps[row] *= 1 / gram[row, row].real
+    return taps
+
+
+def fit(received: Samples, model: Samples, segment: int) -> tuple[float, float]:
+    """Shape `model` in place to match `received`. Returns the mean power of it and of the rest."""
+    theirs, ours = received.view(F32), model.view(F32)
+    energy, left = _fit_gain(theirs, ours, 4 * segment)
+    if energy > left / 4:  # a weaker frame's details lie under the noise
+        own, cross = _correlations(theirs, ours)
+        taps = _solve(own, _RIDGE * energy + 4 * left / len(model), cross)
+        if np.vdot(taps, cross).real > _SIGNIFICANT * len(taps) * left / len(model):
+            _add_filtered(ours, taps)
+            energy, left = _fit_gain(theirs, ours, segment)
+    return energy / len(model), left / len(model)

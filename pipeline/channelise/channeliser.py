@@ -1,0 +1,65 @@
+"""A wideband stream in, each channel at 2 samples a chip out.
+
+The rate is halved for as long as all channels fit, and the filter bank cuts them out of what is left.
+Where one more halving gives the only channel, it takes the bank's place.
+"""
+
+from collections.abc import Callable, Sequence
+
+from lzn.pipeline.records import OVERSAMPLING, Channel, Samples
+
+from .filter_bank import FilterBank
+from .halfband import GENTLE, SHARP, Halver
+
+# Nothing beyond this many bandwidths from a channel's middle gets into its stream.
+_REACH_BANDWIDTHS = 1.1
+
+
+class Channeliser:
+    """Feed it input in any pieces; the output does not depend on how they are cut.
+
+    `start_sample` is the position of the first input. Outputs count from the stream's sample 0,
+    and `positions` says where each channel's next output belongs.
+    """
+
+    def __init__(self, rate_hz: float, channels: Sequence[Channel], start_sample: int = 0) -> None:
+        clock = 1 + channels[0].sdr_ppm * 1e-6
+        rate_hz *= clock
+        #: For each channel, its samples for each of the input's. Sample 0 of both is the same instant.
+        self.ratios = [OVERSAMPLING * channel.bandwidth_hz / rate_hz for channel in channels]
+        tunings_hz = [0.0 if c.frequency_hz is None else c.frequency_hz - c.offset_hz for c in channels]
+        offsets_hz = [c.offset_hz - tuned_hz * (clock - 1) for c, tuned_hz in zip(channels, tunings_hz, strict=True)]
+        reach_hz = max(abs(hz) + _REACH_BANDWIDTHS * c.bandwidth_hz for c, hz in zip(channels, offsets_hz, strict=True))
+        halvings = max(int(GENTLE.flat * rate_hz / reach_hz).bit_length() - 1, 0)
+        bands, ratios = (GENTLE,) * halvings, [ratio * 2**halvings for ratio in self.ratios]
+        self._stages: list[Halver | FilterBank] = []
+        if ratios == [0.5] and offsets_hz == [0]:
+            self._stages.append(Halver(rate_hz, (*bands, SHARP), start_sample))
+            return
+        if bands:
+            self._stages.append(Halver(rate_hz, bands, start_sample))
+            (start_sample,) = self.positions
+        self._stages.append(FilterBank(rate_hz / 2**halvings, ratios, offsets_hz, start_sample))
+
+    @property
+    def positions(self) -> list[int]:
+        return self._stages[-1].positions
+
+    def offer(self, room: Callable[[int], Samples]) -> None:
+        """Let it put the first channel's samples in arrays from `room`, where it can."""
+        if isinstance(self._stages[-1], Halver):
+            self._stages[-1].room = room
+
+    def push(self, *pieces: Samples) -> list[Samples]:
+        """The next samples of each channel, from consecutive pieces of input. NaN and infinite input counts as zero."""
+        streams = list(pieces)
+        for stage in self._stages:
+            streams = stage.push(*streams)
+        return streams
+
+    def flush(self, *pieces: Samples) -> list[Samples]:
+        """What these last pieces yield and what is still inside, as if silence followed."""
+        streams = list(pieces)
+        for stage in self._stages:
+            streams = stage.flush(*streams)
+        return streams

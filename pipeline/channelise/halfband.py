@@ -1,0 +1,145 @@
+"""Halve a stream's rate, once or several times, with half-band filters. That costs far less than an FFT of it.
+
+A block is folded into *lanes*, so that a vector holds one sample of each. Every load is then aligned,
+serves several outputs, and needs no shuffle to skip a sample.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lzn.pipeline.records import Doubles, Floats, Samples
+from lzn.pipeline.simd.codegen import WIDTH, Pointer, Routine, Vector, Writer, compiled, run
+from lzn.pipeline.simd.jit import leaf
+from lzn.pipeline.simd.planar import F32, aligned, aligned_samples
+
+from .dc_offset import follow_spike, spike_state
+from .overlap_save import LARGEST_SAMPLE, Blocks, Stretch
+
+_LANES = WIDTH // 2
+_BLOCK_SAMPLES = 256 * _LANES  # of the output
+_LINE_FLOATS = 16
+_GROUP = 3  # outputs that are summed side by side; more would spill registers
+
+
+class HalfBand(NamedTuple):
+    flat: float  # how far it is flat and free of aliases, as a share of the halved rate
+    pairs: int  # of taps that are not zero
+
+
+#: Both put aliases 78 dB down.
+GENTLE, SHARP = HalfBand(0.275, 5), HalfBand(0.45, 23)
+
+
+def _taps(band: HalfBand) -> list[float]:
+    """At the odd distances; the middle one is a half. Lawson's reweighting evens out the ripple."""
+    basis = 2 * np.cos(np.pi * np.linspace(0, band.flat, 16 * band.pairs)[:, None] * np.arange(1, 2 * band.pairs, 2))
+    weights = np.ones(len(basis))
+    for _ in range(12):
+        taps = np.linalg.lstsq(basis * weights[:, None], weights / 2, rcond=None)[0]
+        weights = weights * np.sqrt(np.abs(basis @ taps - 0.5))
+    return taps.tolist()
+
+
+def _lengths(bands: tuple[HalfBand, ...]) -> list[int]:
+    """Of a lane, before each filter and after the last."""
+    lengths = [_BLOCK_SAMPLES // _LANES]
+    for band in reversed(bands):
+        lengths.insert(0, 2 * lengths[0] + 4 * band.pairs)
+    return lengths
+
+
+def _transposed(rows: list[Vector]) -> list[Vector]:
+    """A square of complex samples."""
+    lanes = np.arange(WIDTH)
+    for apart in (1 << bit for bit in reversed(range(_LANES.bit_length() - 1))):
+        lower = np.where(lanes & 2 * apart, lanes - 2 * apart + WIDTH, lanes)
+        rows = [rows[k & ~apart].pick(rows[k | apart], (lower + 2 * (k & apart)).tolist()) for k in range(_LANES)]
+    return rows
+
+
+def _filtered(middle: Pointer, taps: list[float]) -> list[Vector]:
+    """A group of outputs. Each has two sums, so that no product waits for the one before."""
+    sample = functools.cache(lambda index: (middle + index * WIDTH).load(WIDTH))
+    sums = [[sample(2 * k) * 0.5] for k in range(_GROUP)]
+    for pair, tap in enumerate(taps):
+        for k, own in enumerate(sums):
+            term = (sample(2 * (k + pair) + 1) + sample(2 * (k - pair) - 1)) * tap
+            own.append(own.pop(0) + term if len(own) == 2 else term)
+    return [sum(own[1:], own[0]) for own in sums]
+
+
+def _write_block(writer: Writer, bands: tuple[HalfBand, ...]) -> None:
+    lengths, folded = _lengths(bands), writer.work
+    firsts = np.minimum(np.arange(0, lengths[0], _LANES), lengths[0] - _LANES)  # the last may overlap the one before
+    with writer.loop(len(firsts)) as j:
+        (first,), apart = writer.look_up(firsts[:, None], j), 2 * lengths[-1] << len(bands)
+        rows = [(writer.source.step(first, 2) + lane * apart).load(WIDTH) for lane in range(_LANES)]
+        for k, vector in enumerate(_transposed(rows)):
+            (folded.step(first, WIDTH) + k * WIDTH).store(vector.within(LARGEST_SAMPLE))
+    # The next block is fetched from memory while this one is filtered, at an even pace.
+    groups, hop = [-(-length // _GROUP) for length in lengths[1:]], 2 * _BLOCK_SAMPLES << len(bands)
+    ahead, work = writer.source + (hop + 2 * lengths[0] - hop // _LANES), np.dot(groups, [band.pairs for band in bands])
+    for band, count in zip(bands, groups, strict=True):
+        lines = round(hop / _LINE_FLOATS * band.pairs / work)
+        with writer.loop(count) as j:  # in place: the outputs stay behind the inputs
+            for line in range(lines):
+                (ahead.step(j, lines * _LINE_FLOATS) + line * _LINE_FLOATS).prefetch()
+            middle = folded.step(j, 2 * _GROUP * WIDTH) + 2 * band.pairs * WIDTH
+            for k, vector in enumerate(_filtered(middle, _taps(band))):
+                (folded.step(j, _GROUP * WIDTH) + k * WIDTH).store(vector)
+        ahead += count * lines * _LINE_FLOATS
+    with writer.loop(lengths[-1] // _LANES) as j:
+        rows = [(folded.step(j, _LANES * WIDTH) + k * WIDTH).load(WIDTH) for k in range(_LANES)]
+        for lane, vector in enumerate(_transposed(rows)):
+            (writer.out.step(j, WIDTH) + 2 * lane * lengths[-1]).store(vector)
+
+
+@leaf
+def _remove_spike(parts: Floats, state: Doubles) -> None:
+    re = im = F32(0)
+    for n in range(_BLOCK_SAMPLES):
+        re, im = re + parts[2 * n], im + parts[2 * n + 1]
+    spike = follow_spike(complex(re, im) / _BLOCK_SAMPLES, state)
+    if spike:
+        re, im = F32(spike.real), F32(spike.imag)
+        for n in range(_BLOCK_SAMPLES):
+            parts[2 * n], parts[2 * n + 1] = parts[2 * n] - re, parts[2 * n + 1] - im
+
+
+@leaf
+def _halve(plan: Routine, hop: int, stretch: Stretch, spike: Doubles, out: Floats) -> None:
+    for index in range(stretch.stop_block - stretch.first_block):
+        parts = out[2 * _BLOCK_SAMPLES * index :]
+        run(plan, stretch.samples[index * hop :], parts, 0)
+        if spike.size:
+            _remove_spike(parts, spike)
+
+
+class Halver:
+    """One filter after another. A SHARP one ends in a channel stream, so the DC spike is then taken out too."""
+
+    def __init__(self, rate_hz: float, bands: tuple[HalfBand, ...], start_sample: int) -> None:
+        length, self._hop = _lengths(bands)[0], _BLOCK_SAMPLES << len(bands)
+        self._blocks = Blocks(self._hop, (length - self._hop // _LANES) // 2, start_sample)
+        self._plan = Routine(compiled(_write_block, bands), aligned(0), aligned(length + 2 * _GROUP, WIDTH))
+        self._spike = spike_state(self._hop / rate_hz) if bands[-1] == SHARP else np.zeros(0)
+        #: Gives the array for this many outputs.
+        self.room: Callable[[int], Samples] = aligned_samples
+
+    @property
+    def positions(self) -> list[int]:
+        return [self._blocks.next_block * _BLOCK_SAMPLES]
+
+    def push(self, *pieces: Samples) -> list[Samples]:
+        first = self._blocks.next_block
+        out = self.room(self._blocks.completed_by(pieces) * _BLOCK_SAMPLES).view(F32)
+        for stretch in self._blocks.cut(pieces):
+            rest = out[(stretch.first_block - first) * 2 * _BLOCK_SAMPLES :]
+            _halve(self._plan, self._hop, stretch, self._spike, rest)
+        return [out.view(np.complex64)]
+
+    def flush(self, *pieces: Samples) -> list[Samples]:
+        return self.push(*pieces, self._blocks.silence())

@@ -1,0 +1,49 @@
+"""Cut a stream into overlapping blocks on a fixed grid, copying only those that straddle two pieces."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lzn.pipeline.records import Samples
+from lzn.pipeline.simd.planar import read_only
+
+#: Larger samples would overflow a float32 power spectrum. They count as bad, like NaN.
+LARGEST_SAMPLE = 1e12
+
+
+class Stretch(NamedTuple):
+    """Blocks that start a hop apart in `samples`."""
+
+    samples: Samples
+    first_block: int
+    stop_block: int
+
+
+class Blocks:
+    """Block b runs from `margin` samples before position b · `hop` to as many after the next block's."""
+
+    def __init__(self, hop: int, margin: int, start_sample: int) -> None:
+        self._hop, self._margin = hop, margin
+        self.next_block = start_sample // hop
+        self._held = np.zeros(margin + start_sample % hop, np.complex64)
+
+    def completed_by(self, pieces: Sequence[Samples]) -> int:
+        return max(len(self._held) + sum(map(len, pieces)) - 2 * self._margin, 0) // self._hop
+
+    def cut(self, pieces: Sequence[Samples]) -> Iterator[Stretch]:
+        for piece in pieces:
+            held, samples, first = len(self._held), np.ascontiguousarray(piece, np.complex64), self.next_block
+            count = self.completed_by([samples])
+            joined = min(-(-held // self._hop), count)  # blocks that begin in what was held
+            if joined:
+                head = np.concatenate([self._held, samples[: self._hop + 2 * self._margin]])
+                yield Stretch(read_only(head), first, first + joined)
+            if count > joined:
+                yield Stretch(read_only(samples[joined * self._hop - held :]), first + joined, first + count)
+            self.next_block, used = first + count, count * self._hop
+            self._held = np.concatenate([self._held[used:], samples[max(used - held, 0) :]])
+
+    def silence(self) -> Samples:
+        """Enough to bring out all that is held."""
+        return np.zeros(self._hop + 3 * self._margin, np.complex64)

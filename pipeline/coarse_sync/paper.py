@@ -1,0 +1,123 @@
+"""LZn's coarse synchronisation as published: spectral intersection, gate, peak picking, templates."""
+
+import functools
+
+import numpy as np
+
+from lzn.pipeline.records import OVERSAMPLING, PREAMBLE_USED, Doubles, Floats, Hypothesis, Ints
+from lzn.pipeline.simd.codegen import Routine
+from lzn.pipeline.simd.jit import kernel
+from lzn.pipeline.simd.planar import F32, aligned, peak_power
+
+from .clipped_sum import ONGOING_WINDOWS
+from .spectra import cell_powers, grid_plan, read_until
+
+_GATE = 5.0  # ρ: the highest magnitude over the median
+_OUTLIER_SCORE = 3.5
+_TEMPLATE_BINS = np.arange(-7, 8)
+_MIN_CORRELATION = 0.7
+#: Points of the fractional grid, as rows of (half bins, half chips).
+GRID = ((0, 0), (0, 1), (1, 0), (1, 1))
+
+
+@functools.cache
+def _templates(m: int) -> Doubles:
+    offsets = _TEMPLATE_BINS - np.arange(-2, 3)[:, None] / 8
+    dirichlet = np.abs(np.sinc(offsets) / np.sinc(offsets / m))
+    return dirichlet / np.linalg.norm(dirichlet, axis=1, keepdims=True)
+
+
+def looks_like_a_tone(magnitudes: np.ndarray, bin_: int) -> bool:
+    segment = magnitudes[(bin_ + _TEMPLATE_BINS) % len(magnitudes)]
+    return bool((_templates(len(magnitudes)) @ segment).max() > _MIN_CORRELATION * np.linalg.norm(segment))
+
+
+def modified_z_scores(values: np.ndarray) -> np.ndarray:
+    deviations = values - np.median(values)
+    return 0.6745 * deviations / (np.median(np.abs(deviations)) + 1e-30)
+
+
+def _prominent_peaks(magnitudes: Floats) -> Ints:
+    rising = magnitudes > np.roll(magnitudes, 1)
+    peaks, valleys = (
+        np.flatnonzero(rising & ~np.roll(rising, -1)),
+        np.flatnonzero(~rising & np.roll(rising, -1)),
+    )
+    if not len(peaks):
+        return peaks
+    after = np.searchsorted(valleys, peaks)
+    prominences = magnitudes[peaks] - np.maximum(
+        magnitudes[valleys[after - 1]], magnitudes[valleys[after % len(valleys)]]
+    )
+    return peaks[modified_z_scores(prominences) > _OUTLIER_SCORE]
+
+
+@kernel
+def _intersect(
+    windows: Floats, first_window: int, start: int, plan: Routine, ring: Floats, least: Floats, gated: np.ndarray
+) -> int:
+    """Go on from `start` to the first window that passes the gate; leave its intersection in `least`, by point."""
+    m, lowest = least.size // 4, np.empty_like(least)
+    for index in range(start, windows.size // (4 * m)):
+        cell_powers(plan, windows[index * 4 * m :], ring[(first_window + index) % len(ring)])
+        for row in range(len(ring)):
+            cells = ring[row]
+            for k in range(least.size):
+                lowest[k] = min(lowest[k], cells[k]) if row else cells[k]
+        passed = False
+        for point in range(4):
+            cells, mixed = least[point * m : (point + 1) * m], lowest[point % 2 * 2 * m + point // 2 :]
+            for k in range(m):
+                cells[k] = mixed[2 * k]
+            limit, under = peak_power(cells) / F32(_GATE * _GATE), 0
+            for k in range(m):  # the median is under the limit when half the bins are
+                under += cells[k] < limit
+            gated[point] = 2 * under > m
+            passed |= gated[point]
+        if passed:
+            return index
+    return -1
+
+
+class Intersection:
+    """The `paper` receiver's detector. A smaller `grid` is the paper's ablation."""
+
+    def __init__(
+        self, sf: int, inverted: bool, preamble_symbols: int, grid: tuple[tuple[int, int], ...] = GRID
+    ) -> None:
+        self._sf, self._inverted, self._plan = sf, inverted, grid_plan(sf, inverted)
+        self._ring, self._least = aligned(min(preamble_symbols, PREAMBLE_USED) - 1, 4 << sf), aligned(4 << sf)
+        self._in_grid = np.array([point in grid for point in GRID])
+
+    def feed(self, windows: Floats, first_window: int) -> list[Hypothesis]:
+        found: list[Hypothesis] = []
+        gated, index = np.zeros(4, bool), -1
+        while (index := _intersect(windows, first_window, index + 1, self._plan, self._ring, self._least, gated)) >= 0:
+            found += self._hypotheses(first_window + index, gated & self._in_grid)
+        return found
+
+    def _hypotheses(self, window: int, gated: np.ndarray) -> list[Hypothesis]:
+        sf, m = self._sf, 1 << self._sf
+        spectra = np.sqrt(self._least.reshape(4, m)) * self._in_grid[:, None]
+        peaks = {int(bin_) for magnitudes in spectra[gated] for bin_ in _prominent_peaks(magnitudes)}
+        heights, found = spectra.max(axis=0), []
+        for bin_ in sorted(peaks):
+            rivals = peaks & {(bin_ - 1) % m, (bin_ + 1) % m}
+            point = int(spectra[:, bin_].argmax())
+            if all(heights[bin_] >= heights[rival] for rival in rivals) and looks_like_a_tone(spectra[point], bin_):
+                half_bins, half_chips = GRID[point]
+                boundary = OVERSAMPLING * ((window + 2) * m - bin_) + half_chips
+                level = float(heights[bin_] / (np.median(spectra[point]) + 1e-30)) ** 2
+                for ongoing in (False, True) if window % ONGOING_WINDOWS == 0 else (False,):
+                    found.append(
+                        Hypothesis(
+                            sf,
+                            self._inverted,
+                            boundary,
+                            half_bins / 2,
+                            level,
+                            read_until(window, sf),
+                            ongoing,
+                        )
+                    )
+        return found

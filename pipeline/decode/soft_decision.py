@@ -1,0 +1,280 @@
+"""Decode one interleaver block from its symbols' likelihoods.
+
+Each symbol carries one bit of every codeword. Beliefs pass between symbols and codewords for a
+few rounds; each round's decision is then scored exactly, and the best is improved by local search.
+CR 4/5 has an exact method of its own.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lzn.pipeline.lora.bit_chain import CODEBOOKS, Block, word_values
+from lzn.pipeline.records import Doubles, Floats, Ints
+from lzn.pipeline.simd.jit import kernel, leaf
+
+from .soft_decision_cr45 import decode_parity
+
+_ROUNDS = 6
+_SETTLED = 1e-6  # doubt under which more rounds change nothing
+_LEAST_BELIEF = 1e-9
+_CLEAN = 1e-5  # the likelihood of all other bins of a block, under which there is nothing to decide
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    """A decoded block."""
+
+    nibbles: Ints
+    bins: Ints
+    score: float  # log likelihood, against each symbol's likeliest bin
+    doubt: float  # about the probability that a nibble in use is wrong
+    trust: Doubles  # the probability of each symbol's bin
+
+
+@functools.cache
+def _word_bins(sf: int, rows: int) -> Ints:
+    return (word_values(sf, rows) + 1) % (1 << sf)
+
+
+@leaf
+def _word(nibbles: Ints, codebook: Ints, symbol: int) -> int:
+    word = 0
+    for bit in range(nibbles.size):
+        word |= codebook[nibbles[(symbol + bit) % nibbles.size], symbol] << bit
+    return word
+
+
+@leaf
+def _likelihood(table: Doubles, nibbles: Ints, codebook: Ints) -> float:
+    product = 1.0
+    for symbol in range(table.shape[0]):
+        product *= table[symbol, _word(nibbles, codebook, symbol)]
+    return product
+
+
+@leaf
+def _scale(source: Doubles, factor: float, out: Doubles) -> None:
+    for k in range(out.size):
+        out[k] = source[k] * factor
+
+
+@leaf
+def _fold(low: Doubles, high: Doubles) -> tuple[float, float]:
+    zeros = ones = 0.0
+    for k in range(high.size):
+        zeros, ones = zeros + low[k], ones + high[k]
+        low[k] += high[k]
+    return zeros, ones
+
+
+@leaf
+def _symbol_to_bits(likelihoods: Doubles, odds: Doubles, weights: Doubles) -> None:
+    """Turn each bit's prior odds of being 1 into the odds that this symbol adds."""
+    weights[0] = 1.0
+    for bit in range(odds.size):
+        _scale(weights[: 1 << bit], odds[bit], weights[1 << bit : 2 << bit])
+    for k in range(likelihoods.size):
+        weights[k] *= likelihoods[k]
+    for bit in range(odds.size - 1, -1, -1):
+        zeros, ones = _fold(weights[: 1 << bit], weights[1 << bit : 2 << bit])
+        odds[bit] = min(max(ones / (zeros * odds[bit]), _LEAST_BELIEF), 1 / _LEAST_BELIEF)
+
+
+@leaf
+def _codeword_weights(odds: Doubles, codebook: Ints, skip: int, weights: Doubles) -> None:
+    for nibble in range(16):
+        weight = 1.0
+        for symbol in range(odds.size):
+            weight *= odds[symbol] if codebook[nibble, symbol] and symbol != skip else 1.0
+        weights[nibble] = weight
+
+
+@kernel
+def _propagate(table: Doubles, codebook: Ints, used: int, best: Ints) -> float:
+    """Leave the best decision of any round in `best`. Returns the last round's doubt."""
+    count, rows = table.shape[0], best.size
+    messages, odds = np.ones((rows, count)), np.empty(rows)
+    weights, sixteen, nibbles = np.empty(table.shape[1]), np.empty(16), np.zeros(rows, np.int64)
+    top, doubt = -1.0, 1.0
+    for _ in range(_ROUNDS):
+        for symbol in range(count):
+            for bit in range(rows):
+                _codeword_weights(messages[(symbol + bit) % rows], codebook, symbol, sixteen)
+                zeros = ones = 0.0
+                for nibble in range(16):
+                    ones += sixteen[nibble] * codebook[nibble, symbol]
+                    zeros += sixteen[nibble] * (1 - codebook[nibble, symbol])
+                odds[bit] = min(max(ones / zeros, _LEAST_BELIEF), 1 / _LEAST_BELIEF)
+            _symbol_to_bits(table[symbol], odds, weights)
+            for bit in range(rows):
+                messages[(symbol + bit) % rows, symbol] = odds[bit]
+        unsettled = doubt = 0.0
+        for row in range(rows):
+            _codeword_weights(messages[row], codebook, -1, sixteen)
+            total = 0.0
+            for nibble in range(16):
+                total += sixteen[nibble]
+                nibbles[row] = nibble if sixteen[nibble] > sixteen[nibbles[row]] else nibbles[row]
+            wrong = 1 - sixteen[nibbles[row]] / total
+            unsettled, doubt = unsettled + wrong, doubt + wrong * (row < used)
+        likelihood = _likelihood(table, nibbles, codebook)
+        if likelihood > top:
+            top = likelihood
+            for row in range(rows):
+                best[row] = nibbles[row]
+        if unsettled < _SETTLED:
+            break
+    return doubt
+
+
+@kernel
+def _climb(table: Doubles, codebook: Ints, used: int, nibbles: Ints) -> float:
+    """Change one codeword at a time while that helps. Returns the neighbours' share of the likelihood."""
+    count, rows = table.shape[0], nibbles.size
+    words = np.empty(count, np.int64)
+    while True:
+        for symbol in range(count):
+            words[symbol] = _word(nibbles, codebook, symbol)
+        own = top = _likelihood(table, nibbles, codebook)
+        rivals, top_row, top_change = 0.0, 0, 0
+        for row in range(rows):
+            for change in range(1, 16):
+                likelihood = 1.0
+                for symbol in range(count):  # the code is linear
+                    likelihood *= table[symbol, words[symbol] ^ codebook[change, symbol] << (row - symbol) % rows]
+                rivals += likelihood * (row < used)
+                if likelihood > 1.001 * top:
+                    top, top_row, top_change = likelihood, row, change
+        if top_change == 0:
+            return rivals / (own + rivals)
+        nibbles[top_row] ^= top_change
+
+
+@kernel
+def _gather(rows: Floats, bins: Ints, width: int, coded: int) -> Doubles:
+    """Likelihoods by interleaved word. Bits of rows from `coded` on may be anything, so they count for nothing."""
+    table = np.empty((len(rows), bins.size))
+    for symbol in range(len(rows)):
+        for word in range(bins.size):
+            table[symbol, word] = rows[symbol, bins[word]]
+        for row in range(coded, width):
+            mask = 1 << (row - symbol) % width
+            for word in range(bins.size):
+                if word & mask:
+                    table[symbol, word] = table[symbol, word ^ mask] = max(
+                        table[symbol, word], table[symbol, word ^ mask]
+                    )
+    return table
+
+
+@kernel
+def _finish(
+    rows: Floats, bins: Ints, table: Doubles, codebook: Ints, nibbles: Ints, coded: int
+) -> tuple[Ints, Doubles, float]:
+    """Each symbol's word, with free bits as observed; its share of the symbol's likelihood; the score."""
+    words, shares, score = np.empty(len(rows), np.int64), np.empty(len(rows)), 0.0
+    for symbol in range(len(rows)):
+        word, free = _word(nibbles, codebook, symbol), 0
+        for row in range(coded, nibbles.size):
+            free |= 1 << (row - symbol) % nibbles.size
+        score += math.log(table[symbol, word])
+        words[symbol], change = word, free
+        while change:
+            if rows[symbol, bins[word ^ change]] > rows[symbol, bins[words[symbol]]]:
+                words[symbol] = word ^ change
+            change = (change - 1) & free
+        total = np.float32(0)
+        for k in range(rows.shape[1]):
+            total += rows[symbol, k]
+        shares[symbol] = rows[symbol, bins[words[symbol]]] / total
+    return words, shares, score
+
+
+@leaf
+def _best_and_rest(row: Floats) -> tuple[int, float]:
+    """The rest is at least 1 unless one bin alone is the best."""
+    best, tops, rest = np.int32(0), np.int32(0), np.float32(0)
+    for k in range(row.size):
+        top = row[k] > 0.5
+        best, tops = np.int32(best + np.int32(k) * top), np.int32(tops + top)
+        rest += np.float32(0) if top else row[k]
+    return int(best), float(rest) + abs(tops - 1)
+
+
+@kernel
+def _read_clean(rows: Floats, codebook: Ints, width: int) -> tuple[Ints, Ints, Doubles, float]:
+    """Nibbles, bins, trust and doubt, if the best bins are a codeword that has no rival. Otherwise the doubt is 1."""
+    count, m = rows.shape
+    nibbles, bins, trust = np.zeros(width, np.int64), np.empty(count, np.int64), np.ones(count)
+    spacing, rivals = m >> width, 0.0
+    for symbol in range(count):
+        bins[symbol], rest = _best_and_rest(rows[symbol])
+        value, off = divmod((bins[symbol] - 1) % m, spacing)
+        word, rivals = value ^ value >> 1, rivals + rest
+        if off or rivals > _CLEAN or (symbol >= 4 and word != _word(nibbles, codebook, symbol)):
+            return nibbles, bins, trust, 1.0
+        for bit in range(width if symbol < 4 else 0):
+            nibbles[(symbol + bit) % width] |= (word >> bit & 1) << symbol
+    return nibbles, bins, trust, rivals * rivals  # any other codeword differs in two symbols
+
+
+class SoftBlock:
+    """A block's likelihoods. Of its codewords, `used` carry the frame and the rest are padding.
+
+    With `free_padding`, the padding need not be valid codewords.
+    """
+
+    def __init__(self, rows: Floats, sf: int, block: Block, used: int, free_padding: bool = False) -> None:
+        self._rows, self._width, self._used = rows[block.symbols], block.rows, min(used, block.rows)
+        self._coded = self._used if free_padding else block.rows
+        self._bins = _word_bins(sf, block.rows)
+        self._codebook, self._exact = CODEBOOKS[block.cr], block.cr == 1 and self._coded == block.rows
+
+    @functools.cached_property
+    def _table(self) -> Doubles:
+        return _gather(self._rows, self._bins, self._width, self._coded)
+
+    def decide(self) -> Decision:
+        nibbles, bins, trust, doubt = _read_clean(self._rows, self._codebook, self._width)
+        return Decision(nibbles, bins, 0.0, doubt, trust) if doubt < 1 else self._describe(*self._search())
+
+    def _search(self) -> tuple[Ints, float]:
+        nibbles = np.zeros(self._width, np.int64)
+        if self._exact:
+            return nibbles, decode_parity(self._table, nibbles)
+        doubt = _propagate(self._table, self._codebook, self._used, nibbles)
+        return nibbles, max(doubt, _climb(self._table, self._codebook, self._used, nibbles))
+
+    def rivals(self, decision: Decision) -> list[Decision]:
+        """This and the decisions that follow from distrusting each of its symbols in turn, best first."""
+        found = {decision.nibbles[: self._used].tobytes(): decision.nibbles}
+        for symbol, row in enumerate(self._table):
+            word = _word(decision.nibbles, self._codebook, symbol)
+            kept, row[word] = row[word], row[word] * 1e-8
+            nibbles, _ = self._search()
+            row[word] = kept
+            found.setdefault(nibbles[: self._used].tobytes(), nibbles)
+        decisions = sorted((self._describe(nibbles, 1.0) for nibbles in found.values()), key=lambda one: -one.score)
+        weights = np.exp([one.score - decisions[0].score for one in decisions])
+        doubts = np.maximum(1 - weights / weights.sum(), decision.doubt)
+        return [self._describe(one.nibbles, doubt) for one, doubt in zip(decisions, doubts.tolist(), strict=True)]
+
+    def _describe(self, nibbles: Ints, doubt: float) -> Decision:
+        words, shares, score = _finish(self._rows, self._bins, self._table, self._codebook, nibbles, self._coded)
+        sure = max(1 - doubt, 0.0) if score > -4 * len(words) else 0.0
+        return Decision(nibbles, self._bins[words], score, doubt, sure + (1 - sure) * shares)
+
+    def likelihoods(self, candidates: Ints) -> Doubles:
+        """Of each row of nibbles."""
+        return _likelihoods(self._table, candidates, self._codebook)
+
+
+@kernel
+def _likelihoods(table: Doubles, candidates: Ints, codebook: Ints) -> Doubles:
+    out = np.empty(len(candidates))
+    for i in range(len(candidates)):
+        out[i] = _likelihood(table, candidates[i], codebook)
+    return out

@@ -1,0 +1,161 @@
+"""LoRa's bit chain: whitening, CRC, header, Hamming code, interleaver and Gray code.
+
+A symbol's *value* is what the chain produces. On the textbook grid it peaks in bin value + 1.
+"""
+
+import binascii
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from lzn.pipeline.records import Header, Ints
+
+HEADER_NIBBLES = 5
+_HEADER_CHECK_MASKS = (0xF00, 0x8E1, 0x49A, 0x257, 0x12F)
+_HAMMING_MASKS = (0b0111, 0b1110, 0b1011, 0b1101)
+_LDRO_SYMBOL_S = 0.016
+
+
+def _parity(bits: int) -> int:
+    return bits.bit_count() & 1
+
+
+def _whitening() -> bytes:
+    state, sequence = 0xFF, []
+    for _ in range(255):
+        sequence.append(state)
+        state = (state << 1 & 0xFF) | _parity(state & 0xB8)
+    return bytes(sequence)
+
+
+def _codeword(nibble: int, cr: int) -> list[int]:
+    masks = (0b1111,) if cr == 1 else _HAMMING_MASKS[:cr]
+    return [nibble >> bit & 1 for bit in range(4)] + [_parity(nibble & mask) for mask in masks]
+
+
+_WHITENING = np.frombuffer(_whitening(), np.uint8)
+#: CODEBOOKS[cr][nibble, i] is the bit that the block's i-th symbol carries.
+CODEBOOKS = {cr: np.array([_codeword(nibble, cr) for nibble in range(16)]) for cr in (1, 2, 3, 4)}
+
+
+def payload_crc(payload: bytes) -> int:
+    """The payload, read as a polynomial, modulo 0x11021."""
+    return binascii.crc_hqx(payload[:-2], 0) ^ int.from_bytes(payload[-2:], "big")
+
+
+def header_nibbles(header: Header) -> list[int]:
+    bits = header.length << 4 | header.cr << 1 | header.has_crc
+    check = sum(_parity(bits & mask) << (4 - i) for i, mask in enumerate(_HEADER_CHECK_MASKS))
+    return [bits >> 8, bits >> 4 & 15, bits & 15, check >> 4, check & 15]
+
+
+def parse_header(nibbles: Ints) -> Header | None:
+    """None if the checksum fails. A `cr` above 4 announces long interleaving."""
+    seen = nibbles[:HEADER_NIBBLES].tolist()
+    header = Header(seen[0] << 4 | seen[1], seen[2] >> 1, bool(seen[2] & 1))
+    return header if header.cr and header_nibbles(header) == seen else None
+
+
+def usual_ldro(sf: int, bandwidth_hz: float) -> bool:
+    return (1 << sf) / bandwidth_hz > _LDRO_SYMBOL_S
+
+
+@functools.cache
+def word_values(sf: int, rows: int) -> Ints:
+    """The symbol value for each interleaved word of `rows` bits."""
+    words = np.arange(1 << rows)
+    values = np.empty_like(words)
+    values[words ^ words >> 1] = words
+    return values << (sf - rows)
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """One interleaver block: `rows` codewords spread over 4 + cr symbols."""
+
+    first_symbol: int
+    first_nibble: int
+    rows: int
+    cr: int
+
+    @property
+    def symbols(self) -> slice:
+        return slice(self.first_symbol, self.first_symbol + 4 + self.cr)
+
+    @property
+    def nibbles(self) -> slice:
+        return slice(self.first_nibble, self.first_nibble + self.rows)
+
+
+def first_block(sf: int, sx126x_short: bool) -> Block:
+    """At SF5 and SF6 the SX126x sends two upchirps first, and then a block at the full rate."""
+    return Block(2, 0, sf, 4) if sx126x_short else Block(0, 0, sf - 2, 4)
+
+
+@dataclass(frozen=True, slots=True)
+class Layout:
+    """Everything that decides where a frame's bits go."""
+
+    sf: int
+    header: Header
+    implicit: bool = False
+    ldro: bool = False
+    sx126x_short: bool = False  # SF5 and SF6 as the SX126x frames them
+
+    @property
+    def payload_nibble(self) -> int:
+        return 0 if self.implicit else HEADER_NIBBLES
+
+    @property
+    def n_nibbles(self) -> int:
+        return self.payload_nibble + 2 * self.header.length + 4 * self.header.has_crc
+
+    @property
+    def n_symbols(self) -> int:
+        return blocks(self)[-1].symbols.stop
+
+
+@functools.lru_cache(maxsize=256)
+def blocks(layout: Layout) -> tuple[Block, ...]:
+    found = [first_block(layout.sf, layout.sx126x_short)]
+    while (last := found[-1]).nibbles.stop < layout.n_nibbles:
+        found.append(Block(last.symbols.stop, last.nibbles.stop, layout.sf - 2 * layout.ldro, layout.header.cr))
+    return tuple(found)
+
+
+def interleave(nibbles: Ints, sf: int, cr: int) -> Ints:
+    """One block's symbol values. Bit b of symbol i belongs to codeword (i + b) mod rows."""
+    rows = len(nibbles)
+    symbol, bit = np.arange(4 + cr)[:, None], np.arange(rows)
+    return word_values(sf, rows)[(CODEBOOKS[cr][nibbles[(symbol + bit) % rows], symbol] << bit).sum(axis=1)]
+
+
+def encode(payload: bytes, layout: Layout) -> Ints:
+    """The values of the symbols after the downchirps, padded with zero nibbles."""
+    octets = (np.frombuffer(payload, np.uint8) ^ _WHITENING[: len(payload)]).tolist()
+    if layout.header.has_crc:
+        octets += payload_crc(payload).to_bytes(2, "little")
+    used = [] if layout.implicit else header_nibbles(layout.header)
+    used += [nibble for octet in octets for nibble in (octet & 15, octet >> 4)]
+    nibbles = np.array(used + [0] * layout.sf)
+    values = np.zeros(layout.n_symbols, np.int64)
+    for block in blocks(layout):
+        values[block.symbols] = interleave(nibbles[block.nibbles], layout.sf, block.cr)
+    return values
+
+
+def unpack(nibbles: Ints, layout: Layout) -> tuple[bytes, str]:
+    """The payload and its CRC state: ok, bad or none."""
+    body, length = nibbles[layout.payload_nibble : layout.n_nibbles], layout.header.length
+    octets = (body[::2] | body[1::2] << 4).astype(np.uint8)
+    payload = (octets[:length] ^ _WHITENING[:length]).tobytes()
+    if not layout.header.has_crc:
+        return payload, "none"
+    return payload, "ok" if payload_crc(payload).to_bytes(2, "little") == octets[length:].tobytes() else "bad"
+
+
+def sync_bins(word: int, sf: int, signed: bool = True) -> tuple[int, int]:
+    """Radios send a nibble from 8 up as a negative number; most software does not."""
+    high, low = (8 * (n - 16 if signed and n >= 8 else n) % (1 << sf) for n in (word >> 4, word & 15))
+    return high, low

@@ -1,0 +1,154 @@
+"""Find where chirps are in a recording of which only the sample rate is known.
+
+Every bandwidth is searched in overlapping steps across the band, for preambles of any spreading
+factor and either polarity. Frames are then decoded where preambles were found.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lzn.pipeline.records import Batch, Channel, ChannelPlan, Chunk, Reception, Run
+
+from .gateway_stream import GatewayStream
+
+USUAL_BANDWIDTHS_HZ = (125e3, 250e3, 500e3, 62.5e3)
+RARE_BANDWIDTHS_HZ = (
+    500e3 / 12,
+    31_250.0,
+    500e3 / 24,
+    15_625.0,
+    500e3 / 48,
+    7812.5,
+    203_125.0,
+    406_250.0,
+    812_500.0,
+    1_625_000.0,
+)
+_SFS = tuple(range(5, 13))
+_STEP_BANDWIDTHS = 0.45  # a frame is found up to a quarter of a bandwidth from a channel
+_CHANNELS_AT_ONCE = 48  # each holds some megabytes
+_GRIDS_HZ = (100e3, 25e3, 12.5e3)  # channels are usually on one of these
+_MAX_CFO_HZ = 16e3
+STRETCH_S = 1.0  # enough for a preamble at SF12
+_CELL_S, _BANDS, _CELLS_BEFORE = 0.02, 32, 4
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    """One kind of frame on one channel."""
+
+    offset_hz: float
+    frequency_hz: float | None
+    bandwidth_hz: float
+    sf: int
+    sync_word: int
+    inverted: bool
+    frames: int  # decoded
+    unread: int  # synchronised, but not decoded
+    snr_db: float
+
+
+def _receive(chunks: Callable[[], Iterable[Chunk]], channels: list[Channel]) -> Batch:
+    found = Batch()
+    for first in range(0, len(channels), _CHANNELS_AT_ONCE):
+        station = GatewayStream("", ChannelPlan(tuple(channels[first : first + _CHANNELS_AT_ONCE])))
+        for chunk in chunks():
+            found += station.push(chunk)
+        found += station.finish()
+    return found
+
+
+def _snap(offset_hz: float, bandwidth_hz: float, run: Run) -> float:
+    """The roundest frequency that the carrier offset allows, inside the stream."""
+    center_hz, limit_hz = run.center_hz or 0.0, (run.rate_hz - bandwidth_hz) / 2
+    rounded = (round((center_hz + offset_hz) / grid_hz) * grid_hz - center_hz for grid_hz in _GRIDS_HZ)
+    near = (r for r in (0.0, *rounded) if abs(r - offset_hz) < min(_MAX_CFO_HZ, bandwidth_hz / 7))
+    return min(max(next(near, round(offset_hz, -2)), -limit_hz), limit_hz)
+
+
+def _channels(detections: list[Reception], run: Run) -> list[Channel]:
+    channels: list[Channel] = []
+    for seen in sorted(detections, key=lambda seen: -seen.power_dbfs):
+        at_hz = seen.offset_hz + seen.cfo_hz
+        near = (
+            k
+            for k, c in enumerate(channels)
+            if c.bandwidth_hz == seen.bandwidth_hz and abs(c.offset_hz - at_hz) < c.bandwidth_hz / 5
+        )
+        if (index := next(near, None)) is None:
+            index = len(channels)
+            channels.append(
+                Channel(_snap(at_hz, seen.bandwidth_hz, run), seen.bandwidth_hz, sfs=(), polarities=(False, True))
+            )
+        channels[index] = replace(channels[index], sfs=tuple(sorted({*channels[index].sfs, seen.sf})))
+    return channels
+
+
+def _overlap(first: Reception, second: Reception, rate_hz: float) -> bool:
+    """In time, as far as is known. A frame's skirts and harmonics can be anywhere in the band."""
+    spans = [
+        (one.sample, one.sample + rate_hz * (one.airtime_s or one.lead_s + 10 * one.symbol_s))
+        for one in (first, second)
+    ]
+    return spans[0][0] < spans[1][1] and spans[1][0] < spans[0][1]
+
+
+def onsets(chunks: Iterable[Chunk], run: Run, count: int) -> list[tuple[int, int]]:
+    """The stretches of a long recording most worth searching: its start, and where power rises most in any band."""
+    cell, levels, held = _BANDS * math.ceil(_CELL_S * run.rate_hz / _BANDS), [], np.zeros(0, np.complex64)
+    for chunk in chunks:
+        held = np.concatenate([held, np.nan_to_num(chunk.samples, posinf=0, neginf=0)])
+        whole, held = np.split(held, [len(held) // cell * cell])
+        heights = np.abs(np.fft.fft(whole.reshape(-1, cell // _BANDS, _BANDS), norm="forward"))
+        levels.append(np.log(heights.mean(axis=1) + 1e-20))
+    level, length = np.concatenate(levels), round(STRETCH_S / _CELL_S)
+    rises = np.concatenate([[np.inf, 0], (level[2:] - level[:-2]).max(axis=1)])
+    stretches = []
+    for _ in range(count):
+        first = max(int(rises.argmax()) - _CELLS_BEFORE, 0)
+        rises[max(first - length + _CELLS_BEFORE, 0) : first + length + _CELLS_BEFORE] = -np.inf
+        stretches.append((first * cell, (first + length) * cell))
+    return sorted(set(stretches))
+
+
+def _only(stretches: list[tuple[int, int]], chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    for chunk in chunks:
+        for first, stop in stretches:
+            if first < chunk.stop and chunk.position < stop:
+                first = max(first, chunk.position)
+                yield Chunk(chunk.run, first, chunk.samples[first - chunk.position : stop - chunk.position])
+
+
+def survey(
+    chunks: Callable[[], Iterable[Chunk]], run: Run, bandwidths_hz: Iterable[float], stretches: list[tuple[int, int]]
+) -> list[Finding]:
+    """`chunks` reads the recording anew at each call. Channels found in the `stretches` are decoded all through."""
+    detections = []
+    for bandwidth_hz in (width_hz for width_hz in bandwidths_hz if width_hz <= run.rate_hz):
+        limit_hz = (run.rate_hz - bandwidth_hz) / 2
+        offsets = np.linspace(-limit_hz, limit_hz, 2 * math.ceil(limit_hz / bandwidth_hz / _STEP_BANDWIDTHS) + 1)
+        grid = [
+            Channel(offset_hz, bandwidth_hz, sfs=_SFS, polarities=(False, True), detect_only=True)
+            for offset_hz in offsets.tolist()
+        ]
+        detections += _receive(lambda: _only(stretches, chunks()), grid).receptions
+    batch = _receive(chunks, _channels(detections, run))
+    heard = batch.receptions
+    # A frame also synchronises, wrongly, on neighbouring channels and on others of the same slope.
+    for missed in sorted((miss.reception for miss in batch.misses), key=lambda missed: -missed.power_dbfs):
+        if not any(_overlap(missed, other, run.rate_hz) for other in heard):
+            heard.append(replace(missed, payload=None))
+    kinds = defaultdict(list)
+    for one in heard:
+        kinds[one.offset_hz, one.frequency_hz, one.bandwidth_hz, one.sf, one.sync_word, one.inverted].append(one)
+    findings = []
+    for kind, alike in kinds.items():
+        decoded = sum(one.payload is not None for one in alike)
+        findings.append(
+            Finding(*kind, decoded, len(alike) - decoded, round(float(np.median([one.snr_db for one in alike])), 1))
+        )
+    return sorted(findings, key=lambda finding: (finding.offset_hz, finding.bandwidth_hz, finding.sf))

@@ -1,0 +1,131 @@
+"""One gateway's chunks in, its named and timed receptions out. A gap starts a fresh receiver."""
+
+import bisect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from lzn.pipeline.deduplicate.within_gateway import DuplicateFilter
+from lzn.pipeline.records import (
+    MAX_CHANNELS,
+    Batch,
+    Channel,
+    ChannelPlan,
+    Chunk,
+    Gap,
+    InputError,
+    Reception,
+    Run,
+    to_time,
+)
+
+from .local import Engine, Receiver
+
+_TIME_STEP_NS = 2000  # a chunk whose time is off by more than this gets a mark of its own
+_MARKS_KEPT = 8192
+_NO_SAMPLES = np.zeros(0, np.complex64)
+
+
+@dataclass(slots=True)
+class _Stream:
+    run: Run
+    engine: Engine | None  # None if no channel lies in it
+    stop: int
+    ended: bool = False
+    marks: list[tuple[int, int]] = field(default_factory=list)  # position and time
+
+    def time_ns(self, position: float) -> int | None:
+        if not self.marks:
+            return None
+        at, time_ns = self.marks[max(bisect.bisect(self.marks, position, key=lambda mark: mark[0]) - 1, 0)]
+        return time_ns + round((position - at) / self.run.rate_hz * 1e9)
+
+    def mark(self, chunk: Chunk) -> None:
+        expected_ns = self.time_ns(chunk.position)
+        if chunk.time_ns is not None and (expected_ns is None or abs(chunk.time_ns - expected_ns) > _TIME_STEP_NS):
+            self.marks.append((chunk.position, chunk.time_ns))
+            del self.marks[:-_MARKS_KEPT]
+
+
+class GatewayStream:
+    """`engine` is called with the rate, the channels and the first position of each run."""
+
+    def __init__(
+        self, name: str, plan: ChannelPlan, engine: Callable[[float, Sequence[Channel], int], Engine] = Receiver
+    ) -> None:
+        self._name, self._plan, self._engine = name, plan, engine
+        self._streams: dict[tuple[float, float | None], _Stream] = {}
+        self._ghosts, self._session = DuplicateFilter(), 0
+
+    def push(self, chunk: Chunk, hurry: bool = False) -> Batch:
+        if not len(chunk.samples):
+            return self.finish()
+        batch, key = Batch(), (chunk.run.shift_hz, chunk.run.bandwidth_hz)
+        stream = self._streams.get(key)
+        broken = stream is not None and (stream.run != chunk.run or stream.stop != chunk.position)
+        if stream and (broken or chunk.lost_s) and key == next(iter(self._streams)):
+            batch.gaps += self._gaps(stream, chunk)
+        if chunk.run.session != self._session:  # positions start again, and the channels may be others
+            batch += self.finish()
+            self._ghosts, self._session, self._streams, stream = DuplicateFilter(), chunk.run.session, {}, None
+        if stream is None or broken or stream.ended:
+            channels = self._plan.place(chunk.run)
+            if stream is None and len(self._streams) >= MAX_CHANNELS:
+                raise InputError(f"more than {MAX_CHANNELS} channels: send fewer")
+            if stream and stream.engine:
+                batch += self._stamp(stream.engine.finish(), stream)
+            engine = self._engine(chunk.run.rate_hz, channels, chunk.position) if channels else None
+            stream = self._streams[key] = _Stream(chunk.run, engine, chunk.position)
+        stream.mark(chunk)
+        stream.stop = chunk.stop
+        if stream.engine:
+            batch += self._stamp(stream.engine.push(chunk.samples, hurry), stream)
+        return batch
+
+    def poll(self) -> Batch:
+        """What has become ready since the last chunk."""
+        return self._from_each(lambda engine: engine.push(_NO_SAMPLES))
+
+    def finish(self) -> Batch:
+        batch = self._from_each(lambda engine: engine.finish())
+        for stream in self._streams.values():  # they are kept, to measure the gap if more comes
+            stream.engine, stream.ended = None, True
+        return batch
+
+    def _from_each(self, ask: Callable[[Engine], Batch]) -> Batch:
+        batch = Batch()
+        for stream in self._streams.values():
+            if stream.engine:
+                batch += self._stamp(ask(stream.engine), stream)
+        return batch
+
+    def _gaps(self, stream: _Stream, chunk: Chunk) -> list[Gap]:
+        began_ns, restarted = stream.time_ns(stream.stop), stream.run.session != chunk.run.session
+        duration_s = (chunk.position - stream.stop) / chunk.run.rate_hz
+        if began_ns is not None and chunk.time_ns is not None:
+            duration_s = (chunk.time_ns - began_ns) / 1e9
+            if chunk.lost_s and not restarted:
+                began_ns, duration_s = chunk.time_ns - round(chunk.lost_s * 1e9), chunk.lost_s
+        if duration_s <= 1e-6 and not restarted:  # only retuned
+            return []
+        cause = "restart" if restarted else "shed" if chunk.shed else "lost"
+        return [Gap(self._name, None if began_ns is None else to_time(began_ns), max(duration_s, 0.0), cause)]
+
+    def _stamp(self, batch: Batch, stream: _Stream) -> Batch:
+        run = stream.run
+        sdr_rate_hz = run.sdr_rate_hz or run.rate_hz
+
+        def stamped(heard: Reception) -> Reception:
+            time_ns = stream.time_ns(heard.sample)
+            return replace(
+                heard,
+                gateway=self._name,
+                time=None if time_ns is None else to_time(time_ns),
+                offset_hz=round(heard.offset_hz + run.shift_hz, 3),
+                sample=round(heard.sample * sdr_rate_hz / run.rate_hz, 3),
+                sync_sample=round(heard.sync_sample * sdr_rate_hz / run.rate_hz, 3),
+            )
+
+        misses = [replace(miss, reception=stamped(miss.reception)) for miss in batch.misses]
+        return Batch(self._ghosts(map(stamped, batch.receptions), sdr_rate_hz), misses)

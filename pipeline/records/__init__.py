@@ -1,0 +1,42 @@
+"""What goes into the stages and what comes out. Importing this compiles nothing."""
+
+from .arrays import Doubles, Excerpt, Floats, Ints, Samples
+from .channel import MAX_CHANNELS, OVERSAMPLING, SHORTEST_PREAMBLE, Channel, Header
+from .channel_plan import ChannelPlan, show_hz
+from .errors import ClusterError, InputError
+from .results import Batch, Changes, FailedFrame, Frame, Reception
+from .stream import EPOCH, MAX_RATE_HZ, Chunk, Gap, Run, to_ns, to_time
+from .sync import PREAMBLE_USED, SURE_SCORE, Hypothesis, SyncEstimate
+
+__all__ = [
+    "EPOCH",
+    "MAX_CHANNELS",
+    "MAX_RATE_HZ",
+    "OVERSAMPLING",
+    "PREAMBLE_USED",
+    "SHORTEST_PREAMBLE",
+    "SURE_SCORE",
+    "Batch",
+    "Changes",
+    "Channel",
+    "ChannelPlan",
+    "Chunk",
+    "ClusterError",
+    "Doubles",
+    "Excerpt",
+    "FailedFrame",
+    "Floats",
+    "Frame",
+    "Gap",
+    "Header",
+    "Hypothesis",
+    "InputError",
+    "Ints",
+    "Reception",
+    "Run",
+    "Samples",
+    "SyncEstimate",
+    "show_hz",
+    "to_ns",
+    "to_time",
+]

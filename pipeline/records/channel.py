@@ -1,0 +1,41 @@
+"""A channel, and what to look for in it."""
+
+from dataclasses import dataclass
+
+#: Every channel stream has this many samples a chip. Positions inside the receiver count them.
+OVERSAMPLING = 2
+SHORTEST_PREAMBLE = 6
+MAX_CHANNELS = 512
+
+
+@dataclass(frozen=True, slots=True)
+class Header:
+    """What an explicit header says, or what both ends agreed on instead."""
+
+    length: int
+    cr: int
+    has_crc: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Channel:
+    """One channel of a stream and what to look for in it."""
+
+    offset_hz: float = 0.0
+    bandwidth_hz: float = 125e3
+    frequency_hz: float | None = None
+    sfs: tuple[int, ...] = (7, 8, 9, 10, 11, 12)
+    sync_words: tuple[int, ...] = ()  # empty accepts any
+    preamble_symbols: int = SHORTEST_PREAMBLE
+    max_cfo_hz: float = float("inf")  # never more than a quarter of the bandwidth
+    ldro: bool | None = None  # None finds it frame by frame
+    polarities: tuple[bool, ...] = (False,)  # True is inverted IQ
+    implicit: Header | None = None
+    sdr_ppm: float = 0.0
+    rssi_offset_db: float | None = None
+    receiver: str = "best"
+    keep_bad: bool = False
+    detect_only: bool = False
+
+    def max_cfo_bins(self, sf: int) -> float:
+        return min(self.max_cfo_hz / self.bandwidth_hz, 0.25) * (1 << sf)

@@ -1,0 +1,54 @@
+"""Place the channels that were asked for in a stream, once its rate and centre are known."""
+
+from dataclasses import dataclass, replace
+
+from .channel import Channel
+from .errors import InputError
+from .stream import Run
+
+
+def show_hz(value_hz: float) -> str:
+    """As the command line takes it."""
+    scale, unit = (1e6, "M") if abs(value_hz) >= 1e6 else (1e3, "k") if abs(value_hz) >= 1e3 else (1, "")
+    return f"{value_hz / scale:.10g}{unit}"
+
+
+@dataclass(frozen=True, slots=True)
+class ChannelPlan:
+    """Each channel has either a `frequency_hz` or an `offset_hz` from the SDR's centre."""
+
+    channels: tuple[Channel, ...]
+    at_centre: bool = False  # none was named, so the one channel is wherever the stream is
+    lenient: bool = False  # a region's list: those outside the stream are left out
+
+    def place(self, run: Run) -> list[Channel]:
+        """With offsets from the middle of this stream."""
+        wanted = self.channels
+        if self.at_centre:
+            bandwidth_hz = run.bandwidth_hz or wanted[0].bandwidth_hz
+            wanted = (replace(wanted[0], offset_hz=run.shift_hz, bandwidth_hz=bandwidth_hz),)
+        placed = [self._in_stream(channel, run) for channel in wanted]
+        if run.bandwidth_hz:
+            return [c for c in placed if c.bandwidth_hz == run.bandwidth_hz and abs(c.offset_hz) < c.bandwidth_hz / 8]
+        inside = [c for c in placed if 2 * abs(c.offset_hz) + c.bandwidth_hz <= run.rate_hz * (1 + 1e-9)]
+        if len(inside) < len(placed) and not (self.lenient and inside):
+            outside = min((c for c in placed if c not in inside), key=lambda c: abs(c.offset_hz))
+            if outside.bandwidth_hz > run.rate_hz:
+                raise InputError(
+                    f"a rate of {show_hz(run.rate_hz)} is below the bandwidth of "
+                    f"{show_hz(outside.bandwidth_hz)}: check --rate and --bw"
+                )
+            raise InputError(
+                f"the channel {show_hz(outside.offset_hz)}Hz from the centre lies outside a stream of "
+                f"{show_hz(run.rate_hz)}S/s: check --center, --rate and the channel or preset"
+            )
+        return inside
+
+    @staticmethod
+    def _in_stream(channel: Channel, run: Run) -> Channel:
+        if channel.frequency_hz is None:
+            frequency_hz = None if run.center_hz is None else run.center_hz + channel.offset_hz
+            return replace(channel, frequency_hz=frequency_hz, offset_hz=channel.offset_hz - run.shift_hz)
+        if run.center_hz is None:
+            raise InputError("the stream's centre frequency is unknown: give --center, or use --offset")
+        return replace(channel, offset_hz=channel.frequency_hz - run.center_hz - run.shift_hz)

@@ -1,0 +1,102 @@
+"""What the receiver gives."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from .arrays import Excerpt
+from .channel import Channel
+from .stream import Gap
+from .sync import SyncEstimate
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Reception:
+    """One frame as one gateway heard it. docs/formats.md defines the fields.
+
+    Those that need the payload are None in a detection.
+    """
+
+    gateway: str = ""
+    sample: float
+    time: datetime | None = None
+    frequency_hz: float | None
+    offset_hz: float
+    bandwidth_hz: float
+    sf: int
+    cr: int | None = None
+    sync_word: int
+    inverted: bool
+    crc: str | None = None
+    payload: bytes | None = None
+    snr_db: float
+    power_dbfs: float
+    rssi_dbm: float | None
+    cfo_hz: float
+    clock_ppm: float
+    ldro: bool | None = None
+    implicit: bool | None = None
+    length: int | None = None
+    preamble_symbols: int
+    sync_sample: float
+    airtime_s: float | None = None
+    recovered: bool = False
+    combined: bool = False
+
+    @property
+    def lead_s(self) -> float:
+        """Seconds from `time` to the downchirps."""
+        return (self.preamble_symbols + 2) * self.symbol_s
+
+    @property
+    def symbol_s(self) -> float:
+        return (1 << self.sf) / self.bandwidth_hz
+
+    @property
+    def sync_s(self) -> float:
+        """When the downchirps start, in Unix seconds; 0 if the time is unknown."""
+        return self.time.timestamp() + self.lead_s if self.time else 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class FailedFrame:
+    """A frame that was synchronised but not decoded, with what another gateway's copy could be added to."""
+
+    reception: Reception
+    reason: str  # "header", "payload", "long interleaving", "sync word" or "doubtful"
+    channel: Channel
+    ratio: float  # the channel's samples for each of the input's
+    lock: SyncEstimate
+    excerpt: Excerpt | None = None
+
+
+@dataclass(slots=True)
+class Batch:
+    """What some samples yielded."""
+
+    receptions: list[Reception] = field(default_factory=list)
+    misses: list[FailedFrame] = field(default_factory=list)
+    gaps: list[Gap] = field(default_factory=list)
+
+    def __iadd__(self, other: "Batch") -> "Batch":
+        self.receptions += other.receptions
+        self.misses += other.misses
+        self.gaps += other.gaps
+        return self
+
+    def __bool__(self) -> bool:
+        return bool(self.receptions or self.misses or self.gaps)
+
+
+@dataclass(frozen=True, slots=True)
+class Frame:
+    """One transmission, with all its receptions so far."""
+
+    frame_id: str
+    receptions: tuple[Reception, ...]
+
+
+@dataclass(slots=True)
+class Changes:
+    fresh: list[Reception] = field(default_factory=list)  # not seen before
+    frames: list[Frame] = field(default_factory=list)  # new or changed
+    withdrawn: list[Frame] = field(default_factory=list)  # their receptions now belong to others

@@ -1,0 +1,78 @@
+"""A stream of samples: its runs, its chunks, its gaps and its time."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+from .arrays import Samples
+
+MAX_RATE_HZ = 100e6
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def to_time(time_ns: int) -> datetime:
+    return EPOCH + timedelta(microseconds=(time_ns + 500) // 1000)
+
+
+def to_ns(time: datetime) -> int:
+    return (time - EPOCH) // timedelta(microseconds=1) * 1000
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """What stays the same through an unbroken stretch of a stream."""
+
+    rate_hz: float
+    center_hz: float | None = None  # where the SDR is tuned
+    session: int = 0  # changes when the source starts again
+    # A gateway may send single channels, each as a stream of its own:
+    shift_hz: float = 0.0  # from `center_hz` to the middle of this stream
+    bandwidth_hz: float | None = None
+    sdr_rate_hz: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Chunk:
+    """Consecutive samples. If `position` does not follow on from the last chunk, some were lost.
+
+    One without samples says that the source has ended, so that its last frames need not wait for more.
+    """
+
+    run: Run
+    position: int
+    samples: Samples
+    time_ns: int | None = None  # of the first sample
+    clipped: float = 0.0  # the share of values at the converter's limit
+    lost_s: float = 0.0  # missing shortly before it, though positions do not show it
+    shed: bool = False  # what is missing before it was dropped by lzn, to keep up
+
+    @property
+    def stop(self) -> int:
+        return self.position + len(self.samples)
+
+    def split(self, most: int) -> "list[Chunk]":
+        """Into pieces of at most this many samples. What was lost before it stays with the first."""
+        pieces = [replace(self, samples=self.samples[:most]) if len(self.samples) > most else self]
+        for first in range(most, len(self.samples), most):
+            time_ns = None if self.time_ns is None else self.time_ns + round(first / self.run.rate_hz * 1e9)
+            pieces.append(Chunk(self.run, self.position + first, self.samples[first:][:most], time_ns, self.clipped))
+        return pieces
+
+    def ending(self) -> "Chunk":
+        time_ns = None if self.time_ns is None else self.time_ns + round(self.duration_s * 1e9)
+        return Chunk(self.run, self.stop, np.zeros(0, np.complex64), time_ns)
+
+    @property
+    def duration_s(self) -> float:
+        return len(self.samples) / self.run.rate_hz
+
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    """A stretch in which a gateway was not heard."""
+
+    gateway: str
+    time: datetime | None
+    duration_s: float
+    cause: str  # "lost", "shed" or "restart"

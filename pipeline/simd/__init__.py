@@ -1,0 +1,1 @@
+"""Compiling and caching kernels, and the vector routines that every stage builds on."""

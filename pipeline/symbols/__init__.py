@@ -1,0 +1,1 @@
+"""Cut single symbols out of a channel stream. Fine sync, demodulation and cancelling share this."""

@@ -1,0 +1,1 @@
+"""Outputs that take each reception as it comes."""

@@ -1,0 +1,61 @@
+"""The stored tables, and their rows from the pipeline's records."""
+
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import Any
+
+import pyarrow as pa
+
+from lzn.pipeline.deduplicate.across_gateways import reception_id
+from lzn.pipeline.records import Frame, Gap
+from lzn.sinks.rows import as_row
+
+FORMAT_KEY, FORMAT_VERSION = b"lzn.format_version", 1
+Row = dict[str, Any]
+
+_TIME, _REAL, _WHOLE, _TEXT, _FLAG = (
+    pa.timestamp("us", "UTC"),
+    pa.float64(),
+    pa.int32(),
+    pa.string(),
+    pa.bool_(),
+)
+_TRANSMISSION = {
+    "time": _TIME, "frequency_hz": _REAL, "bandwidth_hz": _REAL, "sf": _WHOLE, "cr": _WHOLE, "sync_word": _WHOLE,
+    "inverted": _FLAG, "ldro": _FLAG, "implicit": _FLAG, "preamble_symbols": _WHOLE, "airtime_s": _REAL,
+    "length": _WHOLE, "crc": _TEXT, "payload": pa.binary(), "snr_db": _REAL, "recovered": _FLAG, "combined": _FLAG,
+    "message_type": _TEXT, "dev_addr": _TEXT, "fcnt": _WHOLE, "fport": _WHOLE, "dev_eui": _TEXT,
+    "mesh_from": _TEXT, "mesh_to": _TEXT, "mesh_id": pa.int64(),
+}  # fmt: skip
+_AT_GATEWAY = dict.fromkeys(
+    ("sample", "sync_sample", "offset_hz", "power_dbfs", "rssi_dbm", "cfo_hz", "clock_ppm"), _REAL
+)
+_COLUMNS = {
+    "receptions": {"reception_id": _TEXT, "frame_id": _TEXT, "gateway": _TEXT} | _TRANSMISSION | _AT_GATEWAY,
+    "frames": {"frame_id": _TEXT} | _TRANSMISSION | {"gateways": pa.list_(_TEXT)},
+    "gaps": {"gap_id": _TEXT, "gateway": _TEXT, "time": _TIME, "duration_s": _REAL, "cause": _TEXT},
+}
+#: The first column of each is its key.
+SCHEMAS = {name: pa.schema(columns, {FORMAT_KEY: str(FORMAT_VERSION)}) for name, columns in _COLUMNS.items()}
+
+
+def _frame_row(frame: Frame) -> Row:
+    best = as_row(max(frame.receptions, key=lambda heard: (heard.crc != "bad", heard.snr_db)))
+    return {name: best[name] for name in _TRANSMISSION} | {
+        "frame_id": frame.frame_id,
+        "gateways": [heard.gateway for heard in frame.receptions],
+        "recovered": all(heard.recovered for heard in frame.receptions),
+        "combined": all(heard.combined for heard in frame.receptions),
+    }
+
+
+def rows(frames: Iterable[Frame], withdrawn: Iterable[Frame], gaps: Iterable[Gap]) -> dict[str, list[Row]]:
+    """By table. A row with `withdrawn` set deletes the stored one of its key."""
+    found: dict[str, list[Row]] = {name: [] for name in SCHEMAS}
+    found["frames"] += [_frame_row(frame) | {"withdrawn": True} for frame in withdrawn]
+    for frame in frames:
+        found["frames"].append(_frame_row(frame))
+        ids = ({"reception_id": reception_id(heard), "frame_id": frame.frame_id} for heard in frame.receptions)
+        found["receptions"] += [keys | as_row(heard) for keys, heard in zip(ids, frame.receptions, strict=True)]
+    found["gaps"] += [{"gap_id": f"{gap.gateway} {gap.time} {gap.duration_s:.6f}"} | asdict(gap) for gap in gaps]
+    return found

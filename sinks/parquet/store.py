@@ -1,0 +1,141 @@
+"""The Parquet store. Rows go to a journal at once, and from there into the tables every few seconds."""
+
+import contextlib
+import fcntl
+import hashlib
+import itertools
+import json
+import os
+import socket
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import IO
+
+from lzn.pipeline.deduplicate.across_gateways import HORIZON_S
+from lzn.pipeline.records import Frame, Gap, InputError
+from lzn.sinks.rows import from_row, to_json
+
+from .location import Location
+from .schema import SCHEMAS, Row, rows
+from .table import Table
+
+FLUSH_S = 2.0
+_FLUSH_ROWS = 20_000
+
+
+def _claim(path: Path) -> IO[bytes] | None:
+    """A journal, unless a living writer holds it. The lock ends with its process."""
+    journal = path.open("a+b", buffering=0)
+    try:
+        fcntl.flock(journal, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        journal.close()
+        return None
+    return journal
+
+
+def _journalled(journal: IO[bytes]) -> Iterator[dict[str, list[Row]]]:
+    journal.seek(0)
+    for line in journal.read().splitlines():
+        try:
+            tables = json.loads(line)
+        except ValueError:  # cut short by a crash, and so never reported
+            continue
+        for row in itertools.chain(*tables.values()):
+            row["time"] = row["time"] and datetime.fromisoformat(row["time"])
+            if "payload" in row:
+                row["payload"] = bytes.fromhex(row["payload"])
+        yield tables
+
+
+class _Writer:
+    """One journal and the files named after it."""
+
+    def __init__(self, location: Location, journal: IO[bytes]) -> None:
+        self.journal = journal
+        self.tables = {name: Table(location, name, Path(journal.name).stem) for name in SCHEMAS}
+        self.pending: dict[str, list[Row]] = defaultdict(list)
+        for tables in _journalled(journal):
+            self.hold(tables)
+        self.flush()
+
+    def hold(self, tables: dict[str, list[Row]]) -> None:
+        for name, new in tables.items():
+            self.pending[name] += new
+
+    def flush(self) -> None:
+        for name, table in self.tables.items():
+            if self.pending[name]:
+                table.upsert(self.pending[name])
+        self.pending.clear()
+        self.journal.truncate(0)
+
+
+class Store:
+    """Several may write to one place. Opening one completes the work of any that crashed on this machine."""
+
+    def __init__(self, address: str) -> None:
+        self._location = location = Location(address)
+        host = hashlib.sha256(socket.gethostname().encode()).hexdigest()[:8]
+        with self._explaining():
+            location.scratch.mkdir(parents=True, exist_ok=True)
+            for path in sorted(location.scratch.glob("*.journal")):
+                if path.stat().st_size and (orphan := _claim(path)):
+                    with orphan:
+                        _Writer(location, orphan)
+            journals = (_claim(location.scratch / f"{host}-{slot}.journal") for slot in itertools.count())
+            self._writer = _Writer(location, next(filter(None, journals)))
+            for table in self._writer.tables.values():
+                table.create(datetime.now(UTC))
+        self._flushed_s = time.monotonic()
+
+    def write(self, frames: Iterable[Frame] = (), withdrawn: Iterable[Frame] = (), gaps: Iterable[Gap] = ()) -> None:
+        """When this returns, the rows survive a crash. Call it often, even with nothing, to have them flushed."""
+        tables, writer = rows(frames, withdrawn, gaps), self._writer
+        with self._explaining():
+            if any(tables.values()):
+                os.stat(writer.journal.name)  # a folder that was removed would swallow the rows
+                line = memoryview(b"\n" + to_json(tables).encode())
+                while line:
+                    line = line[writer.journal.write(line) :]
+                os.fsync(writer.journal.fileno())
+                writer.hold(tables)
+        waiting = sum(map(len, writer.pending.values()))
+        if waiting > _FLUSH_ROWS or (waiting and time.monotonic() > self._flushed_s + FLUSH_S):
+            self.flush()
+
+    @property
+    def unflushed(self) -> bool:
+        return any(self._writer.pending.values())
+
+    def flush(self) -> None:
+        with self._explaining():
+            self._writer.flush()
+        self._flushed_s = time.monotonic()
+
+    def recent(self) -> list[Frame]:
+        """The frames that a late reception could still join."""
+        self.flush()
+        members = defaultdict(list)
+        with self._explaining():
+            for row in self._writer.tables["receptions"].latest(timedelta(seconds=HORIZON_S)):
+                members[row["frame_id"]].append(from_row(row))
+        return [Frame(frame_id, tuple(heard)) for frame_id, heard in members.items()]
+
+    def close(self) -> None:
+        with self._writer.journal:
+            self.flush()
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            cause = error.strerror or str(error).splitlines()[0]
+            raise InputError(
+                f"cannot write to {self._location.address} ({cause}): choose a writable place with free space; "
+                "what is stored there is intact"
+            ) from None

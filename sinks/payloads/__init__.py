@@ -1,0 +1,1 @@
+"""What payloads say in the clear, one module for each protocol."""
