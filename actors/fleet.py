@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from lzn.ingest.live.feed import Health
+from lzn.ingest.live.health import Health
 from lzn.ingest.source import Source
 from lzn.ingest.zeromq.listener import Listening
 from lzn.pipeline.deduplicate.across_gateways import CLOCK_UNCERTAINTY_S

@@ -1,4 +1,4 @@
-"""The ingest actor: reads one gateway, channelises it, and drives its lanes."""
+"""The ingest actor: reads one gateway, channelises it, and drives its routes."""
 
 import logging
 import queue
@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import ray
 
 from lzn.ingest.live.arrival_clock import Bookmark
-from lzn.ingest.live.feed import PORTION_BYTES, Feed, Health
+from lzn.ingest.live.feed import SHARD_BYTES, Feed
+from lzn.ingest.live.health import Health
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.records import Batch, Channel, InputError
 
 from .fleet import Fleet, Gateway
-from .live_engine import Dispatch, RemoteReceiver
+from .live_engine import Dispatch, LiveReceiver
 from .process_tuning import reuse_freed_memory
 from .ray_session import store_bytes
 from .worker_pool import Worker
@@ -24,7 +25,7 @@ _REPORT_S = 0.5
 _RESULT_WAIT_S = 0.1  # before the queue is looked at again
 _QUEUED_BATCHES = 64
 # Ray's cost is mostly for each call, so a backlog goes in large shards, as far as the object store has room.
-_LARGEST_PORTION_BYTES, _PORTIONS_STORED = 1 << 26, 16
+_LARGEST_SHARD_BYTES, _SHARDS_STORED = 1 << 26, 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,15 +53,15 @@ class IngestActor:
         reuse_freed_memory()
         self._gateway, self._fleet, self._bookmark = gateway, fleet, bookmark
         n_gateways = max(len(fleet.gateways), index + 1)
-        room_bytes = store_bytes() // (_PORTIONS_STORED * n_gateways)
-        self._portion_bytes = max(min(room_bytes, _LARGEST_PORTION_BYTES), PORTION_BYTES)
-        self._dispatch = Dispatch(gateway.name, index, [], fleet.combining, 2 * self._portion_bytes, n_gateways)
+        room_bytes = store_bytes() // (_SHARDS_STORED * n_gateways)
+        self._shard_bytes = max(min(room_bytes, _LARGEST_SHARD_BYTES), SHARD_BYTES)
+        self._dispatch = Dispatch(gateway.name, index, [], fleet.combining, 2 * self._shard_bytes, n_gateways)
         self._outbox: queue.Queue[Batch] = queue.Queue(_QUEUED_BATCHES)
         self._relay, self._stopping, self._backlogged = _Relay(), False, False
         self._feed: Feed | None = None
         self._error: Exception | None = None
         self._taken_ns: tuple[int, int] | None = None
-        self._receivers: list[RemoteReceiver] = []
+        self._receivers: list[LiveReceiver] = []
         self._thread = threading.Thread(target=self._run, daemon=True)
         logging.getLogger("lzn").addHandler(self._relay)
 
@@ -92,8 +93,8 @@ class IngestActor:
             str(self._error) if finished and self._error else None,
         )
 
-    def _engine(self, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> RemoteReceiver:
-        receiver = RemoteReceiver(self._dispatch, rate_hz, channels, start_sample)
+    def _engine(self, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> LiveReceiver:
+        receiver = LiveReceiver(self._dispatch, rate_hz, channels, start_sample)
         self._receivers = [*(other for other in self._receivers if not other.finished), receiver]
         return receiver
 
@@ -105,13 +106,13 @@ class IngestActor:
                 self._gateway.source,
                 self._bookmark,
                 self._fleet.queue_mib << 20,
-                self._portion_bytes,
+                self._shard_bytes,
             )
             self._pump(self._feed, GatewayStream(self._gateway.name, self._gateway.plan, self._engine))
         except Exception as error:  # passed on by `report`
             self._error = error
 
-    def _pump(self, feed: Feed, station: GatewayStream) -> None:
+    def _pump(self, feed: Feed, stream: GatewayStream) -> None:
         due_s = 0.0
         while not feed.ended:
             if self._stopping:
@@ -121,18 +122,18 @@ class IngestActor:
                 if not awaited:
                     break
                 if ray.wait(awaited, timeout=min(left_s, _RESULT_WAIT_S))[0]:
-                    self._post(station.poll())
+                    self._post(stream.poll())
             self._backlogged, chunks = feed.plenty, feed.take(max(left_s, 0))
             due_s = time.monotonic() + self._fleet.shard_s
             for chunk in chunks:
                 try:
-                    self._post(station.push(chunk, feed.behind))
+                    self._post(stream.push(chunk, feed.behind))
                 except InputError as error:  # the stream does not suit the channels; it may be retuned
                     feed.rejects.add(error)
-            self._post(station.poll())
+            self._post(stream.poll())
             if chunks and (time_ns := chunks[0].time_ns):
                 self._taken_ns = self._taken_ns[0] if self._taken_ns else time_ns, time_ns
-        self._post(station.finish())
+        self._post(stream.finish())
 
     def _post(self, batch: Batch) -> None:
         if batch:

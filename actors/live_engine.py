@@ -1,7 +1,7 @@
 """A receiver whose stages run in the pool's actors, and which survives the loss of any of them.
 
 Shards are kept until the frame actor no longer needs them. When an actor dies, or the pool
-changes, the lane opens afresh on another and is sent those shards again.
+changes, the route opens afresh on another and is sent those shards again.
 """
 
 import itertools
@@ -20,11 +20,11 @@ import ray
 from lzn.pipeline.channelise.channeliser import Channeliser
 from lzn.pipeline.records import Batch, Channel, Samples
 
-from .frame_actor import Order, Shard
+from .routes import Request, Shard
 from .worker_pool import Worker
 
-_IN_FLIGHT = 4  # shards of one lane
-_LANES_A_WORKER = 2  # enough to even out the load
+_IN_FLIGHT = 4  # shards of one route
+_ROUTES_A_WORKER = 2  # enough to even out the load
 _RETRY_S = 0.3
 _MOST_WORKERS_LOST = 8  # on the same samples, before those are taken to be the cause
 log = logging.getLogger("lzn")
@@ -32,7 +32,7 @@ log = logging.getLogger("lzn")
 
 @dataclass(slots=True)
 class Dispatch:
-    """What the lanes of one gateway share. Its ingest actor keeps `workers` current."""
+    """What the routes of one gateway share. Its ingest actor keeps `workers` current."""
 
     gateway: str
     index: int  # of the gateway, which spreads gateways over the workers
@@ -40,13 +40,13 @@ class Dispatch:
     keep_excerpts: bool
     shard_bytes: int = 1 << 24  # at most: of the input, or over all channels
     n_gateways: int = 1
-    lanes_opened: int = 0
+    routes_opened: int = 0
 
     def slots(self, n_channels: int) -> range:
-        """A place among the workers for each lane of a new stream. Every lane costs calls, so a fleet has fewer."""
+        """A place among the workers for each route of a new stream. Every route costs calls, so a fleet has fewer."""
         n_workers = max(len(self.workers), 1)
-        count = min(n_channels, n_workers, math.ceil(_LANES_A_WORKER * n_workers / self.n_gateways))
-        first, self.lanes_opened = self.index * count + self.lanes_opened, self.lanes_opened + count
+        count = min(n_channels, n_workers, math.ceil(_ROUTES_A_WORKER * n_workers / self.n_gateways))
+        first, self.routes_opened = self.index * count + self.routes_opened, self.routes_opened + count
         return range(first, first + count)
 
 
@@ -57,7 +57,7 @@ class _Kept:
     last: bool
 
 
-class _Lane:
+class _Route:
     def __init__(self, dispatch: Dispatch, slot: int, channels: Sequence[tuple[Channel, float]]) -> None:
         self._dispatch, self._slot, self._channels = dispatch, slot, channels
         self._kept: deque[_Kept] = deque()
@@ -74,9 +74,9 @@ class _Lane:
     def add(self, shard: Shard, firsts: list[int], last: bool) -> None:
         self._kept.append(_Kept(ray.put(shard), firsts, last))
 
-    def pump(self, hurry: bool, wait_s: float) -> Batch:
+    def pump(self, skip_retries: bool, wait_s: float) -> Batch:
         """Send what can be sent, and take in what is done."""
-        self._send(hurry)
+        self._send(skip_retries)
         batch = Batch()
         while self.flying and ray.wait([self.flying[0]], timeout=wait_s)[0]:
             try:
@@ -111,7 +111,7 @@ class _Lane:
         self._worker, self._sent = None, 0
         self.flying.clear()
 
-    def _send(self, hurry: bool) -> None:
+    def _send(self, skip_retries: bool) -> None:
         dispatch, workers = self._dispatch, self._dispatch.workers
         if not workers:
             time.sleep(_RETRY_S)
@@ -120,17 +120,17 @@ class _Lane:
         if self._worker and self._worker.name != worker.name and self.waiting:
             self._leave()
         for shard in list(itertools.islice(self._kept, self._sent, self._sent + _IN_FLIGHT - len(self.flying))):
-            opening = None
+            setup = None
             if self._worker is None:
                 self._worker, self._name = worker, uuid.uuid4().hex
-                opening = [(*place, first) for place, first in zip(self._channels, shard.firsts, strict=True)]
-            order = Order(dispatch.gateway, self._name, opening, shard.last, hurry, dispatch.keep_excerpts)
-            found = worker.coarse.search.remote(order, shard.samples)
-            self.flying.append(worker.frame.untangle.remote(order, shard.samples, found))
+                setup = [(*place, first) for place, first in zip(self._channels, shard.firsts, strict=True)]
+            request = Request(dispatch.gateway, self._name, setup, shard.last, skip_retries, dispatch.keep_excerpts)
+            found = worker.coarse.search.remote(request, shard.samples)
+            self.flying.append(worker.frame.schedule.remote(request, shard.samples, found))
             self._sent += 1
 
 
-class RemoteReceiver:
+class LiveReceiver:
     """Channelises here. An empty push sends what has gathered; a full pipeline makes `push` wait."""
 
     def __init__(self, dispatch: Dispatch, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> None:
@@ -138,18 +138,18 @@ class RemoteReceiver:
         self._gathered: list[Samples] = []
         self._room = self._most_gathered = dispatch.shard_bytes / 8 / max(sum(self._channeliser.ratios), 1)
         places, slots = list(zip(channels, self._channeliser.ratios, strict=True)), dispatch.slots(len(channels))
-        self._lanes = [_Lane(dispatch, slot, places[k :: len(slots)]) for k, slot in enumerate(slots)]
-        self._hurry = self.finished = False
+        self._routes = [_Route(dispatch, slot, places[k :: len(slots)]) for k, slot in enumerate(slots)]
+        self._skip_retries = self.finished = False
 
     @property
     def awaited(self) -> list[Any]:
         """The results that are due next."""
-        return [lane.flying[0] for lane in self._lanes if lane.flying]
+        return [route.flying[0] for route in self._routes if route.flying]
 
-    def push(self, samples: Samples, hurry: bool = False) -> Batch:
+    def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
         if len(samples):
             self._gathered.append(samples)
-            self._hurry, self._room = hurry, self._room - len(samples)
+            self._skip_retries, self._room = skip_retries, self._room - len(samples)
             if self._room > 0:
                 return Batch()
         if self._gathered:
@@ -164,16 +164,16 @@ class RemoteReceiver:
     def _cut(self, last: bool) -> None:
         firsts = self._channeliser.positions
         streams = (self._channeliser.flush if last else self._channeliser.push)(*self._gathered)
-        for k, lane in enumerate(self._lanes):
-            own = slice(k, None, len(self._lanes))
-            lane.add(streams[own], firsts[own], last)
+        for k, route in enumerate(self._routes):
+            own = slice(k, None, len(self._routes))
+            route.add(streams[own], firsts[own], last)
         self._gathered, self._room = [], self._most_gathered
 
     def _pump_until(self, most_waiting: int) -> Batch:
         batch = Batch()
-        for lane in self._lanes:
-            batch += lane.pump(self._hurry, 0.0)
-        for lane in self._lanes:
-            while lane.waiting > most_waiting:
-                batch += lane.pump(self._hurry, 1.0)
+        for route in self._routes:
+            batch += route.pump(self._skip_retries, 0.0)
+        for route in self._routes:
+            while route.waiting > most_waiting:
+                batch += route.pump(self._skip_retries, 1.0)
         return batch

@@ -1,7 +1,7 @@
 """Decode one long recording on many cores, by giving each a span of it.
 
 An actor starts a little before its span and reads past the end until its last frames are
-finished. Frames that two actors find are dropped as ghosts.
+finished. Frames that two actors find are dropped as duplicates.
 """
 
 import contextlib
@@ -15,12 +15,12 @@ import numpy as np
 
 from lzn.pipeline.receiver.local import Receiver
 from lzn.pipeline.receiver.precompile import warm_up
-from lzn.pipeline.records import Batch, Channel, InputError, Samples
+from lzn.pipeline.records import Batch, Channel, ClusterError, InputError, Samples
 
 from .process_tuning import reuse_freed_memory
 from .ray_session import ray_session, start_actor
 
-_PIECE_SAMPLES = 1 << 22  # for each call, which is what Ray charges for
+_SHARD_SAMPLES = 1 << 22  # for each call, which is what Ray charges for
 _SPAN_SAMPLES, _SPAN_LEADS = 1 << 25, 8  # a span is the longer of these
 _LEAD_SYMBOLS = 40  # of the slowest SF
 _QUEUED_BYTES = 1 << 30
@@ -37,13 +37,13 @@ class SpanActor:
     def open(self, span: int, stop: int, *arguments: Any) -> None:
         self._receivers[span] = Receiver(*arguments), stop
 
-    def push(self, span: int, pieces: list[Samples], skip: int, last: bool) -> tuple[Batch, bool]:
+    def push(self, span: int, shard: list[Samples], skip: int, last: bool) -> tuple[Batch, bool]:
         """What these yield after their first `skip` samples, and whether the span is complete."""
         batch = Batch()
-        for piece in pieces if span in self._receivers else ():
+        for chunk in shard if span in self._receivers else ():
             receiver, stop = self._receivers[span]
-            batch += receiver.push(np.asarray(piece[skip:]))
-            skip = max(skip - len(piece), 0)
+            batch += receiver.push(np.asarray(chunk[skip:]))
+            skip = max(skip - len(chunk), 0)
             if receiver.settled_sample >= stop:
                 del self._receivers[span]
                 break
@@ -77,14 +77,14 @@ class SpanReceiver:
         self._actors, self._setup, self._keep_excerpts = actors, (rate_hz, channels), keep_excerpts
         self._lead = round(_LEAD_SYMBOLS * rate_hz * max((1 << max(c.sfs)) / c.bandwidth_hz for c in channels))
         self._length = max(_SPAN_SAMPLES, _SPAN_LEADS * self._lead)
-        self._most_flying = min(n_actors * self._length, _QUEUED_BYTES // 8) // _PIECE_SAMPLES
+        self._most_flying = min(n_actors * self._length, _QUEUED_BYTES // 8) // _SHARD_SAMPLES
         self._position = self._next_span = start_sample
         self._spans: deque[_Span] = deque()
         self._gathered: list[Samples] = []
 
-    def push(self, samples: Samples, hurry: bool = False) -> Batch:
+    def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
         self._gathered.append(samples)
-        if sum(map(len, self._gathered)) < _PIECE_SAMPLES:
+        if sum(map(len, self._gathered)) < _SHARD_SAMPLES:
             return Batch()
         self._send(last=False)
         return self._collect(self._most_flying)
@@ -102,11 +102,11 @@ class SpanReceiver:
             self._next_span += self._length
             span.actor.open.remote(span.number, self._next_span, *self._setup, span.first, self._keep_excerpts)
             self._spans.append(span)
-        pieces = ray.put(self._gathered)
+        shard = ray.put(self._gathered)
         for span in self._spans:
             if not span.complete:
                 skip = max(span.first - self._position, 0)
-                span.flying.append(span.actor.push.remote(span.number, pieces, skip, last))
+                span.flying.append(span.actor.push.remote(span.number, shard, skip, last))
         self._position, self._gathered = self._position + count, []
 
     def _collect(self, most_flying: int) -> Batch:
@@ -121,7 +121,7 @@ class SpanReceiver:
             try:
                 batch, span.complete = ray.get(span.flying.popleft())
             except ray.exceptions.RayActorError:
-                raise InputError(
+                raise ClusterError(
                     "a Ray actor died while decoding: check the cluster's memory, and run it again"
                 ) from None
             span.batch += batch
@@ -143,9 +143,9 @@ def span_engine(address: str, workers: int | None, keep_excerpts: bool) -> Itera
     with ray_session(address):
         import ray
 
-        from .worker_pool import seats
+        from .worker_pool import worker_slots
 
-        nodes = [node for node, _ in seats(None)]
+        nodes = [node for node, _ in worker_slots(None)]
         if not nodes:
             raise InputError("the cluster has no cores: start a worker node")
         actors = [

@@ -10,7 +10,7 @@ from typing import Any
 
 import ray
 
-from lzn.ingest.live.feed import Health
+from lzn.ingest.live.health import Health
 from lzn.ingest.zeromq.listener import Listener
 from lzn.pipeline.records import Batch, Gap, InputError, Reception, to_time
 
@@ -42,11 +42,11 @@ class Service:
     def __init__(
         self,
         fleet: Fleet,
-        switchboard: Listener | None,
+        listener: Listener | None,
         statuses: dict[str, Status],
         deliver: Callable[[list[Reception]], None],
     ) -> None:
-        self._fleet, self._switchboard, self._deliver = fleet, switchboard, deliver
+        self._fleet, self._listener, self._deliver = fleet, listener, deliver
         self._statuses = statuses
         self.pool = Pool(fleet.workers)
         self.pool.tend()
@@ -73,7 +73,7 @@ class Service:
             f"ready: {len(self._readers)} gateway(s), {len(self.pool.workers)} worker(s); "
             "Ctrl-C finishes the work in hand"
         )
-        while any(not reader.finished for reader in self._readers) or (self._switchboard and not self._stopping):
+        while any(not reader.finished for reader in self._readers) or (self._listener and not self._stopping):
             if not self._stopping and (stop.is_set() or self._idle(idle_exit_s)):
                 self._stopping = True
             self._step()
@@ -89,8 +89,8 @@ class Service:
         if time.monotonic() > self._tended_s + _TEND_S:
             self._tended_s = time.monotonic()
             self.pool.tend()
-        while self._switchboard and not self._stopping and not self._switchboard.arrivals.empty():
-            name, source = self._switchboard.arrivals.get()
+        while self._listener and not self._stopping and not self._listener.arrivals.empty():
+            name, source = self._listener.arrivals.get()
             known = next(
                 (g for g in self._fleet.gateways if g.name == name),
                 Gateway(name, self._fleet.default_plan, None),

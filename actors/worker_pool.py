@@ -7,7 +7,8 @@ from typing import Any
 
 import ray
 
-from .frame_actor import CoarseActor, FrameActor
+from .coarse_actor import CoarseActor
+from .frame_actor import FrameActor
 from .ray_session import cores_by_node, start_actor
 
 log = logging.getLogger("lzn")
@@ -19,20 +20,20 @@ class Worker:
     coarse: Any
     frame: Any
 
-    def forget(self, gateway: str, lane: str | None = None) -> None:
-        self.coarse.forget.remote(gateway, lane)
-        self.frame.forget.remote(gateway, lane)
+    def forget(self, gateway: str, route: str | None = None) -> None:
+        self.coarse.forget.remote(gateway, route)
+        self.frame.forget.remote(gateway, route)
 
 
 @dataclass(slots=True)
-class _Seat:
+class _Slot:
     worker: Worker
     pings: list[Any]
     ready: bool = False
-    replaces: bool = False  # a dead worker, whose lanes wait for it instead of all moving twice
+    replaces: bool = False  # a dead worker, whose routes wait for it instead of all moving twice
 
 
-def seats(limit: int | None) -> list[tuple[str, int]]:
+def worker_slots(limit: int | None) -> list[tuple[str, int]]:
     """A node and a number for each core, taking the nodes in turn."""
     by_node = [[(node, core) for core in range(cores)] for node, cores in sorted(cores_by_node().items())]
     return list(filter(None, itertools.chain(*itertools.zip_longest(*by_node))))[:limit]
@@ -41,52 +42,52 @@ def seats(limit: int | None) -> list[tuple[str, int]]:
 class Pool:
     def __init__(self, limit: int | None) -> None:
         self._limit, self._started = limit, 0
-        self._seats: dict[tuple[str, int], _Seat] = {}
+        self._slots: dict[tuple[str, int], _Slot] = {}
 
     @property
     def workers(self) -> list[Worker]:
         """Those that have loaded their kernels."""
         return [
-            seat.worker
-            for _, seat in sorted(self._seats.items(), key=lambda item: item[0][::-1])
-            if seat.ready or seat.replaces
+            slot.worker
+            for _, slot in sorted(self._slots.items(), key=lambda item: item[0][::-1])
+            if slot.ready or slot.replaces
         ]
 
     @property
     def all_ready(self) -> bool:
-        return all(seat.ready for seat in self._seats.values())
+        return all(slot.ready for slot in self._slots.values())
 
     def tend(self) -> None:
         """Follow the cluster's nodes, and replace dead actors."""
-        wanted = seats(self._limit)
-        for place in set(self._seats) - set(wanted):
+        wanted = worker_slots(self._limit)
+        for place in set(self._slots) - set(wanted):
             self._dismiss(place)
         for place in wanted:
-            seat = self._seats.get(place)
-            if seat is None:
-                self._seats[place] = self._start(place[0])
-            elif done := ray.wait(seat.pings, num_returns=2, timeout=0)[0]:
+            slot = self._slots.get(place)
+            if slot is None:
+                self._slots[place] = self._start(place[0])
+            elif done := ray.wait(slot.pings, num_returns=2, timeout=0)[0]:
                 try:
                     ray.get(done)
                 except ray.exceptions.RayError:
                     log.warning("a coarse or frame actor has died; its work is taken up again")
                     self._dismiss(place)
-                    self._seats[place] = self._start(place[0])
-                    self._seats[place].replaces = seat.ready or seat.replaces
+                    self._slots[place] = self._start(place[0])
+                    self._slots[place].replaces = slot.ready or slot.replaces
                     continue
                 if len(done) == 2:
-                    seat.ready, seat.pings = True, self._ping(seat.worker)
+                    slot.ready, slot.pings = True, self._ping(slot.worker)
 
-    def _start(self, node_id: str) -> _Seat:
+    def _start(self, node_id: str) -> _Slot:
         self._started += 1
         worker = Worker(str(self._started), start_actor(CoarseActor, node_id), start_actor(FrameActor, node_id))
-        return _Seat(worker, self._ping(worker))
+        return _Slot(worker, self._ping(worker))
 
     @staticmethod
     def _ping(worker: Worker) -> list[Any]:
         return [worker.coarse.ready.remote(), worker.frame.ready.remote()]
 
     def _dismiss(self, place: tuple[str, int]) -> None:
-        worker = self._seats.pop(place).worker
+        worker = self._slots.pop(place).worker
         ray.kill(worker.coarse)
         ray.kill(worker.frame)

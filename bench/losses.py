@@ -8,12 +8,12 @@ from lzn.pipeline.channelise.channeliser import Channeliser
 from lzn.pipeline.decode.frame_reader import read_frame, to_the_end
 from lzn.pipeline.fine_sync.coherent import synchronise
 from lzn.pipeline.lora.priors import drift_priors
-from lzn.pipeline.receiver.local import search, untangle
+from lzn.pipeline.receiver.local import schedule, search
 from lzn.pipeline.receiver.methods import make_scanner
 from lzn.pipeline.receiver.scheduler import Scheduler
 from lzn.pipeline.records import Channel, Excerpt, Hypothesis, Samples
 from lzn.pipeline.simulate.transmitter import Transmission
-from lzn.pipeline.symbols.dechirp import make_tools
+from lzn.pipeline.symbols.workspace import make_workspace
 
 from .scenarios import RATE_HZ, narrowed, record, score
 
@@ -33,18 +33,18 @@ def _at_preamble(frame: Transmission, hypotheses: Sequence[Hypothesis]) -> list[
     return [one for one in hypotheses if -5 < (frame.sync_s - one.boundary / RATE_HZ) / frame.symbol_s - 2 < 5]
 
 
-def with_perfect_locks(frames: Sequence[Transmission], stream: Samples) -> int:
-    """Frames decoded from locks that were taken with the noise turned down. Tracking is still the receiver's own."""
-    channel, tools = narrowed(frames[0].sf), make_tools(frames[0].sf)
+def with_perfect_sync(frames: Sequence[Transmission], stream: Samples) -> int:
+    """Frames decoded from estimates taken with the noise turned down. Tracking is still the receiver's own."""
+    channel, workspace = narrowed(frames[0].sf), make_workspace(frames[0].sf)
     louder = [replace(frame, snr_db=frame.snr_db + _QUIETER_DB) for frame in frames]
     quiet = channelised(record(louder) * 10 ** (-_QUIETER_DB / 20))
     hypotheses, noisy, decoded = _hypotheses(quiet, channel), Excerpt(stream, 0), 0
     steady = int(len(drift_priors(frames[0].sf, channel.bandwidth_hz)) > 1)  # these frames are known not to drift
     for frame in frames:
         strongest = max(_at_preamble(frame, hypotheses), key=lambda one: one.level)
-        lock = next(iter(synchronise(Excerpt(quiet, 0), strongest, channel, tools)))
-        outcome = to_the_end(read_frame(noisy, replace(lock, drift_prior=steady), channel, tools))
-        decoded += outcome.good and outcome.decoding.payload == frame.payload
+        sync = next(iter(synchronise(Excerpt(quiet, 0), strongest, channel, workspace)))
+        result = to_the_end(read_frame(noisy, replace(sync, drift_prior=steady), channel, workspace))
+        decoded += result.good and result.decoded.payload == frame.payload
     return decoded
 
 
@@ -52,16 +52,16 @@ def stages_reached(frames: Sequence[Transmission], stream: Samples) -> Counter[s
     """How many frames ended at each of `STAGES`."""
     channel = narrowed(frames[0].sf)
     hypotheses = _hypotheses(stream, channel)
-    batch = untangle([Scheduler(channel, 1.0, 0, keep_excerpts=True)], [stream], [hypotheses], True, False)
+    batch = schedule([Scheduler(channel, 1.0, 0, keep_excerpts=True)], [stream], [hypotheses], True, False)
 
-    def locked(*reasons: str) -> list[bool]:
-        misses = (replace(miss.reception, payload=None) for miss in batch.misses if miss.reason in reasons)
-        return score(frames, misses).found
+    def failed(*reasons: str) -> list[bool]:
+        failures = (replace(failure.reception, payload=None) for failure in batch.failures if failure.reason in reasons)
+        return score(frames, failures).found
 
     reached = {
         "decoded": score(frames, batch.receptions).found,
-        "payload": locked("payload"),
-        "header": locked("header", "doubtful", "long interleaving"),
+        "payload": failed("payload"),
+        "header": failed("header", "doubtful", "long interleaving"),
         "badly synchronised": [bool(_at_preamble(frame, hypotheses)) for frame in frames],
         "not detected": [True] * len(frames),
     }

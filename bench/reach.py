@@ -22,7 +22,7 @@ from lzn.pipeline.simulate.transmitter import Transmission, air
 
 from .captures import ABSENT, captures, in_noise
 from .impairments import NAMES, impair
-from .losses import STAGES, channelised, stages_reached, with_perfect_locks
+from .losses import STAGES, channelised, stages_reached, with_perfect_sync
 from .parts import run_parts
 from .scenarios import RATE_HZ, crowd, duration_s, lone, mixed, narrowed, pairs, receive, record, score, trial
 
@@ -55,7 +55,7 @@ def targets(n: int) -> None:
         print(f"{label}: {result.share:.1%} of {len(frames)}, {len(result.false)} false, {cpu:.2f} CPU s/s", flush=True)
     for sf, snr_db in ((8, -11.2), (10, -17.2)):
         result, _ = trial(lone(11, n, sf=sf, snr_db=snr_db), narrowed(sf, receiver="paper", detect_only=True))
-        print(f"paper, SF{sf} at {snr_db} dB: {result.share:.1%} of {n} synchronised, {len(result.false)} wrong locks")
+        print(f"paper, SF{sf} at {snr_db} dB: {result.share:.1%} of {n} synchronised, {len(result.false)} wrong")
 
 
 def scatter(n: int) -> None:
@@ -103,8 +103,8 @@ def losses(n: int) -> None:
         stream = channelised(record(frames))
         reached = stages_reached(frames, stream)
         shares = ", ".join(f"{stage} {reached[stage] / n:.1%}" for stage in STAGES)
-        perfect = with_perfect_locks(frames, stream) / n
-        print(f"SF{sf} at {snr_db} dB, of {n}: {shares}; decoded with perfect locks {perfect:.1%}", flush=True)
+        perfect = with_perfect_sync(frames, stream) / n
+        print(f"SF{sf} at {snr_db} dB, of {n}: {shares}; decoded with perfect sync {perfect:.1%}", flush=True)
 
 
 def real(n: int) -> None:
@@ -161,26 +161,28 @@ def across_gateways(
     frames: Sequence[Transmission], clock_errors_s: Sequence[float]
 ) -> tuple[list[Reception], list[Reception]]:
     """What the gateways decode alone, and what is then combined. Each has its own noise, phase and tuning error."""
-    alone, misses = [], []
+    alone, failures = [], []
     for index, error_s in enumerate(clock_errors_s):
         random, position = np.random.default_rng([14, index]), 0
         tuning_hz = random.uniform(-1000, 1000)
         own = [replace(frame, phase_turns=random.random(), cfo_hz=frame.cfo_hz + tuning_hz) for frame in frames]
-        station = GatewayStream(
+        stream = GatewayStream(
             str(index), ChannelPlan((narrowed(frames[0].sf),)), lambda *run: Receiver(*run, keep_excerpts=True)
         )
         batches = []
         for block in air(own, RATE_HZ, duration_s(own), index):
             batches.append(
-                station.push(Chunk(Run(RATE_HZ), position, block, _START_NS + round(error_s * 1e9) + position * 4000))
+                stream.push(Chunk(Run(RATE_HZ), position, block, _START_NS + round(error_s * 1e9) + position * 4000))
             )
             position += len(block)
-        for batch in [*batches, station.finish()]:
+        for batch in [*batches, stream.finish()]:
             alone += batch.receptions
-            misses += batch.misses
+            failures += batch.failures
     combiner = Combiner(2.0)
-    in_order = sorted(misses, key=lambda miss: miss.reception.sync_sample)
-    return alone, [heard for miss in in_order for heard in combiner.add(miss, miss.reception.sync_sample / RATE_HZ)]
+    in_order = sorted(failures, key=lambda failure: failure.reception.sync_sample)
+    return alone, [
+        heard for failure in in_order for heard in combiner.add(failure, failure.reception.sync_sample / RATE_HZ)
+    ]
 
 
 def combine(n: int) -> None:
@@ -208,12 +210,12 @@ def uplink(n: int) -> None:
         frames = lone(16, n // 2, sf=8, snr_db=-15, offset_hz=200e3)
         blocks = air(frames, rate_hz, duration_s(frames), 0, block_samples=250_000)
         chunks = in_messages(Chunk(Run(rate_hz), k * 250_000, block, k * 250_000_000) for k, block in enumerate(blocks))
-        station, heard, sent_bytes = GatewayStream("g", plan), [], 0
+        stream, heard, sent_bytes = GatewayStream("g", plan), [], 0
         for chunk in in_channels(chunks, plan) if cut else chunks:
             message = wire.pack("g", chunk, sent_as)
             sent_bytes += len(message)
-            heard += station.push(wire.unpack(memoryview(message))).receptions
-        heard += station.finish().receptions
+            heard += stream.push(wire.unpack(memoryview(message))).receptions
+        heard += stream.finish().receptions
         share, snr_db = score(frames, heard, rate_hz).share, np.mean([one.snr_db for one in heard])
         print(
             f"{label}: {sent_bytes * 8e-6 / duration_s(frames):.2f} Mbit/s, {share:.1%} of {len(frames)}, "

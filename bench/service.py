@@ -104,12 +104,12 @@ def workers(minutes: float) -> None:
     (recording,) = open_recordings(Source(str(path), rate_hz=BAND_RATE_HZ))
     for count in (1, 2) * _TURNS:
         with span_engine("local", count, False) as engine:
-            station, began = (
+            stream, began = (
                 GatewayStream("", ChannelPlan(tuple(map(Channel, BAND_OFFSETS_HZ))), engine),
                 time.monotonic(),
             )
-            frames = sum(len(station.push(chunk).receptions) for chunk in recording.chunks(packed=True))
-            frames += len(station.finish().receptions)
+            frames = sum(len(stream.push(chunk).receptions) for chunk in recording.chunks(packed=True))
+            frames += len(stream.finish().receptions)
             times.append((time.monotonic() - began, frames))
     one_s, two_s = np.reshape([seconds for seconds, _ in times], (_TURNS, 2)).T
     low, middle, high = np.percentile(one_s / two_s, [0, 50, 100])

@@ -1,7 +1,7 @@
 """The receiver as one Python function."""
 
+import contextlib
 import os
-import traceback
 from collections.abc import Generator, Iterable
 from typing import Any
 
@@ -12,7 +12,8 @@ from lzn.ingest.recordings.open import open_recordings
 from lzn.ingest.recordings.recording import CHUNK_SAMPLES
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.records import Chunk, InputError, Reception, Run, to_ns
-from lzn.settings.radio import RADIO, Settings, check, make_plan, make_source
+from lzn.settings.radio import RADIO, make_plan, make_source
+from lzn.settings.setting import Settings, check
 
 __all__ = ["InputError", "Reception", "decode"]
 
@@ -27,13 +28,13 @@ def _array_chunks(samples: ArrayLike, radio: Settings) -> Generator[Chunk, None,
     for first in range(0, len(array), CHUNK_SAMPLES):
         time_ns = to_ns(radio["start"]) + round(first / run.rate_hz * 1e9) if "start" in radio else None
         with np.errstate(over="ignore"):
-            piece = np.asarray(array[first : first + CHUNK_SAMPLES], np.complex64)
-        yield Chunk(run, first, piece, time_ns)
+            part = np.asarray(array[first : first + CHUNK_SAMPLES], np.complex64)
+        yield Chunk(run, first, part, time_ns)
 
 
-def _receive(station: GatewayStream, chunks: Iterable[Chunk]) -> list[Reception]:
-    heard = [reception for chunk in chunks for reception in station.push(chunk).receptions]
-    return sorted(heard + station.finish().receptions, key=lambda reception: reception.sample)
+def _receive(stream: GatewayStream, chunks: Iterable[Chunk]) -> list[Reception]:
+    heard = [reception for chunk in chunks for reception in stream.push(chunk).receptions]
+    return sorted(heard + stream.finish().receptions, key=lambda reception: reception.sample)
 
 
 def decode(
@@ -52,11 +53,6 @@ def decode(
         inputs = [("samples", _array_chunks(samples_or_path, radio))]
     found = []
     for name, chunks in inputs:
-        try:
+        with contextlib.closing(chunks):
             found += _receive(GatewayStream(name, make_plan(radio)), chunks)
-        except (InputError, KeyboardInterrupt) as error:
-            # A notebook keeps the traceback, and a mapped chunk in it would hold up whoever next writes the file.
-            chunks.close()
-            traceback.clear_frames(error.__traceback__)
-            raise
     return found

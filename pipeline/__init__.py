@@ -1,1 +1,9 @@
-"""The signal stages: arrays in, small records out. No I/O and no Ray."""
+"""The signal stages: arrays in, small records out. Nothing here does I/O or knows of Ray.
+
+    channelise → coarse_sync → fine_sync → demodulate → decode → cancel → deduplicate
+                      ↑                                            │
+                      └──────────── what lay underneath ───────────┘
+
+`receiver` runs them in that order. They build on `records`, `simd`, `lora` and `symbols`.
+Where a stage has a `paper.py`, that is the LZn paper's method, and the other files are ours.
+"""

@@ -72,20 +72,20 @@ class FailedFrames:
         if not os.access(folder, os.W_OK):
             raise InputError(f"cannot write to {folder}: choose another folder")
 
-    def write(self, miss: FailedFrame) -> None:
-        if miss.excerpt is None or miss.reason == "doubtful" or self._saved >= MAX_SAVED:
+    def write(self, failure: FailedFrame) -> None:
+        if failure.excerpt is None or failure.reason == "doubtful" or self._saved >= MAX_SAVED:
             return
-        heard, self._saved = miss.reception, self._saved + 1
+        heard, self._saved = failure.reception, self._saved + 1
         rate_hz = OVERSAMPLING * heard.bandwidth_hz
         start = heard.time and heard.time + timedelta(
-            seconds=heard.lead_s - (miss.lock.anchor - miss.excerpt.origin) / rate_hz
+            seconds=heard.lead_s - (failure.sync.anchor - failure.excerpt.origin) / rate_hz
         )
         when = f"{heard.time:%Y%m%dT%H%M%S}_" if heard.time else ""
         name = re.sub(r"[^A-Za-z0-9_-]", "_", heard.gateway)
         stem = f"{name}_{when}{heard.sync_sample:.0f}_{heard.offset_hz:+.0f}_sf{heard.sf}"
-        miss.excerpt.samples.tofile(self._folder / f"{stem}.sigmf-data")
+        failure.excerpt.samples.tofile(self._folder / f"{stem}.sigmf-data")
         capture = {"frequency": heard.frequency_hz, "datetime": start and iso(start)}
-        about = f"SF{heard.sf}, {heard.bandwidth_hz:g} Hz, {heard.snr_db:.0f} dB; failed: {miss.reason}"
+        about = f"SF{heard.sf}, {heard.bandwidth_hz:g} Hz, {heard.snr_db:.0f} dB; failed: {failure.reason}"
         write_meta(self._folder / f"{stem}.sigmf-meta", new_meta("cf32_le", rate_hz, capture, description=about))
         if self._saved == MAX_SAVED:
             log.warning(f"{MAX_SAVED} failed frames are saved; later ones are not")

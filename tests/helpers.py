@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 
 from bench.captures import ABSENT, captures
-from lzn.pipeline.records import Reception
+from bench.scenarios import record
+from lzn.pipeline.receiver.local import search
+from lzn.pipeline.receiver.methods import make_scanner
+from lzn.pipeline.records import Excerpt, Reception
 from lzn.pipeline.simulate.transmitter import Transmission, air
 
 LZN = [sys.executable, "-m", "lzn"]
@@ -62,3 +65,17 @@ def reception(gateway="a", at_s=0.0, payload=b"hello", **fields):
 
 def uplink(dev_addr, fcnt, port=b"\x07data"):
     return b"\x40" + dev_addr.to_bytes(4, "little") + b"\x00" + fcnt.to_bytes(2, "little") + port + b"MIC!"
+
+
+def noise(count, seed=0):
+    return np.random.default_rng(seed).standard_normal(2 * count, np.float32).view(np.complex64)
+
+
+def channel_excerpt(frames, seed=0):
+    """At 250 kS/s a 125 kHz channel needs no channeliser. The noise has power 1."""
+    return Excerpt(record(frames, seed), 0)
+
+
+def strongest_hypothesis(excerpt, channel):
+    found = search(make_scanner(channel, 0), channel, excerpt.samples, True)
+    return max((one for one in found if not one.ongoing), key=lambda one: one.level)

@@ -13,7 +13,8 @@ from lzn.actors.ray_session import ray_session
 from lzn.cli.console import Progress, log, start_logging
 from lzn.pipeline.receiver.precompile import warm_up
 from lzn.pipeline.records import InputError
-from lzn.settings.radio import RADIO, check
+from lzn.settings.radio import RADIO
+from lzn.settings.setting import check
 
 from ..captures import ABSENT as NO_CAPTURES
 from ..captures import captures

@@ -24,13 +24,13 @@ class Tally:
     n: int
 
 
-def found(frames: Sequence[Transmission], locks: Sequence[SyncEstimate]) -> list[bool]:
-    """A lock must be within half a chip and half a bin."""
+def found(frames: Sequence[Transmission], estimates: Sequence[SyncEstimate]) -> list[bool]:
+    """An estimate must be within half a chip and half a bin."""
     return [
         any(
-            abs(lock.anchor - f.sync_s * RATE_HZ) < OVERSAMPLING / 2
-            and abs(lock.cfo_bins - f.cfo_hz * f.symbol_s) < 0.5
-            for lock in locks
+            abs(estimate.anchor - f.sync_s * RATE_HZ) < OVERSAMPLING / 2
+            and abs(estimate.cfo_bins - f.cfo_hz * f.symbol_s) < 0.5
+            for estimate in estimates
         )
         for f in frames
     ]
@@ -54,10 +54,10 @@ def contest(
     """Detection is scored only if the `frames` are known. "decoded" is the demodulators' union, as in the paper."""
     n, names = len(sent), list(demodulators)
     for method, synchronise in SYNCHRONISERS.items():
-        locks = synchronise(trace)
-        payloads = {name: DEMODULATORS[name](trace, locks) for name in names}
+        estimates = synchronise(trace)
+        payloads = {name: DEMODULATORS[name](trace, estimates) for name in names}
         if frames:
-            yield Tally(method, "detected", sum(found(frames, locks)), n)
+            yield Tally(method, "detected", sum(found(frames, estimates)), n)
         yield Tally(
             method, "decoded", _right(sent, (p for each in zip(*payloads.values(), strict=True) for p in set(each))), n
         )

@@ -86,7 +86,7 @@ def write_page(results: Results, folder: Path, command: str) -> Path:
     lines = [
         "# The LZn paper, claim by claim", "",
         f"Written by `{command}`. *LZn* is `--receiver paper`'s synchroniser. The rivals are re-implementations.",
-        "*Detected* is a lock within half a chip and half a bin. *Decoded* is an exact payload, from any of the",
+        "*Detected* is an estimate within half a chip and half a bin. *Decoded* is an exact payload, from any of the",
         "demodulators that an experiment uses. Bands in the plots are 95% Wilson intervals. A remark stands where "
         "ours is",
         "more than 0.5 dB or 5 points from the paper's. Figures that the paper gives as gaps are worked out.", "",

@@ -11,7 +11,8 @@ import numpy as np
 from lzn.ingest.recordings.open import open_recordings
 from lzn.pipeline.channelise.channeliser import Channeliser
 from lzn.pipeline.records import InputError
-from lzn.settings.radio import Settings, make_plan, make_source
+from lzn.settings.radio import make_plan, make_source
+from lzn.settings.setting import Settings
 
 from ..rivals.trace import Trace
 from .contest import Tally, contest

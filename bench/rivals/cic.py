@@ -37,16 +37,16 @@ def search(trace: Trace) -> Iterator[tuple[float, float]]:
             yield place - twice, twice / 2
 
 
-def _symbols(trace: Trace, lock: SyncEstimate, count: int, edges: np.ndarray) -> Ints:
+def _symbols(trace: Trace, estimate: SyncEstimate, count: int, edges: np.ndarray) -> Ints:
     """`edges` are the sorted positions of the other frames' symbol edges."""
-    windows, m, height = trace.data(lock, count), trace.m, np.median(trace.preamble_heights(lock))
+    windows, m, height = trace.data(estimate, count), trace.m, np.median(trace.preamble_heights(estimate))
     whole, chip = np.abs(fft(windows)), np.arange(trace.m)
     plausible = np.abs(whole / (height + 1e-30) - 1) < _HEIGHT_TOLERANCE
     plausible[1:-1] &= ~(plausible[:-2] & plausible[2:])  # another frame's preamble
     halves = np.abs(fft(windows.reshape(count, 2, -1), m))
     uneven = np.abs(halves[:, 0] - halves[:, 1]) / (halves.sum(axis=1) + 1e-30)
     bins = np.empty(count, int)
-    for index, start in enumerate(lock.anchor + trace.size * (DOWNCHIRPS + np.arange(count))):
+    for index, start in enumerate(estimate.anchor + trace.size * (DOWNCHIRPS + np.arange(count))):
         cuts = (edges[slice(*np.searchsorted(edges, [start, start + trace.size]))] - start) / OVERSAMPLING
         pieces = np.concatenate([chip < cuts[:, None], chip >= cuts[:, None], [chip >= 0]])
         pieces = pieces[pieces.mean(axis=1) >= _SHORTEST_PIECE]
@@ -60,12 +60,14 @@ def _symbols(trace: Trace, lock: SyncEstimate, count: int, edges: np.ndarray) ->
     return bins
 
 
-def demodulate(trace: Trace, locks: Sequence[SyncEstimate]) -> list[bytes | None]:
+def demodulate(trace: Trace, estimates: Sequence[SyncEstimate]) -> list[bytes | None]:
     def read(counts: Sequence[int], lengths: Sequence[int]) -> list[Ints]:
         times = [np.concatenate([np.arange(-2 - trace.n_preamble, 3), DOWNCHIRPS + np.arange(n + 1)]) for n in lengths]
-        edges = [lock.anchor + trace.size * own for lock, own in zip(locks, times, strict=True)]
-        others = (np.sort(np.concatenate([[], *edges[:index], *edges[index + 1 :]])) for index in range(len(locks)))
-        return [_symbols(trace, *each) for each in zip(locks, counts, others, strict=True)]
+        edges = [estimate.anchor + trace.size * own for estimate, own in zip(estimates, times, strict=True)]
+        others = (np.sort(np.concatenate([[], *edges[:index], *edges[index + 1 :]])) for index in range(len(estimates)))
+        return [_symbols(trace, *each) for each in zip(estimates, counts, others, strict=True)]
 
-    lengths = lengths_from_headers(trace, read([HEADER_SYMBOLS] * len(locks), [4 * HEADER_SYMBOLS] * len(locks)))
+    lengths = lengths_from_headers(
+        trace, read([HEADER_SYMBOLS] * len(estimates), [4 * HEADER_SYMBOLS] * len(estimates))
+    )
     return [decode_plainly(trace, bins) for bins in read(lengths, lengths)]

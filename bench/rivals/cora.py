@@ -50,10 +50,10 @@ def _table() -> np.ndarray:
     return own / (own + other + 0.05) + 1e-9 * (2 * _CELLS - rows - columns)  # the slope breaks ties where it is empty
 
 
-def demodulate(trace: Trace, locks: Sequence[SyncEstimate]) -> list[bytes | None]:
-    def symbols(lock: SyncEstimate, count: int) -> Ints:
-        windows = trace.windows(lock.anchor, DOWNCHIRPS - 1, count + 1, lock.cfo_bins)
-        chances = _table()[_cells(windows, float(np.median(trace.preamble_heights(lock))))]
+def demodulate(trace: Trace, estimates: Sequence[SyncEstimate]) -> list[bytes | None]:
+    def symbols(estimate: SyncEstimate, count: int) -> Ints:
+        windows = trace.windows(estimate.anchor, DOWNCHIRPS - 1, count + 1, estimate.cfo_bins)
+        chances = _table()[_cells(windows, float(np.median(trace.preamble_heights(estimate))))]
         return (chances[1:] * (1 + _REPEAT - chances[:-1])).argmax(axis=1)
 
-    return frame_by_frame(trace, locks, symbols)
+    return frame_by_frame(trace, estimates, symbols)

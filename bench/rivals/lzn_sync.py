@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from lzn.pipeline.coarse_sync.paper import GRID, Intersection
-from lzn.pipeline.coarse_sync.spectra import Scanner
+from lzn.pipeline.coarse_sync.scanner import Scanner
 from lzn.pipeline.fine_sync import paper as paper_sync
 from lzn.pipeline.records import Excerpt, Hypothesis, SyncEstimate
 
-from .trace import Trace, tools_for
+from .trace import Trace, workspace_for
 
 
 def search(trace: Trace, grid: tuple[tuple[int, int], ...] = GRID) -> list[Hypothesis]:
@@ -29,5 +29,5 @@ def search_quarters(trace: Trace) -> list[Hypothesis]:
 
 
 def refine(trace: Trace, hypothesis: Hypothesis) -> SyncEstimate | None:
-    locks = paper_sync.synchronise(Excerpt(trace.samples, 0), hypothesis, trace.channel, tools_for(trace.sf))
-    return locks[0] if locks else None
+    estimates = paper_sync.synchronise(Excerpt(trace.samples, 0), hypothesis, trace.channel, workspace_for(trace.sf))
+    return estimates[0] if estimates else None

@@ -47,8 +47,10 @@ def align(trace: Trace, guess: tuple[float, float]) -> SyncEstimate | None:
         down = np.abs(trace.spectra(moved, 0, 2, cfo_bins, -1)[:, _NEAR]).sum(axis=0)
         both = np.minimum(up / count, down / 2) + up / count  # aligned, they peak in one bin: the offset that is left
         trials.append((both.max(), moved, cfo_bins + _NEAR[both.argmax()]))
-    return trace.lock(*max(trials)[1:])
+    return trace.estimate(*max(trials)[1:])
 
 
-def demodulate(trace: Trace, locks: Sequence[SyncEstimate]) -> list[bytes | None]:
-    return frame_by_frame(trace, locks, lambda lock, count: np.abs(np.fft.fft(trace.data(lock, count))).argmax(axis=1))
+def demodulate(trace: Trace, estimates: Sequence[SyncEstimate]) -> list[bytes | None]:
+    return frame_by_frame(
+        trace, estimates, lambda estimate, count: np.abs(np.fft.fft(trace.data(estimate, count))).argmax(axis=1)
+    )

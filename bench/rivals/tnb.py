@@ -52,19 +52,19 @@ def refine(trace: Trace, guess: tuple[float, float]) -> SyncEstimate | None:
     anchor, cfo_bins = max(lines, key=lambda p: quality(p, True))
     anchor, cfo_bins = max(((anchor + k / 4, cfo_bins) for k in range(-4, 5)), key=lambda p: quality(p, True))
     sync = widened(_peaks(trace.spectra(anchor, -2, 2, cfo_bins)))
-    return trace.lock(anchor, cfo_bins) if sync[0, trace.sync[0]] and sync[1, trace.sync[1]] else None
+    return trace.estimate(anchor, cfo_bins) if sync[0, trace.sync[0]] and sync[1, trace.sync[1]] else None
 
 
 class _Frame:
     """Its windows, from the preamble on, and what is known of their peaks."""
 
-    def __init__(self, trace: Trace, lock: SyncEstimate, length: int, known: Ints | None) -> None:
+    def __init__(self, trace: Trace, estimate: SyncEstimate, length: int, known: Ints | None) -> None:
         opening = trace.n_preamble + 2
         windows = np.concatenate(
-            [trace.windows(lock.anchor, -opening, opening, lock.cfo_bins), trace.data(lock, length)]
+            [trace.windows(estimate.anchor, -opening, opening, estimate.cfo_bins), trace.data(estimate, length)]
         )
-        self.powers, self.cfo_bins, self.opening = np.abs(fft(windows)) ** 2, lock.cfo_bins, opening
-        self.starts = lock.anchor + trace.size * np.concatenate(
+        self.powers, self.cfo_bins, self.opening = np.abs(fft(windows)) ** 2, estimate.cfo_bins, opening
+        self.starts = estimate.anchor + trace.size * np.concatenate(
             [np.arange(-opening, 0), DOWNCHIRPS + np.arange(length)]
         )
         self.bins = np.concatenate([[0] * trace.n_preamble, trace.sync, np.full(length, -1)]).astype(int)
@@ -106,9 +106,9 @@ class _Frame:
 
 
 def _assign(
-    trace: Trace, locks: Sequence[SyncEstimate], lengths: Sequence[int], known: Sequence[Ints | None]
+    trace: Trace, estimates: Sequence[SyncEstimate], lengths: Sequence[int], known: Sequence[Ints | None]
 ) -> list[Ints]:
-    frames = [_Frame(trace, *each) for each in zip(locks, lengths, known, strict=True)]
+    frames = [_Frame(trace, *each) for each in zip(estimates, lengths, known, strict=True)]
     for frame in frames:
         for other in frames:
             if (
@@ -141,13 +141,13 @@ def _assign(
     return [frame.bins[frame.opening :] for frame in frames]
 
 
-def demodulate(trace: Trace, locks: Sequence[SyncEstimate]) -> list[bytes | None]:
+def demodulate(trace: Trace, estimates: Sequence[SyncEstimate]) -> list[bytes | None]:
     """Headers first; then whole frames; then those that failed, with the decoded frames' peaks masked."""
-    known: list[Ints | None] = [None] * len(locks)
-    lengths = lengths_from_headers(trace, _assign(trace, locks, [4 * HEADER_SYMBOLS] * len(locks), known))
-    payloads: list[bytes | None] = [None] * len(locks)
+    known: list[Ints | None] = [None] * len(estimates)
+    lengths = lengths_from_headers(trace, _assign(trace, estimates, [4 * HEADER_SYMBOLS] * len(estimates), known))
+    payloads: list[bytes | None] = [None] * len(estimates)
     for _ in range(2):
-        for index, bins in enumerate(_assign(trace, locks, lengths, known)):
+        for index, bins in enumerate(_assign(trace, estimates, lengths, known)):
             if payloads[index] is None and (found := bec.decode(trace, bins)):
                 payloads[index], known[index] = found[0], (encode(*found) + 1) % trace.m
         if None not in payloads:

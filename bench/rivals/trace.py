@@ -9,13 +9,16 @@ import numpy as np
 
 from lzn.pipeline.decode.frame_reader import layouts
 from lzn.pipeline.decode.paper import decode_block, decode_hard
-from lzn.pipeline.lora.bit_chain import Layout, first_block, parse_header, sync_bins
+from lzn.pipeline.lora.bit_chain import Layout, first_block, parse_header
+from lzn.pipeline.lora.sync_words import sync_bins
 from lzn.pipeline.lora.waveform import DOWNCHIRPS
 from lzn.pipeline.records import OVERSAMPLING, Channel, Excerpt, Ints, Samples, SyncEstimate
-from lzn.pipeline.symbols.dechirp import Tools, cut_windows, lowpass, make_tools
+from lzn.pipeline.symbols.dechirp import cut_tones
+from lzn.pipeline.symbols.resample import lowpass
+from lzn.pipeline.symbols.workspace import Workspace, make_workspace
 
 HEADER_SYMBOLS = 8
-tools_for: Callable[[int], Tools] = functools.cache(make_tools)
+workspace_for: Callable[[int], Workspace] = functools.cache(make_workspace)
 
 
 @dataclass(frozen=True)
@@ -58,21 +61,31 @@ class Trace:
     def windows(self, anchor: float, first: float, count: int, cfo_bins: float = 0.0, direction: int = 1) -> Samples:
         """Dechirped, from `first` symbols after `anchor`. One that is d chips late has its peak d bins up."""
         excerpt = Excerpt(self.samples, 0)
-        return cut_windows(excerpt, anchor, first, count, cfo_bins, False, direction, tools_for(self.sf))
+        return cut_tones(
+            excerpt,
+            workspace_for(self.sf),
+            anchor=anchor,
+            cfo_bins=cfo_bins,
+            first_symbol=first,
+            count=count,
+            direction=direction,
+        )
 
     def spectra(self, anchor: float, first: float, count: int, cfo_bins: float = 0.0, direction: int = 1) -> Samples:
         return fft(self.windows(anchor, first, count, cfo_bins, direction))
 
-    def data(self, lock: SyncEstimate, count: int) -> Samples:
-        return self.windows(lock.anchor, DOWNCHIRPS, count, lock.cfo_bins)
+    def data(self, estimate: SyncEstimate, count: int) -> Samples:
+        return self.windows(estimate.anchor, DOWNCHIRPS, count, estimate.cfo_bins)
 
-    def preamble_heights(self, lock: SyncEstimate) -> np.ndarray:
-        return np.abs(self.windows(lock.anchor, -2 - self.n_preamble, self.n_preamble, lock.cfo_bins).mean(axis=1))
+    def preamble_heights(self, estimate: SyncEstimate) -> np.ndarray:
+        return np.abs(
+            self.windows(estimate.anchor, -2 - self.n_preamble, self.n_preamble, estimate.cfo_bins).mean(axis=1)
+        )
 
     def signed(self, bins: Any) -> Any:
         return (bins + self.m // 2) % self.m - self.m // 2
 
-    def lock(self, anchor: float, cfo_bins: float) -> SyncEstimate:
+    def estimate(self, anchor: float, cfo_bins: float) -> SyncEstimate:
         return SyncEstimate(self.sf, False, float(anchor), float(cfo_bins), 0.0, 0.0, self.n_preamble)
 
     def layouts(self, bins: Ints) -> list[Layout]:
@@ -97,17 +110,17 @@ class Synchroniser:
         return distinct(self.refine(trace, hypothesis) for hypothesis in self.search(trace))
 
 
-#: A payload or None for each lock.
+#: A payload or None for each estimate.
 Demodulator = Callable[[Trace, Sequence[SyncEstimate]], list[bytes | None]]
 
 
-def distinct(locks: Iterable[SyncEstimate | None]) -> list[SyncEstimate]:
+def distinct(estimates: Iterable[SyncEstimate | None]) -> list[SyncEstimate]:
     kept: list[SyncEstimate] = []
-    for lock in sorted(filter(None, locks), key=lambda lock: lock.anchor):
+    for estimate in sorted(filter(None, estimates), key=lambda estimate: estimate.anchor):
         if not any(
-            lock.anchor - other.anchor < 1 and abs(lock.cfo_bins - other.cfo_bins) < 0.25 for other in kept[-8:]
+            estimate.anchor - other.anchor < 1 and abs(estimate.cfo_bins - other.cfo_bins) < 0.25 for other in kept[-8:]
         ):
-            kept.append(lock)
+            kept.append(estimate)
     return kept
 
 
@@ -124,11 +137,13 @@ def lengths_from_headers(trace: Trace, headers: Iterable[Ints]) -> list[int]:
 
 
 def frame_by_frame(
-    trace: Trace, locks: Sequence[SyncEstimate], symbols: Callable[[SyncEstimate, int], Ints]
+    trace: Trace, estimates: Sequence[SyncEstimate], symbols: Callable[[SyncEstimate, int], Ints]
 ) -> list[bytes | None]:
     """For a demodulator that needs nothing of the other frames."""
-    lengths = lengths_from_headers(trace, (symbols(lock, HEADER_SYMBOLS) for lock in locks))
-    return [decode_plainly(trace, symbols(lock, length)) for lock, length in zip(locks, lengths, strict=True)]
+    lengths = lengths_from_headers(trace, (symbols(estimate, HEADER_SYMBOLS) for estimate in estimates))
+    return [
+        decode_plainly(trace, symbols(estimate, length)) for estimate, length in zip(estimates, lengths, strict=True)
+    ]
 
 
 def local_peaks(powers: np.ndarray) -> np.ndarray:

@@ -1,11 +1,10 @@
 """A live source, read by a thread of its own into a bounded queue."""
 
-import math
 import threading
 import time
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,12 +14,13 @@ from lzn.ingest.zeromq.receive import read_zeromq
 from lzn.pipeline.records import Chunk, show_hz
 
 from .arrival_clock import ArrivalClock, Bookmark
+from .health import Health
 from .reader import Reader, Rejects, log
 from .rtl_tcp import read_rtl_tcp
 from .soapy import read_soapy
 
-QUEUE_BYTES, PORTION_BYTES = 1 << 27, 1 << 23
-_PORTION_S = 4.0  # a portion grows past PORTION_BYTES only to hold this much signal
+QUEUE_BYTES, SHARD_BYTES = 1 << 27, 1 << 23
+_SHARD_S = 4.0  # a shard grows past SHARD_BYTES only to hold this much signal
 _DRAIN_S = 0.5  # for what ZeroMQ has already taken from the sender
 _QUEUE_CHUNKS = 50_000
 _JOINED_SAMPLES, _SMALL_SAMPLES = 1 << 18, 1 << 16  # a larger chunk is not worth the copy to join it
@@ -49,25 +49,6 @@ _READERS: dict[str, Reader] = {
 }
 
 
-@dataclass(slots=True)
-class Health:
-    """A source's state. Counts run from the start of the Feed."""
-
-    samples: int = 0
-    rate_hz: float = 0.0  # as measured
-    lag_s: float = 0.0  # of signal waiting in the queue
-    shed_s: float = 0.0
-    rejected: int = 0
-    noise_dbfs: float = math.nan  # over the stream's whole band
-    clipped: float = 0.0
-    bookmark: Bookmark | None = None
-
-    def after(self, earlier: "Health") -> "Health":
-        """With the counts of an earlier Feed of the same source added."""
-        counts = {name: getattr(self, name) + getattr(earlier, name) for name in ("samples", "shed_s", "rejected")}
-        return replace(self, bookmark=self.bookmark or earlier.bookmark, **counts)
-
-
 def _join(chunks: list[Chunk]) -> list[Chunk]:
     """Fewer and larger chunks, in which each stream keeps its order."""
     groups: list[list[Chunk]] = []
@@ -88,16 +69,16 @@ def _join(chunks: list[Chunk]) -> list[Chunk]:
 
 class Feed:
     """When the queue is full, a source that can wait does. Otherwise the queue is dropped whole:
-    one long gap costs fewer frames than many short ones. A backlog is taken in portions of up to `portion_bytes`.
+    one long gap costs fewer frames than many short ones. A backlog is taken in shards of up to `shard_bytes`.
     """
 
     def __init__(
         self, name: str, source: Source, bookmark: Bookmark | None = None, queue_bytes: int = QUEUE_BYTES,
-        portion_bytes: int = PORTION_BYTES,
+        shard_bytes: int = SHARD_BYTES,
     ) -> None:  # fmt: skip
         self._name, self._source, self._limit_bytes = name, source, queue_bytes
-        self._largest_portion_bytes = min(portion_bytes, queue_bytes // (2 if source.can_wait else 4))
-        self._portion_bytes = min(PORTION_BYTES, self._largest_portion_bytes)
+        self._largest_shard_bytes = min(shard_bytes, queue_bytes // (2 if source.can_wait else 4))
+        self._shard_bytes = min(SHARD_BYTES, self._largest_shard_bytes)
         self.rejects, self._health = Rejects(name), Health(bookmark=bookmark)
         self._queue: deque[Chunk] = deque()
         self._queued_bytes, self._shed = 0, False
@@ -124,7 +105,7 @@ class Feed:
     @property
     def plenty(self) -> bool:
         """Whether `take` has all that it would give at once."""
-        return self._queued_bytes >= self._portion_bytes
+        return self._queued_bytes >= self._shard_bytes
 
     @property
     def silent_s(self) -> float:
@@ -137,11 +118,11 @@ class Feed:
         return replace(self._health, lag_s=lag_s, rejected=self.rejects.count)
 
     def take(self, wait_s: float) -> list[Chunk]:
-        """One portion at most. Waits for more unless that much is there."""
+        """One shard at most. Waits for more unless that much is there."""
         with self._room:
             if not self.plenty and self._thread.is_alive():
                 self._room.wait(wait_s)
-            taken, floor_bytes = [], self._queued_bytes - self._portion_bytes
+            taken, floor_bytes = [], self._queued_bytes - self._shard_bytes
             while self._queue and self._queued_bytes > floor_bytes:
                 taken.append(self._queue.popleft())
                 self._queued_bytes -= taken[-1].samples.nbytes
@@ -151,7 +132,7 @@ class Feed:
         if self._error and not taken:
             raise self._error
         if taken and len(taken[0].samples):
-            self._measure(taken[0])
+            self._health.measure(taken[0])
         return _join(taken)
 
     def close(self) -> None:
@@ -168,10 +149,10 @@ class Feed:
         try:
             for chunk in reader:
                 if chunk:
-                    wanted_bytes = max(round(8 * _PORTION_S * chunk.run.rate_hz), PORTION_BYTES)
-                    self._portion_bytes = min(wanted_bytes, self._largest_portion_bytes)
-                    for piece in chunk.split(self._portion_bytes // 16):
-                        self._put(piece)
+                    wanted_bytes = max(round(8 * _SHARD_S * chunk.run.rate_hz), SHARD_BYTES)
+                    self._shard_bytes = min(wanted_bytes, self._largest_shard_bytes)
+                    for part in chunk.split(self._shard_bytes // 16):
+                        self._put(part)
                 self._watch(chunk if chunk and len(chunk.samples) else None)
                 if self._closing and (
                     chunk is None or self._source.kind != "zmq" or time.monotonic() > self._drained_s
@@ -182,7 +163,7 @@ class Feed:
 
     def _put(self, chunk: Chunk) -> None:
         # A source that can wait needs a queue only to bridge the reader's pauses.
-        most_bytes = (2 * self._portion_bytes if self._source.can_wait else self._limit_bytes) - chunk.samples.nbytes
+        most_bytes = (2 * self._shard_bytes if self._source.can_wait else self._limit_bytes) - chunk.samples.nbytes
         with self._room:
             while (self._queued_bytes > most_bytes or len(self._queue) > _QUEUE_CHUNKS) and not self._closing:
                 if self._source.can_wait:
@@ -238,16 +219,3 @@ class Feed:
         if (cure := message.rpartition(":")[2]) not in self._said:
             self._said.add(cure)
             log.warning(f"{self._name}: {message}")
-
-    def _measure(self, chunk: Chunk) -> None:
-        parts, health = chunk.samples[:4096].view(np.float32), self._health
-        health.clipped += 0.1 * (chunk.clipped - health.clipped)
-        with np.errstate(all="ignore"):
-            level_dbfs = float(10 * np.log10(2 * np.mean(np.square(parts))))
-        if math.isfinite(level_dbfs):  # falls quickly and rises slowly, to stay under the frames
-            step_db = level_dbfs - health.noise_dbfs
-            health.noise_dbfs = (
-                health.noise_dbfs + (0.5 * step_db if step_db < 0 else min(0.05 * step_db, 0.1))
-                if math.isfinite(step_db)
-                else level_dbfs
-            )

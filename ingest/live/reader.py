@@ -1,4 +1,4 @@
-"""What every live reader offers, and the choice of one."""
+"""What every live reader offers."""
 
 import logging
 from collections.abc import Iterator

@@ -5,39 +5,17 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from lzn.ingest.sample_formats import Format, find_format, get_format
+from lzn.ingest.sample_formats import find_format, get_format
 from lzn.ingest.source import Source
 from lzn.pipeline.records import MAX_RATE_HZ, InputError, show_hz, to_ns
 
 from . import sigmf as sigmf_reader
 from .file_names import Named, read_name
-from .recording import Recording, Segment
+from .npy import NPY_MAGIC, open_npy
+from .recording import Capture, Recording
 from .wav import is_wav, open_wav
 
-_NPY_MAGIC = b"\x93NUMPY"
 log = logging.getLogger("lzn")
-
-
-def _open_npy(path: Path) -> Recording:
-    with path.open("rb") as file:
-        try:
-            version = np.lib.format.read_magic(file)
-            read_header = (
-                np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-            )
-            shape, fortran, dtype = read_header(file)
-        except ValueError:
-            raise InputError(f"{path} is not a NumPy array file: save it with numpy.save") from None
-        start = file.tell()
-    pairs = dtype.kind in "fiu" and len(shape) == 2 and shape[1] == 2 and not fortran
-    vector = dtype.kind == "c" and sum(size > 1 for size in shape) <= 1
-    kind, bits = dtype.kind.replace("c", "f"), dtype.itemsize * (8 if pairs else 4)
-    if not (pairs or vector) or find_format(f"c{kind}{bits}_le") is None:
-        raise InputError(f"{path} holds {dtype} of shape {shape}: save a complex vector, or I and Q as two columns")
-    segment = Segment(start, path.stat().st_size - start)
-    return Recording(path.stem, lambda: path.open("rb"), Format(kind, bits, dtype.byteorder == ">"), None, (segment,))
 
 
 def _open_bare(path: Path, stated: str | None) -> Recording:
@@ -46,7 +24,7 @@ def _open_bare(path: Path, stated: str | None) -> Recording:
     if sample_format is None:
         raise InputError(f"the name of {path} does not tell its format: give --format cf32, cs16, cs8 or cu8")
     size_bytes = path.stat().st_size if path.is_file() else None
-    return Recording(path.stem, lambda: path.open("rb", buffering=0), sample_format, None, (Segment(0, size_bytes),))
+    return Recording(path.stem, lambda: path.open("rb", buffering=0), sample_format, None, (Capture(0, size_bytes),))
 
 
 def _open(path: Path, stated: str | None) -> list[Recording]:
@@ -66,8 +44,8 @@ def _open(path: Path, stated: str | None) -> list[Recording]:
             head = file.read(12)
     if stated == "wav" or is_wav(head) or path.suffix.lower() == ".wav":
         return [open_wav(path)]
-    if stated == "npy" or head.startswith(_NPY_MAGIC) or path.suffix == ".npy":
-        return [_open_npy(path)]
+    if stated == "npy" or head.startswith(NPY_MAGIC) or path.suffix == ".npy":
+        return [open_npy(path)]
     described = (meta := sigmf_reader.meta_path(path)) and path.name.encode() in meta.read_bytes()
     return [sigmf_reader.open_pair(path) if described else _open_bare(path, None)]
 
@@ -83,16 +61,16 @@ def _complete(recording: Recording, source: Source, named: Named) -> Recording:
     if recording.rate_hz and abs(rate_hz / recording.rate_hz - 1) > 1e-3:
         log.warning(f"{label} says that its rate is {show_hz(recording.rate_hz)}; using {show_hz(rate_hz)} as asked")
     taken = [f"--rate {show_hz(rate_hz)}"] if not (source.rate_hz or recording.rate_hz) else []
-    if named.center_hz and not (source.center_hz or recording.segments[0].center_hz):
+    if named.center_hz and not (source.center_hz or recording.captures[0].center_hz):
         taken.append(f"--center {show_hz(named.center_hz)}")
     if taken:
         log.info(f"{label}: {' '.join(taken)}, going by its name")
-    start, segments = source.start or (named.start if recording.segments[0].time_ns is None else None), []
-    for segment in recording.segments:
-        time_ns = to_ns(start) + round(segment.position / rate_hz * 1e9) if start else segment.time_ns
-        center_hz = source.center_hz or segment.center_hz or named.center_hz
-        segments.append(replace(segment, center_hz=center_hz, time_ns=time_ns))
-    return replace(recording, rate_hz=rate_hz, segments=tuple(segments))
+    start, captures = source.start or (named.start if recording.captures[0].time_ns is None else None), []
+    for capture in recording.captures:
+        time_ns = to_ns(start) + round(capture.position / rate_hz * 1e9) if start else capture.time_ns
+        center_hz = source.center_hz or capture.center_hz or named.center_hz
+        captures.append(replace(capture, center_hz=center_hz, time_ns=time_ns))
+    return replace(recording, rate_hz=rate_hz, captures=tuple(captures))
 
 
 def open_recordings(source: Source) -> list[Recording]:
@@ -105,7 +83,7 @@ def open_recordings(source: Source) -> list[Recording]:
             lambda: io.FileIO(0, closefd=False),
             get_format(source.format),
             None,
-            (Segment(0, None),),
+            (Capture(0, None),),
         )
         return [_complete(piped, source, Named())]
     path = Path(source.address)

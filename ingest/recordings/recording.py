@@ -8,7 +8,6 @@ from typing import IO, cast
 
 import numpy as np
 
-from lzn.ingest.mapped import read_mapped
 from lzn.ingest.sample_formats import CF32, Format, Packed, likelier_format
 from lzn.pipeline.records import Chunk, Run, Samples
 
@@ -17,7 +16,7 @@ log = logging.getLogger("lzn")
 
 
 @dataclass(frozen=True, slots=True)
-class Segment:
+class Capture:
     """Samples that lie together in the file and in time."""
 
     offset_bytes: int
@@ -34,16 +33,16 @@ class Recording:
     open: Callable[[], AbstractContextManager[IO[bytes]]]
     format: Format
     rate_hz: float | None
-    segments: tuple[Segment, ...]
+    captures: tuple[Capture, ...]
 
     @property
     def n_samples(self) -> int | None:
-        sizes = [segment.size_bytes for segment in self.segments]
+        sizes = [capture.size_bytes for capture in self.captures]
         return None if None in sizes else sum(size or 0 for size in sizes) // self.format.sample_bytes
 
     def runs(self) -> list[Run]:
         assert self.rate_hz is not None
-        return [Run(self.rate_hz, segment.center_hz, segment.session) for segment in self.segments]
+        return [Run(self.rate_hz, capture.center_hz, capture.session) for capture in self.captures]
 
     def chunks(self, packed: bool = False) -> Generator[Chunk, None, None]:
         """An unbuffered pipe gives what it has, so a live stream is not held up until a chunk is full.
@@ -52,33 +51,33 @@ class Recording:
         """
         packed = packed and self.format.sample_bytes < CF32.sample_bytes
         with self.open() as file:
-            for segment, run in zip(self.segments, self.runs(), strict=True):
-                if file.seekable() and segment.size_bytes is not None:
-                    file.seek(segment.offset_bytes)
-                yield from self._read(file, segment, run, packed)
+            for capture, run in zip(self.captures, self.runs(), strict=True):
+                if file.seekable() and capture.size_bytes is not None:
+                    file.seek(capture.offset_bytes)
+                yield from self._read(file, capture, run, packed)
 
-    def _read(self, file: IO[bytes], segment: Segment, run: Run, packed: bool) -> Iterator[Chunk]:
+    def _read(self, file: IO[bytes], capture: Capture, run: Run, packed: bool) -> Iterator[Chunk]:
         size, done, rest = self.format.sample_bytes, 0, b""
         chunk_samples = CHUNK_SAMPLES
         if run.rate_hz > 750e3:  # so that each search has some windows to do; what is converted must fit the cache too
             chunk_samples *= 8 if self.format == CF32 else 4
         while True:
-            left = chunk_samples * size if segment.size_bytes is None else segment.size_bytes - done * size
-            if not (piece := read_mapped(file, min(chunk_samples * size, left) - len(rest))):
+            left = chunk_samples * size if capture.size_bytes is None else capture.size_bytes - done * size
+            if not (raw_bytes := file.read(min(chunk_samples * size, left) - len(rest))):
                 break
-            raw = rest + piece if rest else piece
+            raw = rest + raw_bytes if rest else raw_bytes
             whole = len(raw) - len(raw) % size
             if (
                 done == 0
-                and segment is self.segments[0]
+                and capture is self.captures[0]
                 and (other := likelier_format(bytes(raw[: 1 << 16]), self.format))
             ):
                 log.warning(f"{self.name} looks like {other.name}, not {self.format.name}: try --format {other.name}")
             stored, rest = Packed(self.format, np.frombuffer(raw, np.uint8)[:whole]), bytes(raw[whole:])
             samples = cast(Samples, stored if packed else np.asarray(stored))
-            time_ns = None if segment.time_ns is None else segment.time_ns + round(done / run.rate_hz * 1e9)
+            time_ns = None if capture.time_ns is None else capture.time_ns + round(done / run.rate_hz * 1e9)
             if whole:
-                yield Chunk(run, segment.position + done, samples, time_ns, self.format.clipped(samples))
+                yield Chunk(run, capture.position + done, samples, time_ns, self.format.clipped(samples))
             done += len(samples)
         if rest:
             log.warning(f"{self.name} ends in the middle of a sample; the last {len(rest)} bytes were left out")

@@ -15,7 +15,7 @@ from typing import IO, Any
 from lzn.ingest.sample_formats import find_format
 from lzn.pipeline.records import InputError, to_ns
 
-from .recording import Recording, Segment
+from .recording import Capture, Recording
 
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
@@ -38,7 +38,7 @@ def _time_ns(capture: dict[str, Any]) -> int | None:
     return to_ns(time if time.tzinfo else time.replace(tzinfo=UTC))
 
 
-def _segments(meta: dict[str, Any], sample_bytes: int, size_bytes: int) -> Iterator[Segment]:
+def _captures(meta: dict[str, Any], sample_bytes: int, size_bytes: int) -> Iterator[Capture]:
     captures = sorted(meta.get("captures") or [{}], key=lambda capture: _number(capture, "core:sample_start", 0))
     starts = [int(_number(capture, "core:sample_start", 0)) for capture in captures]
     # Indices count from `core:offset`, though some writers count from the start of the file.
@@ -52,7 +52,7 @@ def _segments(meta: dict[str, Any], sample_bytes: int, size_bytes: int) -> Itera
         last = end_bytes if stop is None else min(skipped + stop * sample_bytes, end_bytes)
         if (index := _number(capture, "core:global_index")) is not None:
             session, slip = session + (slip is not None and index - start != slip), index - start
-        yield Segment(
+        yield Capture(
             first, last - first, start, _number(capture, "core:frequency") or None, _time_ns(capture), session
         )
 
@@ -80,7 +80,7 @@ def _recording(
         raise InputError(f"{name} interleaves several channels: save each as a recording of its own")
     rate_hz = _number(meta["global"], "core:sample_rate") or None
     return Recording(
-        name, opener, sample_format, rate_hz, tuple(_segments(meta, sample_format.sample_bytes, size_bytes))
+        name, opener, sample_format, rate_hz, tuple(_captures(meta, sample_format.sample_bytes, size_bytes))
     )
 
 

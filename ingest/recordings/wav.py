@@ -7,7 +7,7 @@ from pathlib import Path
 from lzn.ingest.sample_formats import Format
 from lzn.pipeline.records import InputError
 
-from .recording import Recording, Segment
+from .recording import Capture, Recording
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _KINDS = {
@@ -64,4 +64,4 @@ def open_wav(path: Path) -> Recording:
     if start + size > total or (after and not (size and another_chunk)):
         log.warning(f"{path}: the length in its header is wrong; reading to the end of the file")
         size = total - start
-    return Recording(path.stem, lambda: path.open("rb"), *described, (Segment(start, size, center_hz=center_hz),))
+    return Recording(path.stem, lambda: path.open("rb"), *described, (Capture(start, size, center_hz=center_hz),))

@@ -1,6 +1,5 @@
 """CurveZMQ keys: making them, and keeping out whoever has none that is allowed."""
 
-import ipaddress
 import logging
 import os
 from pathlib import Path
@@ -85,28 +84,3 @@ class Authenticator:
     def close(self) -> None:
         if self._thread:
             self._thread.stop()
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host in ("localhost", "lo")
-
-
-def attach(socket: zmq.Socket, address: str, bind: bool) -> None:
-    """Bind or connect, with an error that a user can act on."""
-    host = address.removeprefix("tcp://").rpartition(":")[0]
-    socket.ipv6 = host.startswith("[")
-    socket.setsockopt(zmq.TCP_KEEPALIVE, 1)
-    socket.setsockopt(zmq.TCP_KEEPALIVE_IDLE, 30)
-    try:
-        if bind:
-            socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
-        else:
-            socket.connect(address)
-    except zmq.ZMQError as error:
-        verb, cure = ("listen on", "choose a free local address") if bind else ("connect to", "write tcp://HOST:PORT")
-        raise InputError(f"cannot {verb} {address} ({zmq.strerror(error.errno or 0)}): {cure}") from None
-    if bind and address.startswith("tcp://") and not is_loopback(host) and socket.mechanism != zmq.CURVE:
-        log.warning(f"{address} is open to anyone who can reach it: add keys (`lzn keygen`)")

@@ -12,7 +12,8 @@ from lzn.ingest.source import Source
 from lzn.pipeline.records import InputError
 
 from . import wire_format as wire
-from .curve import Authenticator, attach
+from .curve import Authenticator
+from .sockets import attach
 
 _QUEUED_MESSAGES = 400  # 20 s of one stream, while its reader starts
 
@@ -39,11 +40,11 @@ class Listener:
         self._socket = self._context.socket(zmq.PULL)
         self._socket.linger, self._socket.rcvhwm, self._socket.rcvtimeo = 0, 16, int(POLL_S * 1000)
         self._socket.maxmsgsize = 2 * wire.MAX_MESSAGE_BYTES
-        self._doorkeeper = Authenticator(self._socket, listening.secret_key, listening.allowed_keys)
+        self._authenticator = Authenticator(self._socket, listening.secret_key, listening.allowed_keys)
         try:
             attach(self._socket, listening.address, bind=True)
         except InputError:
-            self._doorkeeper.close()
+            self._authenticator.close()
             raise
         self._folder = tempfile.TemporaryDirectory(prefix="lzn-")
         self._lines: dict[str, zmq.Socket] = {}
@@ -53,12 +54,12 @@ class Listener:
     @property
     def refused(self) -> int:
         """Unusable messages, and callers without an allowed key."""
-        return self.rejects.count + self._doorkeeper.refused
+        return self.rejects.count + self._authenticator.refused
 
     def close(self) -> None:
         self._closing = True
         self._thread.join()
-        self._doorkeeper.close()
+        self._authenticator.close()
         self._context.destroy(linger=0)
         self._folder.cleanup()
 
@@ -74,7 +75,7 @@ class Listener:
 
     def _line(self, message: zmq.Frame) -> zmq.Socket:
         if self._listening.secret_key:
-            name = self._doorkeeper.names[str(message.get("User-Id"))]
+            name = self._authenticator.names[str(message.get("User-Id"))]
         else:
             name = wire.sender(message.buffer)
         if name not in self._lines:

@@ -14,8 +14,9 @@ from lzn.ingest.source import Source
 from lzn.pipeline.records import Chunk, InputError
 
 from . import wire_format as wire
-from .curve import act_as_client, attach
+from .curve import act_as_client
 from .gnuradio_tags import read_tags
+from .sockets import attach
 
 #: ZeroMQ hangs up on a longer message, before it has taken the memory.
 HARD_LIMIT_BYTES = 1 << 28

@@ -11,7 +11,8 @@ from lzn.ingest.sample_formats import Format
 from lzn.pipeline.records import OVERSAMPLING, ChannelPlan, Chunk
 
 from . import wire_format as wire
-from .curve import Authenticator, act_as_client, attach
+from .curve import Authenticator, act_as_client
+from .sockets import attach
 
 MESSAGE_S = 0.05
 _MESSAGE_SAMPLES = 1 << 20
@@ -90,7 +91,7 @@ def in_channels(chunks: Iterable[Chunk], plan: ChannelPlan) -> Iterator[Chunk]:
     yield from cutter.cut(None) if cutter else ()
 
 
-class Uplink:
+class Sender:
     """With `patient`, sending waits for the receiver. Otherwise what cannot be queued is dropped and counted."""
 
     def __init__(self, name: str, link: Link, patient: bool) -> None:
@@ -101,7 +102,7 @@ class Uplink:
         socket.sndhwm, socket.linger, socket.maxmsgsize = _QUEUED_MESSAGES, 0, 4096
         if link.socket == "pub" and patient:
             socket.setsockopt(zmq.XPUB_NODROP, 1)
-        self._doorkeeper = Authenticator(socket, link.secret_key, link.allowed_keys) if link.bind else None
+        self._authenticator = Authenticator(socket, link.secret_key, link.allowed_keys) if link.bind else None
         try:
             if not link.bind:
                 act_as_client(socket, link.secret_key, link.server_key)
@@ -126,6 +127,6 @@ class Uplink:
 
     def close(self, flush: bool) -> None:
         self._socket.close(linger=-1 if flush else 0)
-        if self._doorkeeper:
-            self._doorkeeper.close()
+        if self._authenticator:
+            self._authenticator.close()
         self._context.term()

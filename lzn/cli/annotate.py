@@ -18,7 +18,7 @@ class Annotator:
     """A recording that is not SigMF gets metadata that points to it."""
 
     def __init__(self, source: Source, recording: Recording) -> None:
-        data, first = Path(source.address), recording.segments[0]
+        data, first = Path(source.address), recording.captures[0]
         if source.address == "-" or data.name.endswith(ARCHIVES) or recording.format.bits == 24:
             raise InputError(
                 "--annotate needs an unpacked recording in a format that SigMF has: convert or extract it first"
@@ -42,13 +42,13 @@ class Annotator:
             if not ours:
                 raise InputError(f"{self._path} describes another recording: rename one of them")
             return
-        capture = {
+        described = {
             "frequency": first.center_hz,
             "datetime": None if first.time_ns is None else iso(to_time(first.time_ns)),
             "header_bytes": first.offset_bytes or None,
         }
         dataset = None if data.suffix == ".sigmf-data" else data.name
-        self._meta = new_meta(recording.format.datatype, self._rate_hz, capture, dataset=dataset)
+        self._meta = new_meta(recording.format.datatype, self._rate_hz, described, dataset=dataset)
 
     def write(self) -> None:
         annotate(self._path, self._meta, self.receptions, self._rate_hz)

@@ -20,8 +20,10 @@ class Tally:
 
     def add(self, batch: Batch) -> None:
         self.frames += len(batch.receptions)
-        self._failures.update(miss.reason for miss in batch.misses)
-        self._other_words.update(miss.reception.sync_word for miss in batch.misses if miss.reason == "sync word")
+        self._failures.update(failure.reason for failure in batch.failures)
+        self._other_words.update(
+            failure.reception.sync_word for failure in batch.failures if failure.reason == "sync word"
+        )
 
     def hints(self, scan_arguments: list[str] | None) -> list[str]:
         """`scan_arguments` are those that `lzn scan` would need, if it can read this source."""

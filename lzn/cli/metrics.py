@@ -1,15 +1,18 @@
 """How each gateway is doing: a status line, and the same as Prometheus metrics."""
 
 import math
-import threading
-from collections.abc import Callable, Mapping
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
+from wsgiref.simple_server import WSGIServer
+
+import prometheus_client
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
 
 from lzn.actors.fleet import Status
-from lzn.ingest.zeromq.curve import is_loopback
+from lzn.ingest.zeromq.sockets import is_loopback
 from lzn.pipeline.records import InputError
-from lzn.sinks.live.semtech_udp import split_address
+from lzn.sinks.live.address import split_address
 
 from .console import log
 
@@ -27,6 +30,13 @@ _METRICS: dict[str, tuple[str, Callable[[Status], float]]] = {
     "clipping_ratio": ("Share of values at the converter's limit", lambda s: s.health.clipped),
 }
 
+_TOTALS = {
+    "workers": "Pairs of a coarse and a frame actor",
+    "output_dropped_total": "Receptions that a live output was too slow for",
+    "listener_refused_total": "Gateways and messages that the listener refused",
+}
+_PORT = 9464
+
 
 def status_line(name: str, status: Status) -> str:
     health = status.health
@@ -38,47 +48,37 @@ def status_line(name: str, status: Status) -> str:
     )
 
 
-def exposition(statuses: Mapping[str, Status], totals: Mapping[str, float]) -> str:
-    """Prometheus's text format. `totals` are the service's own."""
-    lines = []
-    for metric, (meaning, read) in _METRICS.items():
-        lines += [
-            f"# HELP lzn_{metric} {meaning}",
-            f"# TYPE lzn_{metric} {'counter' if metric.endswith('_total') else 'gauge'}",
-        ]
-        for name, status in list(statuses.items()):
-            label = name.replace("\\", "\\\\").replace('"', '\\"')
-            lines.append(f'lzn_{metric}{{gateway="{label}"}} {read(status)}'.replace("} nan", "} NaN"))
-    return "\n".join([*lines, *(f"lzn_{metric} {value}" for metric, value in totals.items()), ""])
+def _family(metric: str, meaning: str, labels: list[str]) -> Any:
+    kind = CounterMetricFamily if metric.endswith("_total") else GaugeMetricFamily
+    return kind(f"lzn_{metric}", meaning, labels=labels)
 
 
-def serve_metrics(address: str, page: Callable[[], str]) -> ThreadingHTTPServer:
-    """`address` is HOST:PORT, or a port on the loopback interface."""
+class _Figures(Collector):
+    def __init__(self, statuses: Mapping[str, Status], totals: Mapping[str, float]) -> None:
+        self._statuses, self._totals = statuses, totals
 
-    class Handler(BaseHTTPRequestHandler):
-        timeout = 10
+    def collect(self) -> Iterator[Any]:
+        for metric, (meaning, read) in _METRICS.items():
+            family = _family(metric, meaning, ["gateway"])
+            for name, status in list(self._statuses.items()):
+                family.add_metric([name], read(status))
+            yield family
+        for metric, value in list(self._totals.items()):
+            family = _family(metric, _TOTALS[metric], [])
+            family.add_metric([], value)
+            yield family
 
-        def do_GET(self) -> None:
-            body = page().encode()
-            self.send_response(200)
-            self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-            self.send_header("Content-Length", str(len(body)))
-            self.end_headers()
-            self.wfile.write(body)
 
-        def log_message(self, *arguments: Any) -> None:
-            pass
-
-    class Server(ThreadingHTTPServer):
-        def handle_error(self, *arguments: Any) -> None:  # a scraper that hangs up is not our fault
-            pass
-
-    host, port = split_address(f"127.0.0.1:{address.lstrip(':')}" if address.lstrip(":").isdigit() else address, 9464)
+def serve_metrics(address: str, statuses: Mapping[str, Status], totals: Mapping[str, float]) -> WSGIServer:
+    """`address` is HOST:PORT, or a port on the loopback interface. `totals` are the service's own."""
+    host, port = split_address(f"127.0.0.1:{address.lstrip(':')}" if address.lstrip(":").isdigit() else address, _PORT)
+    registry = prometheus_client.CollectorRegistry()
+    registry.register(_Figures(statuses, totals))
     try:
-        server = Server((host, port), Handler)
+        server, _ = prometheus_client.start_http_server(port, host, registry)
     except OSError as error:
         raise InputError(f"cannot serve metrics on {address} ({error.strerror}): choose a free local port") from None
+    server.handle_error = lambda *_: None  # type: ignore[method-assign]  # a scraper that hangs up is not our fault
     if not is_loopback(host):
         log.warning(f"the metrics on {address} are open to anyone who can reach them")
-    threading.Thread(target=server.serve_forever, daemon=True).start()
     return server

@@ -1,27 +1,69 @@
-"""From parsed arguments to checked settings."""
+"""What a command declares, and what it is given."""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 from lzn.ingest.recordings.open import open_recordings
 from lzn.ingest.recordings.recording import Recording
 from lzn.pipeline.records import InputError
-from lzn.settings.radio import Parsers, Settings, check, make_source
+from lzn.settings import values
+from lzn.settings.radio import make_source
+from lzn.settings.setting import Setting, Settings, Table, check, defaults
 
 
-def read_flags(given: Namespace, parsers: Parsers) -> Settings:
-    return check({key: getattr(given, key, None) for key in parsers}, parsers)
+@dataclass(frozen=True, slots=True)
+class Positional:
+    name: str
+    help: str
+    count: str | None = None  # argparse's `nargs`
 
 
-def one_recording(given: Namespace, radio: Settings) -> Recording:
-    """For commands that read `given.file` more than once."""
-    source = make_source(given.file, radio)
-    recordings = open_recordings(source) if source.kind == "file" else []
-    if len(recordings) != 1 or recordings[0].n_samples is None:
-        raise InputError(f"`lzn {given.command}` needs one recording in a file: save or extract it first")
-    return recordings[0]
+@dataclass(frozen=True, slots=True)
+class Arguments:
+    """A command's arguments: the radio settings that it takes, and its own."""
+
+    positionals: Sequence[Positional] = ()
+    own: Table = field(default_factory=dict)
+    radio: Table = field(default_factory=dict)
+
+    def add_to(self, parser: ArgumentParser) -> None:
+        for one in self.positionals:
+            parser.add_argument(one.name, metavar=one.name.upper().removesuffix("S"), help=one.help, nargs=one.count)
+        for group, table in ((parser, self.own), (parser.add_argument_group("radio"), self.radio)):
+            for name, setting in table.items():
+                group.add_argument(f"--{name.replace('_', '-')}", **_how(setting))
+
+    def read(self, typed: Namespace) -> "Given":
+        own, radio = (check({name: getattr(typed, name) for name in table}, table) for table in (self.own, self.radio))
+        return Given(typed, defaults(self.own) | own, radio)
 
 
-def recording_arguments(given: Namespace, path: str) -> list[str]:
-    """What another command needs to open the same recording."""
-    flags = [(f"--{key}", getattr(given, key)) for key in ("format", "rate", "center")]
-    return [path, *(part for pair in flags if pair[1] for part in pair)]
+def _how(setting: Setting) -> dict[str, Any]:
+    text = setting.help + ("; repeat for more" if setting.repeats else "")
+    text += "" if setting.default is None else f" (default: {setting.default})"
+    if setting.parse is values.flag:
+        return {"help": text, "action": "store_true", "default": None}
+    how = {"help": text, "metavar": "X", "action": "append" if setting.repeats else "store"}
+    return how | ({"nargs": "?", "const": setting.bare} if setting.bare else {})
+
+
+@dataclass(frozen=True, slots=True)
+class Given:
+    typed: Namespace  # as text
+    own: Settings  # with defaults
+    radio: Settings  # without, since a preset outranks them
+
+    def one_recording(self) -> Recording:
+        """For commands that read their file more than once."""
+        source = make_source(self.typed.file, self.radio)
+        recordings = open_recordings(source) if source.kind == "file" else []
+        if len(recordings) != 1 or recordings[0].n_samples is None:
+            raise InputError(f"`lzn {self.typed.command}` needs one recording in a file: save or extract it first")
+        return recordings[0]
+
+    def recording_arguments(self, path: str) -> list[str]:
+        """What another command needs to open the same recording."""
+        flags = [(f"--{key}", getattr(self.typed, key)) for key in ("format", "rate", "center")]
+        return [path, *(part for pair in flags if pair[1] for part in pair)]

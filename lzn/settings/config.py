@@ -1,6 +1,5 @@
 """The config file of `lzn serve`."""
 
-import os
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +15,9 @@ from lzn.pipeline.records import InputError, Run
 from lzn.sinks.live.fan_out import Destinations
 
 from . import values
-from .radio import RADIO, Parsers, Settings, check, make_plan, make_source, overlay
+from .common import JSON, LIVE_OUTPUTS, SOCKET, WORKERS
+from .radio import RADIO, make_plan, make_source, overlay
+from .setting import Setting, Settings, Table, check
 
 MAX_GATEWAYS = 1024
 
@@ -29,22 +30,17 @@ class Config:
     status_s: float
 
 
-def _path(value: Any) -> str:
-    """Relative to the working folder, which an actor may not share."""
-    return value if "://" in values.text(value) or value == "-" else os.path.abspath(os.path.expanduser(value))
+def _key_file(secret: bool) -> Setting:
+    return Setting(lambda value: read_key(values.path(value), secret) and values.path(value))
 
 
-def _key_file(secret: bool) -> Any:
-    return lambda value: read_key(_path(value), secret) and _path(value)
-
-
-def _table(name: str, parsers: Parsers) -> Any:
+def _table(name: str, **table: Setting) -> Setting:
     def parse(value: Any) -> Settings:
         if not isinstance(value, dict):
             raise InputError(f"{name} must be a table: start it with a line [{name}]")
-        return check(value, parsers, f"[{name}]")
+        return check(value, table, f"[{name}]")
 
-    return parse
+    return Setting(parse)
 
 
 def _gateways(value: Any) -> list[Settings]:
@@ -57,51 +53,36 @@ def _gateways(value: Any) -> list[Settings]:
     ]
 
 
-_LINK: Parsers = {
-    "socket": values.choice(sub="sub", pull="pull"),
-    "bind": values.flag,
-    "topic": values.text,
+_TEXT, _PATH, _SWITCH = Setting(values.text), Setting(values.path), Setting(values.flag)
+_LINK: Table = {
+    "socket": SOCKET,
+    "bind": _SWITCH,
+    "topic": _TEXT,
     "server_key": _key_file(secret=False),
     "secret_key": _key_file(secret=True),
 }
-_GATEWAY: Parsers = {
-    "name": lambda v: check_name(values.text(v)),
-    "source": values.text,
-    "eui": values.eui,
-    "node": values.text,
+_GATEWAY: Table = {
+    "name": Setting(lambda value: check_name(values.text(value))),
+    "source": _TEXT,
+    "eui": Setting(values.eui),
+    "node": _TEXT,
 }
-_TABLES: Parsers = {
+_TABLES: Table = {
     "output": _table(
-        "output",
-        {
-            "path": _path,
-            "json": values.flag,
-            "pcap": _path,
-            "udp": values.text,
-            "mqtt": values.text,
-            "metrics": values.text,
-            "status_interval": values.number(0, 86400),
-        },
+        "output", path=_PATH, json=JSON, **LIVE_OUTPUTS, metrics=_TEXT, status_interval=Setting(values.number(0, 86400))
     ),
-    "radio": _table("radio", RADIO),
-    "gateway": _gateways,
+    "radio": _table("radio", **RADIO),
+    "gateway": Setting(_gateways),
     "listen": _table(
         "listen",
-        {
-            "address": values.text,
-            "secret_key": _key_file(secret=True),
-            "allowed_keys": _path,
-            "max_gateways": values.whole(1, MAX_GATEWAYS),
-        },
+        address=_TEXT,
+        secret_key=_key_file(secret=True),
+        allowed_keys=_PATH,
+        max_gateways=Setting(values.whole(1, MAX_GATEWAYS)),
     ),
-    "merge": _table("merge", {"clock_uncertainty": values.number(0, 30), "combine": values.flag}),
+    "merge": _table("merge", clock_uncertainty=Setting(values.number(0, 30)), combine=_SWITCH),
     "cluster": _table(
-        "cluster",
-        {
-            "workers": values.whole(1, 4096),
-            "shard": values.number(0.01, 10),
-            "queue_mib": values.whole(1, 1 << 16),
-        },
+        "cluster", workers=WORKERS, shard=Setting(values.number(0.01, 10)), queue_mib=Setting(values.whole(1, 1 << 16))
     ),
 }
 
@@ -121,7 +102,7 @@ def _gateway(table: Settings, shared: Settings, listening: bool) -> Gateway:
             if source.kind == "file":
                 if source.address == "-":
                     raise InputError("`serve` cannot read stdin: pipe it into `lzn gateway -`")
-                source = make_source(_path(source.address), radio)
+                source = make_source(values.path(source.address), radio)
                 for run in (run for recording in open_recordings(source) for run in recording.runs()):
                     plan.place(run)
             elif source.rate_hz:

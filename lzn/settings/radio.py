@@ -1,7 +1,6 @@
 """The radio settings that flags, config files and `lzn.decode` share, checked and turned into a ChannelPlan."""
 
-import difflib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,58 +10,46 @@ from lzn.pipeline.records import MAX_CHANNELS, MAX_RATE_HZ, SHORTEST_PREAMBLE, C
 
 from . import values
 from .presets import preset
-
-Parsers = Mapping[str, Callable[[Any], Any]]
-Settings = dict[str, Any]
+from .setting import Setting, Settings, Table, check, defaults
 
 _FREQUENCY, _OFFSET = values.number(1e3, 1e12), values.number(-MAX_RATE_HZ, MAX_RATE_HZ)
-#: The setting's name, the field of Channel that it sets, and how it is read.
-_OF_CHANNEL: dict[str, tuple[str, Callable[[Any], Any]]] = {
-    "bw": ("bandwidth_hz", values.bandwidth),
-    "sf": ("sfs", values.spreading_factors),
-    "sync_word": ("sync_words", values.sync_words),
-    "preamble": (
-        "preamble_symbols",
-        lambda v: SHORTEST_PREAMBLE if v == "any" else values.whole(SHORTEST_PREAMBLE, 65535)(v),
+
+
+def _preamble(value: Any) -> int:
+    return SHORTEST_PREAMBLE if value == "any" else values.whole(SHORTEST_PREAMBLE, 65535)(value)
+
+
+#: What each channel may have of its own.
+_OF_CHANNEL: Table = {
+    "bw": Setting(values.bandwidth, "bandwidth", "125k"),
+    "sf": Setting(values.spreading_factors, "spreading factors: 8, 7,9 or 7-12", "7-12"),
+    "sync_word": Setting(values.sync_words, "0x34, 0x12,0x34 or any", "any"),
+    "preamble": Setting(_preamble, "the shortest preamble expected, from 6 symbols up", "any"),
+    "max_cfo": Setting(values.number(0, 1e7), "largest carrier offset (default: a quarter of the bandwidth)"),
+    "ldro": Setting(values.choice(auto=None, on=True, off=False), "low-data-rate mode: auto, on or off", "auto"),
+    "iq": Setting(
+        values.choice(normal=(False,), inverted=(True,), both=(False, True)), "normal, inverted or both", "normal"
     ),
-    "max_cfo": ("max_cfo_hz", values.number(0, 1e7)),
-    "ldro": ("ldro", values.choice(auto=None, on=True, off=False)),
-    "iq": ("polarities", values.choice(normal=(False,), inverted=(True,), both=(False, True))),
-    "implicit": ("implicit", values.implicit_header),
-    "rssi_offset": ("rssi_offset_db", values.number(-300, 300)),
-    "receiver": ("receiver", values.choice(best="best", paper="paper")),
-    "keep_bad": ("keep_bad", values.flag),
+    "implicit": Setting(values.implicit_header, "header-less frames, as LEN:CR[:nocrc] with CR from 1 to 4"),
+    "rssi_offset": Setting(values.number(-300, 300), "dBm at full scale"),
+    "receiver": Setting(values.choice(best="best", paper="paper"), "best, or paper for LZn as published", "best"),
+    "keep_bad": Setting(values.flag, "also report frames whose CRC fails"),
 }
-_CHANNEL_PARSERS = {key: parse for key, (_, parse) in _OF_CHANNEL.items()}
-
-
-def check(given: Mapping[str, Any], parsers: Parsers, where: str = "") -> Settings:
-    """Parsed values, without those that are None. `where` names a config table; without it, keys are flags."""
-    parsed = {}
-    for key, value in given.items():
-        if key not in parsers:
-            close = difflib.get_close_matches(key, parsers, 1)
-            cure = f"did you mean {close[0]!r}?" if close else f"the known ones are {', '.join(parsers)}"
-            raise InputError(f"unknown key {key!r}{f' in {where}' if where else ''}: {cure}")
-        try:
-            if value is not None:
-                parsed[key] = parsers[key](value)
-        except ValueError as error:
-            label = f"{key} in {where}" if where else f"--{key.replace('_', '-')}"
-            raise (
-                error if isinstance(error, InputError) else InputError(f"{label} cannot be {value!r}: {error}")
-            ) from None
-    return parsed
+#: Where Channel's name for one differs.
+_FIELDS = {
+    "bw": "bandwidth_hz", "sf": "sfs", "sync_word": "sync_words", "preamble": "preamble_symbols",
+    "max_cfo": "max_cfo_hz", "iq": "polarities", "rssi_offset": "rssi_offset_db",
+}  # fmt: skip
 
 
 def _channels(default_key: str) -> Callable[[Any], list[Settings]]:
     def parse(value: Any) -> list[Settings]:
-        parsers, found = _CHANNEL_PARSERS | {"frequency": _FREQUENCY, "offset": _OFFSET}, []
+        table, found = {**_OF_CHANNEL, "frequency": Setting(_FREQUENCY), "offset": Setting(_OFFSET)}, []
         for item in values.items(value):
             found.append(
-                check(item, parsers, "a channel table")
+                check(item, table, "a channel table")
                 if isinstance(item, dict)
-                else {default_key: parsers[default_key](item)}
+                else {default_key: table[default_key].parse(item)}
             )
             if len(found[-1].keys() & {"frequency", "offset"}) != 1:
                 raise ValueError("a channel table needs either a frequency or an offset")
@@ -78,16 +65,29 @@ def _format(value: Any) -> str:
     return name
 
 
-RADIO: Parsers = _CHANNEL_PARSERS | {
-    "format": _format,
-    "rate": values.number(1e3, MAX_RATE_HZ),
-    "center": _FREQUENCY,
-    "start": values.moment,
-    "channel": _channels("frequency"),
-    "offset": _channels("offset"),
-    "ppm": values.number(-1000, 1000),
-    "gain": values.number(-100, 200),
-    "preset": lambda name: check(preset(name), RADIO),
+#: What a stream is.
+STREAM: Table = {
+    "format": Setting(_format, "cf32, cs16, cs8, cu8, wav, sigmf, npy (default: from metadata or name)"),
+    "rate": Setting(values.number(1e3, MAX_RATE_HZ), "sample rate, such as 2M (default: from metadata or name)"),
+    "center": Setting(_FREQUENCY, "tuned frequency, such as 868.3M (default: from metadata or name)"),
+    "start": Setting(values.moment, "UTC time of the first sample (default: from metadata, name or arrival)"),
+}
+#: Which channels to take from it.
+TUNING: Table = {
+    "preset": Setting(
+        lambda name: check(preset(name), RADIO),
+        "a LoRaWAN region (eu868, us915, …) or Meshtastic preset (meshtastic-longfast, …)",
+    ),
+    "channel": Setting(_channels("frequency"), "channel frequency (default: the centre)", repeats=True),
+    "offset": Setting(_channels("offset"), "channel frequency relative to the centre", repeats=True),
+    "bw": _OF_CHANNEL["bw"],
+    "gain": Setting(values.number(-100, 200), "a live SDR's gain in dB (default: automatic)"),
+}
+RADIO: Table = {
+    **STREAM,
+    **TUNING,
+    **_OF_CHANNEL,
+    "ppm": Setting(values.number(-1000, 1000), "the SDR's known clock error"),
 }
 
 
@@ -106,7 +106,9 @@ def make_plan(radio: Settings, detect_only: bool = False) -> ChannelPlan:
         layers = [s for s, t in zip(layers, base.get("channel", []), strict=True) if t.get("bw", 125e3) == radio["bw"]]
     channels = []
     for settings in layers or [{key: value for key, value in (base | radio).items() if key != "offset"}]:
-        fields = {field: settings[key] for key, (field, _) in _OF_CHANNEL.items() if key in settings}
+        fields = {
+            _FIELDS.get(key, key): v for key, v in (defaults(_OF_CHANNEL) | settings).items() if key in _OF_CHANNEL
+        }
         channel = Channel(sdr_ppm=radio.get("ppm", 0.0), detect_only=detect_only, **fields)
         offset = settings.get("offset")
         channels.append(

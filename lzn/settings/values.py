@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 import re
 from collections.abc import Callable, Iterable
 from datetime import UTC, date, datetime, timedelta
@@ -129,3 +130,8 @@ def eui(value: Any) -> str:
     if not re.fullmatch(r"[0-9a-f]{16}", digits):
         raise ValueError("write 16 hex digits")
     return digits
+
+
+def path(value: Any) -> str:
+    """Made absolute, since an actor may not share the working folder. An address, or -, stays as it is."""
+    return value if "://" in text(value) or value == "-" else os.path.abspath(os.path.expanduser(value))

@@ -3,17 +3,17 @@
 import numpy as np
 
 from lzn.pipeline.records import Doubles, Floats, Samples
-from lzn.pipeline.simd.jit import disjoint, kernel, leaf
+from lzn.pipeline.simd.jit import jit
 from lzn.pipeline.simd.planar import F32
 
-_MEMORIES = np.array([1.0, 0.98, 0.94, 0.85, 0.65, 0.35])  # of the smoother, from one segment to the next
+_MEMORIES = np.array([1.0, 0.98, 0.94, 0.85, 0.65, 0.35])  # of the smoother, from one step to the next
 _FILTER_REACH = 4  # samples: enough for a receiver's filter and a late echo
-_PIECE = 2048  # samples: these fit the cache, and their float32 sums are exact enough
+_TILE_SAMPLES = 2048  # samples: these fit the cache, and their float32 sums are exact enough
 _RIDGE = 1e-5  # half the band is nearly empty, so the filter is not determined there
 _SIGNIFICANT = 3.0  # times what fitting noise alone would remove
 
 
-@leaf
+@jit
 def _inner(first: Floats, second: Floats) -> complex:
     """Σ first · conj(second), over interleaved parts."""
     re = im = F32(0)
@@ -23,7 +23,7 @@ def _inner(first: Floats, second: Floats) -> complex:
     return complex(re, im)
 
 
-@leaf
+@jit
 def _energy(parts: Floats) -> float:
     total = F32(0)
     for n in range(parts.size):
@@ -31,7 +31,7 @@ def _energy(parts: Floats) -> float:
     return float(total)
 
 
-@leaf
+@jit
 def _ramp(parts: Floats, start: complex, step: complex) -> None:
     start_re, start_im, step_re, step_im = F32(start.real), F32(start.imag), F32(step.real), F32(step.imag)
     for n in range(parts.size // 2):
@@ -40,7 +40,7 @@ def _ramp(parts: Floats, start: complex, step: complex) -> None:
         parts[2 * n], parts[2 * n + 1] = a * re - b * im, a * im + b * re
 
 
-@leaf
+@jit
 def _add_scaled(source: Floats, factor: complex, out: Floats) -> None:
     re, im = F32(factor.real), F32(factor.imag)
     for n in range(min(source.size, out.size) // 2):
@@ -49,14 +49,14 @@ def _add_scaled(source: Floats, factor: complex, out: Floats) -> None:
         out[2 * n + 1] += a * im + b * re
 
 
-@kernel
+@jit(allocates=True)
 def _smooth(gains: np.ndarray, weights: Doubles) -> np.ndarray:
     """Smooth as heavily as best foretells each gain from the others."""
     count = gains.size
     sums, masses = np.empty(count, np.complex128), np.empty(count)
     best, least = gains.copy(), 1e300
     for memory in _MEMORIES:
-        total, mass, miss = 0j, 1e-30, 0.0
+        total, mass, error_power = 0j, 1e-30, 0.0
         for j in range(count):
             sums[j], masses[j] = total, mass
             total, mass = memory * (total + weights[j] * gains[j]), memory * (mass + weights[j])
@@ -66,18 +66,18 @@ def _smooth(gains: np.ndarray, weights: Doubles) -> np.ndarray:
             masses[j] += mass
             total, mass = memory * (total + weights[j] * gains[j]), memory * (mass + weights[j])
             error = gains[j] - sums[j] * (1 / masses[j])
-            miss += weights[j] * (error.real**2 + error.imag**2)
-        if miss < least * (1 - 1 / count):
-            least = miss
+            error_power += weights[j] * (error.real**2 + error.imag**2)
+        if error_power < least * (1 - 1 / count):
+            least = error_power
             for j in range(count):
                 best[j] = (sums[j] + weights[j] * gains[j]) * (1 / (masses[j] + weights[j]))
     return best
 
 
-@kernel
-def _fit_gain(received: Floats, model: Floats, segment: int) -> tuple[float, float]:
+@jit(allocates=True)
+def _fit_gain(received: Floats, model: Floats, step_samples: int) -> tuple[float, float]:
     """Scale `model` in place. Returns its energy and about that of what it leaves."""
-    size, count = 2 * segment, max(model.size // (2 * segment), 1)
+    size, count = 2 * step_samples, max(model.size // (2 * step_samples), 1)
     gains, weights, energies = np.empty(count, np.complex128), np.empty(count), np.empty(count)
     left = 0.0
     for j in range(count):
@@ -86,65 +86,58 @@ def _fit_gain(received: Floats, model: Floats, segment: int) -> tuple[float, flo
         gains[j] = _inner(theirs, ours) * (1 / energies[j])
         weights[j] = max(total - abs(gains[j]) ** 2 * energies[j], 1e-5 * total)
         left += weights[j]
-    for j in range(count):  # a segment under another frame counts for less
+    for j in range(count):  # a step under another frame counts for less
         weights[j] = energies[j] / (weights[j] + 0.1 * left / count + 1e-30)
     gains, energy = _smooth(gains, weights), 0.0
-    _ramp(model[:segment], gains[0], 0j)
+    _ramp(model[:step_samples], gains[0], 0j)
     for j in range(count):
-        stop = (j + 1) * size + segment if j + 1 < count else model.size
+        stop = (j + 1) * size + step_samples if j + 1 < count else model.size
         _ramp(
-            model[j * size + segment : stop],
+            model[j * size + step_samples : stop],
             gains[j],
-            (gains[min(j + 1, count - 1)] - gains[j]) * (1 / segment),
+            (gains[min(j + 1, count - 1)] - gains[j]) * (1 / step_samples),
         )
         energy += abs(gains[j]) ** 2 * energies[j]
     return energy, left
 
 
-@disjoint
-def _deal(
-    received: Floats, model: Floats, count: int, re: Floats, im: Floats, left_re: Floats, left_im: Floats
-) -> None:
+@jit(noalias=True)
+def _deal(received: Floats, model: Floats, skip: int, count: int, ours: Floats, left: Floats) -> None:
+    """Make planar copies, from `skip` on, of the model and of what it leaves."""
+    re, im, left_re, left_im = ours[0, skip:], ours[1, skip:], left[0, skip:], left[1, skip:]
     for n in range(count):
         re[n], im[n] = model[2 * n], model[2 * n + 1]
         left_re[n], left_im[n] = received[2 * n] - model[2 * n], received[2 * n + 1] - model[2 * n + 1]
 
 
-@leaf
+@jit
 def _planar_inner(first: Floats, at: int, second: Floats, start: int) -> complex:
     a, b, c, d = first[0, at:], first[1, at:], second[0, start:], second[1, start:]
     re = im = F32(0)
-    for n in range(_PIECE):
+    for n in range(_TILE_SAMPLES):
         re, im = re + a[n] * c[n] + b[n] * d[n], im + b[n] * c[n] - a[n] * d[n]
     return complex(re, im)
 
 
-@kernel
-def _correlations(received: Floats, model: Floats) -> np.ndarray:
+@jit(allocates=True)
+def _correlations(received: Floats, model: Floats) -> tuple[np.ndarray, np.ndarray]:
     """By lag: the model with itself, and what it leaves with the model."""
-    reach, out = _FILTER_REACH, np.zeros((2, 2 * _FILTER_REACH + 1), np.complex128)
-    ours, left = np.zeros((2, _PIECE + 16), F32), np.zeros((2, _PIECE + 16), F32)
-    for start in range(0, model.size // 2, _PIECE):
+    reach = _FILTER_REACH
+    own, cross = np.zeros(2 * reach + 1, np.complex128), np.zeros(2 * reach + 1, np.complex128)
+    ours, left = np.zeros((2, _TILE_SAMPLES + 16), F32), np.zeros((2, _TILE_SAMPLES + 16), F32)
+    for start in range(0, model.size // 2, _TILE_SAMPLES):
         first = max(start - reach, 0)
-        skip, count = first - start + reach, min(start + _PIECE + 2 * reach, model.size // 2) - first
-        _deal(
-            received[2 * first :],
-            model[2 * first :],
-            count,
-            ours[0, skip:],
-            ours[1, skip:],
-            left[0, skip:],
-            left[1, skip:],
-        )
+        skip, count = first - start + reach, min(start + _TILE_SAMPLES + 2 * reach, model.size // 2) - first
+        _deal(received[2 * first :], model[2 * first :], skip, count, ours, left)
         for part in range(2):
             ours[part, skip + count :] = left[part, skip + count :] = 0
         for lag in range(2 * reach + 1):
-            out[0, lag] += _planar_inner(ours, reach + lag, ours, reach)
-            out[1, lag] += _planar_inner(left, lag, ours, reach)
-    return out
+            own[lag] += _planar_inner(ours, reach + lag, ours, reach)
+            cross[lag] += _planar_inner(left, lag, ours, reach)
+    return own, cross
 
 
-@kernel
+@jit(allocates=True)
 def _add_filtered(model: Floats, taps: np.ndarray) -> None:
     source = model.copy()
     for lag in range(taps.size):
@@ -152,7 +145,7 @@ def _add_filtered(model: Floats, taps: np.ndarray) -> None:
         _add_scaled(source[behind:], taps[lag], model[ahead:])
 
 
-@kernel
+@jit(allocates=True)
 def _solve(own: np.ndarray, ridge: float, cross: np.ndarray) -> np.ndarray:
     """The filter's normal equations. They are positive definite, so elimination needs no pivots."""
     size, taps = own.size, cross.copy()
@@ -172,14 +165,16 @@ def _solve(own: np.ndarray, ridge: float, cross: np.ndarray) -> np.ndarray:
     return taps
 
 
-def fit(received: Samples, model: Samples, segment: int) -> tuple[float, float]:
-    """Shape `model` in place to match `received`. Returns the mean power of it and of the rest."""
+def fit(received: Samples, model: Samples, step_samples: int) -> tuple[float, float]:
+    """Shape `model` in place to match `received`, with a gain measured in steps.
+
+    Returns the mean power of it and of the rest."""
     theirs, ours = received.view(F32), model.view(F32)
-    energy, left = _fit_gain(theirs, ours, 4 * segment)
+    energy, left = _fit_gain(theirs, ours, 4 * step_samples)
     if energy > left / 4:  # a weaker frame's details lie under the noise
         own, cross = _correlations(theirs, ours)
         taps = _solve(own, _RIDGE * energy + 4 * left / len(model), cross)
         if np.vdot(taps, cross).real > _SIGNIFICANT * len(taps) * left / len(model):
             _add_filtered(ours, taps)
-            energy, left = _fit_gain(theirs, ours, segment)
+            energy, left = _fit_gain(theirs, ours, step_samples)
     return energy / len(model), left / len(model)

@@ -14,8 +14,8 @@ class ResidualBuffer:
         self._origin = self.end = position
         self.visible = Excerpt(self._store, position)
 
-    def room(self, count: int) -> Samples:
-        """Where the next samples will lie. If they are made there, `append` has nothing to copy."""
+    def _room(self, count: int) -> Samples:
+        """Where the next samples will lie."""
         if self.end + count - self._origin > len(self._store):
             # Moves are by whole cache lines, so that vectors stay aligned.
             first = max(self.visible.origin - self.visible.origin % LINE_SAMPLES, self._origin)
@@ -29,7 +29,7 @@ class ResidualBuffer:
         return self._store[self.end - self._origin :][:count]
 
     def append(self, samples: Samples) -> None:
-        self.room(len(samples))[:] = samples
+        self._room(len(samples))[:] = samples
         self.end += len(samples)
         self.show(self.visible.origin, self.visible.end)
 
@@ -38,7 +38,7 @@ class ResidualBuffer:
         self.visible.origin = first = min(max(first, self.visible.origin), self.end)
         self.visible.samples = self._store[first - self._origin : min(stop, self.end) - self._origin]
 
-    def add(self, first: int, samples: Samples, sign: int) -> None:
+    def subtract(self, first: int, samples: Samples) -> None:
         skip = max(self.visible.origin - first, 0)
         target = self.visible.samples[first + skip - self.visible.origin :][: len(samples) - skip]
-        (np.add if sign > 0 else np.subtract)(target, samples[skip:], out=target)
+        target -= samples[skip:]

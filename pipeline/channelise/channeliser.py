@@ -4,7 +4,7 @@ The rate is halved for as long as all channels fit, and the filter bank cuts the
 Where one more halving gives the only channel, it takes the bank's place.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from lzn.pipeline.records import OVERSAMPLING, Channel, Samples
 
@@ -16,7 +16,7 @@ _REACH_BANDWIDTHS = 1.1
 
 
 class Channeliser:
-    """Feed it input in any pieces; the output does not depend on how they are cut.
+    """Feed it input in any chunks; the output does not depend on how they are cut.
 
     `start_sample` is the position of the first input. Outputs count from the stream's sample 0,
     and `positions` says where each channel's next output belongs.
@@ -45,21 +45,16 @@ class Channeliser:
     def positions(self) -> list[int]:
         return self._stages[-1].positions
 
-    def offer(self, room: Callable[[int], Samples]) -> None:
-        """Let it put the first channel's samples in arrays from `room`, where it can."""
-        if isinstance(self._stages[-1], Halver):
-            self._stages[-1].room = room
-
-    def push(self, *pieces: Samples) -> list[Samples]:
-        """The next samples of each channel, from consecutive pieces of input. NaN and infinite input counts as zero."""
-        streams = list(pieces)
+    def push(self, *chunks: Samples) -> list[Samples]:
+        """The next samples of each channel, from consecutive chunks of input. NaN and infinite input counts as zero."""
+        streams = list(chunks)
         for stage in self._stages:
             streams = stage.push(*streams)
         return streams
 
-    def flush(self, *pieces: Samples) -> list[Samples]:
-        """What these last pieces yield and what is still inside, as if silence followed."""
-        streams = list(pieces)
+    def flush(self, *chunks: Samples) -> list[Samples]:
+        """What these last chunks yield and what is still inside, as if silence followed."""
+        streams = list(chunks)
         for stage in self._stages:
             streams = stage.flush(*streams)
         return streams

@@ -8,34 +8,36 @@ import math
 
 import numpy as np
 
-from lzn.pipeline.records import Doubles
-from lzn.pipeline.simd.jit import leaf
+from lzn.pipeline.simd.jit import jit
+from lzn.pipeline.simd.planar import power_of
 
-_SETTLING_S, _MEMORY_S = 0.05, 1.0
+_SETTLING_S = 0.05  # until then the variance is too rough to bound a step by
+_MEMORY_S = 1.0  # an offset drifts with temperature and gain, over many seconds
 _LARGEST_STEP = 2.0  # in standard deviations
-_SURE = 30.0  # times the variance of the estimate
-_RE, _IM, _VARIANCE, _SECONDS, _BLOCK_S = range(5)
+_SURE = 30.0  # times the variance of the estimate, which noise alone does not reach
+_VARIANCE_HASTE = 4  # the first error is the offset itself, so the variance must forget sooner than the mean
+_STATE = np.dtype([("offset", complex), ("variance", float), ("averaged_s", float), ("block_s", float)], align=True)
 
 
-def spike_state(block_s: float) -> Doubles:
-    return np.array([0, 0, 0, 0, block_s], float)
+def dc_state(block_s: float) -> np.ndarray:
+    """For `follow_dc`, which is then called once for each block of this length."""
+    return np.array([(0j, 0.0, 0.0, block_s)], _STATE)
 
 
-@leaf
-def follow_spike(mean: complex, state: Doubles) -> complex:
+@jit
+def follow_dc(mean: complex, states: np.ndarray) -> complex:
     """What to subtract from a block with this mean, on any fixed scale."""
-    re, im, spike = mean.real - state[_RE], mean.imag - state[_IM], 0j
-    error, seconds = re * re + im * im, min(state[_SECONDS] + state[_BLOCK_S], _MEMORY_S)
-    if state[_VARIANCE] == 0:  # the first block, or the first after digital silence
-        seconds = state[_BLOCK_S]
-    weight, bounded = state[_BLOCK_S] / seconds, error
-    if seconds > _SETTLING_S:
-        bounded = min(error, _LARGEST_STEP**2 * state[_VARIANCE])
-        sure = state[_RE] ** 2 + state[_IM] ** 2 > _SURE * weight * state[_VARIANCE]
-        if sure and error < mean.real**2 + mean.imag**2:
-            spike = complex(state[_RE], state[_IM])
-    step = weight * math.sqrt(bounded / error) if bounded < error else weight
-    state[_RE], state[_IM], state[_SECONDS] = state[_RE] + step * re, state[_IM] + step * im, seconds
-    # The first error is the offset itself, so it must not count for long.
-    state[_VARIANCE] += min(4 * weight, 1.0) * (bounded - state[_VARIANCE])
+    state, spike = states[0], 0j
+    error = mean - state.offset
+    error_power, averaged_s = power_of(error), min(state.averaged_s + state.block_s, _MEMORY_S)
+    if state.variance == 0:  # the first block, or the first after digital silence
+        averaged_s = state.block_s
+    weight, bounded = state.block_s / averaged_s, error_power
+    if averaged_s > _SETTLING_S:
+        bounded = min(error_power, _LARGEST_STEP**2 * state.variance)
+        if power_of(state.offset) > _SURE * weight * state.variance and error_power < power_of(mean):
+            spike = state.offset
+    state.offset += error * (weight * math.sqrt(bounded / error_power) if bounded < error_power else weight)
+    state.variance += min(_VARIANCE_HASTE * weight, 1.0) * (bounded - state.variance)
+    state.averaged_s = averaged_s
     return spike

@@ -13,20 +13,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lzn.pipeline.records import OVERSAMPLING, Doubles, Floats, Ints, Samples
-from lzn.pipeline.simd.codegen import WIDTH, Routine, Writer, compiled, run
-from lzn.pipeline.simd.fft import Complex, fft, planar_fft, routine, shape, write_fft
-from lzn.pipeline.simd.jit import disjoint, exact, leaf
+from lzn.pipeline.records import OVERSAMPLING, Floats, Ints, Samples
+from lzn.pipeline.simd.codegen import WIDTH, Writer
+from lzn.pipeline.simd.fft import Complex, fft, fft_routine, planar_fft, write_fft
+from lzn.pipeline.simd.jit import jit
 from lzn.pipeline.simd.planar import F32, aligned, phasor, planar
+from lzn.pipeline.simd.routine import Routine, call_routine, compiled
 
-from .dc_offset import follow_spike, spike_state
-from .overlap_save import LARGEST_SAMPLE, Blocks, Stretch
+from .dc_offset import dc_state, follow_dc
+from .fft_sizes import MARGIN_SAMPLES, block_size, output_size
+from .overlap_save import LARGEST_SAMPLE, BlockRun, OverlapSave
 
 # The response is flat to 0.75 bandwidths, which a frame a quarter of a bandwidth off centre
 # reaches, and 80 dB down at 1. Its edge is a Gaussian's integral, so its tails in time are short.
 _EDGE_BANDWIDTHS, _EDGE_WIDTH_BANDWIDTHS = 0.87, 0.035
-_MARGIN_SAMPLES = 32
-_BLOCK_SAMPLES = (512, 4096)  # of the narrowest channel: the margins are an eighth at the short end
 _WEIGHTS, _FILTER, _CHIRP = range(3)
 _CUT = np.dtype(
     [
@@ -38,40 +38,10 @@ _CUT = np.dtype(
 )
 
 
-def _sizes(least: float, most: float) -> list[int]:
-    """Those in this range whose FFTs fill the widest vectors."""
-    sizes = (odd << bits for odd in range(1, 126, 2) for bits in range(4, 32))
-    return sorted(size for size in sizes if max(least, 256) <= size < most and shape(size))
-
-
-def _fft_cost(size: int) -> float:
-    """Roughly: it grows with an odd factor's own size, and when the work leaves the fastest cache."""
-    twos = size & -size
-    return size * (math.log2(twos) + 1.3 * math.log2(size // twos)) * min(1 + size / 4096, 2.5) / min(twos, 16)
-
-
-def _output_size(samples: float) -> tuple[int, int]:
-    """For a block that holds this many of a channel's samples: its bins, and the size of its FFTs."""
-    if abs(samples - round(samples)) < 1e-6 and shape(round(samples)):
-        return round(samples), round(samples)
-    bins = math.ceil(samples)
-    return bins, min(_sizes(2 * bins, 4 * bins), key=_fft_cost)
-
-
-@functools.cache
-def _block_size(ratios: tuple[float, ...]) -> int:
-    def cost(size: int) -> float:
-        outputs = (_output_size(size * ratio) for ratio in ratios)
-        work = _fft_cost(size) + sum(_fft_cost(n_out) * (2 if n_out == bins else 5) for bins, n_out in outputs)
-        return work / (size - 2 * _MARGIN_SAMPLES / min(ratios))
-
-    return min(_sizes(*(samples / min(ratios) for samples in _BLOCK_SAMPLES)), key=cost)
-
-
 @functools.cache
 def _tables(n_in: int, ratio: float) -> Floats:
     """A channel's weights by bin, and what a chirp-z transform needs: (which, re or im, index)."""
-    bins, size = _output_size(n_in * ratio)
+    bins, size = output_size(n_in * ratio)
     signed = np.rint(np.fft.fftfreq(size) * size)
     edge = (np.abs(signed) / (n_in * ratio) * OVERSAMPLING - _EDGE_BANDWIDTHS) / (_EDGE_WIDTH_BANDWIDTHS * math.sqrt(2))
     weights, index = np.array([math.erfc(x) / (2 * n_in) for x in edge]), np.arange(size)
@@ -97,6 +67,16 @@ def _write_forward(writer: Writer, size: int, wanted: tuple[int, ...]) -> None:
     write_fft(writer, size, load, store)
 
 
+class _Bins(NamedTuple):
+    """Neighbouring bins of the wideband spectrum, where they go in a channel's, and the delay that they get."""
+
+    source: int
+    target: int
+    n_bins: int
+    turns: float
+    turns_per_bin: float
+
+
 class _Bank(NamedTuple):
     size: int
     hop: int
@@ -105,21 +85,22 @@ class _Bank(NamedTuple):
     cuts: np.ndarray  # one for each channel; those of one bandwidth are of one kind
     tables: Floats  # by kind
     twiddles: Floats  # by kind
-    spike: Doubles
+    dc: np.ndarray
     spectrum: Floats
-    scratch: Floats  # three vectors
+    work: Floats  # of the channels' FFTs
+    selected: Floats  # a channel's bins
+    transformed: Floats
 
 
-@exact
+@jit(fastmath=False)
 def _edge(hop: int, ratio: float, block: int) -> int:
     """The position of a block's first output, rounded as `FilterBank.positions` rounds it."""
     return math.ceil(block * hop * ratio)
 
 
-@disjoint
-def _weigh(
-    spectrum: Floats, source: int, weights: Floats, k: int, count: int, turns: float, step: float, out: Floats
-) -> None:
+@jit(noalias=True)
+def _weigh(spectrum: Floats, weights: Floats, bins: _Bins, out: Floats) -> None:
+    source, k, count, turns, step = bins.source, bins.target, bins.n_bins, bins.turns, bins.turns_per_bin
     re, im, by_re, by_im = spectrum[0, source:], spectrum[1, source:], weights[0, k:], weights[1, k:]
     out_re, out_im = out[k:], out[out.size // 2 + k :]
     for n in range(count):
@@ -128,7 +109,7 @@ def _weigh(
         out_re[n], out_im[n] = a * cos - b * sin, -a * sin - b * cos
 
 
-@leaf
+@jit
 def _select(bank: _Bank, cut: Any, delay: float, out: Floats) -> None:
     """Cut a channel's bins out, then filter and delay them. Conjugated, a forward FFT inverts them."""
     n_in, size, weights = bank.size, cut.size, bank.tables[cut.kind, _WEIGHTS]
@@ -137,11 +118,12 @@ def _select(bank: _Bank, cut: Any, delay: float, out: Floats) -> None:
     while signed < (cut.bins + 1) // 2:
         source = (cut.centre_bin + signed) % n_in  # wrapping keeps a frame whole at 1 sample a chip
         count = min((0 if signed < 0 else (cut.bins + 1) // 2) - signed, n_in - source)
-        _weigh(bank.spectrum, source, weights, signed % size, count, step * signed, step, out)
+        bins = _Bins(source=source, target=signed % size, n_bins=count, turns=step * signed, turns_per_bin=step)
+        _weigh(bank.spectrum, weights, bins, out)
         signed += count
 
 
-@disjoint
+@jit(noalias=True)
 def _conjugate_product(source: Floats, by: Floats, out: Floats) -> None:
     size = out.size // 2
     re, im, by_re, by_im, out_im = source, source[size:], by[0], by[1], out[size:]
@@ -149,7 +131,7 @@ def _conjugate_product(source: Floats, by: Floats, out: Floats) -> None:
         out[n], out_im[n] = re[n] * by_re[n] - im[n] * by_im[n], -re[n] * by_im[n] - im[n] * by_re[n]
 
 
-@disjoint
+@jit(noalias=True)
 def _retune(re: Floats, im: Floats, count: int, turns: np.float32, step: np.float32, out: Floats) -> None:
     """Conjugate, turn back and interleave."""
     steady = phasor(turns)
@@ -158,25 +140,25 @@ def _retune(re: Floats, im: Floats, count: int, turns: np.float32, step: np.floa
         out[2 * n], out[2 * n + 1] = re[n] * cos - im[n] * sin, -re[n] * sin - im[n] * cos
 
 
-@leaf
-def _transform(bank: _Bank, stretch: Stretch, origins: Ints, out: Floats) -> None:
+@jit
+def _transform(bank: _Bank, blocks: BlockRun, origins: Ints, out: Floats) -> None:
     """Origins are each channel's 0 in `out`."""
-    for index, block in enumerate(range(stretch.first_block, stretch.stop_block)):
-        run(bank.forward, stretch.samples[index * bank.hop :], bank.spectrum, 0)
-        spike = follow_spike(complex(bank.spectrum[0, 0], bank.spectrum[1, 0]), bank.spike)
+    for index, block in enumerate(range(blocks.first_block, blocks.stop_block)):
+        call_routine(bank.forward, blocks.samples[index * bank.hop :], bank.spectrum, 0)
+        spike = follow_dc(complex(bank.spectrum[0, 0], bank.spectrum[1, 0]), bank.dc)
         bank.spectrum[0, 0], bank.spectrum[1, 0] = bank.spectrum[0, 0] - spike.real, bank.spectrum[1, 0] - spike.imag
         for channel in range(len(bank.cuts)):
             cut = bank.cuts[channel]
-            plan = Routine(cut.address, bank.twiddles[cut.kind], bank.scratch[0])
-            selected, result = bank.scratch[1][: 2 * cut.size], bank.scratch[2][: 2 * cut.size]
+            routine = Routine(cut.address, bank.twiddles[cut.kind], bank.work)
+            selected, result = bank.selected[: 2 * cut.size], bank.transformed[: 2 * cut.size]
             start, stop = _edge(bank.hop, cut.ratio, block), _edge(bank.hop, cut.ratio, block + 1)
             exact_lead = start - (block * bank.hop - bank.margin) * cut.ratio
             lead = int(exact_lead)
             _select(bank, cut, exact_lead - lead, selected)
-            fft(plan, selected, result)
+            fft(routine, selected, result)
             if cut.size > cut.bins:
                 _conjugate_product(result, bank.tables[cut.kind, _FILTER], selected)
-                fft(plan, selected, result)
+                fft(routine, selected, result)
                 _conjugate_product(result, bank.tables[cut.kind, _CHIRP], selected)
                 result = selected
             step = cut.fine_bins / (bank.size * cut.ratio)
@@ -195,24 +177,32 @@ def _stacked(arrays: list[Floats]) -> Floats:
 
 def _make_bank(rate_hz: float, each_ratio: Sequence[float], offsets_hz: Sequence[float]) -> _Bank:
     ratios = sorted(set(each_ratio))
-    size = _block_size(tuple(ratios))
-    margin = math.ceil(_MARGIN_SAMPLES / ratios[0])
-    outputs = [_output_size(size * ratio) for ratio in ratios]
-    plans = [planar_fft(n_out) for _, n_out in outputs]
-    kinds = {ratio: (kind, *outputs[kind], plans[kind].address) for kind, ratio in enumerate(ratios)}
+    size = block_size(tuple(ratios))
+    margin = math.ceil(MARGIN_SAMPLES / ratios[0])
+    outputs = [output_size(size * ratio) for ratio in ratios]
+    routines = [planar_fft(n_out) for _, n_out in outputs]
+    kinds = {ratio: (kind, *outputs[kind], routines[kind].address) for kind, ratio in enumerate(ratios)}
     cuts, wanted = [], {0}
     for ratio, offset_hz in zip(each_ratio, offsets_hz, strict=True):
         centre, reach = offset_hz / rate_hz * size, kinds[ratio][1] // 2
         cuts.append((ratio, centre - round(centre), round(centre), *kinds[ratio]))
         low, high = (16 * (round(centre) + edge) // size for edge in (-reach, reach))
         wanted |= {part % 16 for part in range(low, high + 1)}
+    hop, room = size - 2 * margin, max(len(routine.work) for routine in routines)
     return _Bank(
-        size, size - 2 * margin, margin, routine(size, compiled(_write_forward, size, tuple(sorted(wanted)))),
-        np.array(cuts, _CUT),
-        _stacked([_tables(size, ratio) for ratio in ratios]), _stacked([plan.tables for plan in plans]),
-        spike_state((size - 2 * margin) / rate_hz), aligned(2, size),
-        _stacked([max((plan.work for plan in plans), key=len)] * 3),
-    )  # fmt: skip
+        size=size,
+        hop=hop,
+        margin=margin,
+        forward=fft_routine(size, compiled(_write_forward, size, tuple(sorted(wanted)))),
+        cuts=np.array(cuts, _CUT),
+        tables=_stacked([_tables(size, ratio) for ratio in ratios]),
+        twiddles=_stacked([routine.tables for routine in routines]),
+        dc=dc_state(hop / rate_hz),
+        spectrum=aligned(2, size),
+        work=aligned(room),
+        selected=aligned(room),
+        transformed=aligned(room),
+    )
 
 
 class FilterBank:
@@ -220,22 +210,22 @@ class FilterBank:
 
     def __init__(self, rate_hz: float, ratios: Sequence[float], offsets_hz: Sequence[float], start_sample: int) -> None:
         self._ratios, self._bank = ratios, _make_bank(rate_hz, ratios, offsets_hz)
-        self._blocks = Blocks(self._bank.hop, self._bank.margin, start_sample)
+        self._blocks = OverlapSave(self._bank.hop, self._bank.margin, start_sample)
 
     @property
     def positions(self) -> list[int]:
         return self._positions(self._blocks.next_block)
 
-    def push(self, *pieces: Samples) -> list[Samples]:
-        firsts, stops = self.positions, self._positions(self._blocks.next_block + self._blocks.completed_by(pieces))
+    def push(self, *chunks: Samples) -> list[Samples]:
+        firsts, stops = self.positions, self._positions(self._blocks.next_block + self._blocks.completed_by(chunks))
         ends = [0, *itertools.accumulate(map(operator.sub, stops, firsts))]
         out, origins = np.empty(ends[-1], np.complex64), np.array(list(map(operator.sub, ends, firsts)))
-        for stretch in self._blocks.cut(pieces):
-            _transform(self._bank, stretch, origins, out.view(F32))
+        for blocks in self._blocks.cut(chunks):
+            _transform(self._bank, blocks, origins, out.view(F32))
         return [out[first:stop] for first, stop in itertools.pairwise(ends)]
 
-    def flush(self, *pieces: Samples) -> list[Samples]:
-        return self.push(*pieces, self._blocks.silence())
+    def flush(self, *chunks: Samples) -> list[Samples]:
+        return self.push(*chunks, self._blocks.silence())
 
     def _positions(self, block: int) -> list[int]:
         return [math.ceil(block * self._bank.hop * ratio) for ratio in self._ratios]

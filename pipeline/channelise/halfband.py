@@ -5,22 +5,23 @@ serves several outputs, and needs no shuffle to skip a sample.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from lzn.pipeline.records import Doubles, Floats, Samples
-from lzn.pipeline.simd.codegen import WIDTH, Pointer, Routine, Vector, Writer, compiled, run
-from lzn.pipeline.simd.jit import leaf
+from lzn.pipeline.records import Floats, Samples
+from lzn.pipeline.simd.codegen import WIDTH, Pointer, Vector, Writer, transpose
+from lzn.pipeline.simd.jit import jit
 from lzn.pipeline.simd.planar import F32, aligned, aligned_samples
+from lzn.pipeline.simd.routine import Routine, call_routine, compiled
 
-from .dc_offset import follow_spike, spike_state
-from .overlap_save import LARGEST_SAMPLE, Blocks, Stretch
+from .dc_offset import dc_state, follow_dc
+from .overlap_save import LARGEST_SAMPLE, BlockRun, OverlapSave
 
 _LANES = WIDTH // 2
 _BLOCK_SAMPLES = 256 * _LANES  # of the output
-_LINE_FLOATS = 16
+_LINE_FLOATS = 16  # in a cache line
+_LAWSON_ROUNDS = 12  # more change the ripple by little
 _GROUP = 3  # outputs that are summed side by side; more would spill registers
 
 
@@ -37,7 +38,7 @@ def _taps(band: HalfBand) -> list[float]:
     """At the odd distances; the middle one is a half. Lawson's reweighting evens out the ripple."""
     basis = 2 * np.cos(np.pi * np.linspace(0, band.flat, 16 * band.pairs)[:, None] * np.arange(1, 2 * band.pairs, 2))
     weights = np.ones(len(basis))
-    for _ in range(12):
+    for _ in range(_LAWSON_ROUNDS):
         taps = np.linalg.lstsq(basis * weights[:, None], weights / 2, rcond=None)[0]
         weights = weights * np.sqrt(np.abs(basis @ taps - 0.5))
     return taps.tolist()
@@ -49,15 +50,6 @@ def _lengths(bands: tuple[HalfBand, ...]) -> list[int]:
     for band in reversed(bands):
         lengths.insert(0, 2 * lengths[0] + 4 * band.pairs)
     return lengths
-
-
-def _transposed(rows: list[Vector]) -> list[Vector]:
-    """A square of complex samples."""
-    lanes = np.arange(WIDTH)
-    for apart in (1 << bit for bit in reversed(range(_LANES.bit_length() - 1))):
-        lower = np.where(lanes & 2 * apart, lanes - 2 * apart + WIDTH, lanes)
-        rows = [rows[k & ~apart].pick(rows[k | apart], (lower + 2 * (k & apart)).tolist()) for k in range(_LANES)]
-    return rows
 
 
 def _filtered(middle: Pointer, taps: list[float]) -> list[Vector]:
@@ -77,7 +69,7 @@ def _write_block(writer: Writer, bands: tuple[HalfBand, ...]) -> None:
     with writer.loop(len(firsts)) as j:
         (first,), apart = writer.look_up(firsts[:, None], j), 2 * lengths[-1] << len(bands)
         rows = [(writer.source.step(first, 2) + lane * apart).load(WIDTH) for lane in range(_LANES)]
-        for k, vector in enumerate(_transposed(rows)):
+        for k, vector in enumerate(transpose(rows, floats=2)):
             (folded.step(first, WIDTH) + k * WIDTH).store(vector.within(LARGEST_SAMPLE))
     # The next block is fetched from memory while this one is filtered, at an even pace.
     groups, hop = [-(-length // _GROUP) for length in lengths[1:]], 2 * _BLOCK_SAMPLES << len(bands)
@@ -93,29 +85,29 @@ def _write_block(writer: Writer, bands: tuple[HalfBand, ...]) -> None:
         ahead += count * lines * _LINE_FLOATS
     with writer.loop(lengths[-1] // _LANES) as j:
         rows = [(folded.step(j, _LANES * WIDTH) + k * WIDTH).load(WIDTH) for k in range(_LANES)]
-        for lane, vector in enumerate(_transposed(rows)):
+        for lane, vector in enumerate(transpose(rows, floats=2)):
             (writer.out.step(j, WIDTH) + 2 * lane * lengths[-1]).store(vector)
 
 
-@leaf
-def _remove_spike(parts: Floats, state: Doubles) -> None:
+@jit
+def _remove_dc(parts: Floats, state: np.ndarray) -> None:
     re = im = F32(0)
     for n in range(_BLOCK_SAMPLES):
         re, im = re + parts[2 * n], im + parts[2 * n + 1]
-    spike = follow_spike(complex(re, im) / _BLOCK_SAMPLES, state)
+    spike = follow_dc(complex(re, im) / _BLOCK_SAMPLES, state)
     if spike:
         re, im = F32(spike.real), F32(spike.imag)
         for n in range(_BLOCK_SAMPLES):
             parts[2 * n], parts[2 * n + 1] = parts[2 * n] - re, parts[2 * n + 1] - im
 
 
-@leaf
-def _halve(plan: Routine, hop: int, stretch: Stretch, spike: Doubles, out: Floats) -> None:
-    for index in range(stretch.stop_block - stretch.first_block):
+@jit
+def _halve(routine: Routine, hop: int, blocks: BlockRun, dc: np.ndarray, out: Floats) -> None:
+    for index in range(blocks.stop_block - blocks.first_block):
         parts = out[2 * _BLOCK_SAMPLES * index :]
-        run(plan, stretch.samples[index * hop :], parts, 0)
-        if spike.size:
-            _remove_spike(parts, spike)
+        call_routine(routine, blocks.samples[index * hop :], parts, 0)
+        if dc.size:
+            _remove_dc(parts, dc)
 
 
 class Halver:
@@ -123,23 +115,21 @@ class Halver:
 
     def __init__(self, rate_hz: float, bands: tuple[HalfBand, ...], start_sample: int) -> None:
         length, self._hop = _lengths(bands)[0], _BLOCK_SAMPLES << len(bands)
-        self._blocks = Blocks(self._hop, (length - self._hop // _LANES) // 2, start_sample)
-        self._plan = Routine(compiled(_write_block, bands), aligned(0), aligned(length + 2 * _GROUP, WIDTH))
-        self._spike = spike_state(self._hop / rate_hz) if bands[-1] == SHARP else np.zeros(0)
-        #: Gives the array for this many outputs.
-        self.room: Callable[[int], Samples] = aligned_samples
+        self._blocks = OverlapSave(self._hop, (length - self._hop // _LANES) // 2, start_sample)
+        self._routine = Routine(compiled(_write_block, bands), aligned(0), aligned(length + 2 * _GROUP, WIDTH))
+        self._dc = dc_state(self._hop / rate_hz) if bands[-1] == SHARP else dc_state(0)[:0]
 
     @property
     def positions(self) -> list[int]:
         return [self._blocks.next_block * _BLOCK_SAMPLES]
 
-    def push(self, *pieces: Samples) -> list[Samples]:
+    def push(self, *chunks: Samples) -> list[Samples]:
         first = self._blocks.next_block
-        out = self.room(self._blocks.completed_by(pieces) * _BLOCK_SAMPLES).view(F32)
-        for stretch in self._blocks.cut(pieces):
-            rest = out[(stretch.first_block - first) * 2 * _BLOCK_SAMPLES :]
-            _halve(self._plan, self._hop, stretch, self._spike, rest)
+        out = aligned_samples(self._blocks.completed_by(chunks) * _BLOCK_SAMPLES).view(F32)
+        for blocks in self._blocks.cut(chunks):
+            rest = out[(blocks.first_block - first) * 2 * _BLOCK_SAMPLES :]
+            _halve(self._routine, self._hop, blocks, self._dc, rest)
         return [out.view(np.complex64)]
 
-    def flush(self, *pieces: Samples) -> list[Samples]:
-        return self.push(*pieces, self._blocks.silence())
+    def flush(self, *chunks: Samples) -> list[Samples]:
+        return self.push(*chunks, self._blocks.silence())

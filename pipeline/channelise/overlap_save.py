@@ -1,4 +1,4 @@
-"""Cut a stream into overlapping blocks on a fixed grid, copying only those that straddle two pieces."""
+"""Cut a stream into overlapping blocks on a fixed grid, copying only those that straddle two chunks."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from lzn.pipeline.simd.planar import read_only
 LARGEST_SAMPLE = 1e12
 
 
-class Stretch(NamedTuple):
+class BlockRun(NamedTuple):
     """Blocks that start a hop apart in `samples`."""
 
     samples: Samples
@@ -20,7 +20,7 @@ class Stretch(NamedTuple):
     stop_block: int
 
 
-class Blocks:
+class OverlapSave:
     """Block b runs from `margin` samples before position b · `hop` to as many after the next block's."""
 
     def __init__(self, hop: int, margin: int, start_sample: int) -> None:
@@ -28,19 +28,19 @@ class Blocks:
         self.next_block = start_sample // hop
         self._held = np.zeros(margin + start_sample % hop, np.complex64)
 
-    def completed_by(self, pieces: Sequence[Samples]) -> int:
-        return max(len(self._held) + sum(map(len, pieces)) - 2 * self._margin, 0) // self._hop
+    def completed_by(self, chunks: Sequence[Samples]) -> int:
+        return max(len(self._held) + sum(map(len, chunks)) - 2 * self._margin, 0) // self._hop
 
-    def cut(self, pieces: Sequence[Samples]) -> Iterator[Stretch]:
-        for piece in pieces:
-            held, samples, first = len(self._held), np.ascontiguousarray(piece, np.complex64), self.next_block
+    def cut(self, chunks: Sequence[Samples]) -> Iterator[BlockRun]:
+        for chunk in chunks:
+            held, samples, first = len(self._held), np.ascontiguousarray(chunk, np.complex64), self.next_block
             count = self.completed_by([samples])
             joined = min(-(-held // self._hop), count)  # blocks that begin in what was held
             if joined:
                 head = np.concatenate([self._held, samples[: self._hop + 2 * self._margin]])
-                yield Stretch(read_only(head), first, first + joined)
+                yield BlockRun(read_only(head), first, first + joined)
             if count > joined:
-                yield Stretch(read_only(samples[joined * self._hop - held :]), first + joined, first + count)
+                yield BlockRun(read_only(samples[joined * self._hop - held :]), first + joined, first + count)
             self.next_block, used = first + count, count * self._hop
             self._held = np.concatenate([self._held[used:], samples[max(used - held, 0) :]])
 

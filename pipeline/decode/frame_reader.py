@@ -1,54 +1,61 @@
-"""From a lock to a frame: choose the waveform style, read the header, then the payload."""
+"""From a sync estimate to a frame: choose the phase model, read the header, then the payload."""
 
 import math
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
-from lzn.pipeline.demodulate.symbol_tracker import PhaseModel, SymbolTracker
+from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.demodulate.symbols import PhaseModel
 from lzn.pipeline.lora.bit_chain import HEADER_NIBBLES, Layout, encode, first_block, parse_header, usual_ldro
 from lzn.pipeline.lora.waveform import DOWNCHIRPS
-from lzn.pipeline.records import Channel, Excerpt, Header, SyncEstimate
-from lzn.pipeline.symbols.dechirp import REACH_SAMPLES, Tools
+from lzn.pipeline.records import OVERSAMPLING, Channel, Excerpt, Header, SyncEstimate
+from lzn.pipeline.symbols.resample import REACH_SAMPLES
+from lzn.pipeline.symbols.workspace import Workspace
 
-from .payload import Decoding, Evidence, decode, gather
+from .evidence import Evidence, gather
+from .payload import BLOCKS_SEARCHED, decode
 from .soft_decision import SoftBlock
+from .validate import DecodedFrame
 
-_PASSES = 3
-_MIN_HEADER_SURPLUS, _HOPEFUL_HEADER_SURPLUS = 0.0, -3.0
-_IN_PHASE = 0.85  # mean cosine of the header's phase errors that leaves no need to try another style
+_PASSES = 3  # of decoding and tracking in turn; a fourth hardly ever helps
+_CLOCK_LIMIT = 100e-6  # the most by which a frame is taken to be longer than nominal
+# Margins of the first block: to parse it, and to read it again along better tracks.
+_MIN_HEADER_MARGIN, _HOPEFUL_HEADER_MARGIN = 0.0, -3.0
+_IN_PHASE = 0.85  # mean cosine of the header's phase errors that leaves no need to try another phase model
 _MAGNITUDE_SNR = 9.0  # below this peak SNR, magnitudes alone will not decode what the phase could not
-_LDRO_PRIOR, _LDRO_SURE = 2.0, 8.0  # log odds
+_LDRO_PRIOR, _LDRO_SURE = 2.0, 8.0  # log odds: for the usual rule, and past which the other layout is not tried
 
 
 @dataclass(frozen=True, slots=True)
-class Opening:
+class HeaderResult:
     """A frame read to the end of its first block, at one gateway or at several."""
 
-    readings: Sequence[SymbolTracker]
+    trackers: Sequence[SymbolTracker]
     sx126x_short: bool
     header: Header | None
-    surplus: float
+    margin: float
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
-    """How far a lock got. Without a `decoding`, the header failed or announced an unknown layout."""
+class FrameAttempt:
+    """How far a sync estimate got. Without a `decoded`, the header failed or announced an unknown layout."""
 
-    reading: SymbolTracker
+    tracker: SymbolTracker
     header: Header | None = None
-    decoding: Decoding | None = None
+    decoded: DecodedFrame | None = None
 
     @property
     def good(self) -> bool:
-        return self.decoding is not None and self.decoding.good
+        return self.decoded is not None and self.decoded.good
 
 
-def end_position(lock: SyncEstimate, data_symbols: int) -> int:
+def end_position(sync: SyncEstimate, data_symbols: int) -> int:
     """How much of the stream must be in hand to read this many symbols after the downchirps."""
-    nominal = (DOWNCHIRPS + data_symbols) * (2 << lock.sf)
-    return int(lock.anchor + nominal * (1 + 100e-6)) + REACH_SAMPLES
+    nominal = (DOWNCHIRPS + data_symbols) * (OVERSAMPLING << sync.sf)
+    return int(sync.anchor + nominal * (1 + _CLOCK_LIMIT)) + REACH_SAMPLES
 
 
 def framings(sf: int, channel: Channel) -> tuple[bool, ...]:
@@ -56,21 +63,21 @@ def framings(sf: int, channel: Channel) -> tuple[bool, ...]:
     return (False,) if sf > 6 else (True, False) if sf == 6 and channel.implicit else (True,)
 
 
-def open_frame(readings: Sequence[SymbolTracker], channel: Channel, sx126x_short: bool) -> Opening:
-    block = first_block(readings[0].lock.sf, sx126x_short)
-    for reading in readings:
-        reading.extend(block.symbols.stop)
+def read_header(trackers: Sequence[SymbolTracker], channel: Channel, sx126x_short: bool) -> HeaderResult:
+    block = first_block(trackers[0].sync.sf, sx126x_short)
+    for tracker in trackers:
+        tracker.extend(block.symbols.stop)
     for again in (False, True):
-        evidence = gather(readings)
+        evidence = gather(trackers)
         decision = SoftBlock(evidence.rows, evidence.sf, block, HEADER_NIBBLES).decide()
-        surplus = evidence.surplus(block, decision)
-        header = (channel.implicit or parse_header(decision.nibbles)) if surplus > _MIN_HEADER_SURPLUS else None
-        if again or header or surplus < _HOPEFUL_HEADER_SURPLUS or sx126x_short:
+        margin = evidence.margin(block, decision)
+        header = (channel.implicit or parse_header(decision.nibbles)) if margin > _MIN_HEADER_MARGIN else None
+        if again or header or margin < _HOPEFUL_HEADER_MARGIN or sx126x_short:
             break
-        for reading in readings:
-            reading.refit(decision.bins, decision.trust)
-            reading.reread()
-    return Opening(readings, sx126x_short, header, surplus)
+        for tracker in trackers:
+            tracker.refit(decision.bins, decision.posteriors)
+            tracker.reread()
+    return HeaderResult(trackers, sx126x_short, header, margin)
 
 
 def layouts(sf: int, header: Header, sx126x_short: bool, channel: Channel) -> list[Layout]:
@@ -96,50 +103,53 @@ def _likely_layouts(possible: list[Layout], evidence: Evidence, channel: Channel
     return ranked if unsure and off.header.has_crc else ranked[:1]
 
 
-def _iterate(readings: Sequence[SymbolTracker], layout: Layout) -> Decoding:
+def _iterate(trackers: Sequence[SymbolTracker], layout: Layout) -> DecodedFrame:
     """Decode, fit the tracks to what was decoded, read along them, and decode again."""
-    decoding = decode(gather(readings), layout)
+    decoded = decode(gather(trackers), layout)
     for _ in range(_PASSES - 1):
-        if decoding.good or decoding.surplus < 0:
+        if decoded.good or decoded.margin < 0:
             break
-        for reading in readings:
-            reading.refit(decoding.bins, decoding.trust)
-            reading.reread()
-        before, decoding = decoding, decode(gather(readings), layout, thorough=decoding.near_miss)
-        if decoding.payload == before.payload:
+        for tracker in trackers:
+            tracker.refit(decoded.bins, decoded.posteriors)
+            tracker.reread()
+        before, decoded = decoded, decode(gather(trackers), layout, thorough=decoded.suspect_blocks <= BLOCKS_SEARCHED)
+        if decoded.payload == before.payload:
             break
-    return decoding
+    return decoded
 
 
-def _as_usual(decoding: Decoding, channel: Channel) -> Decoding:
+def _as_usual(decoded: DecodedFrame, channel: Channel) -> DecodedFrame:
     """A very short frame can be the same with and without low-data-rate mode; it is then taken to follow the rule."""
-    layout = decoding.layout
+    layout = decoded.layout
     usual = replace(layout, ldro=usual_ldro(layout.sf, channel.bandwidth_hz))
-    same = usual != layout and np.array_equal(encode(decoding.payload, usual), encode(decoding.payload, layout))
-    return replace(decoding, layout=usual) if same and channel.ldro is None else decoding
+    same = usual != layout and np.array_equal(encode(decoded.payload, usual), encode(decoded.payload, layout))
+    return replace(decoded, layout=usual) if same and channel.ldro is None else decoded
 
 
-def read_payload(opening: Opening, channel: Channel) -> Generator[int, None, Outcome]:
+def read_payload(header_result: HeaderResult, channel: Channel) -> Generator[int, None, FrameAttempt]:
     """Yields as `read_frame` does."""
-    readings, header = opening.readings, opening.header
+    trackers, header = header_result.trackers, header_result.header
     if header is None or header.cr > 4:
-        return Outcome(readings[0], header)
-    possible = layouts(readings[0].lock.sf, header, opening.sx126x_short, channel)
-    yield end_position(readings[0].lock, possible[0].n_symbols)
-    for reading in readings:
-        reading.extend(possible[0].n_symbols)
+        return FrameAttempt(trackers[0], header)
+    possible = layouts(trackers[0].sync.sf, header, header_result.sx126x_short, channel)
+    yield end_position(trackers[0].sync, possible[0].n_symbols)
+    for tracker in trackers:
+        tracker.extend(possible[0].n_symbols)
     tried = []
-    for layout in _likely_layouts(possible, gather(readings), channel):
-        yield end_position(readings[0].lock, layout.n_symbols)
-        for reading in readings:
-            reading.extend(layout.n_symbols)
-        tried.append(_iterate(readings, layout))
+    for layout in _likely_layouts(possible, gather(trackers), channel):
+        yield end_position(trackers[0].sync, layout.n_symbols)
+        for tracker in trackers:
+            tracker.extend(layout.n_symbols)
+        tried.append(_iterate(trackers, layout))
         if tried[-1].good:
             break
-    return Outcome(readings[0], header, _as_usual(tried[-1], channel) if tried[-1].good else tried[0])
+    return FrameAttempt(trackers[0], header, _as_usual(tried[-1], channel) if tried[-1].good else tried[0])
 
 
-def to_the_end(steps: Generator[int, None, Outcome]) -> Outcome:
+_Result = TypeVar("_Result")
+
+
+def to_the_end(steps: Generator[int, None, _Result]) -> _Result:
     """For samples that are all in hand."""
     try:
         while True:
@@ -148,41 +158,48 @@ def to_the_end(steps: Generator[int, None, Outcome]) -> Outcome:
         return finished.value
 
 
-def _in_phase(reading: SymbolTracker) -> bool:
-    peaks = reading.symbols.peaks[reading.data]
-    return bool(peaks.real.sum() > _IN_PHASE * reading.amplitude * len(peaks))
+def _in_phase(tracker: SymbolTracker) -> bool:
+    peaks = tracker.symbols.peaks[tracker.data]
+    return bool(peaks.real.sum() > _IN_PHASE * tracker.amplitude * len(peaks))
 
 
-def _openings(excerpt: Excerpt, lock: SyncEstimate, channel: Channel, tools: Tools) -> Iterator[Opening]:
+def _header_results(
+    excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace
+) -> Iterator[HeaderResult]:
     """Ways to read the frame, likeliest first. The later ones cost nothing unless they are asked for."""
 
-    def in_style(style: PhaseModel) -> list[Opening]:
-        shorts = framings(lock.sf, channel)
-        return [open_frame([SymbolTracker(excerpt, lock, channel, tools, style)], channel, short) for short in shorts]
+    def under(phase_model: PhaseModel) -> list[HeaderResult]:
+        shorts = framings(sync.sf, channel)
+        return [
+            read_header([SymbolTracker(excerpt, sync, channel, workspace, phase_model)], channel, short)
+            for short in shorts
+        ]
 
-    phased = in_style(PhaseModel.HARDWARE)
-    if not (phased[0].header and _in_phase(phased[0].readings[0])):
-        phased += in_style(PhaseModel.TEXTBOOK)
-    phased.sort(key=lambda opening: (opening.header is None, -opening.surplus))
-    best = phased[0].readings[0]
+    phased = under(PhaseModel.HARDWARE)
+    if not (phased[0].header and _in_phase(phased[0].trackers[0])):
+        phased += under(PhaseModel.TEXTBOOK)
+    phased.sort(key=lambda header_result: (header_result.header is None, -header_result.margin))
+    best = phased[0].trackers[0]
     strong = best.peak_snr() > _MAGNITUDE_SNR
     doubtful = strong and not _in_phase(best)
-    first = [opening for opening in phased if opening.readings[0].style is best.style]
+    first = [header_result for header_result in phased if header_result.trackers[0].phase_model is best.phase_model]
     if doubtful:
-        first += in_style(PhaseModel.MAGNITUDE)
-    yield from sorted(first, key=lambda opening: (opening.header is None, -opening.surplus))
+        first += under(PhaseModel.MAGNITUDE)
+    yield from sorted(first, key=lambda header_result: (header_result.header is None, -header_result.margin))
     if strong and not doubtful:
-        yield from in_style(PhaseModel.MAGNITUDE)
+        yield from under(PhaseModel.MAGNITUDE)
 
 
-def read_frame(excerpt: Excerpt, lock: SyncEstimate, channel: Channel, tools: Tools) -> Generator[int, None, Outcome]:
+def read_frame(
+    excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace
+) -> Generator[int, None, FrameAttempt]:
     """Yields the position that `excerpt` must reach before it can go on."""
-    yield end_position(lock, first_block(lock.sf, lock.sf <= 6).symbols.stop)
+    yield end_position(sync, first_block(sync.sf, sync.sf <= 6).symbols.stop)
     first = None
-    for opening in _openings(excerpt, lock, channel, tools):
-        outcome = yield from read_payload(opening, channel)
-        if outcome.good:
-            return outcome
-        first = first or outcome
+    for header_result in _header_results(excerpt, sync, channel, workspace):
+        result = yield from read_payload(header_result, channel)
+        if result.good:
+            return result
+        first = first or result
     assert first is not None
     return first

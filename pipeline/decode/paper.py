@@ -4,13 +4,14 @@ from collections.abc import Generator
 
 import numpy as np
 
-from lzn.pipeline.demodulate.symbol_tracker import PhaseModel, SymbolTracker
+from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.demodulate.symbols import PhaseModel
 from lzn.pipeline.lora.bit_chain import CODEBOOKS, Block, Layout, blocks, first_block, parse_header, unpack
 from lzn.pipeline.records import Channel, Excerpt, Ints, SyncEstimate
-from lzn.pipeline.symbols.dechirp import Tools
+from lzn.pipeline.symbols.workspace import Workspace
 
-from .frame_reader import Outcome, end_position, framings, layouts
-from .payload import Decoding
+from .frame_reader import FrameAttempt, end_position, framings, layouts
+from .validate import DecodedFrame
 
 
 def received_bits(bins: Ints, sf: int, block: Block) -> Ints:
@@ -28,37 +29,37 @@ def decode_block(bins: Ints, sf: int, block: Block) -> tuple[Ints, Ints]:
     return nibbles, wrong[np.arange(block.rows), nibbles].sum(axis=1)
 
 
-def decode_hard(bins: Ints, layout: Layout) -> Decoding:
+def decode_hard(bins: Ints, layout: Layout) -> DecodedFrame:
     """Without a CRC, a frame is good only if every codeword was exact or safely corrected."""
-    decoded = [decode_block(bins, layout.sf, block) for block in blocks(layout)]
-    payload, crc = unpack(np.concatenate([nibbles for nibbles, _ in decoded]), layout)
-    unsafe = np.concatenate(
-        [fixed > (block.cr == 4) for (_, fixed), block in zip(decoded, blocks(layout), strict=True)]
-    )
+    hard = [decode_block(bins, layout.sf, block) for block in blocks(layout)]
+    payload, crc = unpack(np.concatenate([nibbles for nibbles, _ in hard]), layout)
+    unsafe = np.concatenate([fixed > (block.cr == 4) for (_, fixed), block in zip(hard, blocks(layout), strict=True)])
     good = crc == "ok" or (crc == "none" and not unsafe[: layout.n_nibbles].any())
-    return Decoding(layout, payload, crc, good, bins[: layout.n_symbols], np.ones(layout.n_symbols), 0.0)
+    return DecodedFrame(layout, payload, crc, good, bins[: layout.n_symbols], np.ones(layout.n_symbols), 0.0)
 
 
-def read_frame(excerpt: Excerpt, lock: SyncEstimate, channel: Channel, tools: Tools) -> Generator[int, None, Outcome]:
-    """As `frame.read_frame`. The clock is still followed, or no long frame would decode."""
-    yield end_position(lock, first_block(lock.sf, lock.sf <= 6).symbols.stop)
-    reading = SymbolTracker(excerpt, lock, channel, tools, PhaseModel.MAGNITUDE)
-    outcome = Outcome(reading)
-    for short in framings(lock.sf, channel):
-        block = first_block(lock.sf, short)
-        reading.extend(block.symbols.stop)
-        header = channel.implicit or parse_header(decode_block(reading.strongest_bins(), lock.sf, block)[0])
+def read_frame(
+    excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace
+) -> Generator[int, None, FrameAttempt]:
+    """As `frame_reader.read_frame`. The clock is still followed, or no long frame would decode."""
+    yield end_position(sync, first_block(sync.sf, sync.sf <= 6).symbols.stop)
+    tracker = SymbolTracker(excerpt, sync, channel, workspace, PhaseModel.MAGNITUDE)
+    result = FrameAttempt(tracker)
+    for short in framings(sync.sf, channel):
+        block = first_block(sync.sf, short)
+        tracker.extend(block.symbols.stop)
+        header = channel.implicit or parse_header(decode_block(tracker.strongest_bins(), sync.sf, block)[0])
         if header is None or header.cr > 4:
-            return Outcome(reading, header)
-        for layout in layouts(lock.sf, header, short, channel):
-            yield end_position(lock, layout.n_symbols)
-            reading.extend(layout.n_symbols)
-            bins = reading.strongest_bins()
-            decoding = decode_hard(bins, layout)
-            if decoding.good:
-                return Outcome(reading, header, decoding)
-            outcome = Outcome(reading, header, outcome.decoding or decoding)
+            return FrameAttempt(tracker, header)
+        for layout in layouts(sync.sf, header, short, channel):
+            yield end_position(sync, layout.n_symbols)
+            tracker.extend(layout.n_symbols)
+            bins = tracker.strongest_bins()
+            decoded = decode_hard(bins, layout)
+            if decoded.good:
+                return FrameAttempt(tracker, header, decoded)
+            result = FrameAttempt(tracker, header, result.decoded or decoded)
             spare = (bins[block.symbols.stop :] - 1) % 4
             if np.count_nonzero(spare) > len(spare) / 2:  # these are no low-data-rate symbols
                 break
-    return outcome
+    return result

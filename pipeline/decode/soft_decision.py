@@ -13,25 +13,32 @@ import numpy as np
 
 from lzn.pipeline.lora.bit_chain import CODEBOOKS, Block, word_values
 from lzn.pipeline.records import Doubles, Floats, Ints
-from lzn.pipeline.simd.jit import kernel, leaf
+from lzn.pipeline.simd.jit import jit
 
 from .soft_decision_cr45 import decode_parity
 
-_ROUNDS = 6
-_SETTLED = 1e-6  # doubt under which more rounds change nothing
-_LEAST_BELIEF = 1e-9
+#: A block is worth searching again if it has close rivals, or passes over bins that are far likelier.
+SUSPECT_ERROR_PROBABILITY, SUSPECT_SCORE = 0.1, -10.0
+_ROUNDS = 6  # beliefs that have not settled by then circle
+_SETTLED = 1e-6  # a chance of error under which more rounds change nothing
+_LEAST_BELIEF = 1e-9  # so that a product of eight stays within a double
+_HOPELESS_SCORE = -4.0  # for each symbol: a decision this poor is wrong, however few rivals it has
 _CLEAN = 1e-5  # the likelihood of all other bins of a block, under which there is nothing to decide
 
 
 @dataclass(frozen=True, slots=True)
-class Decision:
+class DecodedBlock:
     """A decoded block."""
 
     nibbles: Ints
     bins: Ints
     score: float  # log likelihood, against each symbol's likeliest bin
-    doubt: float  # about the probability that a nibble in use is wrong
-    trust: Doubles  # the probability of each symbol's bin
+    error_probability: float  # about the probability that a nibble in use is wrong
+    posteriors: Doubles  # the probability of each symbol's bin
+
+    @property
+    def suspect(self) -> bool:
+        return self.error_probability > SUSPECT_ERROR_PROBABILITY or self.score < SUSPECT_SCORE
 
 
 @functools.cache
@@ -39,7 +46,7 @@ def _word_bins(sf: int, rows: int) -> Ints:
     return (word_values(sf, rows) + 1) % (1 << sf)
 
 
-@leaf
+@jit
 def _word(nibbles: Ints, codebook: Ints, symbol: int) -> int:
     word = 0
     for bit in range(nibbles.size):
@@ -47,7 +54,7 @@ def _word(nibbles: Ints, codebook: Ints, symbol: int) -> int:
     return word
 
 
-@leaf
+@jit
 def _likelihood(table: Doubles, nibbles: Ints, codebook: Ints) -> float:
     product = 1.0
     for symbol in range(table.shape[0]):
@@ -55,13 +62,13 @@ def _likelihood(table: Doubles, nibbles: Ints, codebook: Ints) -> float:
     return product
 
 
-@leaf
+@jit
 def _scale(source: Doubles, factor: float, out: Doubles) -> None:
     for k in range(out.size):
         out[k] = source[k] * factor
 
 
-@leaf
+@jit
 def _fold(low: Doubles, high: Doubles) -> tuple[float, float]:
     zeros = ones = 0.0
     for k in range(high.size):
@@ -70,7 +77,7 @@ def _fold(low: Doubles, high: Doubles) -> tuple[float, float]:
     return zeros, ones
 
 
-@leaf
+@jit
 def _symbol_to_bits(likelihoods: Doubles, odds: Doubles, weights: Doubles) -> None:
     """Turn each bit's prior odds of being 1 into the odds that this symbol adds."""
     weights[0] = 1.0
@@ -83,7 +90,7 @@ def _symbol_to_bits(likelihoods: Doubles, odds: Doubles, weights: Doubles) -> No
         odds[bit] = min(max(ones / (zeros * odds[bit]), _LEAST_BELIEF), 1 / _LEAST_BELIEF)
 
 
-@leaf
+@jit
 def _codeword_weights(odds: Doubles, codebook: Ints, skip: int, weights: Doubles) -> None:
     for nibble in range(16):
         weight = 1.0
@@ -92,13 +99,13 @@ def _codeword_weights(odds: Doubles, codebook: Ints, skip: int, weights: Doubles
         weights[nibble] = weight
 
 
-@kernel
+@jit(allocates=True)
 def _propagate(table: Doubles, codebook: Ints, used: int, best: Ints) -> float:
-    """Leave the best decision of any round in `best`. Returns the last round's doubt."""
+    """Leave the best decision of any round in `best`. Returns the last round's chance of error."""
     count, rows = table.shape[0], best.size
     messages, odds = np.ones((rows, count)), np.empty(rows)
     weights, sixteen, nibbles = np.empty(table.shape[1]), np.empty(16), np.zeros(rows, np.int64)
-    top, doubt = -1.0, 1.0
+    top, error_probability = -1.0, 1.0
     for _ in range(_ROUNDS):
         for symbol in range(count):
             for bit in range(rows):
@@ -111,7 +118,7 @@ def _propagate(table: Doubles, codebook: Ints, used: int, best: Ints) -> float:
             _symbol_to_bits(table[symbol], odds, weights)
             for bit in range(rows):
                 messages[(symbol + bit) % rows, symbol] = odds[bit]
-        unsettled = doubt = 0.0
+        unsettled = error_probability = 0.0
         for row in range(rows):
             _codeword_weights(messages[row], codebook, -1, sixteen)
             total = 0.0
@@ -119,7 +126,7 @@ def _propagate(table: Doubles, codebook: Ints, used: int, best: Ints) -> float:
                 total += sixteen[nibble]
                 nibbles[row] = nibble if sixteen[nibble] > sixteen[nibbles[row]] else nibbles[row]
             wrong = 1 - sixteen[nibbles[row]] / total
-            unsettled, doubt = unsettled + wrong, doubt + wrong * (row < used)
+            unsettled, error_probability = unsettled + wrong, error_probability + wrong * (row < used)
         likelihood = _likelihood(table, nibbles, codebook)
         if likelihood > top:
             top = likelihood
@@ -127,10 +134,10 @@ def _propagate(table: Doubles, codebook: Ints, used: int, best: Ints) -> float:
                 best[row] = nibbles[row]
         if unsettled < _SETTLED:
             break
-    return doubt
+    return error_probability
 
 
-@kernel
+@jit(allocates=True)
 def _climb(table: Doubles, codebook: Ints, used: int, nibbles: Ints) -> float:
     """Change one codeword at a time while that helps. Returns the neighbours' share of the likelihood."""
     count, rows = table.shape[0], nibbles.size
@@ -153,7 +160,7 @@ def _climb(table: Doubles, codebook: Ints, used: int, nibbles: Ints) -> float:
         nibbles[top_row] ^= top_change
 
 
-@kernel
+@jit(allocates=True)
 def _gather(rows: Floats, bins: Ints, width: int, coded: int) -> Doubles:
     """Likelihoods by interleaved word. Bits of rows from `coded` on may be anything, so they count for nothing."""
     table = np.empty((len(rows), bins.size))
@@ -170,7 +177,7 @@ def _gather(rows: Floats, bins: Ints, width: int, coded: int) -> Doubles:
     return table
 
 
-@kernel
+@jit(allocates=True)
 def _finish(
     rows: Floats, bins: Ints, table: Doubles, codebook: Ints, nibbles: Ints, coded: int
 ) -> tuple[Ints, Doubles, float]:
@@ -193,7 +200,7 @@ def _finish(
     return words, shares, score
 
 
-@leaf
+@jit
 def _best_and_rest(row: Floats) -> tuple[int, float]:
     """The rest is at least 1 unless one bin alone is the best."""
     best, tops, rest = np.int32(0), np.int32(0), np.float32(0)
@@ -204,21 +211,21 @@ def _best_and_rest(row: Floats) -> tuple[int, float]:
     return int(best), float(rest) + abs(tops - 1)
 
 
-@kernel
+@jit(allocates=True)
 def _read_clean(rows: Floats, codebook: Ints, width: int) -> tuple[Ints, Ints, Doubles, float]:
-    """Nibbles, bins, trust and doubt, if the best bins are a codeword that has no rival. Otherwise the doubt is 1."""
+    """Nibbles, bins, posteriors and the chance of error, which is 1 unless the best bins are an unrivalled codeword."""
     count, m = rows.shape
-    nibbles, bins, trust = np.zeros(width, np.int64), np.empty(count, np.int64), np.ones(count)
+    nibbles, bins, posteriors = np.zeros(width, np.int64), np.empty(count, np.int64), np.ones(count)
     spacing, rivals = m >> width, 0.0
     for symbol in range(count):
         bins[symbol], rest = _best_and_rest(rows[symbol])
         value, off = divmod((bins[symbol] - 1) % m, spacing)
         word, rivals = value ^ value >> 1, rivals + rest
         if off or rivals > _CLEAN or (symbol >= 4 and word != _word(nibbles, codebook, symbol)):
-            return nibbles, bins, trust, 1.0
+            return nibbles, bins, posteriors, 1.0
         for bit in range(width if symbol < 4 else 0):
             nibbles[(symbol + bit) % width] |= (word >> bit & 1) << symbol
-    return nibbles, bins, trust, rivals * rivals  # any other codeword differs in two symbols
+    return nibbles, bins, posteriors, rivals * rivals  # any other codeword differs in two symbols
 
 
 class SoftBlock:
@@ -237,18 +244,22 @@ class SoftBlock:
     def _table(self) -> Doubles:
         return _gather(self._rows, self._bins, self._width, self._coded)
 
-    def decide(self) -> Decision:
-        nibbles, bins, trust, doubt = _read_clean(self._rows, self._codebook, self._width)
-        return Decision(nibbles, bins, 0.0, doubt, trust) if doubt < 1 else self._describe(*self._search())
+    def decide(self) -> DecodedBlock:
+        nibbles, bins, posteriors, error_probability = _read_clean(self._rows, self._codebook, self._width)
+        return (
+            DecodedBlock(nibbles, bins, 0.0, error_probability, posteriors)
+            if error_probability < 1
+            else self._describe(*self._search())
+        )
 
     def _search(self) -> tuple[Ints, float]:
         nibbles = np.zeros(self._width, np.int64)
         if self._exact:
             return nibbles, decode_parity(self._table, nibbles)
-        doubt = _propagate(self._table, self._codebook, self._used, nibbles)
-        return nibbles, max(doubt, _climb(self._table, self._codebook, self._used, nibbles))
+        error_probability = _propagate(self._table, self._codebook, self._used, nibbles)
+        return nibbles, max(error_probability, _climb(self._table, self._codebook, self._used, nibbles))
 
-    def rivals(self, decision: Decision) -> list[Decision]:
+    def rivals(self, decision: DecodedBlock) -> list[DecodedBlock]:
         """This and the decisions that follow from distrusting each of its symbols in turn, best first."""
         found = {decision.nibbles[: self._used].tobytes(): decision.nibbles}
         for symbol, row in enumerate(self._table):
@@ -259,20 +270,23 @@ class SoftBlock:
             found.setdefault(nibbles[: self._used].tobytes(), nibbles)
         decisions = sorted((self._describe(nibbles, 1.0) for nibbles in found.values()), key=lambda one: -one.score)
         weights = np.exp([one.score - decisions[0].score for one in decisions])
-        doubts = np.maximum(1 - weights / weights.sum(), decision.doubt)
-        return [self._describe(one.nibbles, doubt) for one, doubt in zip(decisions, doubts.tolist(), strict=True)]
+        error_probabilities = np.maximum(1 - weights / weights.sum(), decision.error_probability)
+        return [
+            self._describe(one.nibbles, error_probability)
+            for one, error_probability in zip(decisions, error_probabilities.tolist(), strict=True)
+        ]
 
-    def _describe(self, nibbles: Ints, doubt: float) -> Decision:
+    def _describe(self, nibbles: Ints, error_probability: float) -> DecodedBlock:
         words, shares, score = _finish(self._rows, self._bins, self._table, self._codebook, nibbles, self._coded)
-        sure = max(1 - doubt, 0.0) if score > -4 * len(words) else 0.0
-        return Decision(nibbles, self._bins[words], score, doubt, sure + (1 - sure) * shares)
+        sure = max(1 - error_probability, 0.0) if score > _HOPELESS_SCORE * len(words) else 0.0
+        return DecodedBlock(nibbles, self._bins[words], score, error_probability, sure + (1 - sure) * shares)
 
     def likelihoods(self, candidates: Ints) -> Doubles:
         """Of each row of nibbles."""
         return _likelihoods(self._table, candidates, self._codebook)
 
 
-@kernel
+@jit(allocates=True)
 def _likelihoods(table: Doubles, candidates: Ints, codebook: Ints) -> Doubles:
     out = np.empty(len(candidates))
     for i in range(len(candidates)):

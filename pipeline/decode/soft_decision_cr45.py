@@ -7,12 +7,12 @@ convolutions, which the Walsh-Hadamard transform makes cheap.
 import numpy as np
 
 from lzn.pipeline.records import Doubles, Ints
-from lzn.pipeline.simd.jit import kernel, leaf
+from lzn.pipeline.simd.jit import jit
 
-_CERTAIN = 1e-10
+_CERTAIN = 1e-10  # a chance of error under which the best words stand, if they fit the parity
 
 
-@leaf
+@jit
 def _hadamard(values: Doubles, spare: Doubles) -> None:
     source, target, half = values, spare, values.size // 2
     size = 1
@@ -23,13 +23,13 @@ def _hadamard(values: Doubles, spare: Doubles) -> None:
         values[k] = source[k]
 
 
-@leaf
+@jit
 def _pairs(low: Doubles, high: Doubles, out: Doubles) -> None:
     for k in range(low.size):
         out[2 * k], out[2 * k + 1] = low[k] + high[k], low[k] - high[k]
 
 
-@kernel
+@jit(allocates=True)
 def decode_parity(table: Doubles, nibbles: Ints) -> float:
     """Fill `nibbles` from the likelihoods (5, 2^rows) of each symbol's words. Returns the chance of error."""
     rows, size = nibbles.size, table.shape[1]
@@ -43,8 +43,8 @@ def decode_parity(table: Doubles, nibbles: Ints) -> float:
             if value > top:
                 top, words[symbol] = value, word
         single, double = single + (total / top - 1), double + single * (total / top - 1)
-    doubt = double  # any other codeword differs in two symbols
-    if words[0] ^ words[1] ^ words[2] ^ words[3] != words[4] or doubt > _CERTAIN:
+    error_probability = double  # any other codeword differs in two symbols
+    if words[0] ^ words[1] ^ words[2] ^ words[3] != words[4] or error_probability > _CERTAIN:
         # rest[i, w]: the likelihood that symbols from i on XOR to w.
         rest, product, spare = aligned.copy(), np.ones(size), np.empty(size)
         for symbol in range(4, 0, -1):
@@ -62,9 +62,9 @@ def decode_parity(table: Doubles, nibbles: Ints) -> float:
                 if value > top:
                     top, words[symbol] = value, word
             so_far, likelihood = so_far ^ words[symbol], likelihood * aligned[symbol, words[symbol]]
-        doubt = max(1 - likelihood * aligned[4, so_far] / total, 0.0)
+        error_probability = max(1 - likelihood * aligned[4, so_far] / total, 0.0)
     for row in range(rows):
         nibbles[row] = 0
         for symbol in range(4):
             nibbles[row] |= (words[symbol] >> row & 1) << symbol
-    return doubt
+    return error_probability

@@ -7,42 +7,22 @@ better grouping, the frames concerned are issued again.
 import bisect
 import hashlib
 import itertools
-import operator
 from collections import defaultdict, deque
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 
 from lzn.pipeline.records import Changes, Frame, Reception
+
+from .clock_offsets import AGREE_S, ClockOffsets
+from .entries import SYNC_S, Entry, within
 
 CLOCK_UNCERTAINTY_S = 2.0
 #: How late, by the merger's own clock, a reception may come and still join its frame.
 HORIZON_S = 300.0
-_MAX_RECEPTIONS = 200_000
-_AGREE_S, _DRIFT = 0.05, 5e-4  # two measurements of one offset differ by this, plus drift between them
-_OFFSETS_KEPT, _OFFSETS_ASKED, _OFFSETS_TO_LEARN = 256, 4, 2
-_UNSURE_KEPT = 64
-_SAME_CHANNEL_BANDWIDTHS = 0.5
+_MAX_RECEPTIONS = 200_000  # bounds the memory, at some 200 MB
+_UNSURE_KEPT = 64  # repeated payloads that are grouped again when an offset is learned
+_SAME_CHANNEL_BANDWIDTHS = 0.5  # each gateway may be off by a quarter
 
 _Key = tuple[bytes | None, int, float, bool]
-
-
-@dataclass(slots=True, eq=False)
-class _Entry:
-    heard: Reception
-    sync_s: float
-    arrived_s: float
-    frame_id: str | None
-    number: int = field(default_factory=itertools.count().__next__)
-
-
-_SYNC_S = operator.attrgetter("sync_s")
-
-
-def _within(entries: list[_Entry], at_s: float, reach_s: float) -> slice:
-    """Of entries in order of time."""
-    return slice(
-        bisect.bisect_left(entries, at_s - reach_s, key=_SYNC_S), bisect.bisect(entries, at_s + reach_s, key=_SYNC_S)
-    )
 
 
 def _digest(content: object) -> str:
@@ -73,7 +53,7 @@ def _key(heard: Reception) -> _Key:
     return heard.payload, heard.sf, heard.bandwidth_hz, heard.inverted
 
 
-def _frames(entries: Iterable[_Entry]) -> dict[str, Frame]:
+def _frames(entries: Iterable[Entry]) -> dict[str, Frame]:
     members = defaultdict(list)
     for entry in sorted(entries, key=lambda entry: entry.heard.gateway):
         if entry.frame_id:
@@ -85,18 +65,17 @@ class Merger:
     """`uncertainty_s` is the most by which two gateways' clocks can differ."""
 
     def __init__(self, uncertainty_s: float = CLOCK_UNCERTAINTY_S) -> None:
-        self._reach_s = uncertainty_s + _AGREE_S
-        self._alike: dict[_Key, list[_Entry]] = {}
-        self._by_age: deque[_Entry] = deque()
-        # For each pair of gateways: time and offset, from payloads that each heard just once.
-        self._offsets: dict[tuple[str, str], dict[_Entry, tuple[float, float]]] = defaultdict(dict)
-        self._unsure: deque[_Entry] = deque(maxlen=_UNSURE_KEPT)
+        self._reach_s = uncertainty_s + AGREE_S
+        self._alike: dict[_Key, list[Entry]] = {}
+        self._by_age: deque[Entry] = deque()
+        self._clocks = ClockOffsets(self._reach_s)
+        self._unsure: deque[Entry] = deque(maxlen=_UNSURE_KEPT)
 
     def restore(self, frames: Iterable[Frame], now_s: float) -> None:
         """Take up frames that were stored before a restart."""
         entries = [self._enter(heard, now_s, frame.frame_id) for frame in frames for heard in frame.receptions]
         for entry in filter(None, entries):
-            self._learn(self._around(entry))
+            self._clocks.learn(self._around(entry))
 
     def add(self, receptions: Iterable[Reception], now_s: float) -> Changes:
         self._expire(now_s)
@@ -108,7 +87,7 @@ class Merger:
             elif entry := self._enter(heard, now_s, None):
                 changes.fresh.append(heard)
                 entries.append(entry)
-        news = [self._learn(self._around(entry)) for entry in entries]
+        news = [self._clocks.learn(self._around(entry)) for entry in entries]
         before: dict[str, Frame | None] = {}
         after: dict[str, Frame] = {}
         for entry in [*entries, *(self._unsure if any(news) else ())]:
@@ -128,12 +107,12 @@ class Merger:
         changes.withdrawn = [frame for frame_id, frame in before.items() if frame and frame_id not in after]
         return changes
 
-    def _enter(self, heard: Reception, now_s: float, frame_id: str | None) -> _Entry | None:
-        alike, entry = self._alike.setdefault(_key(heard), []), _Entry(heard, heard.sync_s, now_s, frame_id)
-        for other in alike[_within(alike, entry.sync_s, heard.symbol_s)]:
+    def _enter(self, heard: Reception, now_s: float, frame_id: str | None) -> Entry | None:
+        alike, entry = self._alike.setdefault(_key(heard), []), Entry(heard, heard.sync_s, now_s, frame_id)
+        for other in alike[within(alike, entry.sync_s, heard.symbol_s)]:
             if (other.heard.gateway, other.heard.offset_hz) == (heard.gateway, heard.offset_hz):
                 return None
-        bisect.insort(alike, entry, key=_SYNC_S)
+        bisect.insort(alike, entry, key=SYNC_S)
         self._by_age.append(entry)
         return entry
 
@@ -141,64 +120,28 @@ class Merger:
         while self._by_age and (self._by_age[0].arrived_s < now_s - HORIZON_S or len(self._by_age) > _MAX_RECEPTIONS):
             oldest = self._by_age.popleft()
             alike = self._alike.get(_key(oldest.heard), [])
-            near = _within(alike, oldest.sync_s, 2 * self._reach_s)
+            near = within(alike, oldest.sync_s, 2 * self._reach_s)
             # A frame goes whole, or its remains would be issued as all of it.
             alike[near] = [entry for entry in alike[near] if entry.frame_id != oldest.frame_id]
             if not alike:
                 self._alike.pop(_key(oldest.heard), None)
 
-    def _around(self, entry: _Entry) -> list[_Entry]:
+    def _around(self, entry: Entry) -> list[Entry]:
         """Whole frames with its payload, near enough in time to be confused with it, in order of arrival."""
         alike = self._alike.get(_key(entry.heard), [])
-        near = {e for e in alike[_within(alike, entry.sync_s, 3 * self._reach_s)] if same_channel(e.heard, entry.heard)}
+        near = {e for e in alike[within(alike, entry.sync_s, 3 * self._reach_s)] if same_channel(e.heard, entry.heard)}
         ids = {other.frame_id for other in near} - {None}
-        near.update(e for e in alike[_within(alike, entry.sync_s, 5 * self._reach_s)] if e.frame_id in ids)
+        near.update(e for e in alike[within(alike, entry.sync_s, 5 * self._reach_s)] if e.frame_id in ids)
         return sorted(near, key=lambda other: other.number)
 
-    def _learn(self, near: list[_Entry]) -> bool:
-        """Measure offsets on these, or retract them if the payload proves repeated. True if that is news."""
-        names, news = sorted({entry.heard.gateway for entry in near}), False
-        if len(names) < len(near):
-            for pair in itertools.combinations(names, 2):
-                for entry in self._offsets[pair].keys() & near:
-                    del self._offsets[pair][entry]
-            return False
-        for ours, theirs in itertools.combinations(sorted(near, key=lambda entry: entry.heard.gateway), 2):
-            known, offset_s = (
-                self._offsets[ours.heard.gateway, theirs.heard.gateway],
-                theirs.sync_s - ours.sync_s,
-            )
-            if abs(offset_s) <= self._reach_s and ours not in known:
-                latest = list(itertools.islice(reversed(known.values()), _OFFSETS_TO_LEARN))
-                news |= len(latest) < _OFFSETS_TO_LEARN or any(abs(o - offset_s) > _AGREE_S for _, o in latest)
-                known[ours] = ours.sync_s, offset_s
-                if len(known) > _OFFSETS_KEPT:
-                    del known[next(iter(known))]
-        return news
-
-    def _offset_s(self, ours: list[_Entry], theirs: list[_Entry]) -> float | None:
-        """The offset under which two gateways' copies of a payload line up. None if they are different frames."""
-        measured = self._offsets[ours[0].heard.gateway, theirs[0].heard.gateway]
-        others = [(abs(at_s - ours[0].sync_s), offset_s) for e, (at_s, offset_s) in measured.items() if e not in ours]
-        nearest = sorted(others)[:_OFFSETS_ASKED]
-        possible = sorted(b.sync_s - a.sync_s for a in ours for b in theirs[_within(theirs, a.sync_s, self._reach_s)])
-
-        def merit(offset_s: float) -> tuple[int, int, float]:
-            support = sum(abs(offset_s - known_s) < _AGREE_S + _DRIFT * age_s for age_s, known_s in nearest)
-            lined_up = bisect.bisect(possible, offset_s + _AGREE_S) - bisect.bisect(possible, offset_s - _AGREE_S)
-            return support, lined_up, -abs(offset_s)
-
-        best = max({round(offset_s, 3) for offset_s in possible}, key=merit, default=None)
-        return None if best is None or (len(nearest) >= _OFFSETS_TO_LEARN and not merit(best)[0]) else best
-
-    def _regroup(self, near: list[_Entry]) -> None:
+    def _regroup(self, near: list[Entry]) -> None:
         by_gateway = defaultdict(list)
         for entry in sorted(near, key=lambda entry: (entry.heard.gateway, entry.sync_s)):
             by_gateway[entry.heard.gateway].append(entry)
         links = []
         for ours, theirs in itertools.combinations(by_gateway.values(), 2):
-            if (offset_s := self._offset_s(ours, theirs)) is not None:
-                pairs = ((a, b) for a in ours for b in theirs[_within(theirs, a.sync_s + offset_s, _AGREE_S)])
+            if (offset_s := self._clocks.offset_s(ours, theirs)) is not None:
+                pairs = ((a, b) for a in ours for b in theirs[within(theirs, a.sync_s + offset_s, AGREE_S)])
                 links += [(abs(b.sync_s - a.sync_s - offset_s) + abs(offset_s) / 100, a, b) for a, b in pairs]
         groups = {entry: [entry] for entry in near}
         for _, a, b in sorted(links, key=lambda link: link[0]):

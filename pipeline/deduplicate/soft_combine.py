@@ -7,72 +7,75 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lzn.pipeline.cancel.measure import describe
-from lzn.pipeline.decode.frame_reader import Outcome, framings, open_frame, read_payload, to_the_end
-from lzn.pipeline.demodulate.symbol_tracker import PhaseModel, SymbolTracker
+from lzn.pipeline.decode.frame_reader import FrameAttempt, framings, read_header, read_payload, to_the_end
+from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.demodulate.symbols import PhaseModel
 from lzn.pipeline.records import FailedFrame, Floats, Reception
-from lzn.pipeline.symbols.dechirp import make_tools
+from lzn.pipeline.symbols.workspace import make_workspace
 
 from .across_gateways import same_channel
 
 _COMPARED = slice(8, 36)  # data symbols; unrelated frames often share a header, so it is left out
-_MIN_AGREEMENT = 3.0  # log odds that two readings are of one frame
-_TRUST = 0.7  # the chance that a symbol of the same frame was read with the right phase and timing
-_MAX_GATEWAYS = 8
+_MIN_AGREEMENT = 3.0  # log odds that two failures are of one frame
+_WELL_READ = 0.7  # the chance that a symbol of the same frame was read with the right phase and timing
+_MAX_GATEWAYS = 8  # more add little, and each costs a reading of the frame
+_SLACK_S = 0.05  # between gateways whose clocks agree
+_LEAST_COMPARED = 4  # symbols
 _KEPT_S, _KEPT_BYTES = 60.0, 1 << 28
 
-_tools = functools.cache(make_tools)
+_workspaces = functools.cache(make_workspace)
 
 
 @dataclass(slots=True, eq=False)
 class _Held:
-    miss: FailedFrame
+    failure: FailedFrame
     arrived_s: float
     reported: bool = False
     _beliefs: Floats | None = None
 
-    def reading(self, style: PhaseModel) -> SymbolTracker:
-        miss = self.miss
-        assert miss.excerpt is not None
-        return SymbolTracker(miss.excerpt, miss.lock, miss.channel, _tools(miss.lock.sf), style)
+    def tracker(self, phase_model: PhaseModel) -> SymbolTracker:
+        failure = self.failure
+        assert failure.excerpt is not None
+        return SymbolTracker(failure.excerpt, failure.sync, failure.channel, _workspaces(failure.sync.sf), phase_model)
 
     def beliefs(self) -> Floats:
         """The probability of each bin, for the symbols that are compared."""
         if self._beliefs is None:
-            readings = [self.reading(style) for style in (PhaseModel.HARDWARE, PhaseModel.TEXTBOOK)]
-            for reading in readings:
-                reading.extend(_COMPARED.stop)
-            best = max(readings, key=lambda reading: reading.symbols.log_ratios[reading.data].clip(0).sum())
+            trackers = [self.tracker(phase_model) for phase_model in (PhaseModel.HARDWARE, PhaseModel.TEXTBOOK)]
+            for tracker in trackers:
+                tracker.extend(_COMPARED.stop)
+            best = max(trackers, key=lambda tracker: tracker.symbols.log_ratios[tracker.data].clip(0).sum())
             rows = best.symbols.rows[best.data][_COMPARED]
             self._beliefs = rows / rows.sum(axis=1, keepdims=True)
         return self._beliefs
 
     @property
     def size_bytes(self) -> int:
-        return self.miss.excerpt.samples.nbytes if self.miss.excerpt else 0
+        return self.failure.excerpt.samples.nbytes if self.failure.excerpt else 0
 
 
 def _agreement(first: _Held, second: _Held) -> float:
     """The best running total, since a short frame ends before the compared symbols do."""
     ours, theirs = first.beliefs(), second.beliefs()
     odds = ours.shape[1] * np.einsum("ij,ij->i", ours, theirs)
-    return float(np.log(_TRUST * odds + 1 - _TRUST).cumsum()[3:].max())
+    return float(np.log(_WELL_READ * odds + 1 - _WELL_READ).cumsum()[_LEAST_COMPARED - 1 :].max())
 
 
-def _decode(group: list[_Held], style: PhaseModel) -> list[Outcome]:
-    """One outcome for each of the group, or none."""
-    channel, sf = group[0].miss.channel, group[0].miss.lock.sf
+def _decode(group: list[_Held], phase_model: PhaseModel) -> list[FrameAttempt]:
+    """One result for each of the group, or none."""
+    channel, sf = group[0].failure.channel, group[0].failure.sync.sf
     for short in framings(sf, channel):
-        readings = [held.reading(style) for held in group]
-        outcome = to_the_end(read_payload(open_frame(readings, channel, short), channel))
-        if outcome.good and outcome.decoding:
-            for reading in readings:
-                reading.settle(outcome.decoding.bins)
-            return [replace(outcome, reading=reading) for reading in readings]
+        trackers = [held.tracker(phase_model) for held in group]
+        result = to_the_end(read_payload(read_header(trackers, channel, short), channel))
+        if result.good and result.decoded:
+            for tracker in trackers:
+                tracker.settle(result.decoded.bins)
+            return [replace(result, tracker=tracker) for tracker in trackers]
     return []
 
 
-def _reception(miss: FailedFrame, outcome: Outcome) -> Reception:
-    decoded, seen = describe(outcome, None, None, miss.channel, miss.ratio), miss.reception
+def _reception(failure: FailedFrame, result: FrameAttempt) -> Reception:
+    decoded, seen = describe(result, None, failure.channel, failure.ratio), failure.reception
     return replace(
         decoded, gateway=seen.gateway, time=seen.time, sample=seen.sample, sync_sample=seen.sync_sample,
         offset_hz=seen.offset_hz, combined=True,
@@ -80,39 +83,39 @@ def _reception(miss: FailedFrame, outcome: Outcome) -> Reception:
 
 
 class Combiner:
-    """Give it every gateway's misses as they come. It pairs them by their symbols, so clocks may be off."""
+    """Give it every gateway's failures as they come. It pairs them by their symbols, so clocks may be off."""
 
     def __init__(self, uncertainty_s: float) -> None:
-        self._reach_s = uncertainty_s + 0.05
+        self._reach_s = uncertainty_s + _SLACK_S
         self._held: deque[_Held] = deque()
 
-    def add(self, miss: FailedFrame, now_s: float) -> list[Reception]:
+    def add(self, failure: FailedFrame, now_s: float) -> list[Reception]:
         """A reception for each gateway that has newly helped to decode a frame."""
-        if miss.excerpt is None or miss.reception.time is None or miss.reason == "long interleaving":
+        if failure.excerpt is None or failure.reception.time is None or failure.reason == "long interleaving":
             return []
         size_bytes = sum(held.size_bytes for held in self._held)
         while self._held and (self._held[0].arrived_s < now_s - _KEPT_S or size_bytes > _KEPT_BYTES):
             size_bytes -= self._held.popleft().size_bytes
-        newest = _Held(miss, now_s)
+        newest = _Held(failure, now_s)
         group = [newest, *self._partners(newest)]
         self._held.append(newest)
         if len(group) < 2:
             return []
-        outcomes = _decode(group, PhaseModel.HARDWARE) or _decode(group, PhaseModel.TEXTBOOK)
+        results = _decode(group, PhaseModel.HARDWARE) or _decode(group, PhaseModel.TEXTBOOK)
         found = []
-        for held, outcome in zip(group, outcomes, strict=False):
-            heard, words = _reception(held.miss, outcome), held.miss.channel.sync_words
-            if not held.reported and (not words or heard.sync_word in words):
+        for held, result in zip(group, results, strict=False):
+            heard = _reception(held.failure, result)
+            if not held.reported and held.failure.channel.accepts(heard.sync_word):
                 held.reported = True
                 found.append(heard)
         return found
 
     def _partners(self, newest: _Held) -> list[_Held]:
-        """From each other gateway, the miss whose symbols agree best."""
-        ours = newest.miss.reception
+        """From each other gateway, the failure whose symbols agree best."""
+        ours = newest.failure.reception
         best: dict[str, tuple[float, _Held]] = {}
         for held in self._held:
-            theirs = held.miss.reception
+            theirs = held.failure.reception
             alike = (ours.sf, ours.bandwidth_hz, ours.inverted) == (
                 theirs.sf,
                 theirs.bandwidth_hz,

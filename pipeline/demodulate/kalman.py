@@ -1,60 +1,79 @@
-"""A Kalman filter and smoother for a quantity, its rate and its acceleration.
+"""A Kalman filter and smoother for a quantity, its rate and its acceleration. Time is in symbols.
 
-A *belief* has shape (4, 3): the mean, then the covariance. Time is in symbols.
+docs/algorithm.md, "Tracking", has the equations.
 """
+
+from typing import Any
 
 import numpy as np
 
 from lzn.pipeline.records import Doubles
-from lzn.pipeline.simd.jit import kernel, leaf
+from lzn.pipeline.simd.jit import jit
+
+#: The components of a state.
+VALUE, RATE, ACCELERATION = range(3)
+#: `process_noise` is the variance that each component gains in one symbol.
+FILTER = np.dtype([("mean", float, 3), ("covariance", float, (3, 3)), ("process_noise", float, 3)])
+OBSERVATION = np.dtype([("component", np.int64), ("value", float), ("variance", float)])
 
 
-@leaf
-def predict(belief: Doubles, step: float, wander: Doubles) -> None:
-    """`wander` is the variance that each component gains in one symbol."""
-    for row in range(4):
-        belief[row, 0] += step * (belief[row, 1] + step / 2 * belief[row, 2])
-        belief[row, 1] += step * belief[row, 2]
+@jit
+def _advance(state: Doubles, step: float) -> None:
+    state[VALUE] += step * (state[RATE] + step / 2 * state[ACCELERATION])
+    state[RATE] += step * state[ACCELERATION]
+
+
+@jit
+def predict(kalman: Any, step: float) -> None:
+    """Move one FILTER on by this many symbols."""
+    covariance = kalman.covariance
+    _advance(kalman.mean, step)
+    for row in range(3):
+        _advance(covariance[row], step)
     for column in range(3):
-        belief[1, column] += step * (belief[2, column] + step / 2 * belief[3, column])
-        belief[2, column] += step * belief[3, column]
+        _advance(covariance[:, column], step)
     for component in range(3):
-        belief[1 + component, component] += abs(step) * wander[component]
+        covariance[component, component] += abs(step) * kalman.process_noise[component]
 
 
-@leaf
-def update(belief: Doubles, observation: Doubles) -> None:
-    """An observation is: which component, its value, and the variance of that."""
-    component = int(observation[0])
-    a, b, c = belief[1 + component, 0], belief[1 + component, 1], belief[1 + component, 2]
-    spread = belief[1 + component, component] + observation[2]
-    for row in range(4):
-        gain = ((observation[1] if row == 0 else 0.0) - belief[row, component]) / spread
-        belief[row, 0] += gain * a
-        belief[row, 1] += gain * b
-        belief[row, 2] += gain * c
-
-
-@kernel
-def smooth(prior: Doubles, times: Doubles, observations: Doubles, wander: Doubles, states: Doubles) -> None:
-    """Fill `states` (n, 3) from all the observations (n, 3). Bryson and Frazier's form inverts nothing."""
-    belief, predicted = prior.copy(), np.empty((times.size, 4, 3))
-    for i in range(times.size):
-        predict(belief, times[i] - times[max(i - 1, 0)], wander)
-        for row in range(4):
-            for column in range(3):
-                predicted[i, row, column] = belief[row, column]
-        update(belief, observations[i])
-    pull = np.zeros(3)
-    for i in range(times.size - 1, -1, -1):
-        before, component = predicted[i], int(observations[i, 0])
-        surprise = observations[i, 1] - before[0, component]
+@jit
+def update(kalman: Any, seen: Any) -> None:
+    """Give one FILTER one OBSERVATION."""
+    mean, covariance, component = kalman.mean, kalman.covariance, seen.component
+    cross = covariance[component, VALUE], covariance[component, RATE], covariance[component, ACCELERATION]
+    spread = covariance[component, component] + seen.variance
+    innovation = (seen.value - mean[component]) / spread
+    for row in range(3):
+        mean[row] += innovation * cross[row]
+        gain = covariance[row, component] / spread
         for column in range(3):
-            surprise -= before[1 + component, column] * pull[column]
-        pull[component] += surprise / (before[1 + component, component] + observations[i, 2])
+            covariance[row, column] -= gain * cross[column]
+
+
+@jit(allocates=True)
+def smooth(prior: Any, times: Doubles, observations: np.ndarray, out: Doubles) -> None:
+    """Fill `out`, (n, 3), with the state at each time given all the observations. `prior` holds at the first.
+
+    Bryson and Frazier's form inverts nothing.
+    """
+    predicted = np.empty(times.size + 1, FILTER)
+    running = predicted[-1]
+    predicted[-1] = prior
+    for i in range(times.size):
+        predict(running, times[i] - times[max(i - 1, 0)])
+        predicted[i] = running
+        update(running, observations[i])
+    adjoint = np.zeros(3)
+    for i in range(times.size - 1, -1, -1):
+        mean, covariance, seen = predicted[i].mean, predicted[i].covariance, observations[i]
+        innovation = seen.value - mean[seen.component]
+        for column in range(3):
+            innovation -= covariance[seen.component, column] * adjoint[column]
+        adjoint[seen.component] += innovation / (covariance[seen.component, seen.component] + seen.variance)
         for row in range(3):
-            moved = before[1 + row, 0] * pull[0] + before[1 + row, 1] * pull[1] + before[1 + row, 2] * pull[2]
-            states[i, row] = before[0, row] + moved
+            out[i, row] = mean[row]
+            for column in range(3):
+                out[i, row] += covariance[row, column] * adjoint[column]
         step = times[i] - times[max(i - 1, 0)]
-        pull[2] += step * (pull[1] + step / 2 * pull[0])
-        pull[1] += step * pull[0]
+        adjoint[ACCELERATION] += step * (adjoint[RATE] + step / 2 * adjoint[VALUE])
+        adjoint[RATE] += step * adjoint[VALUE]

@@ -1,21 +1,37 @@
 """How likely each bin of a symbol's spectrum is to be the frame's own peak.
 
-The frame's amplitude and phase are known, and a collider's peak has the wrong ones. Noise is
-modelled as Student's t, with tails as heavy as the window's stray peaks suggest.
+The frame's amplitude and phase are known, and a collider's peak has the wrong ones. Noise is modelled as
+Student's t, with heavier tails where more peaks interfere. docs/algorithm.md, "Likelihoods", has the equations.
 """
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from lzn.pipeline.records import Floats
-from lzn.pipeline.simd.jit import leaf
+from lzn.pipeline.simd.jit import jit
 from lzn.pipeline.simd.planar import F32, noise_power, peak_power, planar, powers
 
 #: Power, relative to the peak's, that the model leaves unexplained even without noise.
 MISMATCH = 0.01
-_FLOOR = 1e-12  # of a bin's likelihood against the best one's
+LEAST_LIKELIHOOD = 1e-12  # of a bin against the best one, so that no single symbol can veto a codeword
+_PEAK_MARGIN = 3.0  # noise passes ln M + 3 mean powers in one window of twenty
+
+
+class Expected(NamedTuple):
+    """What is known of a symbol's peak before its bin is."""
+
+    amplitude: float
+    coherent: bool  # whether `phases` hold
+    phases: Floats  # (2, M): a unit phasor for each bin
+
+
+class Weighed(NamedTuple):
+    log_ratio: float  # of the likeliest bin, against no peak at all
+    noise: float  # in one bin
+    n_peaks: int  # that stand out of the noise, the frame's own among them
 
 
 @functools.cache
@@ -25,27 +41,24 @@ def peak_phases(sf: int, hardware: bool) -> Floats:
     return planar(np.exp(2j * np.pi * hardware * ((np.arange(m) - 1) / m + 0.25)))
 
 
-@leaf
-def _count_strays(bin_powers: Floats, noise: float) -> int:
-    limit, strays = F32(noise * (math.log(bin_powers.size) + 3)), 0
+@jit
+def _count_peaks(bin_powers: Floats, noise: float) -> int:
+    limit, n_peaks = F32(noise * (math.log(bin_powers.size) + _PEAK_MARGIN)), 0
     for k in range(bin_powers.size):
-        strays += bin_powers[k] > limit
-    return strays
+        n_peaks += bin_powers[k] > limit
+    return n_peaks
 
 
-@leaf
-def weigh(
-    spectrum: Floats, phases: Floats, amplitude: float, coherent: bool, bin_powers: Floats, row: Floats
-) -> tuple[float, float, int]:
-    """Fill `row` with likelihoods, the best being 1.
-
-    Returns that one's log ratio to no peak, the noise in a bin, and the number of peaks above it.
-    """
+@jit
+def weigh(spectrum: Floats, expected: Expected, bin_powers: Floats, row: Floats) -> Weighed:
+    """Fill `row` with likelihoods, the best being 1. `bin_powers` is scratch space."""
+    amplitude, coherent, phases = expected.amplitude, expected.coherent, expected.phases
     powers(spectrum, bin_powers)
     measured = noise_power(bin_powers)
     noise = max(measured, MISMATCH * amplitude**2)
-    strays = _count_strays(bin_powers, noise)
-    exponent = 256 if strays < 2 else 16 if strays < 4 else 4
+    n_peaks = _count_peaks(bin_powers, noise)
+    # Powers of four are cheap to raise to. 256 is as good as Gaussian.
+    exponent = 256 if n_peaks < 2 else 16 if n_peaks < 4 else 4
     tail, peak = F32((exponent - 1) * noise), F32(amplitude)
     if coherent:
         re, im, cos, sin = spectrum[0], spectrum[1], phases[0], phases[1]
@@ -57,7 +70,7 @@ def weigh(
             error = np.sqrt(bin_powers[k]) - peak
             row[k] = (tail + bin_powers[k]) / (tail + error * error)
     top = peak_power(row)
-    scale, least = F32(1) / top, F32(_FLOOR ** (1 / exponent))
+    scale, least = F32(1) / top, F32(LEAST_LIKELIHOOD ** (1 / exponent))
     for k in range(row.size):
         row[k] = max(row[k] * scale, least)
     raised = 1
@@ -66,10 +79,10 @@ def weigh(
         for k in range(row.size):
             row[k] = (row[k] * row[k]) * (row[k] * row[k])
     unknown_phase = 0.0 if coherent else 0.5 * math.log(1 + 4 * math.pi * amplitude**2 / noise)
-    return exponent * math.log(top) - unknown_phase, measured, strays
+    return Weighed(exponent * math.log(top) - unknown_phase, measured, n_peaks)
 
 
-@leaf
+@jit
 def likeliest(row: Floats) -> tuple[int, float]:
     """The best bin and its probability."""
     top, total, best = peak_power(row), F32(0), np.int32(0)

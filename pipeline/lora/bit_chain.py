@@ -153,9 +153,3 @@ def unpack(nibbles: Ints, layout: Layout) -> tuple[bytes, str]:
     if not layout.header.has_crc:
         return payload, "none"
     return payload, "ok" if payload_crc(payload).to_bytes(2, "little") == octets[length:].tobytes() else "bad"
-
-
-def sync_bins(word: int, sf: int, signed: bool = True) -> tuple[int, int]:
-    """Radios send a nibble from 8 up as a negative number; most software does not."""
-    high, low = (8 * (n - 16 if signed and n >= 8 else n) % (1 << sf) for n in (word >> 4, word & 15))
-    return high, low

@@ -4,12 +4,12 @@ Time is counted in symbols from the *anchor*, the start of the first downchirp.
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from lzn.pipeline.records import Doubles, Ints, Samples
-from lzn.pipeline.simd.jit import kernel
+from lzn.pipeline.simd.jit import jit
 from lzn.pipeline.simd.planar import F32, phasor
 
 #: Radios round each jump in frequency as a Gaussian of this width would.
@@ -18,8 +18,7 @@ HARDWARE_ROUNDING_CHIPS = 0.72
 DOWNCHIRPS = 2.25
 
 
-@dataclass(frozen=True, slots=True)
-class Chirps:
+class Chirps(NamedTuple):
     """A frame as a list of sweeps."""
 
     sf: int
@@ -53,12 +52,7 @@ def render(frame: Chirps, edge_samples: Doubles, carrier_turns: Doubles, n_sampl
     `frame.edges`. Both run straight between them.
     """
     out = np.zeros(n_samples, np.complex64)
-    lengths = np.diff(frame.edges) * (1 << frame.sf)
-    start_turns = frame.turns + carrier_turns[:-1]
-    _render(
-        1 << frame.sf, edge_samples, lengths, frame.shifts, frame.directions, start_turns,
-        np.diff(carrier_turns), frame.rounding_chips, out,
-    )  # fmt: skip
+    _render(frame, np.ascontiguousarray(edge_samples), np.ascontiguousarray(carrier_turns), out)
     return out
 
 
@@ -72,7 +66,7 @@ _CORNER = np.array(
 )
 
 
-@kernel
+@jit
 def _round_corner(turns: np.ndarray, at_sample: float, jump_turns: float, width_samples: float) -> None:
     reach = _REACH * width_samples
     for n in range(max(math.ceil(at_sample - reach), 0), min(math.ceil(at_sample + reach), turns.size)):
@@ -80,29 +74,32 @@ def _round_corner(turns: np.ndarray, at_sample: float, jump_turns: float, width_
         turns[n] += jump_turns * (_CORNER[int(step)] * (1 - part) + _CORNER[int(step) + 1] * part)
 
 
-@kernel
-def _render(
-    m: int, edges: Doubles, lengths: Doubles, shifts: Ints, directions: Ints, start_turns: Doubles,
-    carrier_advance: Doubles, rounding: float, out: Samples,
-) -> None:  # fmt: skip
+@jit(allocates=True)
+def _render(frame: Chirps, edges: Doubles, carrier_turns: Doubles, out: Samples) -> None:
+    m, shifts, rounding = 1 << frame.sf, frame.shifts, frame.rounding_chips
     turns = np.zeros(out.size, F32)
     ended_at = 0.0
     for i in range(shifts.size):
         first = min(max(math.ceil(edges[i]), 0), out.size)
-        piece = turns[first : min(max(math.ceil(edges[i + 1]), 0), out.size)]
-        chips_per_sample = lengths[i] / (edges[i + 1] - edges[i])
-        begins, sweep, carrier = shifts[i] - m / 2, directions[i] / (2 * m), carrier_advance[i] / lengths[i]
-        base, lead = start_turns[i] - sweep * begins * begins, first - edges[i]
-        for n in range(piece.size):
+        own = turns[first : min(max(math.ceil(edges[i + 1]), 0), out.size)]
+        length = (frame.edges[i + 1] - frame.edges[i]) * m
+        chips_per_sample = length / (edges[i + 1] - edges[i])
+        begins, sweep, carrier = (
+            shifts[i] - m / 2,
+            frame.directions[i] / (2 * m),
+            (carrier_turns[i + 1] - carrier_turns[i]) / length,
+        )
+        base, lead = frame.turns[i] + carrier_turns[i] - sweep * begins * begins, first - edges[i]
+        for n in range(own.size):
             chip = (np.int32(n) + lead) * chips_per_sample
             swept = begins + chip - (m if begins + chip >= m / 2 else 0.0)
             phase = base + sweep * swept * swept + carrier * chip
-            piece[n] += F32(phase - np.rint(phase))
+            own[n] += F32(phase - np.rint(phase))
         if rounding > 0:
             width = rounding / chips_per_sample
             if i > 0:
                 _round_corner(turns, edges[i], (2 * sweep * begins - ended_at) * rounding, width)
-            ends = begins + lengths[i]
+            ends = begins + length
             if shifts[i] > 0:
                 _round_corner(turns, edges[i] + (m - shifts[i]) / chips_per_sample, -rounding, width)
                 ends -= m
@@ -111,3 +108,8 @@ def _render(
     live, parts = turns[first:stop], out[first:stop].view(F32)
     for n in range(live.size):
         parts[2 * n], parts[2 * n + 1] = phasor(live[n])
+
+
+def base_chirp(sf: int) -> np.ndarray:
+    chip = np.arange(1 << sf)
+    return np.exp(1j * np.pi * chip * (chip / (1 << sf) - 1))

@@ -32,8 +32,9 @@ _SFS = tuple(range(5, 13))
 _STEP_BANDWIDTHS = 0.45  # a frame is found up to a quarter of a bandwidth from a channel
 _CHANNELS_AT_ONCE = 48  # each holds some megabytes
 _GRIDS_HZ = (100e3, 25e3, 12.5e3)  # channels are usually on one of these
-_MAX_CFO_HZ = 16e3
-STRETCH_S = 1.0  # enough for a preamble at SF12
+_MAX_CFO_HZ = 16e3  # two crystals of 10 ppm, at 868 MHz
+RANGE_S = 1.0  # enough for a preamble at SF12
+# Power is followed in cells of time and frequency; a range starts a few cells before a rise.
 _CELL_S, _BANDS, _CELLS_BEFORE = 0.02, 32, 4
 
 
@@ -55,10 +56,10 @@ class Finding:
 def _receive(chunks: Callable[[], Iterable[Chunk]], channels: list[Channel]) -> Batch:
     found = Batch()
     for first in range(0, len(channels), _CHANNELS_AT_ONCE):
-        station = GatewayStream("", ChannelPlan(tuple(channels[first : first + _CHANNELS_AT_ONCE])))
+        stream = GatewayStream("", ChannelPlan(tuple(channels[first : first + _CHANNELS_AT_ONCE])))
         for chunk in chunks():
-            found += station.push(chunk)
-        found += station.finish()
+            found += stream.push(chunk)
+        found += stream.finish()
     return found
 
 
@@ -98,35 +99,35 @@ def _overlap(first: Reception, second: Reception, rate_hz: float) -> bool:
 
 
 def onsets(chunks: Iterable[Chunk], run: Run, count: int) -> list[tuple[int, int]]:
-    """The stretches of a long recording most worth searching: its start, and where power rises most in any band."""
+    """The ranges of a long recording most worth searching: its start, and where power rises most in any band."""
     cell, levels, held = _BANDS * math.ceil(_CELL_S * run.rate_hz / _BANDS), [], np.zeros(0, np.complex64)
     for chunk in chunks:
         held = np.concatenate([held, np.nan_to_num(chunk.samples, posinf=0, neginf=0)])
         whole, held = np.split(held, [len(held) // cell * cell])
         heights = np.abs(np.fft.fft(whole.reshape(-1, cell // _BANDS, _BANDS), norm="forward"))
         levels.append(np.log(heights.mean(axis=1) + 1e-20))
-    level, length = np.concatenate(levels), round(STRETCH_S / _CELL_S)
+    level, length = np.concatenate(levels), round(RANGE_S / _CELL_S)
     rises = np.concatenate([[np.inf, 0], (level[2:] - level[:-2]).max(axis=1)])
-    stretches = []
+    ranges = []
     for _ in range(count):
         first = max(int(rises.argmax()) - _CELLS_BEFORE, 0)
         rises[max(first - length + _CELLS_BEFORE, 0) : first + length + _CELLS_BEFORE] = -np.inf
-        stretches.append((first * cell, (first + length) * cell))
-    return sorted(set(stretches))
+        ranges.append((first * cell, (first + length) * cell))
+    return sorted(set(ranges))
 
 
-def _only(stretches: list[tuple[int, int]], chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+def _only(ranges: list[tuple[int, int]], chunks: Iterable[Chunk]) -> Iterator[Chunk]:
     for chunk in chunks:
-        for first, stop in stretches:
+        for first, stop in ranges:
             if first < chunk.stop and chunk.position < stop:
                 first = max(first, chunk.position)
                 yield Chunk(chunk.run, first, chunk.samples[first - chunk.position : stop - chunk.position])
 
 
 def survey(
-    chunks: Callable[[], Iterable[Chunk]], run: Run, bandwidths_hz: Iterable[float], stretches: list[tuple[int, int]]
+    chunks: Callable[[], Iterable[Chunk]], run: Run, bandwidths_hz: Iterable[float], ranges: list[tuple[int, int]]
 ) -> list[Finding]:
-    """`chunks` reads the recording anew at each call. Channels found in the `stretches` are decoded all through."""
+    """`chunks` reads the recording anew at each call. Channels found in the `ranges` are decoded all through."""
     detections = []
     for bandwidth_hz in (width_hz for width_hz in bandwidths_hz if width_hz <= run.rate_hz):
         limit_hz = (run.rate_hz - bandwidth_hz) / 2
@@ -135,13 +136,13 @@ def survey(
             Channel(offset_hz, bandwidth_hz, sfs=_SFS, polarities=(False, True), detect_only=True)
             for offset_hz in offsets.tolist()
         ]
-        detections += _receive(lambda: _only(stretches, chunks()), grid).receptions
+        detections += _receive(lambda: _only(ranges, chunks()), grid).receptions
     batch = _receive(chunks, _channels(detections, run))
     heard = batch.receptions
     # A frame also synchronises, wrongly, on neighbouring channels and on others of the same slope.
-    for missed in sorted((miss.reception for miss in batch.misses), key=lambda missed: -missed.power_dbfs):
-        if not any(_overlap(missed, other, run.rate_hz) for other in heard):
-            heard.append(replace(missed, payload=None))
+    for failed in sorted((failure.reception for failure in batch.failures), key=lambda failed: -failed.power_dbfs):
+        if not any(_overlap(failed, other, run.rate_hz) for other in heard):
+            heard.append(replace(failed, payload=None))
     kinds = defaultdict(list)
     for one in heard:
         kinds[one.offset_hz, one.frequency_hz, one.bandwidth_hz, one.sf, one.sync_word, one.inverted].append(one)

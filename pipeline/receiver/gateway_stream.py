@@ -20,10 +20,11 @@ from lzn.pipeline.records import (
     to_time,
 )
 
-from .local import Engine, Receiver
+from .engine import Engine
+from .local import Receiver
 
 _TIME_STEP_NS = 2000  # a chunk whose time is off by more than this gets a mark of its own
-_MARKS_KEPT = 8192
+_MARKS_KEPT = 8192  # minutes of a stream, which is longer than any frame waits
 _NO_SAMPLES = np.zeros(0, np.complex64)
 
 
@@ -56,9 +57,9 @@ class GatewayStream:
     ) -> None:
         self._name, self._plan, self._engine = name, plan, engine
         self._streams: dict[tuple[float, float | None], _Stream] = {}
-        self._ghosts, self._session = DuplicateFilter(), 0
+        self._duplicates, self._session = DuplicateFilter(), 0
 
-    def push(self, chunk: Chunk, hurry: bool = False) -> Batch:
+    def push(self, chunk: Chunk, skip_retries: bool = False) -> Batch:
         if not len(chunk.samples):
             return self.finish()
         batch, key = Batch(), (chunk.run.shift_hz, chunk.run.bandwidth_hz)
@@ -68,7 +69,7 @@ class GatewayStream:
             batch.gaps += self._gaps(stream, chunk)
         if chunk.run.session != self._session:  # positions start again, and the channels may be others
             batch += self.finish()
-            self._ghosts, self._session, self._streams, stream = DuplicateFilter(), chunk.run.session, {}, None
+            self._duplicates, self._session, self._streams, stream = DuplicateFilter(), chunk.run.session, {}, None
         if stream is None or broken or stream.ended:
             channels = self._plan.place(chunk.run)
             if stream is None and len(self._streams) >= MAX_CHANNELS:
@@ -80,7 +81,7 @@ class GatewayStream:
         stream.mark(chunk)
         stream.stop = chunk.stop
         if stream.engine:
-            batch += self._stamp(stream.engine.push(chunk.samples, hurry), stream)
+            batch += self._stamp(stream.engine.push(chunk.samples, skip_retries), stream)
         return batch
 
     def poll(self) -> Batch:
@@ -127,5 +128,5 @@ class GatewayStream:
                 sync_sample=round(heard.sync_sample * sdr_rate_hz / run.rate_hz, 3),
             )
 
-        misses = [replace(miss, reception=stamped(miss.reception)) for miss in batch.misses]
-        return Batch(self._ghosts(map(stamped, batch.receptions), sdr_rate_hz), misses)
+        failures = [replace(failure, reception=stamped(failure.reception)) for failure in batch.failures]
+        return Batch(self._duplicates(map(stamped, batch.receptions), sdr_rate_hz), failures)

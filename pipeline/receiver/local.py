@@ -1,12 +1,11 @@
 """The whole receiver for one unbroken run of samples, in one process."""
 
 from collections.abc import Iterable, Sequence
-from typing import Protocol
 
 import numpy as np
 
 from lzn.pipeline.channelise.channeliser import Channeliser
-from lzn.pipeline.coarse_sync.spectra import Scanner
+from lzn.pipeline.coarse_sync.scanner import Scanner
 from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Hypothesis, Samples
 
 from .methods import make_scanner
@@ -14,14 +13,6 @@ from .scheduler import Scheduler
 
 _FLUSH_WINDOWS = 6  # silence that brings out the search's last hypotheses
 _SEARCHED_SAMPLES = 9 << 15  # at a time, so that they stay in the cache from one spreading factor to the next
-
-
-class Engine(Protocol):
-    """A receiver, here or spread over actors. `push` returns what is ready so far."""
-
-    def push(self, samples: Samples, hurry: bool = False) -> Batch: ...
-
-    def finish(self) -> Batch: ...
 
 
 def search(scanner: Scanner, channel: Channel, stream: Samples, last: bool) -> list[Hypothesis]:
@@ -33,21 +24,21 @@ def search(scanner: Scanner, channel: Channel, stream: Samples, last: bool) -> l
     return found
 
 
-def untangle(
-    untanglers: Sequence[Scheduler], streams: Iterable[Samples], found: Iterable[list[Hypothesis]], last: bool,
-    hurry: bool,
+def schedule(
+    schedulers: Sequence[Scheduler], streams: Iterable[Samples], found: Iterable[list[Hypothesis]], last: bool,
+    skip_retries: bool,
 ) -> Batch:  # fmt: skip
     batch = Batch()
-    for untangler, stream, hypotheses in zip(untanglers, streams, found, strict=True):
-        untangler.hurry = hurry
-        batch += untangler.push(stream, hypotheses)
+    for scheduler, stream, hypotheses in zip(schedulers, streams, found, strict=True):
+        scheduler.skip_retries = skip_retries
+        batch += scheduler.push(stream, hypotheses)
         if last:
-            batch += untangler.finish()
+            batch += scheduler.finish()
     return batch
 
 
 class Receiver:
-    """Channelise, search, untangle. `start_sample` is the position of the first input."""
+    """Channelise, search and decode. `start_sample` is the position of the first input."""
 
     def __init__(
         self, rate_hz: float, channels: Sequence[Channel], start_sample: int = 0, keep_excerpts: bool = False
@@ -55,22 +46,21 @@ class Receiver:
         self._channeliser = Channeliser(rate_hz, channels, start_sample)
         places = list(zip(channels, self._channeliser.ratios, self._channeliser.positions, strict=True))
         self._scanners = [(make_scanner(channel, position), channel) for channel, _, position in places]
-        self._untanglers = [Scheduler(*place, keep_excerpts) for place in places]
-        self._channeliser.offer(self._untanglers[0].room)
+        self._schedulers = [Scheduler(*place, keep_excerpts) for place in places]
 
     @property
     def settled_sample(self) -> float:
         """No frame whose downchirps start before this input sample is still to come."""
-        lanes = zip(self._untanglers, self._channeliser.ratios, strict=True)
-        return min(untangler.settled / ratio for untangler, ratio in lanes)
+        channels = zip(self._schedulers, self._channeliser.ratios, strict=True)
+        return min(scheduler.settled / ratio for scheduler, ratio in channels)
 
-    def push(self, samples: Samples, hurry: bool = False) -> Batch:
-        """In a `hurry`, frames that failed are not tried again after cancellation."""
-        return self._receive(self._channeliser.push(samples), False, hurry) if len(samples) else Batch()
+    def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
+        """With `skip_retries`, frames that failed are not tried again after cancellation."""
+        return self._receive(self._channeliser.push(samples), False, skip_retries) if len(samples) else Batch()
 
     def finish(self) -> Batch:
         return self._receive(self._channeliser.flush(), True, False)
 
-    def _receive(self, streams: list[Samples], last: bool, hurry: bool) -> Batch:
+    def _receive(self, streams: list[Samples], last: bool, skip_retries: bool) -> Batch:
         found = (search(*scanner, stream, last) for scanner, stream in zip(self._scanners, streams, strict=True))
-        return untangle(self._untanglers, streams, found, last, hurry)
+        return schedule(self._schedulers, streams, found, last, skip_retries)

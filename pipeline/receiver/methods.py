@@ -3,32 +3,38 @@
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 
-from lzn.pipeline.coarse_sync.clipped_sum import ClippedSum
-from lzn.pipeline.coarse_sync.paper import Intersection
-from lzn.pipeline.coarse_sync.spectra import Detector, Scanner
-from lzn.pipeline.decode import frame_reader as frame
-from lzn.pipeline.decode import paper as hardcode
-from lzn.pipeline.fine_sync import coherent as sync
-from lzn.pipeline.fine_sync import paper as paper_sync
+from lzn.pipeline.coarse_sync import clipped_sum
+from lzn.pipeline.coarse_sync import paper as paper_coarse
+from lzn.pipeline.coarse_sync.scanner import Detector, Scanner
+from lzn.pipeline.decode import frame_reader
+from lzn.pipeline.decode import paper as paper_decode
+from lzn.pipeline.decode.frame_reader import FrameAttempt
+from lzn.pipeline.fine_sync import coherent
+from lzn.pipeline.fine_sync import paper as paper_fine
 from lzn.pipeline.records import Channel, Excerpt, Hypothesis, SyncEstimate
-from lzn.pipeline.symbols.dechirp import Tools
+from lzn.pipeline.symbols.workspace import Workspace
 
 
 @dataclass(frozen=True, slots=True)
 class Method:
     detector: Callable[[int, bool, Channel], Detector]
-    synchronise: Callable[[Excerpt, Hypothesis, Channel, Tools], Iterable[SyncEstimate] | None]
-    read_frame: Callable[[Excerpt, SyncEstimate, Channel, Tools], Generator[int, None, frame.Outcome]]
+    synchronise: Callable[[Excerpt, Hypothesis, Channel, Workspace], Iterable[SyncEstimate] | None]
+    read_frame: Callable[[Excerpt, SyncEstimate, Channel, Workspace], Generator[int, None, FrameAttempt]]
     cancels: bool
 
 
 METHODS = {
-    "best": Method(lambda sf, inverted, _: ClippedSum(sf, inverted), sync.synchronise, frame.read_frame, True),
+    "best": Method(
+        detector=lambda sf, inverted, _: clipped_sum.ClippedSum(sf, inverted),
+        synchronise=coherent.synchronise,
+        read_frame=frame_reader.read_frame,
+        cancels=True,
+    ),
     "paper": Method(
-        lambda sf, inverted, channel: Intersection(sf, inverted, channel.preamble_symbols),
-        paper_sync.synchronise,
-        hardcode.read_frame,
-        False,
+        detector=lambda sf, inverted, channel: paper_coarse.Intersection(sf, inverted, channel.preamble_symbols),
+        synchronise=paper_fine.synchronise,
+        read_frame=paper_decode.read_frame,
+        cancels=False,
     ),
 }
 

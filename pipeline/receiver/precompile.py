@@ -15,14 +15,14 @@ from .local import Receiver
 @functools.cache
 def warm_up() -> None:
     """Runs both receivers on a few made-up frames, from clean to barely decodable, and drops the results."""
-    random, pieces = np.random.default_rng(0), []
+    random, chunks = np.random.default_rng(0), []
     for cr, has_crc, snr_db in [(1, True, 20), (4, False, -8), *[(cr, True, -13) for cr in (1, 4)] * 6]:
         frame = chirps(7, 8, (24, 32), (encode(b"warm up!", Layout(7, Header(8, cr, has_crc))) + 1) % 128, True)
         edges = (frame.edges + 20) * 256
         clean = render(frame, edges, np.zeros(len(edges)), math.ceil(edges[-1]))
-        pieces.append(
+        chunks.append(
             clean * 10 ** (snr_db / 20) + random.standard_normal(2 * len(clean), np.float32).view(np.complex64)
         )
     receiver = Receiver(250e3, [Channel(sfs=(7,), receiver=name) for name in ("best", "paper")])
-    receiver.push(np.concatenate(pieces))
+    receiver.push(np.concatenate(chunks))
     receiver.finish()

@@ -37,5 +37,8 @@ class Channel:
     keep_bad: bool = False
     detect_only: bool = False
 
+    def accepts(self, sync_word: int) -> bool:
+        return not self.sync_words or sync_word in self.sync_words
+
     def max_cfo_bins(self, sf: int) -> float:
         return min(self.max_cfo_hz / self.bandwidth_hz, 0.25) * (1 << sf)

@@ -65,7 +65,7 @@ class FailedFrame:
     reason: str  # "header", "payload", "long interleaving", "sync word" or "doubtful"
     channel: Channel
     ratio: float  # the channel's samples for each of the input's
-    lock: SyncEstimate
+    sync: SyncEstimate
     excerpt: Excerpt | None = None
 
 
@@ -74,17 +74,17 @@ class Batch:
     """What some samples yielded."""
 
     receptions: list[Reception] = field(default_factory=list)
-    misses: list[FailedFrame] = field(default_factory=list)
+    failures: list[FailedFrame] = field(default_factory=list)
     gaps: list[Gap] = field(default_factory=list)
 
     def __iadd__(self, other: "Batch") -> "Batch":
         self.receptions += other.receptions
-        self.misses += other.misses
+        self.failures += other.failures
         self.gaps += other.gaps
         return self
 
     def __bool__(self) -> bool:
-        return bool(self.receptions or self.misses or self.gaps)
+        return bool(self.receptions or self.failures or self.gaps)
 
 
 @dataclass(frozen=True, slots=True)

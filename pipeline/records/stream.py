@@ -21,7 +21,7 @@ def to_ns(time: datetime) -> int:
 
 @dataclass(frozen=True, slots=True)
 class Run:
-    """What stays the same through an unbroken stretch of a stream."""
+    """What stays the same through an unbroken part of a stream."""
 
     rate_hz: float
     center_hz: float | None = None  # where the SDR is tuned
@@ -52,12 +52,12 @@ class Chunk:
         return self.position + len(self.samples)
 
     def split(self, most: int) -> "list[Chunk]":
-        """Into pieces of at most this many samples. What was lost before it stays with the first."""
-        pieces = [replace(self, samples=self.samples[:most]) if len(self.samples) > most else self]
+        """Into chunks of at most this many samples. What was lost before it stays with the first."""
+        chunks = [replace(self, samples=self.samples[:most]) if len(self.samples) > most else self]
         for first in range(most, len(self.samples), most):
             time_ns = None if self.time_ns is None else self.time_ns + round(first / self.run.rate_hz * 1e9)
-            pieces.append(Chunk(self.run, self.position + first, self.samples[first:][:most], time_ns, self.clipped))
-        return pieces
+            chunks.append(Chunk(self.run, self.position + first, self.samples[first:][:most], time_ns, self.clipped))
+        return chunks
 
     def ending(self) -> "Chunk":
         time_ns = None if self.time_ns is None else self.time_ns + round(self.duration_s * 1e9)
@@ -70,7 +70,7 @@ class Chunk:
 
 @dataclass(frozen=True, slots=True)
 class Gap:
-    """A stretch in which a gateway was not heard."""
+    """A time in which a gateway was not heard."""
 
     gateway: str
     time: datetime | None

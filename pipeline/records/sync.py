@@ -20,7 +20,7 @@ class Hypothesis:
 
 #: Preamble symbols that synchronisation and tracking use. Earlier ones are only counted.
 PREAMBLE_USED = 8
-#: A lock's score that noise does not reach.
+#: A sync estimate's score that noise does not reach.
 SURE_SCORE = 12.0
 
 
@@ -35,10 +35,10 @@ class SyncEstimate:
     turns: float
     amplitude: float
     preamble_symbols: int  # seen, up to PREAMBLE_USED
-    slip_samples: float = 0.0  # by which each symbol is longer than nominal
+    clock_offset_samples: float = 0.0  # by which each symbol is longer than nominal
     drift_bins: float = 0.0  # by which the offset grows each symbol
     drift_prior: int = 0  # which of `drift_priors` it was found under
     score: float = 0.0  # log likelihood ratio of the sync word and downchirps against noise
 
     def position(self, symbols: float) -> float:
-        return self.anchor + symbols * ((OVERSAMPLING << self.sf) + self.slip_samples)
+        return self.anchor + symbols * ((OVERSAMPLING << self.sf) + self.clock_offset_samples)

@@ -16,12 +16,13 @@ import numpy as np
 
 from lzn.pipeline.records import Floats, Ints
 
-from .codegen import WIDTH, Pointer, Routine, Vector, Writer, compiled, run
-from .jit import leaf
+from .codegen import WIDTH, Pointer, Vector, Writer, transpose
+from .jit import jit
 from .planar import aligned, planar
+from .routine import Routine, call_routine, compiled
 
 _ODD_RADICES = (3, 5, 7, 11, 13)
-_NARROWEST = 4
+_NARROWEST = 4  # floats in the narrowest vector of any processor
 _MOST_BITS_A_PASS = 3  # a larger radix would spill registers
 
 
@@ -97,22 +98,6 @@ def dft(fetch: Callable[[int], Complex], inputs: range, n: int) -> Iterator[tupl
         for k in range(n // radix):
             for j, value in dft(functools.partial(turned, k), range(radix), radix):
                 yield j * (n // radix) + k, value
-
-
-def _transpose(rows: list[Vector]) -> list[Vector]:
-    """Within groups of four lanes, where it is cheapest, and then between the groups."""
-    width = len(rows)
-    for size, span in ((1, 4), (1, 4), *[(4, width)] * ((width // 4).bit_length() - 1)):
-        lanes = np.arange(2 * width).reshape(2, width // span, -1, 2, size).transpose(3, 1, 0, 2, 4)
-        order = np.arange(width).reshape(width // span, -1, 2, size)
-        mixed = list(rows)
-        for group, pair, offset in np.ndindex(width // span, span // size // 2, size):
-            first, second = order[group, pair, :, offset]
-            for odd in range(2):
-                at = group * span + odd * span // 2 + pair * size + offset
-                mixed[at] = rows[first].pick(rows[second], lanes[odd].ravel().tolist())
-        rows = mixed
-    return rows
 
 
 class Shape(NamedTuple):
@@ -196,17 +181,17 @@ def write_fft(writer: Writer, size: int, load: Load, store: Store, filled: int |
 
         return lambda k, value: value * turn(k) if k else value
 
-    write_passes(writer, split, load, filled or size, lambda at: Complex.load(at, width, width), turner)
+    _write_passes(writer, split, load, filled or size, turner)
     firsts = np.minimum(np.arange(0, count, width), count - width)  # the last square may overlap the one before
     with writer.loop(len(firsts)) as square:
         first, *rows = writer.look_up(np.c_[firsts, split.places[firsts[:, None] + np.arange(width)]], square)
-        re, im = (_transpose([(writer.work.step(row, 1) + part).load(width) for row in rows]) for part in (0, width))
+        re, im = (transpose([(writer.work.step(row, 1) + part).load(width) for row in rows]) for part in (0, width))
         for k, value in dft(lambda j: Complex(re[j], im[j]), range(width), width):
             store(first, k * count, value)
 
 
-def write_passes(
-    writer: Writer, split: Shape, load: Load, filled: int, read: Callable[[Pointer], Complex],
+def _write_passes(
+    writer: Writer, split: Shape, load: Load, filled: int,
     turner: Callable[[int, Any], Callable[[int, Complex], Complex]],
 ) -> None:  # fmt: skip
     """All but the last. `turner(level, j)` gives what applies its twiddle to each output of a pass's butterfly j."""
@@ -223,7 +208,7 @@ def write_passes(
                 at = block.step(writer.look_up(places[:, None], j)[0], 1)
 
             def fetch(k: int) -> Complex:
-                return read(at + k * stride) if level else load(j, k * count * width, width)
+                return Complex.load(at + k * stride, width, width) if level else load(j, k * count * width, width)
 
             for k, value in dft(fetch, range(radix if level else -(-filled // (count * width))), radix):
                 turned(k, value).store(at + k * stride, width)
@@ -234,7 +219,7 @@ def write_passes(
     write(0, writer.work)
 
 
-def routine(size: int, address: int, tables: Floats | None = None) -> Routine:
+def fft_routine(size: int, address: int, tables: Floats | None = None) -> Routine:
     """With work space of its own. Other `tables` begin with the twiddles."""
     split = shape(size)
     assert split is not None
@@ -250,10 +235,10 @@ def _write_planar(writer: Writer, size: int) -> None:
 
 def planar_fft(size: int) -> Routine:
     """For `fft`."""
-    return routine(size, compiled(_write_planar, size))
+    return fft_routine(size, compiled(_write_planar, size))
 
 
-@leaf
-def fft(plan: Routine, source: Floats, out: Floats) -> None:
+@jit
+def fft(routine: Routine, source: Floats, out: Floats) -> None:
     """Unscaled DFT of a planar vector."""
-    run(plan, source, out, 0)
+    call_routine(routine, source, out, 0)

@@ -1,66 +1,52 @@
-"""The decorator that compiles kernels, and the cache that keeps them between runs."""
+"""The decorator that compiles a kernel and keeps it between runs."""
 
+import functools
 import logging
+import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 import numba
-from numba.core import caching, compiler, event
-from numba.core.runtime import rtsys
+from numba.core import event
 
 from .cache_key import cache_folder
 
+try:
+    from . import numba_internals as internals
+except ImportError:
+    internals = None  # type: ignore[assignment]
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_config: Any = numba.config
+#: Held while lzn uses LLVM itself.
+llvm_lock: Any = internals.llvm_lock if internals else threading.RLock()
 
 
-class _QuickCache(caching.FunctionCache):
-    """Loads a kernel without first importing all of Numba's compiler, which takes longer than a short decode."""
+@overload
+def jit(function: _Function, /) -> _Function: ...
+@overload
+def jit(*, allocates: bool = ..., fastmath: bool = ..., noalias: bool = ...) -> Callable[[_Function], _Function]: ...
+def jit(function: Any = None, /, *, allocates: bool = False, fastmath: bool = True, noalias: bool = False) -> Any:
+    """Compile a function on its first call.
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
-
-
-def _compile(function: _Function, **options: Any) -> _Function:
-    users_choice, folder = numba.config.CACHE_DIR, cache_folder(function)  # type: ignore[attr-defined]
-    options |= {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-    options.setdefault("fastmath", True)
-    numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
+    Unless it `allocates`, it may make no array, and is spared reference counting on every slice.
+    Without `fastmath`, it rounds as Python does. `noalias` promises that its output overlaps none of its
+    inputs, so that short loops can skip the check for that.
+    """
+    if function is None:
+        return functools.partial(jit, allocates=allocates, fastmath=fastmath, noalias=noalias)
+    tuning = internals.tuning(allocates, noalias) if internals else {}
+    njit = functools.partial(numba.njit, error_model="numpy", nogil=True, fastmath=fastmath, **tuning)
+    users_choice, _config.CACHE_DIR = _config.CACHE_DIR, str(cache_folder(function))
     try:
-        dispatcher = numba.njit(**options)(function)
-        dispatcher._cache = _QuickCache(function)
+        dispatcher = njit(cache=not internals)(function)
+        if internals:
+            internals.enable_cache(dispatcher, function)
         return dispatcher
     except RuntimeError:  # nowhere writable: compile on every run
-        return numba.njit(**options)(function)
+        return njit()(function)
     finally:
-        numba.config.CACHE_DIR = users_choice  # type: ignore[attr-defined]
-
-
-def kernel(function: _Function) -> _Function:
-    """Compile a function that may allocate arrays."""
-    return _compile(function)
-
-
-def leaf(function: _Function) -> _Function:
-    """Compile a function that allocates nothing, which spares it reference counting on every slice."""
-    return _compile(function, _nrt=False)
-
-
-def exact(function: _Function) -> _Function:
-    """A leaf that rounds as Python does."""
-    return _compile(function, _nrt=False, fastmath=False)
-
-
-class _NoAliasing(compiler.Compiler):
-    def define_pipelines(self) -> Any:
-        self.state.flags.noalias = True
-        return super().define_pipelines()
-
-
-def disjoint(function: _Function) -> _Function:
-    """A leaf whose output overlaps none of its inputs. Short loops then skip the check for that."""
-    return _compile(function, _nrt=False, pipeline_class=_NoAliasing)
+        _config.CACHE_DIR = users_choice
 
 
 class _FirstCompileNotice(event.Listener):

@@ -9,7 +9,7 @@ import numpy as np
 
 from lzn.pipeline.records import Floats, Samples
 
-from .jit import leaf
+from .jit import jit
 
 F32 = np.float32
 _CACHE_LINE_BYTES = 64
@@ -44,7 +44,7 @@ def planar(values: np.ndarray) -> Floats:
     return out
 
 
-@leaf
+@jit
 def phasor(turns: np.float32) -> tuple[np.float32, np.float32]:
     """Cosine and sine to within 2e-5, without branches, so that loops over it vectorise."""
     x = (turns - np.rint(turns)) * F32(np.pi)
@@ -54,13 +54,13 @@ def phasor(turns: np.float32) -> tuple[np.float32, np.float32]:
     return cos * cos - sin * sin, F32(2) * sin * cos
 
 
-@leaf
+@jit
 def powers(spectrum: Floats, out: Floats) -> None:
     for k in range(out.size):
         out[k] = spectrum[0, k] * spectrum[0, k] + spectrum[1, k] * spectrum[1, k]
 
 
-@leaf
+@jit
 def noise_power(bin_powers: Floats) -> float:
     """Mean noise power from the geometric mean, which a few peaks hardly move.
 
@@ -72,10 +72,15 @@ def noise_power(bin_powers: Floats) -> float:
     return _GEOMETRIC_TO_MEAN * 2.0 ** (total / (256.0 * bin_powers.size) - _FLOAT_BITS_BIAS) + 1e-30
 
 
-@leaf
+@jit
 def peak_power(bin_powers: Floats) -> np.float32:
     """The largest of some non-negative floats. Their bits sort alike, and that form vectorises."""
     top = np.int32(0)
     for k in range(bin_powers.size):
         top = max(top, F32(bin_powers[k]).view(np.int32))
     return np.int32(top).view(F32)
+
+
+@jit
+def power_of(value: complex) -> float:
+    return value.real**2 + value.imag**2

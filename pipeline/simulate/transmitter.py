@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lzn.pipeline.lora.bit_chain import Layout, encode, sync_bins, usual_ldro
+from lzn.pipeline.lora.bit_chain import Layout, encode, usual_ldro
+from lzn.pipeline.lora.sync_words import sync_bins
 from lzn.pipeline.lora.waveform import DOWNCHIRPS, chirps, render
 from lzn.pipeline.records import Header, Samples
 
@@ -87,7 +88,7 @@ def air(
             samples *= math.sqrt(noise_power * frame.bandwidth_hz / rate_hz * 10 ** (frame.snr_db / 10))
             sounding.append((first, samples))
         for first, samples in sounding:
-            piece = samples[max(start - first, 0) : start + count - first]
-            block[max(first - start, 0) :][: len(piece)] += piece
+            part = samples[max(start - first, 0) : start + count - first]
+            block[max(first - start, 0) :][: len(part)] += part
         sounding = [(first, samples) for first, samples in sounding if first + len(samples) > start + count]
         yield block

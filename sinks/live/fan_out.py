@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import IO, Protocol
 
 from lzn.pipeline.records import InputError, Reception
-from lzn.sinks.rows import Printer
 
+from .console import Printer
 from .mqtt import Publisher
 from .pcap import PcapWriter
 from .semtech_udp import Forwarder

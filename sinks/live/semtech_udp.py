@@ -16,20 +16,13 @@ from typing import Any
 from lzn.pipeline.records import InputError, Reception, to_ns
 from lzn.sinks.rows import iso
 
+from .address import split_address
+
 _VERSION, _PUSH_DATA = b"\x02", b"\x00"
 _STATUS_S = 30.0
 _CRC_STATES = {"ok": 1, "bad": -1, "none": 0}
 _THERMAL_DBM = -117.0  # in 125 kHz, with a noise figure of 6 dB
 log = logging.getLogger("lzn")
-
-
-def split_address(address: str, default_port: int) -> tuple[str, int]:
-    host, colon, port = address.rpartition(":")
-    if not colon or address.endswith("]"):
-        host, port = address, str(default_port)
-    if not (host and port.isdigit() and 0 < int(port) < 65536):
-        raise InputError(f"{address!r} is no address: write HOST:PORT")
-    return host.strip("[]"), int(port)
 
 
 def _rxpk(heard: Reception) -> dict[str, Any]:

@@ -1,77 +1,25 @@
 """The Parquet store. Rows go to a journal at once, and from there into the tables every few seconds."""
 
 import contextlib
-import fcntl
 import hashlib
 import itertools
-import json
 import os
 import socket
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
-from typing import IO
 
 from lzn.pipeline.deduplicate.across_gateways import HORIZON_S
 from lzn.pipeline.records import Frame, Gap, InputError
 from lzn.sinks.rows import from_row, to_json
 
+from .journal import JournalledTables, claim_journal
 from .location import Location
-from .schema import SCHEMAS, Row, rows
-from .table import Table
+from .schema import rows
 
 FLUSH_S = 2.0
 _FLUSH_ROWS = 20_000
-
-
-def _claim(path: Path) -> IO[bytes] | None:
-    """A journal, unless a living writer holds it. The lock ends with its process."""
-    journal = path.open("a+b", buffering=0)
-    try:
-        fcntl.flock(journal, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        journal.close()
-        return None
-    return journal
-
-
-def _journalled(journal: IO[bytes]) -> Iterator[dict[str, list[Row]]]:
-    journal.seek(0)
-    for line in journal.read().splitlines():
-        try:
-            tables = json.loads(line)
-        except ValueError:  # cut short by a crash, and so never reported
-            continue
-        for row in itertools.chain(*tables.values()):
-            row["time"] = row["time"] and datetime.fromisoformat(row["time"])
-            if "payload" in row:
-                row["payload"] = bytes.fromhex(row["payload"])
-        yield tables
-
-
-class _Writer:
-    """One journal and the files named after it."""
-
-    def __init__(self, location: Location, journal: IO[bytes]) -> None:
-        self.journal = journal
-        self.tables = {name: Table(location, name, Path(journal.name).stem) for name in SCHEMAS}
-        self.pending: dict[str, list[Row]] = defaultdict(list)
-        for tables in _journalled(journal):
-            self.hold(tables)
-        self.flush()
-
-    def hold(self, tables: dict[str, list[Row]]) -> None:
-        for name, new in tables.items():
-            self.pending[name] += new
-
-    def flush(self) -> None:
-        for name, table in self.tables.items():
-            if self.pending[name]:
-                table.upsert(self.pending[name])
-        self.pending.clear()
-        self.journal.truncate(0)
 
 
 class Store:
@@ -83,11 +31,11 @@ class Store:
         with self._explaining():
             location.scratch.mkdir(parents=True, exist_ok=True)
             for path in sorted(location.scratch.glob("*.journal")):
-                if path.stat().st_size and (orphan := _claim(path)):
+                if path.stat().st_size and (orphan := claim_journal(path)):
                     with orphan:
-                        _Writer(location, orphan)
-            journals = (_claim(location.scratch / f"{host}-{slot}.journal") for slot in itertools.count())
-            self._writer = _Writer(location, next(filter(None, journals)))
+                        JournalledTables(location, orphan)
+            journals = (claim_journal(location.scratch / f"{host}-{slot}.journal") for slot in itertools.count())
+            self._writer = JournalledTables(location, next(filter(None, journals)))
             for table in self._writer.tables.values():
                 table.create(datetime.now(UTC))
         self._flushed_s = time.monotonic()

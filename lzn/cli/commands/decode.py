@@ -1,10 +1,9 @@
-"""`lzn decode` and `lzn detect`."""
+"""`lzn decode`."""
 
 import contextlib
 import functools
 import threading
 import time
-from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -12,26 +11,40 @@ from dataclasses import dataclass, replace
 from lzn.cli.annotate import Annotator
 from lzn.cli.console import Progress, gentle_stop, log
 from lzn.cli.hints import Tally
-from lzn.cli.options import read_flags, recording_arguments
+from lzn.cli.options import Arguments, Given, Positional
 from lzn.ingest.recordings.open import open_recordings
 from lzn.ingest.recordings.recording import Recording
 from lzn.ingest.source import Source
 from lzn.pipeline.deduplicate.across_gateways import Merger
+from lzn.pipeline.receiver.engine import Engine
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
-from lzn.pipeline.receiver.local import Engine, Receiver
+from lzn.pipeline.receiver.local import Receiver
 from lzn.pipeline.records import Batch, ChannelPlan, Chunk, InputError
 from lzn.settings import values
-from lzn.settings.radio import RADIO, Settings, make_plan, make_source
+from lzn.settings.common import IDLE_EXIT, JSON, LIVE_OUTPUTS, SOCKET, WORKERS
+from lzn.settings.radio import RADIO, make_plan, make_source
+from lzn.settings.setting import Setting, Settings
 from lzn.sinks.live.fan_out import Destinations, Outputs
 
-_OWN = {
-    "workers": values.whole(1, 4096),
-    "socket": values.choice(sub="sub", pull="pull"),
-    "idle_exit": values.number(0, 1e9),
-    **dict.fromkeys(("out", "pcap", "udp", "mqtt", "save_failed", "address"), values.text),
-}
+ARGUMENTS = Arguments(
+    [Positional("files", "a recording, - for stdin, rtl_tcp://HOST:PORT, tcp://HOST:PORT or soapy:ARGS", "+")],
+    radio=RADIO,
+    own={
+        "json": JSON,
+        "annotate": Setting(values.flag, "write SigMF annotations beside each recording"),
+        "address": Setting(values.text, "shard recordings over Ray: local, or a cluster's address"),
+        "workers": WORKERS,
+        "socket": SOCKET,
+        "idle_exit": IDLE_EXIT,
+        "out": Setting(values.text, "also store frames as Parquet in this folder or s3:// prefix"),
+        **LIVE_OUTPUTS,
+        "save_failed": Setting(values.text, "keep the samples around failed frames in this folder, as SigMF"),
+    },
+)
+
+
 _LIVE_WAIT_S = 0.05
-#: A chunk and whether to hurry; None while a live source pauses.
+#: A chunk and whether to skip retries; None while a live source pauses.
 _Chunks = Iterator[tuple[Chunk | None, bool]]
 
 
@@ -90,10 +103,10 @@ def _inputs(sources: list[Source], plan: ChannelPlan, annotate: bool) -> list[_I
     return inputs
 
 
-def _batches(one: _Input, station: GatewayStream, chunks: _Chunks) -> Iterator[Batch]:
+def _batches(one: _Input, stream: GatewayStream, chunks: _Chunks) -> Iterator[Batch]:
     progress, began_s, done_s, total_s = Progress(), time.monotonic(), 0.0, one.duration_s
-    for chunk, hurry in chunks:
-        batch = station.push(chunk, hurry) if chunk else Batch()
+    for chunk, skip_retries in chunks:
+        batch = stream.push(chunk, skip_retries) if chunk else Batch()
         if batch:
             progress.clear()
         yield batch
@@ -101,19 +114,19 @@ def _batches(one: _Input, station: GatewayStream, chunks: _Chunks) -> Iterator[B
         speed, share = done_s / (time.monotonic() - began_s), f" ({done_s / total_s:.0%})" if total_s else ""
         progress.show(f"{one.name}: {done_s:.0f} s{share}, {speed:.1f}× real time")
     progress.clear()
-    yield station.finish()
+    yield stream.finish()
 
 
-def run(given: Namespace) -> None:
-    radio, own = read_flags(given, RADIO), read_flags(given, _OWN)
-    plan, tally = make_plan(radio, detect_only=given.command == "detect"), Tally()
-    sources = [make_source(address, radio, socket=own.get("socket", "sub")) for address in given.files]
-    inputs = _inputs(sources, plan, bool(given.annotate))
+def run(given: Given) -> None:
+    radio, own = given.radio, given.own
+    plan, tally = make_plan(radio, detect_only=given.typed.command == "detect"), Tally()
+    sources = [make_source(address, radio, socket=own["socket"]) for address in given.typed.files]
+    inputs = _inputs(sources, plan, "annotate" in own)
     live = inputs[0].recording is None
-    if live and given.address:
+    if live and "address" in own:
         raise InputError("--address needs a recording: for live sources on Ray, use `lzn serve`")
     with contextlib.ExitStack() as stack:
-        deliver = _open_outputs(stack, own, bool(given.json), live)
+        deliver = _open_outputs(stack, own, "json" in own, live)
         engine: Callable[..., Engine] = functools.partial(Receiver, keep_excerpts="save_failed" in own)
         if "address" in own:
             from lzn.actors.recording_engine import span_engine
@@ -136,7 +149,7 @@ def run(given: Namespace) -> None:
                 raise KeyboardInterrupt
             if one.annotator:
                 one.annotator.write()
-    for hint in tally.hints(None if inputs[0].duration_s is None else recording_arguments(given, given.files[0])):
+    for hint in tally.hints(None if inputs[0].duration_s is None else given.recording_arguments(given.typed.files[0])):
         log.info(hint)
 
 
@@ -150,7 +163,7 @@ def _open_outputs(stack: contextlib.ExitStack, own: Settings, as_json: bool, liv
         from lzn.sinks.sigmf import FailedFrames
 
         failed = FailedFrames(own["save_failed"])
-    destinations = replace(Destinations(as_json), **{key: own[key] for key in ("pcap", "udp", "mqtt") if key in own})
+    destinations = replace(Destinations(as_json), **{key: own[key] for key in LIVE_OUTPUTS if key in own})
     outputs, merger = stack.enter_context(contextlib.closing(Outputs(destinations, live))), Merger()
 
     def deliver(batch: Batch) -> None:
@@ -162,7 +175,7 @@ def _open_outputs(stack: contextlib.ExitStack, own: Settings, as_json: bool, liv
         for gap in batch.gaps:
             log.warning(f"{gap.gateway}: a gap of {gap.duration_s:.2f} s ({gap.cause})")
         if failed:
-            for miss in batch.misses:
-                failed.write(miss)
+            for failure in batch.failures:
+                failed.write(failure)
 
     return deliver

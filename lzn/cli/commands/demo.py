@@ -6,20 +6,25 @@ import sys
 import tempfile
 import threading
 import time
-from argparse import Namespace
 from dataclasses import replace
 
 import numpy as np
 
 from lzn.cli.console import gentle_stop, log
+from lzn.cli.options import Arguments, Given
 from lzn.ingest.sample_formats import CS16
-from lzn.ingest.zeromq.send import Link, Uplink
+from lzn.ingest.zeromq.send import Link, Sender
 from lzn.pipeline.records import Chunk, Run, to_time
 from lzn.pipeline.simulate.transmitter import Transmission, air
+from lzn.settings import values
 from lzn.settings.config import parse_config
+from lzn.settings.setting import Setting
 from lzn.sinks.views.query import SUMMARIES, Filters, ask, connect, show
 
 from .serve import serve
+
+ARGUMENTS = Arguments(own={"out": Setting(values.text, "keep the Parquet store in this folder")})
+
 
 _RUN = Run(500e3, 868.2e6)
 _CLOCK_ERRORS_S = {"roof": 0.0, "mast": 0.8, "shed": -0.5}
@@ -45,12 +50,12 @@ def _traffic() -> dict[str, list[Transmission]]:
 
 
 def _send(name: str, address: str, frames: list[Transmission], start_ns: int) -> None:
-    uplink, position = Uplink(name, Link(address, "push"), patient=True), 0
-    uplink.wait_for_receiver()
+    sender, position = Sender(name, Link(address, "push"), patient=True), 0
+    sender.wait_for_receiver()
     for block in air(frames, _RUN.rate_hz, _DURATION_S, seed=sum(name.encode()), noise_power=1e-3):
-        uplink.send(Chunk(_RUN, position, block, start_ns + round(position / _RUN.rate_hz * 1e9)), CS16, rescale=True)
+        sender.send(Chunk(_RUN, position, block, start_ns + round(position / _RUN.rate_hz * 1e9)), CS16, rescale=True)
         position += len(block)
-    uplink.close(flush=True)
+    sender.close(flush=True)
 
 
 def _free_address() -> str:
@@ -58,9 +63,9 @@ def _free_address() -> str:
         return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
 
 
-def run(given: Namespace) -> None:
+def run(given: Given) -> None:
     with contextlib.ExitStack() as stack:
-        out = given.out or stack.enter_context(tempfile.TemporaryDirectory(prefix="lzn-demo-"))
+        out = given.own.get("out") or stack.enter_context(tempfile.TemporaryDirectory(prefix="lzn-demo-"))
         addresses, now_ns = {name: _free_address() for name in _CLOCK_ERRORS_S}, time.time_ns()
         config = parse_config({
             "output": {"path": out, "status_interval": 0},
@@ -82,5 +87,5 @@ def run(given: Namespace) -> None:
         ((count,),) = ask(database, "SELECT count(*) FROM frames")[1]
         print(
             f"{count} frames stored of {_FRAMES} sent"
-            + (f"; try `lzn query {out}`" if given.out else "; --out DIR keeps them")
+            + (f"; try `lzn query {out}`" if "out" in given.own else "; --out DIR keeps them")
         )

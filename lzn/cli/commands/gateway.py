@@ -4,27 +4,42 @@ import contextlib
 import signal
 import socket
 import time
-from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 
 from lzn.cli.console import Progress, log
-from lzn.cli.options import read_flags
+from lzn.cli.options import Arguments, Given, Positional
 from lzn.ingest.live.feed import Feed
 from lzn.ingest.recordings.open import open_recordings
 from lzn.ingest.sample_formats import CF32, CS8, CS16, CU8, Format, get_format
 from lzn.ingest.source import Source
-from lzn.ingest.zeromq.send import MESSAGE_S, Link, Uplink, in_channels, in_messages, paced
+from lzn.ingest.zeromq.send import MESSAGE_S, Link, Sender, in_channels, in_messages, paced
 from lzn.pipeline.records import ChannelPlan, Chunk, InputError
 from lzn.settings import values
-from lzn.settings.radio import RADIO, Settings, make_plan, make_source
+from lzn.settings.radio import STREAM, TUNING, make_plan, make_source
+from lzn.settings.setting import Setting, Settings
 
-_OWN = {
-    "socket": values.choice(pub="pub", push="push"),
-    "bits": values.choice(**{"8": CS8, "16": CS16, "32": CF32}),
-    "speed": values.number(0, 1e6),
-    **dict.fromkeys(("name", "bind", "connect", "secret_key", "server_key", "allowed_keys"), values.text),
-}
+_BIND = "tcp://127.0.0.1:5555"
+ARGUMENTS = Arguments(
+    [Positional("source", "a recording, - for stdin, rtl_tcp://HOST:PORT or soapy:ARGS")],
+    radio={**STREAM, **TUNING},
+    own={
+        "name": Setting(values.text, "this gateway's name (default: the host's)"),
+        "bind": Setting(values.text, f"wait here for the server (default: {_BIND})"),
+        "connect": Setting(values.text, "dial out to the server's [listen] address instead"),
+        "socket": Setting(values.choice(pub="pub", push="push"), "pub or push, when binding (default: pub)"),
+        "bits": Setting(
+            values.choice(**{"8": CS8, "16": CS16, "32": CF32}),
+            "8, 16 or 32 bits for each of I and Q (default: as the source has)",
+        ),
+        "speed": Setting(
+            values.number(0, 1e6), "for a recording: times real time, or 0 for as fast as it is taken (default: 1)"
+        ),
+        "secret_key": Setting(values.text, "this gateway's .key_secret file"),
+        "server_key": Setting(values.text, "the server's .key file, when dialling out"),
+        "allowed_keys": Setting(values.text, "a folder of .key files that may connect, when binding"),
+    },
+)
 
 
 def _link(own: Settings) -> Link:
@@ -35,7 +50,7 @@ def _link(own: Settings) -> Link:
     if "server_key" in own:
         raise InputError("--server-key goes with --connect: when binding, give --allowed-keys")
     return Link(
-        own.get("bind", "tcp://127.0.0.1:5555"),
+        own.get("bind", _BIND),
         own.get("socket", "pub"),
         True,
         own.get("secret_key"),
@@ -64,36 +79,36 @@ def _chunks(feed: Feed) -> Iterator[Chunk]:
         yield from feed.take(MESSAGE_S)
 
 
-def run(given: Namespace) -> None:
-    radio, own = read_flags(given, RADIO), read_flags(given, _OWN)
-    source, plan, link = make_source(given.source, radio), make_plan(radio), _link(own)
+def run(given: Given) -> None:
+    radio, own = given.radio, given.own
+    source, plan, link = make_source(given.typed.source, radio), make_plan(radio), _link(own)
     native, name = _native_format(source, plan), own.get("name", socket.gethostname())
     as_it_is = plan.at_centre and native in (CF32, CS16, CS8, CU8) and own.get("bits", native).bits == native.bits
     sent_as = native if as_it_is else own.get("bits", CS16 if native.bits <= 16 or not plan.at_centre else CF32)
     recorded = source.kind == "file" and source.address != "-" and not Path(source.address).is_fifo()
-    uplink, finished = Uplink(name, link, patient=source.kind == "file"), False
+    sender, finished = Sender(name, link, patient=source.kind == "file"), False
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         log.info(f"{name}: {'waiting for the server on' if link.bind else 'dialling'} {link.address}")
         if source.kind == "file":
-            uplink.wait_for_receiver()
+            sender.wait_for_receiver()
         with contextlib.closing(Feed(name, source)) as feed:
             chunks = in_messages(_chunks(feed))
             chunks = paced(chunks, own.get("speed", 1.0)) if own.get("speed", recorded) else chunks
             progress, began_s, chunk = Progress(), time.monotonic(), None
             for chunk in chunks if plan.at_centre else in_channels(chunks, plan):
-                uplink.send(chunk, sent_as, rescale=not as_it_is)
+                sender.send(chunk, sent_as, rescale=not as_it_is)
                 elapsed_s = time.monotonic() - began_s
                 progress.show(
-                    f"{name}: {elapsed_s:.0f} s, {uplink.sent_bytes * 8e-6 / elapsed_s:.2f} Mbit/s, "
-                    f"{uplink.dropped} messages dropped"
+                    f"{name}: {elapsed_s:.0f} s, {sender.sent_bytes * 8e-6 / elapsed_s:.2f} Mbit/s, "
+                    f"{sender.dropped} messages dropped"
                 )
             progress.clear()
         if chunk:
-            uplink.send(chunk.ending(), sent_as, rescale=False)
+            sender.send(chunk.ending(), sent_as, rescale=False)
         finished = True
     except KeyboardInterrupt:
         pass
     finally:
-        uplink.close(flush=finished)
-    log.info(f"{name}: sent {uplink.sent_bytes / 1e6:.1f} MB as {sent_as.name}")
+        sender.close(flush=finished)
+    log.info(f"{name}: sent {sender.sent_bytes / 1e6:.1f} MB as {sent_as.name}")

@@ -1,21 +1,23 @@
 """`lzn plot`."""
 
+import functools
 import os
-from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lzn.cli.console import Progress, log
-from lzn.cli.options import one_recording, read_flags
+from lzn.cli.options import Arguments, Given, Positional
 from lzn.ingest.recordings.recording import Recording
 from lzn.pipeline.channelise.channeliser import Channeliser
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.records import PREAMBLE_USED, Batch, Channel, Excerpt, InputError, Reception, Samples
-from lzn.pipeline.symbols.dechirp import cut_windows, make_tools
+from lzn.pipeline.symbols.dechirp import DOWN, cut_tones
+from lzn.pipeline.symbols.workspace import make_workspace
 from lzn.settings import values
 from lzn.settings.radio import RADIO, make_plan
+from lzn.settings.setting import Setting
 from lzn.sinks.rows import printable
 from lzn.sinks.views.plots import overview, synchronisation
 
@@ -25,45 +27,57 @@ def _span(value: Any) -> tuple[float, float]:
     return values.number(0, 1e9)(first or 0), values.number(0, 1e9)(stop or 1e9)
 
 
+ARGUMENTS = Arguments(
+    [Positional("file", "a recording")],
+    radio=RADIO,
+    own={
+        "out": Setting(values.text, "the picture to write (default: the recording's name with .png)"),
+        "frame": Setting(values.whole(1, 10**9), "draw this frame's synchronisation instead; the first is 1"),
+        "span": Setting(_span, "only this part, in seconds, as FROM:TO"),
+    },
+)
+
+
 def _windows(recording: Recording, heard: Reception, sdr_ppm: float) -> tuple[Samples, Samples, int]:
     rate_hz, count = recording.runs()[0].rate_hz, min(heard.preamble_symbols, PREAMBLE_USED)
     first, stop = (max(round(heard.sync_sample + k * heard.symbol_s * rate_hz), 0) for k in (-count - 4, 4))
     channeliser = Channeliser(
         rate_hz, [Channel(heard.offset_hz, heard.bandwidth_hz, heard.frequency_hz, sdr_ppm=sdr_ppm)], first
     )
-    (origin,), (ratio,), pieces = channeliser.positions, channeliser.ratios, []
+    (origin,), (ratio,), outputs = channeliser.positions, channeliser.ratios, []
     for chunk in recording.chunks():
-        pieces += channeliser.push(chunk.samples[max(first - chunk.position, 0) : stop - chunk.position])
+        outputs += channeliser.push(chunk.samples[max(first - chunk.position, 0) : stop - chunk.position])
         if chunk.stop >= stop:
             break
-    excerpt, tools = Excerpt(np.concatenate(pieces + channeliser.flush()), origin), make_tools(heard.sf)
+    excerpt, workspace = Excerpt(np.concatenate(outputs + channeliser.flush()), origin), make_workspace(heard.sf)
     cfo_bins = heard.cfo_hz * heard.symbol_s * (-1 if heard.inverted else 1)
-    anchor = heard.sync_sample * ratio
-    ups = cut_windows(excerpt, anchor, -count - 2, count + 2, cfo_bins, heard.inverted, 1, tools)
-    return ups, cut_windows(excerpt, anchor, 0, 2, cfo_bins, heard.inverted, -1, tools), count
+    tones = functools.partial(
+        cut_tones, excerpt, workspace, anchor=heard.sync_sample * ratio, cfo_bins=cfo_bins, inverted=heard.inverted
+    )
+    return tones(first_symbol=-count - 2, count=count + 2), tones(first_symbol=0, count=2, direction=DOWN), count
 
 
-def run(given: Namespace) -> None:
-    radio, own = read_flags(given, RADIO), read_flags(given, {"frame": values.whole(1, 10**9), "span": _span})
-    recording, out = one_recording(given, radio), Path(given.out or Path(given.file).with_suffix(".png").name)
+def run(given: Given) -> None:
+    radio, own = given.radio, given.own
+    recording, out = given.one_recording(), Path(own.get("out") or Path(given.typed.file).with_suffix(".png").name)
     first_run, total = recording.runs()[0], recording.n_samples or 0
     first, stop = (min(round(at_s * first_run.rate_hz), total) for at_s in own.get("span", (0, 1e9)))
     if first >= stop:
         raise InputError(
-            f"there is nothing to draw: {given.file} lasts {total / first_run.rate_hz:.3f} s; check --span"
+            f"there is nothing to draw: {given.typed.file} lasts {total / first_run.rate_hz:.3f} s; check --span"
         )
     if out.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg") or not os.access(out.parent, os.W_OK):
         raise InputError(f"cannot draw into {out}: name a .png, .svg, .pdf or .jpg in a writable folder")
-    station, batch, progress = GatewayStream(recording.name, make_plan(radio)), Batch(), Progress()
+    stream, batch, progress = GatewayStream(recording.name, make_plan(radio)), Batch(), Progress()
     for chunk in recording.chunks():
-        batch += station.push(chunk)
+        batch += stream.push(chunk)
         progress.show(f"decoding: {chunk.stop / total:.0%}")
-    batch += station.finish()
+    batch += stream.finish()
     progress.clear()
-    missed = [miss.reception for miss in batch.misses if miss.reception not in batch.receptions]
-    heard, name = sorted(batch.receptions + missed, key=lambda one: one.sample), printable(Path(given.file).name)
+    failed = [failure.reception for failure in batch.failures if failure.reception not in batch.receptions]
+    heard, name = sorted(batch.receptions + failed, key=lambda one: one.sample), printable(Path(given.typed.file).name)
     if own.get("frame", 0) > len(heard):
-        raise InputError(f"{given.file} has {len(heard)} frame(s): choose one of the numbers in its plain plot")
+        raise InputError(f"{given.typed.file} has {len(heard)} frame(s): choose one of the numbers in its plain plot")
     if "frame" in own:
         one = heard[own["frame"] - 1]
         title = f"{name}, frame {own['frame']}: SF{one.sf}, {one.snr_db:.1f} dB, offset {one.cfo_hz:.0f} Hz"

@@ -1,14 +1,20 @@
 """`lzn report`."""
 
-from argparse import Namespace
 from pathlib import Path
 
 from lzn.cli.console import log
+from lzn.cli.options import Arguments, Given, Positional
+from lzn.settings import values
+from lzn.settings.setting import Setting
 from lzn.sinks.views.query import Filters, connect
 from lzn.sinks.views.report import page
 
+ARGUMENTS = Arguments(
+    [Positional("dir", "the store")], {"out": Setting(values.text, "the page to write", "report.html")}
+)
 
-def run(given: Namespace) -> None:
-    out, title = Path(given.out or "report.html"), Path(given.dir.partition("?")[0]).resolve().name
-    out.write_text(page(connect(given.dir, Filters()), title), encoding="utf-8")
+
+def run(given: Given) -> None:
+    out, title = Path(given.own["out"]), Path(given.typed.dir.partition("?")[0]).resolve().name
+    out.write_text(page(connect(given.typed.dir, Filters()), title), encoding="utf-8")
     log.info(f"wrote {out}")

@@ -2,24 +2,37 @@
 
 import shlex
 import sys
-from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import asdict
 
 from lzn.cli.console import Progress, log
-from lzn.cli.options import one_recording, read_flags, recording_arguments
-from lzn.pipeline.receiver.band_scan import RARE_BANDWIDTHS_HZ, STRETCH_S, USUAL_BANDWIDTHS_HZ, Finding, onsets, survey
+from lzn.cli.options import Arguments, Given, Positional
+from lzn.pipeline.receiver.band_scan import RANGE_S, RARE_BANDWIDTHS_HZ, USUAL_BANDWIDTHS_HZ, Finding, onsets, survey
 from lzn.pipeline.records import Chunk, show_hz
 from lzn.settings import values
-from lzn.settings.radio import RADIO
+from lzn.settings.common import JSON
+from lzn.settings.radio import STREAM
+from lzn.settings.setting import Setting
 from lzn.sinks.rows import printable, to_json
 
 _SEARCHED_SAMPLES, _LONGEST_S = 8e6, 600.0
 
 
-def _command(given: Namespace, findings: list[Finding]) -> str:
+ARGUMENTS = Arguments(
+    [Positional("file", "a recording")],
+    radio=STREAM,
+    own={
+        "seconds": Setting(
+            values.number(1e-3, 1e6), "search all of this much (default: the most promising 8M samples)"
+        ),
+        "json": JSON,
+    },
+)
+
+
+def _command(given: Given, findings: list[Finding]) -> str:
     """For findings of one bandwidth."""
-    words = ["lzn", "decode", *recording_arguments(given, given.file), "--bw", show_hz(findings[0].bandwidth_hz)]
+    words = ["lzn", "decode", *given.recording_arguments(given.typed.file), "--bw", show_hz(findings[0].bandwidth_hz)]
     for offset_hz, frequency_hz in sorted({(found.offset_hz, found.frequency_hz) for found in findings}):
         words += ["--offset", show_hz(offset_hz)] if frequency_hz is None else ["--channel", show_hz(frequency_hz)]
     words += ["--sf", ",".join(map(str, sorted({found.sf for found in findings})))]
@@ -28,10 +41,10 @@ def _command(given: Namespace, findings: list[Finding]) -> str:
     return shlex.join(words + (["--iq", "both" if False in polarities else "inverted"] if True in polarities else []))
 
 
-def run(given: Namespace) -> None:
-    recording = one_recording(given, read_flags(given, RADIO))
+def run(given: Given) -> None:
+    recording, as_json = given.one_recording(), "json" in given.own
     first_run, progress, passes = recording.runs()[0], Progress(), 0
-    asked_s = read_flags(given, {"seconds": values.number(1e-3, 1e6)}).get("seconds")
+    asked_s = given.own.get("seconds")
     total = min(recording.n_samples or 0, round((asked_s or _LONGEST_S) * first_run.rate_hz))
 
     def chunks() -> Iterator[Chunk]:
@@ -43,29 +56,29 @@ def run(given: Namespace) -> None:
             progress.show(f"pass {passes}: {min(chunk.stop / total, 1):.0%}")
             yield chunk
 
-    stretches, count = [(0, total)], max(round(_SEARCHED_SAMPLES / first_run.rate_hz / STRETCH_S), 2)
-    if not asked_s and total > 1.5 * count * STRETCH_S * first_run.rate_hz:
-        stretches = onsets(chunks(), first_run, count)
-    if (searched := sum(stop - first for first, stop in stretches)) < (recording.n_samples or 0):
-        where = "its first" if len(stretches) == 1 else "its most promising"
+    ranges, count = [(0, total)], max(round(_SEARCHED_SAMPLES / first_run.rate_hz / RANGE_S), 2)
+    if not asked_s and total > 1.5 * count * RANGE_S * first_run.rate_hz:
+        ranges = onsets(chunks(), first_run, count)
+    if (searched := sum(stop - first for first, stop in ranges)) < (recording.n_samples or 0):
+        where = "its first" if len(ranges) == 1 else "its most promising"
         log.info(f"searching {where} {searched / first_run.rate_hz:.3g} s; --seconds S searches all of the first S")
-    findings = survey(chunks, first_run, USUAL_BANDWIDTHS_HZ, stretches)
+    findings = survey(chunks, first_run, USUAL_BANDWIDTHS_HZ, ranges)
     if not any(found.frames for found in findings):
-        rare = survey(chunks, first_run, RARE_BANDWIDTHS_HZ, stretches)
+        rare = survey(chunks, first_run, RARE_BANDWIDTHS_HZ, ranges)
         findings = rare if any(found.frames for found in rare) else findings or rare
     progress.clear()
     if not findings:
         log.info("no LoRa found: check --rate and --format, and look at the spectrum with `lzn plot`")
         return
-    if not given.json:
+    if not as_json:
         print(f"{'channel':>12} {'bandwidth':>10} SF sync IQ       frames unread   SNR")
     for found in findings:
         channel = show_hz(found.offset_hz if found.frequency_hz is None else found.frequency_hz)
         row = f"{channel:>12} {show_hz(found.bandwidth_hz):>10} {found.sf:2} 0x{found.sync_word:02x} "
         row += f"{'inverted' if found.inverted else 'normal':8} {found.frames:6} {found.unread:6} {found.snr_db:5.1f}"
-        print(to_json(asdict(found)) if given.json else row)
+        print(to_json(asdict(found)) if as_json else row)
     for bandwidth_hz in sorted({found.bandwidth_hz for found in findings}):
         command = _command(given, [found for found in findings if found.bandwidth_hz == bandwidth_hz])
-        print(printable(command), file=sys.stderr if given.json else sys.stdout)
+        print(printable(command), file=sys.stderr if as_json else sys.stdout)
     if any(not found.frames for found in findings):
         log.info("frames that are all unread may have no header: add --implicit LEN:CR")

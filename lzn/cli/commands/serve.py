@@ -3,20 +3,30 @@
 import contextlib
 import threading
 import time
-from argparse import Namespace
 from dataclasses import replace
 
 from lzn.actors.fleet import Status
 from lzn.actors.ray_session import ray_session
 from lzn.cli.console import gentle_stop, log
-from lzn.cli.metrics import exposition, serve_metrics, status_line
-from lzn.cli.options import read_flags
+from lzn.cli.metrics import serve_metrics, status_line
+from lzn.cli.options import Arguments, Given, Positional
 from lzn.ingest.zeromq.listener import Listener
 from lzn.ingest.zeromq.receive import check_address
 from lzn.settings import values
+from lzn.settings.common import IDLE_EXIT, JSON
 from lzn.settings.config import Config, read_config
+from lzn.settings.setting import Setting
 from lzn.sinks.live.fan_out import Outputs
 from lzn.sinks.parquet.store import Store
+
+ARGUMENTS = Arguments(
+    [Positional("config", "a TOML file")],
+    own={
+        "address": Setting(values.text, "join this Ray cluster instead of starting Ray here"),
+        "idle_exit": IDLE_EXIT,
+        "json": JSON,
+    },
+)
 
 
 def serve(config: Config, address: str | None, idle_exit_s: float | None, stop: threading.Event) -> None:
@@ -31,17 +41,18 @@ def serve(config: Config, address: str | None, idle_exit_s: float | None, stop: 
     with contextlib.ExitStack() as stack:
         outputs = stack.enter_context(contextlib.closing(Outputs(config.destinations, live=True)))
         if config.metrics:
-            stack.callback(serve_metrics(config.metrics, lambda: exposition(statuses, totals)).server_close)
-        switchboard = None
+            stack.enter_context(server := serve_metrics(config.metrics, statuses, totals))
+            stack.callback(server.shutdown)
+        listener = None
         if fleet.listening:
             taken = {gateway.name for gateway in fleet.gateways if gateway.source}
-            switchboard = stack.enter_context(contextlib.closing(Listener(fleet.listening, taken)))
+            listener = stack.enter_context(contextlib.closing(Listener(fleet.listening, taken)))
         stack.enter_context(ray_session(address))
         from lzn.actors.supervisor import Service
         from lzn.pipeline.receiver.precompile import warm_up
 
         warm_up()  # once, rather than in every actor on this machine at the same time
-        service, due_s = Service(fleet, switchboard, statuses, outputs.write), 0.0
+        service, due_s = Service(fleet, listener, statuses, outputs.write), 0.0
 
         def show_status() -> None:
             for name, status in statuses.items():
@@ -49,7 +60,7 @@ def serve(config: Config, address: str | None, idle_exit_s: float | None, stop: 
 
         def tick() -> None:
             nonlocal due_s
-            refused = switchboard.refused if switchboard else 0
+            refused = listener.refused if listener else 0
             totals.update(
                 workers=len(service.pool.workers),
                 output_dropped_total=outputs.dropped,
@@ -65,9 +76,9 @@ def serve(config: Config, address: str | None, idle_exit_s: float | None, stop: 
             show_status()
 
 
-def run(given: Namespace) -> None:
-    config, flags = read_config(given.config), read_flags(given, {"idle_exit": values.number(0, 1e9)})
-    if given.json:
+def run(given: Given) -> None:
+    config, flags = read_config(given.typed.config), given.own
+    if "json" in flags:
         config = replace(config, destinations=replace(config.destinations, json=True))
     with gentle_stop() as stop:
-        serve(config, given.address, flags.get("idle_exit"), stop)
+        serve(config, flags.get("address"), flags.get("idle_exit"), stop)

@@ -1,7 +1,6 @@
 """`lzn simulate`."""
 
 import math
-from argparse import Namespace
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -9,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from lzn.cli.console import Progress, log
-from lzn.cli.options import read_flags
+from lzn.cli.options import Arguments, Given, Positional
 from lzn.ingest.sample_formats import CF32, find_format
 from lzn.pipeline.records import Channel, ChannelPlan, InputError, Run
 from lzn.pipeline.simulate.transmitter import Transmission, air
 from lzn.settings import values
-from lzn.settings.radio import RADIO, Settings
+from lzn.settings.radio import RADIO
+from lzn.settings.setting import Setting, Settings
 from lzn.sinks.rows import to_json
 from lzn.sinks.sigmf import new_meta, write_meta
 
@@ -33,28 +33,47 @@ def _payload(value: Any) -> bytes:
     return bytes.fromhex(value)
 
 
-_SHARED = ("rate", "center", "offset", "bw", "sf", "sync_word", "preamble", "max_cfo", "ldro")
-_FLAGS = {key: RADIO[key] for key in _SHARED} | {
-    "cr": values.whole(1, 4), "frames": values.whole(0, 1_000_000), "load": values.number(1e-3, 1e5), "snr": _snr_range,
-    "length": values.whole(0, 255), "payload": _payload, "iq": values.choice(normal=False, inverted=True),
-    "seed": values.whole(0, 10**18), "no_crc": values.flag, "no_header": values.flag, "textbook": values.flag,
-}  # fmt: skip
+ARGUMENTS = Arguments(
+    [Positional("file", "the recording to write: .sigmf-meta, .cf32, .cs16, .cs8 or .cu8")],
+    own={
+        "rate": replace(RADIO["rate"], help="sample rate (default: twice the bandwidth, and at least 250k)"),
+        "center": replace(RADIO["center"], help="tuned frequency", default="868.1M"),
+        "offset": replace(RADIO["offset"], default="0"),
+        "bw": RADIO["bw"],
+        "sf": replace(RADIO["sf"], help="spreading factors to draw from", default="7"),
+        "cr": Setting(values.whole(1, 4), "coding rate, 1 to 4", "1"),
+        "frames": Setting(values.whole(0, 1_000_000), "how many", "10"),
+        "load": Setting(values.number(1e-3, 1e5), "Poisson arrivals a second (default: no overlap)"),
+        "snr": Setting(_snr_range, "dB, or a range as LOW:HIGH", "10"),
+        "length": Setting(values.whole(0, 255), "payload bytes", "12"),
+        "payload": Setting(_payload, "this payload, in hex, instead of random ones"),
+        "sync_word": replace(RADIO["sync_word"], help="sync words to draw from", default="0x34"),
+        "preamble": replace(RADIO["preamble"], help="symbols", default="8"),
+        "max_cfo": replace(RADIO["max_cfo"], help="largest carrier offset", default="4880"),
+        "ldro": RADIO["ldro"],
+        "iq": Setting(values.choice(normal=False, inverted=True), "normal or inverted", "normal"),
+        "seed": Setting(values.whole(0, 10**18), "of the random numbers", "0"),
+        "no_crc": Setting(values.flag, "leave out the CRC"),
+        "no_header": Setting(values.flag, "implicit header"),
+        "textbook": Setting(values.flag, "the waveform of software transmitters, not of hardware"),
+    },
+)
 
 
 def _traffic(flags: Settings, channels: list[Channel], center_hz: float) -> list[Transmission]:
-    random, frames, at_s = np.random.default_rng(flags.get("seed", 0)), [], 0.0
-    for _ in range(flags.get("frames", 10)):
+    random, frames, at_s = np.random.default_rng(flags["seed"]), [], 0.0
+    for _ in range(flags["frames"]):
         cfo_hz, channel = (
-            random.uniform(-1, 1) * flags.get("max_cfo", 4880.0),
+            random.uniform(-1, 1) * flags["max_cfo"],
             channels[random.integers(len(channels))],
         )
         frame = Transmission(
-            flags.get("payload", random.bytes(flags.get("length", 12))), sf=int(random.choice(flags.get("sf", [7]))),
-            bandwidth_hz=channel.bandwidth_hz, cr=flags.get("cr", 1), has_crc="no_crc" not in flags,
-            implicit="no_header" in flags, ldro=flags.get("ldro"), hardware="textbook" not in flags,
-            sync_word=int(random.choice(flags.get("sync_word") or [0x34])),
-            preamble_symbols=flags.get("preamble", 8), inverted=flags.get("iq", False),
-            snr_db=random.uniform(*flags.get("snr", [10, 10])), offset_hz=channel.offset_hz,
+            flags.get("payload", random.bytes(flags["length"])), sf=int(random.choice(flags["sf"])),
+            bandwidth_hz=channel.bandwidth_hz, cr=flags["cr"], has_crc="no_crc" not in flags,
+            implicit="no_header" in flags, ldro=flags["ldro"], hardware="textbook" not in flags,
+            sync_word=int(random.choice(flags["sync_word"] or [0x34])),
+            preamble_symbols=flags["preamble"], inverted=flags["iq"],
+            snr_db=random.uniform(*flags["snr"]), offset_hz=channel.offset_hz,
             cfo_hz=min(max(cfo_hz, -channel.bandwidth_hz / 4), channel.bandwidth_hz / 4),
             clock_ppm=min(max(cfo_hz / center_hz * 1e6, -40), 40), phase_turns=random.random(),
         )  # fmt: skip
@@ -64,9 +83,9 @@ def _traffic(flags: Settings, channels: list[Channel], center_hz: float) -> list
     return frames
 
 
-def run(given: Namespace) -> None:
-    flags, path = read_flags(given, _FLAGS), Path(given.file)
-    bandwidth_hz, center_hz = flags.get("bw", 125e3), flags.get("center", 868.1e6)
+def run(given: Given) -> None:
+    flags, path = given.own, Path(given.typed.file)
+    bandwidth_hz, center_hz = flags["bw"], flags["center"]
     rate_hz, is_sigmf = (
         flags.get("rate", max(250e3, 2 * bandwidth_hz)),
         path.suffix in (".sigmf-meta", ".sigmf-data", ""),
@@ -74,7 +93,7 @@ def run(given: Namespace) -> None:
     sample_format = CF32 if is_sigmf else find_format(path.suffix[1:])
     if sample_format is None or sample_format.bits == 24 or not path.name:
         raise InputError(f"cannot tell a format from {path}: end it in .sigmf-meta, .cf32, .cs16, .cs8 or .cu8")
-    wanted = tuple(Channel(table["offset"], bandwidth_hz) for table in flags.get("offset", [{"offset": 0.0}]))
+    wanted = tuple(Channel(table["offset"], bandwidth_hz) for table in flags["offset"])
     frames = _traffic(flags, ChannelPlan(wanted).place(Run(rate_hz)), center_hz)
     duration_s = max((frame.stop_s for frame in frames), default=1.0) + 0.02
     if duration_s * rate_hz > _MAX_SAMPLES or any((f.stop_s - f.start_s) * rate_hz > 1 << 28 for f in frames):
@@ -90,7 +109,7 @@ def run(given: Namespace) -> None:
         for frame in frames:
             place = {"sample": frame.start_s * rate_hz, "sync_sample": frame.sync_s * rate_hz}
             print(to_json(place | asdict(frame)), file=lines)
-        for block in air(frames, rate_hz, duration_s, flags.get("seed", 0), _RMS**2 / (1 + loudest)):
+        for block in air(frames, rate_hz, duration_s, flags["seed"], _RMS**2 / (1 + loudest)):
             file.write(sample_format.encode(block))
             progress.show(f"{file.tell() / sample_format.sample_bytes / rate_hz:.0f} of {duration_s:.0f} s")
     progress.clear()

@@ -1,0 +1,39 @@
+"""How a live source is doing."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lzn.pipeline.records import Chunk
+
+from .arrival_clock import Bookmark
+
+
+@dataclass(slots=True)
+class Health:
+    """A source's state. Counts run from the start of the Feed."""
+
+    samples: int = 0
+    rate_hz: float = 0.0  # as measured
+    lag_s: float = 0.0  # of signal waiting in the queue
+    shed_s: float = 0.0
+    rejected: int = 0
+    noise_dbfs: float = math.nan  # over the stream's whole band
+    clipped: float = 0.0
+    bookmark: Bookmark | None = None
+
+    def measure(self, chunk: Chunk) -> None:
+        """Follow the clipping, and the noise floor. That falls quickly and rises slowly, to stay under the frames."""
+        self.clipped += 0.1 * (chunk.clipped - self.clipped)
+        with np.errstate(all="ignore"):
+            level_dbfs = float(10 * np.log10(2 * np.mean(np.square(chunk.samples[:4096].view(np.float32)))))
+        if math.isfinite(step_db := level_dbfs - self.noise_dbfs):
+            self.noise_dbfs += 0.5 * step_db if step_db < 0 else min(0.05 * step_db, 0.1)
+        elif math.isfinite(level_dbfs):
+            self.noise_dbfs = level_dbfs
+
+    def after(self, earlier: "Health") -> "Health":
+        """With the counts of an earlier Feed of the same source added."""
+        counts = {name: getattr(self, name) + getattr(earlier, name) for name in ("samples", "shed_s", "rejected")}
+        return replace(self, bookmark=self.bookmark or earlier.bookmark, **counts)

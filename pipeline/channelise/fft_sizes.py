@@ -1,0 +1,41 @@
+"""Choose the sizes of the filter bank's FFTs, for the least work."""
+
+import functools
+import math
+
+from lzn.pipeline.simd.fft import shape
+
+_BLOCK_SAMPLES = (512, 4096)  # of the narrowest channel: the margins are an eighth at the short end
+MARGIN_SAMPLES = 32  # of a channel: the filter's tails have died away by then
+
+
+def _sizes(least: float, most: float) -> list[int]:
+    """Those in this range whose FFTs fill the widest vectors."""
+    sizes = (odd << bits for odd in range(1, 126, 2) for bits in range(4, 32))
+    return sorted(size for size in sizes if max(least, 256) <= size < most and shape(size))
+
+
+def _fft_cost(size: int) -> float:
+    """Roughly: it grows with an odd factor's own size, and when the work leaves the fastest cache."""
+    twos = size & -size
+    return size * (math.log2(twos) + 1.3 * math.log2(size // twos)) * min(1 + size / 4096, 2.5) / min(twos, 16)
+
+
+def output_size(samples: float) -> tuple[int, int]:
+    """For a block that holds this many of a channel's samples: its bins, and the size of its FFTs."""
+    if abs(samples - round(samples)) < 1e-6 and shape(round(samples)):
+        return round(samples), round(samples)
+    bins = math.ceil(samples)
+    return bins, min(_sizes(2 * bins, 4 * bins), key=_fft_cost)
+
+
+@functools.cache
+def block_size(ratios: tuple[float, ...]) -> int:
+    """Of the input. A channel costs about two FFTs of its size, or five with a chirp-z transform."""
+
+    def cost(size: int) -> float:
+        outputs = (output_size(size * ratio) for ratio in ratios)
+        work = _fft_cost(size) + sum(_fft_cost(n_out) * (2 if n_out == bins else 5) for bins, n_out in outputs)
+        return work / (size - 2 * MARGIN_SAMPLES / min(ratios))
+
+    return min(_sizes(*(samples / min(ratios) for samples in _BLOCK_SAMPLES)), key=cost)

@@ -1,0 +1,51 @@
+"""What a frame's data symbols say, at one gateway or at several together."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lzn.pipeline.demodulate.likelihood import LEAST_LIKELIHOOD
+from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.lora.bit_chain import Block
+from lzn.pipeline.records import Doubles, Floats, Ints
+
+from .soft_decision import DecodedBlock
+
+_NATS_PER_NIBBLE = 4 * math.log(2)
+
+
+@dataclass(frozen=True, slots=True)
+class Evidence:
+    """The data symbols' likelihoods, from one gateway or multiplied over several."""
+
+    sf: int
+    rows: Floats  # (n, M) by bin; the best of each row is 1
+    log_ratios: Doubles  # of that best bin against no peak
+    n_peaks: Ints  # peaks that stand out of the noise, at the first gateway
+
+    @property
+    def crowded(self) -> bool:
+        """Whether other frames' peaks are about, so that the likelihoods are rougher."""
+        return bool(np.count_nonzero(self.n_peaks > 1) > len(self.n_peaks) / 5)
+
+    def margin(self, block: Block, decision: DecodedBlock) -> float:
+        """By how much a decision explains the signal better than the luckiest wrong one would."""
+        return decision.score + float(self.log_ratios[block.symbols].sum()) - block.rows * _NATS_PER_NIBBLE
+
+    def ldro_odds(self, symbols: slice) -> float:
+        """Log odds that these symbols use only every fourth bin."""
+        rows = self.rows[symbols]
+        return float(np.log(4 * rows[:, 1::4].sum(axis=1) / rows.sum(axis=1)).sum())
+
+
+def gather(trackers: Sequence[SymbolTracker]) -> Evidence:
+    first = trackers[0]
+    rows, log_ratios = first.symbols.rows[first.data], first.symbols.log_ratios[first.data]
+    for other in trackers[1:]:
+        rows = rows * other.symbols.rows[other.data]
+        tops = rows.max(axis=1)
+        rows = np.maximum(rows / tops[:, None], LEAST_LIKELIHOOD)
+        log_ratios = log_ratios + other.symbols.log_ratios[other.data] + np.log(tops)
+    return Evidence(first.sync.sf, rows, log_ratios, first.symbols.n_peaks[first.data])

@@ -1,0 +1,99 @@
+"""Decide whether to believe a decoded frame. A CRC alone would pass one wrong frame in 65,536, and some have none."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lzn.pipeline.lora.bit_chain import Layout, blocks, unpack
+from lzn.pipeline.records import Doubles, Ints
+
+from .evidence import Evidence
+from .soft_decision import DecodedBlock, SoftBlock
+
+# A frame is refused if a rival that its CRC cannot tell from it is more than this likely.
+_MAX_ERROR_PROBABILITY, _NEGLIGIBLE = 1e-3, 1e-9
+_MAX_ERROR_PROBABILITY_WITHOUT_CRC = 1e-4
+# Least margin of any block. Without a CRC the signal itself must vouch for each.
+_MIN_MARGIN, _MIN_MARGIN_WITHOUT_CRC = -6.0, 10.0
+_MAX_SHORTFALL_WITHOUT_CRC = 12.0  # of a block's score: a wrong block passes over likelier bins
+_MIN_TAIL_SUPPORT = -1.0  # log odds: a true tail near the floor can fall just under even
+
+
+@dataclass(frozen=True, slots=True)
+class DecodedFrame:
+    """The likeliest frame of one layout."""
+
+    layout: Layout
+    payload: bytes
+    crc: str
+    good: bool
+    bins: Ints
+    posteriors: Doubles
+    margin: float  # summed over the blocks
+    suspect_blocks: int = 0
+
+
+@functools.cache
+def _blind_spots() -> Ints:
+    """Changes to the last eight nibbles that the CRC misses.
+
+    The last two payload bytes enter the CRC by XOR alone, so the same error in one of their
+    nibbles and in the CRC's passes; and the interleaver makes such pairs of errors common.
+    """
+    chosen = np.arange(1, 16)[:, None] >> np.arange(4) & 1
+    payload = (np.arange(1, 16)[:, None, None] * chosen).reshape(-1, 4)
+    return np.hstack([payload, payload[:, [2, 3, 0, 1]]])
+
+
+def _blind_error_probability(evidence: Evidence, layout: Layout, nibbles: Ints) -> float:
+    changes = _blind_spots()
+    changes = changes[~changes[:, : max(4 - 2 * layout.header.length, 0)].any(axis=1)]
+    first = layout.n_nibbles - 8
+    ratios = np.ones(len(changes))
+    for block in blocks(layout):
+        if block.nibbles.stop > first:
+            index = np.arange(block.nibbles.start, block.nibbles.stop) - first
+            rivals = nibbles[block.nibbles] ^ changes[:, np.clip(index, 0, 7)] * ((index >= 0) & (index < 8))
+            soft = SoftBlock(evidence.rows, layout.sf, block, layout.n_nibbles - block.first_nibble, True)
+            ratios *= soft.likelihoods(rivals) / soft.likelihoods(nibbles[None, block.nibbles])
+    return float(ratios.sum())
+
+
+def _tail_support(evidence: Evidence, layout: Layout, bins: Ints) -> float:
+    """The least log ratio, against no peaks at all, of any tail of the frame that holds a data symbol.
+
+    Where a frame is cut short or its carrier is lost, the true bins do not show, so no rival looks likely;
+    and about one guess in a hundred at the last symbols falls in the CRC's blind spot.
+    """
+    index = np.arange(len(bins))
+    ratios = evidence.log_ratios[index] + np.log(evidence.rows[index, bins] + 1e-30)
+    ratios[(ratios < 0) & (evidence.n_peaks[index] > 0)] = 0  # a collider or a fade is no sign of absence
+    return float(np.cumsum(ratios[::-1])[blocks(layout)[-1].cr :].min())
+
+
+def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBlock]) -> DecodedFrame:
+    """The frame that these blocks make, and whether it is `good`."""
+    nibbles = np.concatenate([decision.nibbles for decision in decisions])
+    payload, crc = unpack(nibbles, layout)
+    margins = [evidence.margin(*pair) for pair in zip(blocks(layout), decisions, strict=True)]
+    error_probability = sum(decision.error_probability for decision in decisions)
+    skipped = blocks(layout)[0].first_symbol
+    bins = np.concatenate([evidence.rows[:skipped].argmax(axis=1), *(d.bins for d in decisions)])
+    if crc == "ok":
+        good = sum(margins) > 0 and min(margins) > _MIN_MARGIN
+        good = good and _tail_support(evidence, layout, bins) > _MIN_TAIL_SUPPORT
+        tail_error_probability = sum(decision.error_probability for decision in decisions[-3:])
+        good = good and (
+            tail_error_probability < _NEGLIGIBLE
+            or _blind_error_probability(evidence, layout, nibbles) < _MAX_ERROR_PROBABILITY
+        )
+    else:
+        limit = _MAX_ERROR_PROBABILITY_WITHOUT_CRC ** (2 if evidence.crowded else 1)
+        good = crc == "none" and error_probability < limit and min(margins) > _MIN_MARGIN_WITHOUT_CRC
+        good = good and min(decision.score for decision in decisions) > -_MAX_SHORTFALL_WITHOUT_CRC
+    posteriors = [np.zeros(skipped), *(decision.posteriors for decision in decisions)]
+    return DecodedFrame(
+        layout, payload, crc, good, bins, np.concatenate(posteriors), sum(margins), sum(d.suspect for d in decisions)
+    )

@@ -1,0 +1,45 @@
+"""Whether two hypotheses, sync estimates or outcomes on one channel stem from one frame."""
+
+from lzn.pipeline.records import OVERSAMPLING, Hypothesis, SyncEstimate
+
+from .attempt import Decoded
+
+_SAME_ANCHOR_SAMPLES, _SAME_CFO_BINS = 1.2, 0.25  # two frames that are closer cannot be told apart
+_COPY_SYMBOLS = 2.5  # a frame can synchronise again up to two symbols off
+_SIDE_EFFECT_SYMBOLS = 4  # and with a failed header, anywhere in its sync word and downchirps
+_COPY_POWER, _SIDE_EFFECT_POWER = 30, 10  # times weaker; cancelling removes at least 15 dB
+
+
+def in_step(first: Hypothesis, second: Hypothesis, tolerance_samples: float) -> bool:
+    """Whether they put their peaks in the same bin."""
+    size = OVERSAMPLING << first.sf
+    apart = first.boundary - second.boundary - OVERSAMPLING * (first.cfo_bins - second.cfo_bins)
+    return first.sf == second.sf and abs((apart + size / 2) % size - size / 2) <= tolerance_samples
+
+
+def same_hypothesis(first: Hypothesis, second: Hypothesis) -> bool:
+    together = abs(first.boundary - second.boundary) <= OVERSAMPLING and first.inverted == second.inverted
+    return together and in_step(first, second, 1)
+
+
+def same_sync(first: SyncEstimate, second: SyncEstimate) -> bool:
+    alike = first.sf == second.sf and first.inverted == second.inverted
+    near = abs(first.anchor - second.anchor) < _SAME_ANCHOR_SAMPLES
+    return alike and near and abs(first.cfo_bins - second.cfo_bins) < _SAME_CFO_BINS
+
+
+def is_copy(ours: Decoded, theirs: Decoded) -> bool:
+    """Whether ours is only what is left of theirs: an echo, an IQ image or the remains of cancelling."""
+    apart_symbols = abs(ours.sync.anchor - theirs.sync.anchor) / (OVERSAMPLING << ours.sync.sf)
+    if ours.sync.sf != theirs.sync.sf or apart_symbols >= _COPY_SYMBOLS:
+        return False
+    if ours.reception.payload is None:
+        return ours.rebuilt.power < theirs.rebuilt.power / _COPY_POWER
+    return ours.reception.payload == theirs.reception.payload
+
+
+def is_side_effect(sync: SyncEstimate, decoded: Decoded) -> bool:
+    """Whether a sync estimate with no header is better explained by this decoded frame."""
+    near = abs(decoded.sync.anchor - sync.anchor) < _SIDE_EFFECT_SYMBOLS * (OVERSAMPLING << sync.sf)
+    inside = decoded.rebuilt.first < sync.position(2) and sync.position(-2) < decoded.rebuilt.end
+    return near or (inside and decoded.rebuilt.power > _SIDE_EFFECT_POWER * sync.amplitude**2)

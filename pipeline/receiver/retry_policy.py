@@ -1,0 +1,51 @@
+"""When a candidate waits, starts again, or is given up. These functions decide, and change nothing."""
+
+from collections.abc import Iterable
+
+from lzn.pipeline.records import OVERSAMPLING, Hypothesis
+
+from .candidate import Candidate, State
+
+NOTICE_SYMBOLS = 20  # from a frame's first sample until it is a candidate
+PATIENCE_SYMBOLS = 300  # how long a failed frame waits for those on top of it to be decoded
+# A loud frame's data raises false hypotheses up to this level, once the frame is within 6 dB of the noise.
+_FAINT_LEVEL, _LOUD_SNR = 20.0, 0.25
+_DROWNED = 16.0  # times weaker than a frame of its own SF
+_PILE_UP = 2  # with more failed frames than this on top, one of them may yet come free
+
+
+def _drowns(loud: Hypothesis, weak: Hypothesis) -> bool:
+    if loud.level < max(_LOUD_SNR * (1 << loud.sf), 4 * _FAINT_LEVEL):
+        return False
+    return weak.level < _FAINT_LEVEL or (weak.sf == loud.sf and _DROWNED * weak.level < loud.level)
+
+
+def postponed_until(candidate: Candidate, others: Iterable[Candidate], now: float) -> int | None:
+    """A weak hypothesis under a loud frame that is still on the air is most likely that frame's doing."""
+    if candidate.sync is None:
+        for other in others:
+            above = other.first < candidate.hypothesis.boundary and now < other.wake
+            if above and other.state is not State.FAILED and _drowns(other.hypothesis, candidate.hypothesis):
+                return other.wake
+    return None
+
+
+def state_after_cancelling(candidate: Candidate, cancelled_sf: int) -> State:
+    """For one whose samples have changed. Another SF is only noise to it, so it may well succeed as it is."""
+    under_way = candidate.state in (State.READING, State.DISTURBED) and candidate.sync is not None
+    return State.DISTURBED if under_way and candidate.hypothesis.sf != cancelled_sf else State.WAITING
+
+
+def is_patient(candidate: Candidate, now: int) -> bool:
+    return now - candidate.wake < PATIENCE_SYMBOLS * (OVERSAMPLING << candidate.hypothesis.sf)
+
+
+def may_be_uncovered(candidate: Candidate, others: Iterable[Candidate], now: int, notice_samples: int) -> bool:
+    """Whether a frame on top of it may yet be cancelled. A frame may go unnoticed for `notice_samples`."""
+    if now - candidate.wake < notice_samples:
+        return True
+    above = [c for c in others if c is not candidate and c.first < candidate.wake and candidate.first < c.wake]
+    if any(other.wake > now for other in above):
+        return True
+    waking = candidate.state is not State.FAILED or any(other.wake > now - notice_samples for other in above)
+    return (waking or len(above) > _PILE_UP) and is_patient(candidate, now)

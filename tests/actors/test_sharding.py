@@ -1,0 +1,94 @@
+"""Frames do not depend on shards, spans or the number of actors. One Ray serves all examples."""
+
+import functools
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bench.scenarios import crowd, record
+from lzn.actors import recording_engine as spans
+from lzn.actors.coarse_actor import CoarseActor
+from lzn.actors.frame_actor import FrameActor
+from lzn.actors.live_engine import Dispatch, LiveReceiver
+from lzn.actors.ray_session import ray_session, start_actor
+from lzn.actors.worker_pool import Worker
+from lzn.ingest.sample_formats import CS16, Packed
+from lzn.pipeline.receiver.gateway_stream import GatewayStream
+from lzn.pipeline.receiver.local import Receiver
+from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Run
+from lzn.pipeline.simulate.transmitter import Transmission
+from tests.helpers import payloads
+
+pytestmark = pytest.mark.xdist_group("ray in this process")
+PLAN = ChannelPlan(tuple(Channel(offset_hz, sfs=(7, 8)) for offset_hz in (-150e3, 150e3)))
+FRAMES = [replace(frame, offset_hz=(-150e3, 150e3)[k % 2]) for k, frame in enumerate(crowd(2, 60, 40, sf=8))]
+FRAMES.append(Transmission(bytes(255), 0.2, 8, offset_hz=150e3, snr_db=15))
+
+
+@pytest.fixture(scope="module")
+def session():
+    with ray_session("local"):
+        yield
+
+
+@functools.cache
+def pool():
+    return [Worker(name, start_actor(CoarseActor, None), start_actor(FrameActor, None)) for name in "ab"]
+
+
+def through(engine, sizes, samples=None):
+    stream, heard, first, samples = GatewayStream("g", PLAN, engine), [], 0, samples or recorded()
+    for size in itertools.cycle(sizes):
+        if first >= len(samples):
+            return sorted(heard + stream.finish().receptions, key=lambda one: one.sample)
+        heard += (
+            stream.push(Chunk(Run(500e3), first, samples[first : first + size])).receptions + stream.poll().receptions
+        )
+        first += size
+
+
+@functools.cache
+def recorded():
+    return record(FRAMES, rate_hz=500e3)
+
+
+@functools.cache
+def reference():
+    heard = through(Receiver, [10**7])
+    assert payloads(heard) == payloads(FRAMES)
+    return heard
+
+
+@settings(max_examples=6)
+@given(
+    st.lists(st.integers(1, 400_000), min_size=1, max_size=3).filter(lambda sizes: np.mean(sizes) > 9000),
+    st.integers(1, 2),
+)
+def test_any_shards_and_actors(session, sizes, n_workers):
+    dispatch = Dispatch("g", 0, pool()[:n_workers], keep_excerpts=False)
+    assert through(functools.partial(LiveReceiver, dispatch), sizes) == reference()
+
+
+@given(st.integers(1, 40), st.integers(1, 40), st.integers(1, 16))
+def test_a_fleet_fills_the_workers_evenly_with_few_routes(n_gateways, n_workers, n_channels):
+    dispatches = [Dispatch("g", index, [None] * n_workers, False, n_gateways=n_gateways) for index in range(n_gateways)]
+    slots = [slot for dispatch in dispatches for slot in dispatch.slots(n_channels)]
+    routes = np.bincount(np.mod(slots, n_workers), minlength=n_workers)
+    assert np.ptp(routes) <= 1 and min(n_workers, n_gateways * n_channels) <= len(slots) < 2 * n_workers + n_gateways
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_spans_of_a_recording(session, monkeypatch, packed):
+    monkeypatch.setattr(spans, "_SHARD_SAMPLES", 30_000)
+    monkeypatch.setattr(spans, "_SPAN_SAMPLES", 200_000)
+    monkeypatch.setattr(spans, "_SPAN_LEADS", 1)
+    turns = enumerate(itertools.cycle([start_actor(spans.SpanActor, None) for _ in range(2)]))
+    raw = np.frombuffer(CS16.encode(recorded() / np.abs(recorded()).max()), np.uint8)
+    heard = through(functools.partial(spans.SpanReceiver, turns, 2, False), [15_000], packed and Packed(CS16, raw))
+    assert payloads(heard) == payloads(FRAMES)
+    assert [one.sample for one in heard] == pytest.approx([one.sample for one in reference()], abs=1)
+    assert next(turns)[0] >= 4

@@ -1,0 +1,160 @@
+"""A real head and two worker nodes on the loopback interface, with token authentication and an S3 server."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import uuid
+from dataclasses import replace
+from pathlib import Path
+
+import jsonschema
+import pyarrow.fs
+import pytest
+import ray.autoscaler
+import yaml
+
+from bench.scenarios import crowd, duration_s
+from lzn.actors.recording_engine import _SPAN_SAMPLES
+from lzn.ingest.sample_formats import CU8
+from lzn.pipeline.simulate.transmitter import air
+from tests.helpers import LZN, free_port, payloads, until
+from tests.service import Sender, Serve, actors, kill_all, marking, toml
+
+RAY = Path(sys.executable).with_name("ray")
+
+
+def test_cluster_yaml_fits_rays_schema():
+    from ray.autoscaler._private.util import prepare_config, validate_config
+
+    config = yaml.safe_load((Path(__file__).parents[2] / "cluster.yaml").read_text())
+    jsonschema.validate(config, json.loads(Path(ray.autoscaler.__file__).with_name("ray-schema.json").read_text()))
+    validate_config(prepare_config(config))
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    """LZN_TEST_S3 may name another server's HOST:PORT, with its credentials in the environment."""
+    with contextlib.ExitStack() as stack:
+        if not (endpoint := os.environ.get("LZN_TEST_S3")):
+            from moto.server import ThreadedMotoServer
+
+            server = ThreadedMotoServer("127.0.0.1", free_port(), verbose=False)
+            server.start()
+            stack.callback(server.stop)
+            endpoint = "{}:{}".format(*server.get_host_and_port())
+            monkeypatch.setenv("AWS_ACCESS_KEY_ID", "test")
+            monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "test")
+        monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        bucket = f"lzn{uuid.uuid4().hex}"
+        pyarrow.fs.S3FileSystem(
+            endpoint_override=endpoint, scheme="http", region="us-east-1", allow_bucket_creation=True
+        ).create_dir(bucket)
+        yield f"s3://{bucket}/site?endpoint_override={endpoint}&scheme=http&region=us-east-1"
+
+
+@pytest.fixture
+def cluster(monkeypatch, tmp_path, s3):
+    """Starts a node and returns its mark. The first is the head, which has no cores."""
+    settings = {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1",
+        "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": uuid.uuid4().hex,
+        "RAY_USAGE_STATS_ENABLED": "0", "XDG_STATE_HOME": str(tmp_path), "RAY_health_check_period_ms": "1000",
+    }  # fmt: skip
+    for key, value in settings.items():
+        monkeypatch.setenv(key, value)
+    marks = []
+
+    def start():
+        place = [f"--address={start.address}", "--num-cpus=1"]
+        if not marks:
+            place = [
+                "--head",
+                f"--port={start.port}",
+                "--num-cpus=0",
+                f"--dashboard-port={start.jobs}",
+                f"--ray-client-server-port={free_port()}",
+            ]
+        marks.append(uuid.uuid4().hex)
+        flags = [
+            f"--node-ip-address=127.0.0.{1 + len(marks)}",
+            "--object-store-memory=200000000",
+            f"--dashboard-agent-listen-port={free_port()}",
+        ]
+        ports = ["--min-worker-port=0", "--max-worker-port=0"]
+        subprocess.run(
+            [RAY, "start", *place, *flags, *ports],
+            env=marking(marks[-1]),
+            check=True,
+            stdout=subprocess.DEVNULL,
+            timeout=240,
+        )
+        return marks[-1]
+
+    start.port, start.jobs = free_port(), free_port()
+    start.address = f"127.0.0.2:{start.port}"
+    yield start
+    for mark in marks:
+        kill_all(mark)
+
+
+def test_a_recording_of_several_spans_decodes_on_ray_as_it_does_alone(cli, tmp_path):
+    """A crowd lies across the end of each span."""
+    rate_hz, path = 8e6, tmp_path / "air.cu8"
+    ends_s = [k * _SPAN_SAMPLES / rate_hz for k in (1, 2)]
+    frames = [replace(f, start_s=f.start_s + s - 0.15) for k, s in enumerate(ends_s) for f in crowd(k, 14, 50, sf=8)]
+    assert all(any(frame.start_s < end_s < frame.stop_s for frame in frames) for end_s in ends_s)
+    with path.open("wb") as file:
+        file.writelines(map(CU8.encode, air(frames, rate_hz, duration_s(frames), 0, noise_power=0.02)))
+    arguments = ["decode", path, "--rate", "8M", "--sf", "7-9", "--json"]
+    on_ray = subprocess.run([*LZN, *arguments, "--address", "local"], capture_output=True, check=True, timeout=300)
+    alone, shared = (
+        sorted(rows, key=lambda row: row["sample"])
+        for rows in (cli(*arguments).rows, map(json.loads, on_ray.stdout.splitlines()))
+    )
+    assert payloads(alone) == payloads(shared) == payloads(frames)
+    assert [row["sample"] for row in shared] == pytest.approx([row["sample"] for row in alone], abs=2)
+
+
+@pytest.mark.slow
+def test_nodes_share_the_work_join_and_die(cli, cluster, s3, tmp_path):
+    head, first, senders = cluster(), cluster(), [Sender("a"), Sender("b")]
+    tables = {"radio": {"sf": 8}, "merge": {"combine": False}}
+    with Serve(
+        tmp_path, "--address", cluster.address, output=s3, gateway=[s.table for s in senders], **tables
+    ) as serve:
+
+        def exchange(label, count=8, midway=lambda: None):
+            samples = [sender.frames(f"{label} {sender.name}", count) for sender in senders]
+            for part in (slice(100_000), slice(100_000, None)):
+                for sender, own in zip(senders, samples, strict=True):
+                    sender.send(own[part])
+                if part.stop:
+                    midway()
+            serve.until(lambda: len(serve.reported) >= sum(len(sender.sent) for sender in senders), label)
+
+        exchange("one node")
+        second = cluster()
+        serve.until(lambda: serve.metric("workers") == 2, "the pool grows")
+        workers = [actor for node in (first, second) for actor in actors(node, "FrameActor")]
+        before = [actor.cpu_times().user for actor in workers]
+        exchange("two nodes", 100)
+        assert [actor.cpu_times().user - used > 0.1 for actor, used in zip(workers, before, strict=True)] == [
+            True,
+            True,
+        ]
+        assert not actors(head, "FrameActor")
+        exchange("a node dies", 16, lambda: kill_all(first))
+        serve.interrupt()
+    sent = sorted(payload.hex() for sender in senders for payload in sender.sent)
+    assert sorted(row["payload"] for row in cli("query", s3, "--json").rows) == sent
+
+    sender = Sender("c")
+    (tmp_path / "job.toml").write_text(toml(output={"path": tmp_path / "job"}, gateway=[sender.table], **tables))
+    job = [RAY, "job", "submit", f"--address=http://127.0.0.1:{cluster.jobs}", "--", RAY.with_name("lzn"), "serve"]
+    with subprocess.Popen([*job, tmp_path / "job.toml", "--idle-exit", "1"]) as submitted:
+        until(lambda: sender.socket.poll(100, 2) or submitted.poll() is not None, "the job reads its gateway", 240)
+        assert submitted.poll() is None
+        sender.send(sender.frames("job"))
+    assert submitted.returncode == 0 and len(cli("query", tmp_path / "job", "--json").rows) == 8
