@@ -12,8 +12,9 @@ _BANDWIDTH_HZ = 125_000
 
 
 def _receiver(graph: Any, source: Any, job: dict[str, Any], sf: int) -> Any:
-    oversampling, implicit = round(job["rate_hz"] / _BANDWIDTH_HZ), job.get("implicit", False)
-    sync = lora_sdr.frame_sync(868_000_000, _BANDWIDTH_HZ, sf, implicit, [job.get("sync_word", 0x34)], oversampling, 8)
+    bandwidth_hz, implicit = round(job.get("bandwidth_hz", _BANDWIDTH_HZ)), job.get("implicit", False)
+    oversampling = round(job["rate_hz"] / bandwidth_hz)
+    sync = lora_sdr.frame_sync(868_000_000, bandwidth_hz, sf, implicit, [job.get("sync_word", 0x34)], oversampling, 8)
     header = lora_sdr.header_decoder(implicit, job.get("cr", 1), job.get("length", 12), job.get("crc", True), 2, False)
     sink = blocks.vector_sink_b()
     soft = lora_sdr.fft_demod(True, True), lora_sdr.gray_mapping(True), lora_sdr.deinterleaver(True)
@@ -34,7 +35,9 @@ def _payloads(sink: Any, job: dict[str, Any]) -> list[str]:
 
 def receive(job: dict[str, Any]) -> dict[str, Any]:
     graph, source = gr.top_block(), blocks.file_source(gr.sizeof_gr_complex, job["path"], False)
-    source.set_min_output_buffer(max(round(4 * job["rate_hz"] / _BANDWIDTH_HZ) << max(job["sfs"]), 1 << 17))
+    source.set_min_output_buffer(
+        max(round(4 * job["rate_hz"] / job.get("bandwidth_hz", _BANDWIDTH_HZ)) << max(job["sfs"]), 1 << 17)
+    )
     sinks = [_receiver(graph, source, job, sf) for sf in job["sfs"]]
     began = time.process_time()
     graph.run()

@@ -1,4 +1,4 @@
-"""Transmitters and a channel, for tests, benchmarks and the demo. The receiver never imports this."""
+"""Transmitters in white noise."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -10,6 +10,8 @@ from lzn.pipeline.lora.bit_chain import Layout, encode, usual_ldro
 from lzn.pipeline.lora.sync_words import sync_bins
 from lzn.pipeline.lora.waveform import DOWNCHIRPS, chirps, render
 from lzn.pipeline.records import Header, Samples
+
+from .path import RadioPath, travel
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +38,7 @@ class Transmission:
     drift_hz_per_s: float = 0.0
     clock_ppm: float = 0.0
     phase_turns: float = 0.0
+    path: RadioPath | None = None
 
     @property
     def layout(self) -> Layout:
@@ -58,7 +61,7 @@ class Transmission:
 
 
 def transmit(frame: Transmission, rate_hz: float) -> tuple[int, Samples]:
-    """The index of the first sample, and the frame at unit amplitude."""
+    """The index of the first sample, and the frame as it arrives, at a mean power of 1."""
     bins = (encode(frame.payload, frame.layout) + 1) % (1 << frame.sf)
     sync = sync_bins(frame.sync_word, frame.sf, frame.signed_sync)
     sweeps = chirps(frame.sf, frame.preamble_symbols, sync, bins, frame.hardware)
@@ -66,8 +69,14 @@ def transmit(frame: Transmission, rate_hz: float) -> tuple[int, Samples]:
     edges = (frame.sync_s + seconds) * rate_hz
     first = math.floor(edges[0] + 1e-6)
     carrier = frame.phase_turns + (frame.offset_hz + frame.cfo_hz + frame.drift_hz_per_s / 2 * seconds) * seconds
-    samples = render(sweeps, edges - first, -carrier if frame.inverted else carrier, math.ceil(edges[-1]) - first)
-    return first, samples.conj() if frame.inverted else samples
+    latest_s = max((echo.delay_s for echo in frame.path.echoes), default=0.0) if frame.path else 0.0
+    count = math.ceil(edges[-1] + latest_s * rate_hz) - first
+
+    def delayed(delay_s: float) -> Samples:
+        samples = render(sweeps, edges - first + delay_s * rate_hz, -carrier if frame.inverted else carrier, count)
+        return samples.conj() if frame.inverted else samples
+
+    return first, travel(frame.path, delayed, rate_hz) if frame.path else delayed(0.0)
 
 
 def air(

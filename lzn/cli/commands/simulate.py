@@ -11,15 +11,17 @@ from lzn.cli.console import Progress, log
 from lzn.cli.options import Arguments, Given, Positional
 from lzn.ingest.sample_formats import CF32, find_format
 from lzn.pipeline.records import Channel, ChannelPlan, InputError, Run
+from lzn.pipeline.simulate.interference import dirty
 from lzn.pipeline.simulate.transmitter import Transmission, air
 from lzn.settings import values
 from lzn.settings.radio import RADIO
 from lzn.settings.setting import Setting, Settings
+from lzn.settings.simulated_paths import PATHS, make_band, make_path
 from lzn.sinks.rows import to_json
 from lzn.sinks.sigmf import new_meta, write_meta
 
 _MAX_SAMPLES = 1 << 34
-_RMS = 0.2  # of noise and the loudest frame together, which leaves integer formats room for overlaps
+_RMS = 0.2  # of noise, interferers and the loudest frame together, which leaves integer formats room for overlaps
 
 
 def _snr_range(value: Any) -> list[float]:
@@ -56,12 +58,15 @@ ARGUMENTS = Arguments(
         "no_crc": Setting(values.flag, "leave out the CRC"),
         "no_header": Setting(values.flag, "implicit header"),
         "textbook": Setting(values.flag, "the waveform of software transmitters, not of hardware"),
+        "ppm": Setting(values.number(-1000, 1000), "the SDR's clock error, in tuning and in sample rate", "0"),
+        **PATHS,
     },
 )
 
 
 def _traffic(flags: Settings, channels: list[Channel], center_hz: float) -> list[Transmission]:
     random, frames, at_s = np.random.default_rng(flags["seed"]), [], 0.0
+    path = make_path(flags)
     for _ in range(flags["frames"]):
         cfo_hz, channel = (
             random.uniform(-1, 1) * flags["max_cfo"],
@@ -78,7 +83,12 @@ def _traffic(flags: Settings, channels: list[Channel], center_hz: float) -> list
             clock_ppm=min(max(cfo_hz / center_hz * 1e6, -40), 40), phase_turns=random.random(),
         )  # fmt: skip
         wait_s = random.exponential(1 / flags["load"]) if "load" in flags else random.uniform(5, 20) * frame.symbol_s
-        frames.append(replace(frame, start_s=at_s + wait_s))
+        own_path = path and replace(path, seed=int(random.integers(1 << 31)))
+        cfo_hz, clock_ppm = (
+            frame.cfo_hz - flags["ppm"] * 1e-6 * (center_hz + channel.offset_hz),
+            frame.clock_ppm - flags["ppm"],
+        )
+        frames.append(replace(frame, start_s=at_s + wait_s, path=own_path, cfo_hz=cfo_hz, clock_ppm=clock_ppm))
         at_s = frames[-1].start_s if "load" in flags else frames[-1].stop_s
     return frames
 
@@ -101,6 +111,11 @@ def run(given: Given) -> None:
             f"that is {duration_s * rate_hz:.2g} samples, too many: ask for fewer or shorter frames, or a lower rate"
         )
     loudest = bandwidth_hz / rate_hz * math.pow(10, max((frame.snr_db for frame in frames), default=-60) / 10)
+    band = make_band(flags)
+    loudest += sum(
+        10 ** (one.level_db / 10) * (1 if one.keying == "noise" else bandwidth_hz / rate_hz) for one in band.interferers
+    )
+    noise_power = _RMS**2 / (1 + loudest)
     data, progress = path.with_suffix(".sigmf-data") if is_sigmf else path, Progress()
     truth = path.with_suffix(".truth.jsonl")
     if data.exists() and not truth.exists():
@@ -109,7 +124,8 @@ def run(given: Given) -> None:
         for frame in frames:
             place = {"sample": frame.start_s * rate_hz, "sync_sample": frame.sync_s * rate_hz}
             print(to_json(place | asdict(frame)), file=lines)
-        for block in air(frames, rate_hz, duration_s, flags["seed"], _RMS**2 / (1 + loudest)):
+        blocks = air(frames, rate_hz, duration_s, flags["seed"], noise_power)
+        for block in dirty(blocks, band, rate_hz, noise_power, flags["seed"]):
             file.write(sample_format.encode(block))
             progress.show(f"{file.tell() / sample_format.sample_bytes / rate_hz:.0f} of {duration_s:.0f} s")
     progress.clear()
