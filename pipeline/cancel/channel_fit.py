@@ -165,12 +165,12 @@ def _solve(own: np.ndarray, ridge: float, cross: np.ndarray) -> np.ndarray:
     return taps
 
 
-def fit(received: Samples, model: Samples, step_samples: int) -> tuple[float, float]:
+def fit(received: Samples, model: Samples, step_samples: int, moving: bool = False) -> tuple[float, float]:
     """Shape `model` in place to match `received`, with a gain measured in steps.
 
     Returns the mean power of it and of the rest."""
     theirs, ours = received.view(F32), model.view(F32)
-    energy, left = _fit_gain(theirs, ours, 4 * step_samples)
+    energy, left = _fit_gain(theirs, ours, step_samples if moving else 4 * step_samples)
     if energy > left / 4:  # a weaker frame's details lie under the noise
         own, cross = _correlations(theirs, ours)
         taps = _solve(own, _RIDGE * energy + 4 * left / len(model), cross)

@@ -47,8 +47,8 @@ def rebuild(tracker: SymbolTracker, bins: Ints, workspace: Workspace) -> Rebuilt
     earlier = walk_back(excerpt.samples, known, spacing, tracker.amplitude, workspace)[::-1]
     preamble_symbols = sync.preamble_symbols + len(earlier)
     unphased = tracker.phase_model is PhaseModel.MAGNITUDE
-    fits = []
-    for hardware in (True, False) if unphased else (tracker.phase_model is PhaseModel.HARDWARE,):
+    unknown_gain, fits = tracker.phase_model is PhaseModel.UNKNOWN_GAIN, []
+    for hardware in (True, False) if unphased or unknown_gain else (tracker.phase_model is PhaseModel.HARDWARE,):
         frame = chirps(sync.sf, preamble_symbols, tracker.sync_bins(), bins, hardware)
         edges, carrier, _ = tracker.track(frame.edges)
         edges[: len(earlier)] = excerpt.origin + earlier["centre"] - size / 2
@@ -62,6 +62,6 @@ def rebuild(tracker: SymbolTracker, bins: Ints, workspace: Workspace) -> Rebuilt
         model = render(frame, edges - first, carrier, len(received))
         if sync.inverted:
             np.conjugate(model, out=model)
-        power, left_power = fit(received, model, min(size // 4, _LONGEST_STEP_SAMPLES))
+        power, left_power = fit(received, model, min(size // 4, _LONGEST_STEP_SAMPLES), unknown_gain or tracker.fades)
         fits.append(Rebuilt(first, model, power, left_power, preamble_symbols, edges[0], edges[-1]))
     return max(fits, key=lambda rebuilt: rebuilt.power)

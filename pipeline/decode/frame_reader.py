@@ -118,7 +118,7 @@ def _iterate(trackers: Sequence[SymbolTracker], layout: Layout) -> DecodedFrame:
     return decoded
 
 
-def _as_usual(decoded: DecodedFrame, channel: Channel) -> DecodedFrame:
+def as_usual(decoded: DecodedFrame, channel: Channel) -> DecodedFrame:
     """A very short frame can be the same with and without low-data-rate mode; it is then taken to follow the rule."""
     layout = decoded.layout
     usual = replace(layout, ldro=usual_ldro(layout.sf, channel.bandwidth_hz))
@@ -143,7 +143,7 @@ def read_payload(header_result: HeaderResult, channel: Channel) -> Generator[int
         tried.append(_iterate(trackers, layout))
         if tried[-1].good:
             break
-    return FrameAttempt(trackers[0], header, _as_usual(tried[-1], channel) if tried[-1].good else tried[0])
+    return FrameAttempt(trackers[0], header, as_usual(tried[-1], channel) if tried[-1].good else tried[0])
 
 
 _Result = TypeVar("_Result")
@@ -164,14 +164,14 @@ def _in_phase(tracker: SymbolTracker) -> bool:
 
 
 def _header_results(
-    excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace
+    excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, fades: bool
 ) -> Iterator[HeaderResult]:
     """Ways to read the frame, likeliest first. The later ones cost nothing unless they are asked for."""
 
     def under(phase_model: PhaseModel) -> list[HeaderResult]:
         shorts = framings(sync.sf, channel)
         return [
-            read_header([SymbolTracker(excerpt, sync, channel, workspace, phase_model)], channel, short)
+            read_header([SymbolTracker(excerpt, sync, channel, workspace, phase_model, fades)], channel, short)
             for short in shorts
         ]
 
@@ -191,12 +191,12 @@ def _header_results(
 
 
 def read_frame(
-    excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace
+    excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, fades: bool = False
 ) -> Generator[int, None, FrameAttempt]:
     """Yields the position that `excerpt` must reach before it can go on."""
     yield end_position(sync, first_block(sync.sf, sync.sf <= 6).symbols.stop)
     first = None
-    for header_result in _header_results(excerpt, sync, channel, workspace):
+    for header_result in _header_results(excerpt, sync, channel, workspace, fades):
         result = yield from read_payload(header_result, channel)
         if result.good:
             return result

@@ -19,6 +19,10 @@ MISMATCH = 0.01
 LEAST_LIKELIHOOD = 1e-12  # of a bin against the best one, so that no single symbol can veto a codeword
 _PEAK_MARGIN = 3.0  # noise passes ln M + 3 mean powers in one window of twenty
 
+_UNEXPLAINED = 0.03  # as MISMATCH, on a path that moves
+_NEIGHBOUR_SHARES = F32(0.8), F32(0.4)  # of their power, one and two bins off: the track is likelier right than not
+_LUCK = 1.5  # noise's own highest bin passes ln M + 1.5 mean powers in one window of five
+
 
 class Expected(NamedTuple):
     """What is known of a symbol's peak before its bin is."""
@@ -26,6 +30,7 @@ class Expected(NamedTuple):
     amplitude: float
     coherent: bool  # whether `phases` hold
     phases: Floats  # (2, M): a unit phasor for each bin
+    mismatch: float = MISMATCH
 
 
 class Weighed(NamedTuple):
@@ -55,7 +60,7 @@ def weigh(spectrum: Floats, expected: Expected, bin_powers: Floats, row: Floats)
     amplitude, coherent, phases = expected.amplitude, expected.coherent, expected.phases
     powers(spectrum, bin_powers)
     measured = noise_power(bin_powers)
-    noise = max(measured, MISMATCH * amplitude**2)
+    noise = max(measured, expected.mismatch * amplitude**2)
     n_peaks = _count_peaks(bin_powers, noise)
     # Powers of four are cheap to raise to. 256 is as good as Gaussian.
     exponent = 256 if n_peaks < 2 else 16 if n_peaks < 4 else 4
@@ -91,3 +96,28 @@ def likeliest(row: Floats) -> tuple[int, float]:
     for k in range(row.size):
         best = max(best, np.int32(k) if row[k] >= top else np.int32(0))
     return int(best), float(top / total)
+
+
+@jit
+def weigh_powers(spectrum: Floats, reduced: bool, bin_powers: Floats, row: Floats) -> Weighed:
+    """As `weigh`, for a peak of which nothing is known. In a fade, no bin is much likelier than another.
+
+    A `reduced` symbol can take only every fourth bin, and each of those also claims its neighbours' power.
+    """
+    m = row.size
+    powers(spectrum, bin_powers)
+    noise = noise_power(bin_powers)
+    for k in range(m):
+        row[k] = F32(0) if reduced else bin_powers[k]
+    for k in range(1, m * reduced, 4):
+        near, far = max(bin_powers[k - 1], bin_powers[k + 1]), max(bin_powers[k - 2], bin_powers[k + 2])
+        row[k] = max(bin_powers[k], _NEIGHBOUR_SHARES[0] * near, _NEIGHBOUR_SHARES[1] * far)
+    top = peak_power(row)
+    unit = noise + _UNEXPLAINED * top
+    scale, least = F32(1 / (256 * unit)), F32(LEAST_LIKELIHOOD ** (1 / 256))
+    for k in range(m):  # (1 + x/256)^256 is the exponential
+        value = max(F32(1) + (row[k] - top) * scale, least)
+        for _ in range(8):
+            value *= value
+        row[k] = value if k % 4 == 1 or not reduced else F32(LEAST_LIKELIHOOD)
+    return Weighed(top / unit - math.log(m) - _LUCK, noise, _count_peaks(bin_powers, unit))

@@ -25,6 +25,7 @@ _PHASE_NOISE_TURNS, _CLOCK_NOISE_SAMPLES = 0.004, 0.002
 _OFFSET_NOISE, _DRIFT_NOISE = 0.3, 0.05  # likewise, as shares of the drift's prior spread
 # Variances at the first symbol. They are loose, since the filters see the same symbols that fine sync saw.
 _PHASE_VARIANCE, _OFFSET_VARIANCE, _DELAY_VARIANCE = 0.1, 0.1, 1.0
+_FADING_NOISE = np.square([0.015, 0.008, 0])  # what a Doppler spread of a fiftieth of a bin adds to the carrier's
 
 
 class Track(NamedTuple):
@@ -86,16 +87,27 @@ def _sync_mask(sf: int) -> Floats:
 
 
 class SymbolTracker:
-    """One frame at one gateway, read as far as has been asked. `known` symbols precede the data."""
+    """One frame at one gateway, read as far as has been asked. `known` symbols precede the data.
+
+    If it `fades`, its amplitude and phase are followed from symbol to symbol.
+    """
 
     def __init__(
-        self, excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, phase_model: PhaseModel
+        self,
+        excerpt: Excerpt,
+        sync: SyncEstimate,
+        channel: Channel,
+        workspace: Workspace,
+        phase_model: PhaseModel,
+        fades: bool = False,
     ) -> None:
         self.excerpt, self.sync, self.phase_model, self._workspace = excerpt, sync, phase_model, workspace
         self._table = sync_table(sync.sf, channel.sync_words)
         self.known = self.count = sync.preamble_symbols + SYNC_AND_DOWNCHIRPS
         self.symbols = make_symbols(self.known + max(10, _ROOM_CHIPS >> sync.sf), sync)
         self._priors = _priors(sync.sf, channel.bandwidth_hz, sync.drift_prior).copy()
+        self.fades = fades
+        self._priors["process_noise"][CARRIER] += _FADING_NOISE * fades
         self._priors["mean"][:, :ACCELERATION] = self.symbols.states[0, :, :ACCELERATION]
         self._model = Model(
             anchor=float(sync.anchor),
@@ -105,8 +117,14 @@ class SymbolTracker:
             data_phases=peak_phases(sync.sf, phase_model is PhaseModel.HARDWARE),
             allowed=_sync_mask(sync.sf),
             amplitude=np.array([sync.amplitude + 1e-15]),
+            fades=fades,
         )
-        self.reread()
+        self._start()
+
+    def _start(self) -> None:
+        """Read the known symbols."""
+        self._filters = self._priors.copy()
+        self._read(0, self.count, guided=not self.fades)
 
     def _read(self, first: int, stop: int, guided: bool) -> None:
         which = Pass(first, stop, guided, self.excerpt.origin)

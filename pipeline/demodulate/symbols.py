@@ -26,6 +26,7 @@ class PhaseModel(enum.Enum):
     HARDWARE = enum.auto()
     TEXTBOOK = enum.auto()
     MAGNITUDE = enum.auto()  # unknown
+    UNKNOWN_GAIN = enum.auto()  # and so is the amplitude
 
 
 class Symbols(NamedTuple):
@@ -38,6 +39,7 @@ class Symbols(NamedTuple):
     states: Doubles  # (n, CARRIER or CLOCK, VALUE or RATE or ACCELERATION)
     observations: np.ndarray  # (n, CARRIER or CLOCK) of OBSERVATION
     peaks: np.ndarray  # the decided bin, turned so that a perfect one is the amplitude
+    amplitudes: Doubles  # as expected
     peak_turns: Doubles  # the carrier's phase that it implies
     noise: Doubles  # in one bin
     log_ratios: Doubles  # of the likeliest bin against no peak at all
@@ -61,7 +63,7 @@ def _lay_out(symbols: Symbols, preamble_symbols: int, turns: float, grid: Symbol
 def make_symbols(count: int, sync: SyncEstimate) -> Symbols:
     """With each symbol's time and kind, and the states that the sync estimate alone predicts."""
     m, (kinds, bins, n_peaks) = 1 << sync.sf, np.zeros((3, count), np.int64)
-    times, posteriors, peak_turns, noise, log_ratios = np.empty((5, count))
+    times, posteriors, amplitudes, peak_turns, noise, log_ratios = np.empty((6, count))
     symbols = Symbols(
         times=times,
         kinds=kinds,
@@ -70,6 +72,7 @@ def make_symbols(count: int, sync: SyncEstimate) -> Symbols:
         states=np.empty((count, 2, 3)),
         observations=np.empty((count, 2), OBSERVATION),
         peaks=np.empty(count, complex),
+        amplitudes=amplitudes,
         peak_turns=peak_turns,
         noise=noise,
         log_ratios=log_ratios,

@@ -26,6 +26,7 @@ _UNSEEN = 1e6  # the variance of an observation that says nothing
 _FREQUENCY_VARIANCE, _DELAY_VARIANCE = 24, 12 * OVERSAMPLING**2
 _MISFIT_NOISES = 3  # a peak that misses by more noise powers than this has a collider in it
 _AMPLITUDE_GAIN = 0.04  # follows a slow fade, or an AGC, over some 25 symbols
+_FADING_GAIN, _FADING_MISMATCH = 0.6, 0.03  # in place of that and of MISMATCH, where the path fades
 
 
 class Model(NamedTuple):
@@ -38,6 +39,7 @@ class Model(NamedTuple):
     data_phases: Floats  # (2, M)
     allowed: Floats  # (M,): 1 in the bins that a sync symbol can take
     amplitude: Doubles  # (1,), and kept up to date
+    fades: bool
 
 
 class Pass(NamedTuple):
@@ -52,7 +54,7 @@ class Pass(NamedTuple):
 @jit
 def _observe(symbols: Symbols, i: int, model: Model) -> None:
     """Measure the carrier and the delay on a decided symbol."""
-    kind, amplitude, bin_ = symbols.kinds[i], model.amplitude[0], symbols.bins[i]
+    kind, amplitude, bin_ = symbols.kinds[i], symbols.amplitudes[i], symbols.bins[i]
     peak, by_sweep, by_time = correlate(symbols.tones[i], bin_)
     scale = PER_MOMENT * peak.conjugate() / (abs(peak) * max(abs(peak), amplitude) + 1e-30)
     if kind == DATA:
@@ -95,7 +97,10 @@ def follow(
         cut_tone(samples, window, DOWN if kind == DOWNCHIRP else UP, workspace, symbols.tones[i])
         fft(workspace.fft, symbols.tones[i], workspace.spectrum)
         phases = model.data_phases if kind == DATA else model.sync_phases
-        expected = Expected(model.amplitude[0], model.coherent or kind != DATA, phases)
+        if not (model.fades and which.guided):
+            symbols.amplitudes[i] = model.amplitude[0]
+        mismatch = _FADING_MISMATCH if model.fades else MISMATCH
+        expected = Expected(symbols.amplitudes[i], model.coherent or kind != DATA, phases, mismatch)
         weighed = weigh(workspace.spectrum, expected, workspace.powers, row)
         symbols.log_ratios[i], symbols.noise[i], symbols.n_peaks[i] = weighed.log_ratio, weighed.noise, weighed.n_peaks
         if kind == SYNC:
@@ -107,7 +112,20 @@ def follow(
             update(filters[tracked], symbols.observations[i, tracked])
         if not which.guided:
             change = min(max(abs(symbols.peaks[i]) / model.amplitude[0] - 1, -0.5), 0.5)
-            model.amplitude[0] *= 1 + _AMPLITUDE_GAIN * symbols.posteriors[i] * change
+            model.amplitude[0] *= (
+                1 + (_FADING_GAIN if model.fades else _AMPLITUDE_GAIN) * symbols.posteriors[i] * change
+            )
+
+
+@jit
+def _smooth_amplitudes(symbols: Symbols, count: int) -> None:
+    """Each from its neighbours, so that a wrong decision does not vouch for itself."""
+    for i in range(count):
+        total, weights = 1e-3 * symbols.amplitudes[i], 1e-3
+        for j in range(max(i - 2, 0), min(i + 3, count)):
+            weight = 0.0 if j == i else symbols.posteriors[j] / abs(j - i)
+            total, weights = total + weight * abs(symbols.peaks[j]), weights + weight
+        symbols.amplitudes[i] = total / weights
 
 
 @jit(allocates=True)
@@ -115,10 +133,15 @@ def smooth_tracks(symbols: Symbols, count: int, priors: np.ndarray, model: Model
     """Measure the first symbols again as they are now decided, and fit the amplitude and both tracks to them."""
     total, weights = 0.0, 0.0
     for i in range(count):
+        if not model.fades:
+            symbols.amplitudes[i] = model.amplitude[0]
         _observe(symbols, i, model)
         power, noise = abs(symbols.peaks[i]) ** 2, symbols.noise[i] + MISMATCH * model.amplitude[0] ** 2
         weight = symbols.posteriors[i] / (noise + (math.sqrt(power) - model.amplitude[0]) ** 2 / _MISFIT_NOISES)
         total, weights = total + weight * math.sqrt(max(power - symbols.noise[i] / 2, 0.0)), weights + weight
-    model.amplitude[0] = total / weights + 1e-15
+    if model.fades:
+        _smooth_amplitudes(symbols, count)
+    else:
+        model.amplitude[0] = total / weights + 1e-15
     for tracked in (CARRIER, CLOCK):
         smooth(priors[tracked], symbols.times[:count], symbols.observations[:, tracked], symbols.states[:, tracked])

@@ -1,55 +1,31 @@
 """One attempt at one hypothesis: synchronise, demodulate, decode, validate and rebuild.
 
-It keeps no state and changes no samples, and its outcome is plain data, so any process can make it.
+It keeps no state and changes no samples, so any process can make it.
 """
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from lzn.pipeline.cancel.measure import describe
-from lzn.pipeline.cancel.rebuild import Rebuilt, rebuild
+from lzn.pipeline.cancel.rebuild import rebuild
+from lzn.pipeline.decode import moving_reader
 from lzn.pipeline.decode.frame_reader import FrameAttempt, end_position, to_the_end
 from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
+from lzn.pipeline.fine_sync import noncoherent
 from lzn.pipeline.fine_sync.window_spectra import positions_read
-from lzn.pipeline.records import SURE_SCORE, Channel, Doubles, Excerpt, Hypothesis, Reception, SyncEstimate
+from lzn.pipeline.records import SURE_SCORE, Channel, Excerpt, Hypothesis, SyncEstimate
 from lzn.pipeline.symbols.workspace import Workspace
 
-from .methods import METHODS
+from .duplicates import same_sync
+from .methods import METHODS, ReadFrame
+from .outcomes import Decoded, Failed, Outcome, Unsynchronised
 
 #: When a header fails, this many symbols are kept for combining with another gateway's.
 COMBINE_SYMBOLS = 128
-
-
-@dataclass(frozen=True, slots=True)
-class Decoded:
-    """A good frame, or a sure preamble where only detection is asked for."""
-
-    sync: SyncEstimate
-    reception: Reception
-    rebuilt: Rebuilt
-    symbol_times: Doubles  # in symbols from the anchor
-
-
-@dataclass(frozen=True, slots=True)
-class Failed:
-    """A frame that was synchronised and no more."""
-
-    sync: SyncEstimate
-    reception: Reception
-    reason: str  # as in FailedFrame
-    end: int  # the position at which it ends, as far as is known
-
-
-@dataclass(frozen=True, slots=True)
-class Unsynchronised:
-    """A preamble with no downchirps. They may show once another frame is cancelled."""
-
-
-#: None means that there is nothing here, or nothing new.
-Outcome = Decoded | Failed | Unsynchronised | None
+_MOVING_LEVEL = 6.5  # a fainter preamble is nearly always noise, or too faint to decode without its phase
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,28 +50,47 @@ def attempt_steps(
     `claim` is asked before a sync estimate is followed, and refuses one that another attempt has.
     """
     channel, workspace, method = context.channel, context.workspace, METHODS[context.channel.receiver]
-    yield positions_read(hypothesis)[1]
-    estimates = method.synchronise(excerpt, hypothesis, channel, workspace)
-    if estimates is None:
-        return None
     results: list[FrameAttempt] = []
-    for sync in estimates:
-        if not claim(sync):
-            if not results:
-                return None
-            continue
-        if channel.detect_only:
-            if sync.score <= SURE_SCORE:
-                return None
-            return _decoded(
-                FrameAttempt(SymbolTracker(excerpt, sync, channel, workspace, PhaseModel.HARDWARE)), context
-            )
-        results.append((yield from method.read_frame(excerpt, sync, channel, workspace)))
-        if results[-1].good:
-            return _decoded(results[-1], context)
-    if not results:
-        return Unsynchronised()
-    return _failed(max(results, key=lambda result: result.header is not None), context)
+
+    def follow(estimates: Iterable[SyncEstimate], read_frame: ReadFrame) -> Generator[int, None, bool]:
+        """Whether that ends the attempt: the last of the results is good, or the frame is another attempt's."""
+        for sync in estimates:
+            if not claim(sync):
+                if not results:
+                    return True
+            elif not channel.detect_only:
+                results.append((yield from read_frame(excerpt, sync, channel, workspace)))
+                if results[-1].good:
+                    return True
+            elif sync.score > SURE_SCORE:
+                results.append(FrameAttempt(SymbolTracker(excerpt, sync, channel, workspace, PhaseModel.HARDWARE)))
+                return True
+            else:
+                break
+        return False
+
+    yield positions_read(hypothesis)[1]
+    still = method.synchronise(excerpt, hypothesis, channel, workspace)
+    ended = yield from follow(still or (), method.read_frame)
+    if not ended and method.moves and hypothesis.level > _MOVING_LEVEL:
+        yield noncoherent.moving_positions_read(hypothesis)
+        ended = yield from follow(_moving_estimates(excerpt, hypothesis, context, results), moving_reader.read_frame)
+    if ended:
+        return _decoded(results[-1], context) if results else None
+    if results:
+        return _failed(max(results, key=lambda result: result.header is not None), context)
+    return None if still is None or (still and channel.detect_only) else Unsynchronised()
+
+
+def _moving_estimates(
+    excerpt: Excerpt, hypothesis: Hypothesis, context: Context, results: list[FrameAttempt]
+) -> list[SyncEstimate]:
+    """Among colliders, a coherent estimate that gave a header is better than any from powers."""
+    estimates = noncoherent.synchronise(excerpt, hypothesis, context.channel, context.workspace)
+    earlier = [r.tracker.sync for r in results if r.header] or [
+        r.tracker.sync for r in results if r.tracker.sync.score > SURE_SCORE
+    ]
+    return estimates + [sync for sync in earlier[:1] if not any(same_sync(sync, other) for other in estimates)]
 
 
 def _decoded(result: FrameAttempt, context: Context) -> Decoded:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 from lzn.pipeline.records import Hypothesis, SyncEstimate
 
-from .attempt import Failed, Outcome
+from .outcomes import Failed, Outcome
 
 
 class State(enum.Enum):

@@ -2,7 +2,7 @@
 
 from lzn.pipeline.records import OVERSAMPLING, Hypothesis, SyncEstimate
 
-from .attempt import Decoded
+from .outcomes import Decoded
 
 _SAME_ANCHOR_SAMPLES, _SAME_CFO_BINS = 1.2, 0.25  # two frames that are closer cannot be told apart
 _COPY_SYMBOLS = 2.5  # a frame can synchronise again up to two symbols off

@@ -14,13 +14,16 @@ from lzn.pipeline.fine_sync import paper as paper_fine
 from lzn.pipeline.records import Channel, Excerpt, Hypothesis, SyncEstimate
 from lzn.pipeline.symbols.workspace import Workspace
 
+ReadFrame = Callable[[Excerpt, SyncEstimate, Channel, Workspace], Generator[int, None, FrameAttempt]]
+
 
 @dataclass(frozen=True, slots=True)
 class Method:
     detector: Callable[[int, bool, Channel], Detector]
     synchronise: Callable[[Excerpt, Hypothesis, Channel, Workspace], Iterable[SyncEstimate] | None]
-    read_frame: Callable[[Excerpt, SyncEstimate, Channel, Workspace], Generator[int, None, FrameAttempt]]
+    read_frame: ReadFrame
     cancels: bool
+    moves: bool  # whether a frame that fails is tried again, as on a path that moves
 
 
 METHODS = {
@@ -29,12 +32,14 @@ METHODS = {
         synchronise=coherent.synchronise,
         read_frame=frame_reader.read_frame,
         cancels=True,
+        moves=True,
     ),
     "paper": Method(
         detector=lambda sf, inverted, channel: paper_coarse.Intersection(sf, inverted, channel.preamble_symbols),
         synchronise=paper_fine.synchronise,
         read_frame=paper_decode.read_frame,
         cancels=False,
+        moves=False,
     ),
 }
 

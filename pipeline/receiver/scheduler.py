@@ -27,11 +27,12 @@ from lzn.pipeline.records import (
 )
 from lzn.pipeline.symbols.workspace import make_workspace
 
-from .attempt import Context, Decoded, Failed, attempt_steps
+from .attempt import Context, attempt_steps
 from .candidate import Candidate, State
 from .duplicates import is_copy, is_side_effect, same_hypothesis, same_sync
 from .long_preambles import LongPreambles
 from .methods import METHODS
+from .outcomes import Decoded, Failed
 from .retry_policy import (
     NOTICE_SYMBOLS,
     PATIENCE_SYMBOLS,

@@ -76,9 +76,10 @@ def cut_tone(samples: Samples, window: Window, direction: int, workspace: Worksp
 
 
 @jit
-def _cut_tones(
+def cut_tones_on(
     samples: Samples, grid: SymbolGrid, first_symbol: float, direction: int, workspace: Workspace, out: Samples
 ) -> None:
+    """Fill `out`, (count, M), with consecutive symbols of a grid."""
     tone = workspace.tone
     for j in range(len(out)):
         cut_tone(samples, window_at(grid, first_symbol + j + 0.5, workspace.m), direction, workspace, tone)
@@ -93,5 +94,5 @@ def cut_tones(
     """(count, M) dechirped windows from `first_symbol` symbols after `anchor`, where the carrier's phase is 0."""
     out = np.empty((count, workspace.m), np.complex64)
     grid = SymbolGrid(float(anchor - excerpt.origin), float(cfo_bins), 0.0, 0.0, inverted)
-    _cut_tones(excerpt.samples, grid, float(first_symbol), direction, workspace, out)
+    cut_tones_on(excerpt.samples, grid, float(first_symbol), direction, workspace, out)
     return out

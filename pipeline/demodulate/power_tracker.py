@@ -1,0 +1,82 @@
+"""Read a frame's symbols by their power alone, on a path of which nothing is known."""
+
+import numpy as np
+
+from lzn.pipeline.lora.priors import clock_spread_samples, drift_priors
+from lzn.pipeline.records import OVERSAMPLING, Channel, Doubles, Excerpt, Ints, SyncEstimate
+from lzn.pipeline.symbols.workspace import Workspace
+
+from .kalman import ACCELERATION, FILTER, RATE, VALUE, smooth
+from .power_tracking import MEMORY, TONE, PowerModel, follow_powers
+from .symbol_tracker import SymbolTracker
+from .symbols import CARRIER, CLOCK, PhaseModel
+from .tracking import Pass
+
+# Standard deviations at the first symbol, and what is gained in each later one.
+_TONE_BINS, _SLOPE_BINS, _DELAY_SAMPLES = 0.3, 0.01, 0.5
+_TONE_NOISE_BINS, _SLOPE_NOISE, _DELAY_NOISE_SAMPLES = 0.02, 0.05, 0.004  # the second is of the drift's prior spread
+_CHEAP_CLOCKS = 3.0  # times the usual spread, for an SDR without a TCXO
+
+
+class PowerTracker(SymbolTracker):
+    """`reduced` are the data symbols that take only every fourth bin."""
+
+    def __init__(
+        self, excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, reduced: range
+    ) -> None:
+        self._reduced, self._drift_bins = reduced, drift_priors(sync.sf, channel.bandwidth_hz)[0][1]
+        super().__init__(excerpt, sync, channel, workspace, PhaseModel.UNKNOWN_GAIN)
+
+    def _start(self) -> None:
+        carrier, clock = self.symbols.states[0]
+        filters, clock_spread = np.zeros(2, FILTER), _CHEAP_CLOCKS * clock_spread_samples(self.sync.sf)
+        filters["mean"][TONE, :ACCELERATION] = carrier[RATE:] - clock[:ACCELERATION] / OVERSAMPLING
+        filters["mean"][CLOCK] = clock
+        filters["covariance"][TONE] = np.diag(np.square([_TONE_BINS, _SLOPE_BINS + self._drift_bins / 2, 0]))
+        # The delay was measured at the downchirps, so it is less sure the further it is carried back.
+        back = np.array([[1, self.symbols.times[0] - 1, 0], [0, 1, 0], [0, 0, 0]])
+        filters["covariance"][CLOCK] = back @ np.diag(np.square([_DELAY_SAMPLES, clock_spread, 0])) @ back.T
+        filters["process_noise"][TONE] = np.square([_TONE_NOISE_BINS, _SLOPE_NOISE * self._drift_bins, 0])
+        filters["process_noise"][CLOCK, VALUE] = _DELAY_NOISE_SAMPLES**2
+        self._priors, self._filters = filters, filters.copy()
+        self._power_model = PowerModel(
+            anchor=self._model.anchor,
+            inverted=self._model.inverted,
+            allowed=self._model.allowed,
+            first_reduced=self.known + self._reduced.start,
+            stop_reduced=self.known + self._reduced.stop,
+            memory=np.zeros(1, MEMORY),
+        )
+        self._read(0, self.count, guided=False)
+
+    def _read(self, first: int, stop: int, guided: bool) -> None:
+        which = Pass(first, stop, False, self.excerpt.origin)
+        follow_powers(self.excerpt.samples, which, self.symbols, self._filters, self._power_model, self._workspace)
+
+    def refit(self, bins: Ints, posteriors: Doubles | float) -> None:
+        """There is no phase to be gained from decoded symbols."""
+
+    def reread(self) -> None:
+        """It would read the same again."""
+
+    def slip(self, first: int, bins: int) -> None:
+        """From this data symbol on, the carrier lies so many bins higher than it was tracked."""
+        later = slice(self.known + first, self.count)
+        self.symbols.rows[later] = np.roll(self.symbols.rows[later], -bins, axis=1)
+        self.symbols.states[later, CARRIER, RATE] += bins
+
+    def settle(self, bins: Ints) -> None:
+        """Smooth the clock, and make the carrier follow the tone on that clock."""
+        self.count = count = self.known + len(bins)
+        times, (carrier, clock) = self.symbols.times[:count], self.symbols.states[:count].transpose(1, 0, 2)
+        tones = carrier[:, RATE] - clock[:, VALUE] / OVERSAMPLING
+        smooth(self._priors[CLOCK], times, self.symbols.observations[:, CLOCK], self.symbols.states[:, CLOCK])
+        carrier[:, RATE] = tones + clock[:, VALUE] / OVERSAMPLING
+        carrier[1:, VALUE] = carrier[0, VALUE] + np.cumsum(
+            (carrier[1:, RATE] + carrier[:-1, RATE]) / 2 * np.diff(times)
+        )
+        carrier[:-1, ACCELERATION] = np.diff(carrier[:, RATE]) / np.diff(times)
+
+    @property
+    def amplitude(self) -> float:
+        return float(np.sqrt(np.mean(np.abs(self.symbols.peaks[: self.count]) ** 2)))

@@ -1,0 +1,35 @@
+"""How an attempt can end. These are plain data, so they can pass between processes."""
+
+from dataclasses import dataclass
+
+from lzn.pipeline.cancel.rebuild import Rebuilt
+from lzn.pipeline.records import Doubles, Reception, SyncEstimate
+
+
+@dataclass(frozen=True, slots=True)
+class Decoded:
+    """A good frame, or a sure preamble where only detection is asked for."""
+
+    sync: SyncEstimate
+    reception: Reception
+    rebuilt: Rebuilt
+    symbol_times: Doubles  # in symbols from the anchor
+
+
+@dataclass(frozen=True, slots=True)
+class Failed:
+    """A frame that was synchronised and no more."""
+
+    sync: SyncEstimate
+    reception: Reception
+    reason: str  # as in FailedFrame
+    end: int  # the position at which it ends, as far as is known
+
+
+@dataclass(frozen=True, slots=True)
+class Unsynchronised:
+    """A preamble with no downchirps. They may show once another frame is cancelled."""
+
+
+#: None means that there is nothing here, or nothing new.
+Outcome = Decoded | Failed | Unsynchronised | None
