@@ -17,7 +17,7 @@ from typing import Any
 
 import ray
 
-from lzn.pipeline.channelise.channeliser import Channeliser
+from lzn.pipeline.clean.cleaner import FrontEnd
 from lzn.pipeline.records import Batch, Channel, Samples
 
 from .routes import Request, Shard
@@ -134,10 +134,10 @@ class LiveReceiver:
     """Channelises here. An empty push sends what has gathered; a full pipeline makes `push` wait."""
 
     def __init__(self, dispatch: Dispatch, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> None:
-        self._channeliser = Channeliser(rate_hz, channels, start_sample)
+        self._front_end = FrontEnd(rate_hz, channels, start_sample)
         self._gathered: list[Samples] = []
-        self._room = self._most_gathered = dispatch.shard_bytes / 8 / max(sum(self._channeliser.ratios), 1)
-        places, slots = list(zip(channels, self._channeliser.ratios, strict=True)), dispatch.slots(len(channels))
+        self._room = self._most_gathered = dispatch.shard_bytes / 8 / max(sum(self._front_end.ratios), 1)
+        places, slots = list(zip(channels, self._front_end.ratios, strict=True)), dispatch.slots(len(channels))
         self._routes = [_Route(dispatch, slot, places[k :: len(slots)]) for k, slot in enumerate(slots)]
         self._skip_retries = self.finished = False
 
@@ -162,8 +162,8 @@ class LiveReceiver:
         return self._pump_until(0)
 
     def _cut(self, last: bool) -> None:
-        firsts = self._channeliser.positions
-        streams = (self._channeliser.flush if last else self._channeliser.push)(*self._gathered)
+        firsts = self._front_end.positions
+        streams = (self._front_end.flush if last else self._front_end.push)(*self._gathered)
         for k, route in enumerate(self._routes):
             own = slice(k, None, len(self._routes))
             route.add(streams[own], firsts[own], last)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from lzn.pipeline.channelise.channeliser import Channeliser
+from lzn.pipeline.clean.cleaner import FrontEnd
 from lzn.pipeline.coarse_sync.scanner import Scanner
 from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Hypothesis, Samples
 
@@ -43,23 +43,23 @@ class Receiver:
     def __init__(
         self, rate_hz: float, channels: Sequence[Channel], start_sample: int = 0, keep_excerpts: bool = False
     ) -> None:
-        self._channeliser = Channeliser(rate_hz, channels, start_sample)
-        places = list(zip(channels, self._channeliser.ratios, self._channeliser.positions, strict=True))
+        self._front_end = FrontEnd(rate_hz, channels, start_sample)
+        places = list(zip(channels, self._front_end.ratios, self._front_end.positions, strict=True))
         self._scanners = [(make_scanner(channel, position), channel) for channel, _, position in places]
         self._schedulers = [Scheduler(*place, keep_excerpts) for place in places]
 
     @property
     def settled_sample(self) -> float:
         """No frame whose downchirps start before this input sample is still to come."""
-        channels = zip(self._schedulers, self._channeliser.ratios, strict=True)
+        channels = zip(self._schedulers, self._front_end.ratios, strict=True)
         return min(scheduler.settled / ratio for scheduler, ratio in channels)
 
     def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
         """With `skip_retries`, frames that failed are not tried again after cancellation."""
-        return self._receive(self._channeliser.push(samples), False, skip_retries) if len(samples) else Batch()
+        return self._receive(self._front_end.push(samples), False, skip_retries) if len(samples) else Batch()
 
     def finish(self) -> Batch:
-        return self._receive(self._channeliser.flush(), True, False)
+        return self._receive(self._front_end.flush(), True, False)
 
     def _receive(self, streams: list[Samples], last: bool, skip_retries: bool) -> Batch:
         found = (search(*scanner, stream, last) for scanner, stream in zip(self._scanners, streams, strict=True))

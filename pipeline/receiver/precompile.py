@@ -23,6 +23,9 @@ def warm_up() -> None:
         chunks.append(
             clean * 10 ** (snr_db / 20) + random.standard_normal(2 * len(clean), np.float32).view(np.complex64)
         )
+    chunks.append(
+        chunks[0] * np.exp(3j * np.sin(np.arange(len(chunks[0]), dtype=np.float32) / 200))
+    )  # a path that moves
     receiver = Receiver(250e3, [Channel(sfs=(7,), receiver=name) for name in ("best", "paper")])
     receiver.push(np.concatenate(chunks))
     receiver.finish()
