@@ -64,6 +64,7 @@ class IngestActor:
         self._receivers: list[LiveReceiver] = []
         self._thread = threading.Thread(target=self._run, daemon=True)
         logging.getLogger("lzn").addHandler(self._relay)
+        logging.getLogger("lzn").setLevel(logging.INFO)
 
     def report(self, workers: Sequence[Worker] | None, stop: bool) -> Report:
         """Waits a moment for frames. The first call with workers starts the reading."""

@@ -73,7 +73,7 @@ class FailedFrames:
             raise InputError(f"cannot write to {folder}: choose another folder")
 
     def write(self, failure: FailedFrame) -> None:
-        if failure.excerpt is None or failure.reason == "doubtful" or self._saved >= MAX_SAVED:
+        if failure.excerpt is None or not failure.is_frame or failure.reason == "cut" or self._saved >= MAX_SAVED:
             return
         heard, self._saved = failure.reception, self._saved + 1
         rate_hz = OVERSAMPLING * heard.bandwidth_hz

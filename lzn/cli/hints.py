@@ -8,7 +8,14 @@ from lzn.pipeline.records import Batch
 _ADVICE = {
     "header": "had no readable header: try --implicit LEN:CR, or they are too weak or too crowded",
     "payload": "had a header but a damaged payload: --keep-bad shows them, and --save-failed DIR keeps their samples",
+    "lost samples": "jump in the middle, as if samples were lost: lower the rate, or check the USB link and the disk",
+    "cut": "are cut short by the end of the recording or by a gap",
     "long interleaving": "announce long interleaving, which lzn does not decode",
+}
+#: One frame gives any number of these, so they are not counted.
+_MISFITS = {
+    "off frequency": "there are chirps too far off the channel: try --ppm auto, or check --center and --channel",
+    "bandwidth": "there are chirps of another bandwidth: try another --bw, and check --rate",
 }
 
 
@@ -32,10 +39,13 @@ class Tally:
             f"{count} frame(s) have another sync word: try --sync-word 0x{word:02x}"
             for word, count in self._other_words.most_common(3)
         ]
+        if not self.frames and any(self._failures[why] for why in _MISFITS):
+            found.append(_MISFITS[max(_MISFITS, key=self._failures.__getitem__)])
         if not found and not self.frames:
             found.append(
-                "no frames: check --rate and --format, then try --iq both, --sf 5-12, or another --bw or --channel"
+                "no frames: check --rate and --format, then try --ppm auto, --iq both, --sf 5-12, "
+                "or another --bw or --channel"
             )
-        if scan_arguments and not self.frames:  # a neighbouring channel's chirps also pass for unreadable frames
+        if scan_arguments and not self.frames:
             found.append(f"`lzn scan {shlex.join(scan_arguments)}` finds the channels and their settings")
         return found

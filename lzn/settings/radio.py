@@ -65,6 +65,13 @@ def _format(value: Any) -> str:
     return name
 
 
+def _ppm(value: Any) -> float | None:
+    try:
+        return None if value == "auto" else values.number(-1000, 1000)(value)
+    except ValueError:
+        raise ValueError("write auto, or a number from -1000 to 1000") from None
+
+
 #: What a stream is.
 STREAM: Table = {
     "format": Setting(_format, "cf32, cs16, cs8, cu8, wav, sigmf, npy (default: from metadata or name)"),
@@ -87,7 +94,7 @@ RADIO: Table = {
     **STREAM,
     **TUNING,
     **_OF_CHANNEL,
-    "ppm": Setting(values.number(-1000, 1000), "the SDR's known clock error"),
+    "ppm": Setting(_ppm, "the SDR's clock error, or auto to find it from the frames"),
 }
 
 

@@ -23,12 +23,16 @@ class Channeliser:
     """
 
     def __init__(self, rate_hz: float, channels: Sequence[Channel], start_sample: int = 0) -> None:
-        clock = 1 + channels[0].sdr_ppm * 1e-6
-        rate_hz *= clock
+        clocks = [1 + (channel.sdr_ppm or 0.0) * 1e-6 for channel in channels]
         #: For each channel, its samples for each of the input's. Sample 0 of both is the same instant.
-        self.ratios = [OVERSAMPLING * channel.bandwidth_hz / rate_hz for channel in channels]
+        self.ratios = [
+            OVERSAMPLING * c.bandwidth_hz / (rate_hz * clock) for c, clock in zip(channels, clocks, strict=True)
+        ]
         tunings_hz = [0.0 if c.frequency_hz is None else c.frequency_hz - c.offset_hz for c in channels]
-        offsets_hz = [c.offset_hz - tuned_hz * (clock - 1) for c, tuned_hz in zip(channels, tunings_hz, strict=True)]
+        offsets_hz = [
+            (c.offset_hz - tuned_hz * (clock - 1)) / clock
+            for c, tuned_hz, clock in zip(channels, tunings_hz, clocks, strict=True)
+        ]
         reach_hz = max(abs(hz) + _REACH_BANDWIDTHS * c.bandwidth_hz for c, hz in zip(channels, offsets_hz, strict=True))
         halvings = max(int(GENTLE.flat * rate_hz / reach_hz).bit_length() - 1, 0)
         bands, ratios = (GENTLE,) * halvings, [ratio * 2**halvings for ratio in self.ratios]

@@ -32,7 +32,11 @@ class DecodedFrame:
     bins: Ints
     posteriors: Doubles
     margin: float  # summed over the blocks
-    suspect_blocks: int = 0
+    suspect: tuple[bool, ...] = ()  # by block
+
+    @property
+    def suspect_blocks(self) -> int:
+        return sum(self.suspect)
 
 
 @functools.cache
@@ -95,5 +99,5 @@ def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBloc
         good = good and min(decision.score for decision in decisions) > -_MAX_SHORTFALL_WITHOUT_CRC
     posteriors = [np.zeros(skipped), *(decision.posteriors for decision in decisions)]
     return DecodedFrame(
-        layout, payload, crc, good, bins, np.concatenate(posteriors), sum(margins), sum(d.suspect for d in decisions)
+        layout, payload, crc, good, bins, np.concatenate(posteriors), sum(margins), tuple(d.suspect for d in decisions)
     )

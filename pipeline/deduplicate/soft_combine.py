@@ -10,7 +10,7 @@ from lzn.pipeline.cancel.measure import describe
 from lzn.pipeline.decode.frame_reader import FrameAttempt, framings, read_header, read_payload, to_the_end
 from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
-from lzn.pipeline.records import FailedFrame, Floats, Reception
+from lzn.pipeline.records import DAMAGED, FailedFrame, Floats, Reception
 from lzn.pipeline.symbols.workspace import make_workspace
 
 from .across_gateways import same_channel
@@ -91,7 +91,11 @@ class Combiner:
 
     def add(self, failure: FailedFrame, now_s: float) -> list[Reception]:
         """A reception for each gateway that has newly helped to decode a frame."""
-        if failure.excerpt is None or failure.reception.time is None or failure.reason == "long interleaving":
+        if (
+            failure.excerpt is None
+            or failure.reception.time is None
+            or failure.reason not in (*DAMAGED, "cut", "doubtful")
+        ):
             return []
         size_bytes = sum(held.size_bytes for held in self._held)
         while self._held and (self._held[0].arrived_s < now_s - _KEPT_S or size_bytes > _KEPT_BYTES):

@@ -26,6 +26,7 @@ _OFFSET_NOISE, _DRIFT_NOISE = 0.3, 0.05  # likewise, as shares of the drift's pr
 # Variances at the first symbol. They are loose, since the filters see the same symbols that fine sync saw.
 _PHASE_VARIANCE, _OFFSET_VARIANCE, _DELAY_VARIANCE = 0.1, 0.1, 1.0
 _FADING_NOISE = np.square([0.015, 0.008, 0])  # what a Doppler spread of a fiftieth of a bin adds to the carrier's
+_SILENCE = 1e-4  # of the preamble's noise: a symbol with less lies past the end of the stream
 
 
 class Track(NamedTuple):
@@ -184,7 +185,9 @@ class SymbolTracker:
 
     def peak_snr(self) -> float:
         """A symbol's energy over the noise density, as a ratio."""
-        return self.amplitude**2 / float(np.sort(self.symbols.noise[: self.count])[self.count // 2])
+        noise = self.symbols.noise[: self.count]
+        noise = np.sort(noise[noise >= _SILENCE * noise[: self.known].min()])
+        return self.amplitude**2 / float(noise[len(noise) // 2])
 
     def track(self, times: Doubles) -> Track:
         """At these rising times, in symbols from the anchor."""

@@ -11,6 +11,7 @@ import numpy as np
 from lzn.pipeline.cancel.measure import describe
 from lzn.pipeline.cancel.rebuild import rebuild
 from lzn.pipeline.decode import moving_reader
+from lzn.pipeline.decode.diagnose import has_lost_samples
 from lzn.pipeline.decode.frame_reader import FrameAttempt, end_position, to_the_end
 from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
@@ -78,7 +79,7 @@ def attempt_steps(
     if ended:
         return _decoded(results[-1], context) if results else None
     if results:
-        return _failed(max(results, key=lambda result: result.header is not None), context)
+        return _failed(results, context)
     return None if still is None or (still and channel.detect_only) else Unsynchronised()
 
 
@@ -101,10 +102,13 @@ def _decoded(result: FrameAttempt, context: Context) -> Decoded:
     return Decoded(tracker.sync, reception, rebuilt, tracker.symbols.times[: tracker.count].copy())
 
 
-def _failed(result: FrameAttempt, context: Context) -> Failed:
+def _failed(results: list[FrameAttempt], context: Context) -> Failed:
+    result = max(results, key=lambda one: one.header is not None)
     sync, n_symbols = result.tracker.sync, COMBINE_SYMBOLS
     if result.decoded:
-        reason, n_symbols = "payload", result.decoded.layout.n_symbols
+        by_power = [one for one in results if one.tracker.phase_model is PhaseModel.UNKNOWN_GAIN]
+        lost = any(one.decoded and has_lost_samples(one.tracker, one.decoded) for one in by_power)
+        reason, n_symbols = "lost samples" if lost else "payload", result.decoded.layout.n_symbols
     elif result.header:
         reason = "long interleaving"
     else:

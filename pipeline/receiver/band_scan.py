@@ -140,7 +140,9 @@ def survey(
     batch = _receive(chunks, _channels(detections, run))
     heard = batch.receptions
     # A frame also synchronises, wrongly, on neighbouring channels and on others of the same slope.
-    for failed in sorted((failure.reception for failure in batch.failures), key=lambda failed: -failed.power_dbfs):
+    for failed in sorted(
+        (failure.reception for failure in batch.failures if failure.is_frame), key=lambda failed: -failed.power_dbfs
+    ):
         if not any(_overlap(failed, other, run.rate_hz) for other in heard):
             heard.append(replace(failed, payload=None))
     kinds = defaultdict(list)

@@ -1,13 +1,14 @@
 """Whether two hypotheses, sync estimates or outcomes on one channel stem from one frame."""
 
-from lzn.pipeline.records import OVERSAMPLING, Hypothesis, SyncEstimate
+from lzn.pipeline.records import OVERSAMPLING, PREAMBLE_USED, Hypothesis, SyncEstimate
 
-from .outcomes import Decoded
+from .outcomes import Decoded, Failed
 
 _SAME_ANCHOR_SAMPLES, _SAME_CFO_BINS = 1.2, 0.25  # two frames that are closer cannot be told apart
 _COPY_SYMBOLS = 2.5  # a frame can synchronise again up to two symbols off
 _SIDE_EFFECT_SYMBOLS = 4  # and with a failed header, anywhere in its sync word and downchirps
 _COPY_POWER, _SIDE_EFFECT_POWER = 30, 10  # times weaker; cancelling removes at least 15 dB
+_RESIDUE_POWER = 100  # times weaker, where even a failure with a header cannot be told from what is left
 
 
 def in_step(first: Hypothesis, second: Hypothesis, tolerance_samples: float) -> bool:
@@ -38,8 +39,28 @@ def is_copy(ours: Decoded, theirs: Decoded) -> bool:
     return ours.reception.payload == theirs.reception.payload
 
 
-def is_side_effect(sync: SyncEstimate, decoded: Decoded) -> bool:
-    """Whether a sync estimate with no header is better explained by this decoded frame."""
+def is_side_effect(failure: Failed, decoded: Decoded) -> bool:
+    """Whether a failure is better explained by this decoded frame, or by what cancelling it has left."""
+    sync, rebuilt = failure.sync, decoded.rebuilt
     near = abs(decoded.sync.anchor - sync.anchor) < _SIDE_EFFECT_SYMBOLS * (OVERSAMPLING << sync.sf)
-    inside = decoded.rebuilt.first < sync.position(2) and sync.position(-2) < decoded.rebuilt.end
-    return near or (inside and decoded.rebuilt.power > _SIDE_EFFECT_POWER * sync.amplitude**2)
+    inside = rebuilt.first < sync.position(2) and sync.position(-2) < rebuilt.end
+    weaker = inside and rebuilt.power > _SIDE_EFFECT_POWER * sync.amplitude**2
+    if failure.reception.length is None:
+        return near or weaker
+    return weaker and (near or rebuilt.power > _RESIDUE_POWER * sync.amplitude**2)
+
+
+def is_outshone(failure: Failed, other: Failed) -> bool:
+    """Whether a failure is better explained by another: a stronger estimate of one frame, or chirps that do not fit."""
+    ours, theirs = failure.sync, other.sync
+    near = abs(ours.anchor - theirs.anchor) < _SIDE_EFFECT_SYMBOLS * (OVERSAMPLING << max(ours.sf, theirs.sf))
+    inside, ratio = (
+        theirs.position(-PREAMBLE_USED - 2) < ours.anchor < other.end,
+        (theirs.amplitude / (ours.amplitude + 1e-30)) ** 2,
+    )
+    if other.reason in ("off frequency", "bandwidth"):
+        return inside and ratio * _SIDE_EFFECT_POWER > 1
+    better = (other.reception.length is not None, ratio) >= (failure.reception.length is not None, 1)
+    return other.reason != "doubtful" and (
+        (near and better and ours.sf == theirs.sf) or (inside and ratio > _RESIDUE_POWER)
+    )

@@ -1,8 +1,9 @@
 """What a gateway stream asks of a receiver."""
 
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from lzn.pipeline.records import Batch, Samples
+from lzn.pipeline.records import Batch, Channel, Samples
 
 
 class Engine(Protocol):
@@ -11,3 +12,7 @@ class Engine(Protocol):
     def push(self, samples: Samples, skip_retries: bool = False) -> Batch: ...
 
     def finish(self) -> Batch: ...
+
+
+#: Called with the rate, the channels and the first position of a run.
+MakeEngine = Callable[[float, Sequence[Channel], int], Engine]

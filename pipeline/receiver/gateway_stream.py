@@ -1,16 +1,16 @@
 """One gateway's chunks in, its named and timed receptions out. A gap starts a fresh receiver."""
 
 import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lzn.pipeline.deduplicate.within_gateway import DuplicateFilter
+from lzn.pipeline.deduplicate.within_gateway import DuplicateFilter, end_sample
 from lzn.pipeline.records import (
+    DAMAGED,
     MAX_CHANNELS,
     Batch,
-    Channel,
     ChannelPlan,
     Chunk,
     Gap,
@@ -20,7 +20,8 @@ from lzn.pipeline.records import (
     to_time,
 )
 
-from .engine import Engine
+from .clock_search import ClockSearch
+from .engine import Engine, MakeEngine
 from .local import Receiver
 
 _TIME_STEP_NS = 2000  # a chunk whose time is off by more than this gets a mark of its own
@@ -50,12 +51,10 @@ class _Stream:
 
 
 class GatewayStream:
-    """`engine` is called with the rate, the channels and the first position of each run."""
+    """`engine` is called for each run."""
 
-    def __init__(
-        self, name: str, plan: ChannelPlan, engine: Callable[[float, Sequence[Channel], int], Engine] = Receiver
-    ) -> None:
-        self._name, self._plan, self._engine = name, plan, engine
+    def __init__(self, name: str, plan: ChannelPlan, engine: MakeEngine = Receiver) -> None:
+        self._name, self._plan, self.clock = name, plan, ClockSearch(name, engine)
         self._streams: dict[tuple[float, float | None], _Stream] = {}
         self._duplicates, self._session = DuplicateFilter(), 0
 
@@ -76,7 +75,7 @@ class GatewayStream:
                 raise InputError(f"more than {MAX_CHANNELS} channels: send fewer")
             if stream and stream.engine:
                 batch += self._stamp(stream.engine.finish(), stream)
-            engine = self._engine(chunk.run.rate_hz, channels, chunk.position) if channels else None
+            engine = self.clock.engine(chunk.run.rate_hz, channels, chunk.position) if channels else None
             stream = self._streams[key] = _Stream(chunk.run, engine, chunk.position)
         stream.mark(chunk)
         stream.stop = chunk.stop
@@ -92,6 +91,7 @@ class GatewayStream:
         batch = self._from_each(lambda engine: engine.finish())
         for stream in self._streams.values():  # they are kept, to measure the gap if more comes
             stream.engine, stream.ended = None, True
+        self.clock.say()
         return batch
 
     def _from_each(self, ask: Callable[[Engine], Batch]) -> Batch:
@@ -129,4 +129,9 @@ class GatewayStream:
             )
 
         failures = [replace(failure, reception=stamped(failure.reception)) for failure in batch.failures]
-        return Batch(self._duplicates(map(stamped, batch.receptions), sdr_rate_hz), failures)
+        receptions, stop = list(map(stamped, batch.receptions)), stream.stop * sdr_rate_hz / run.rate_hz
+        for index, failure in enumerate(failures):
+            if failure.reason in DAMAGED and end_sample(failure.reception, sdr_rate_hz) > stop:
+                failures[index] = replace(failure, reason="cut")
+                receptions = [heard for heard in receptions if heard != failure.reception]
+        return self._duplicates(Batch(receptions, failures), sdr_rate_hz)

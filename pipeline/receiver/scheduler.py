@@ -15,7 +15,6 @@ from lzn.pipeline.cancel.residual_buffer import ResidualBuffer
 from lzn.pipeline.fine_sync.window_spectra import positions_read
 from lzn.pipeline.records import (
     OVERSAMPLING,
-    PREAMBLE_USED,
     Batch,
     Channel,
     Excerpt,
@@ -29,7 +28,8 @@ from lzn.pipeline.symbols.workspace import make_workspace
 
 from .attempt import Context, attempt_steps
 from .candidate import Candidate, State
-from .duplicates import is_copy, is_side_effect, same_hypothesis, same_sync
+from .duplicates import is_copy, same_hypothesis, same_sync
+from .failure_reports import FailureReports
 from .long_preambles import LongPreambles
 from .methods import METHODS
 from .outcomes import Decoded, Failed
@@ -49,7 +49,6 @@ _WORK_PER_SAMPLE = 500  # samples that attempts may read, for each sample of the
 # A distorted frame's remains can decode again and again, and cancel to no effect. Only so many copies, of at
 # least this share of what is left, cause another search.
 _MAX_COPIES, _COPY_MATTERS = 4, 0.02
-_MAX_EXCERPT_SAMPLES = 1 << 21  # of a failed frame: 16 MB
 
 
 class Scheduler:
@@ -69,7 +68,7 @@ class Scheduler:
         self._tick = 1 << round(math.log2(_TICK_S * OVERSAMPLING * channel.bandwidth_hz))
         self._now = position // self._tick * self._tick
         self._residual, self._rescanner = ResidualBuffer(position), Rescanner(channel, method.detector)
-        self._preambles = LongPreambles()
+        self._preambles, self._reports = LongPreambles(), FailureReports(self._contexts, keep_excerpts)
         self._arriving: list[Hypothesis] = []
         self._candidates: list[Candidate] = []
         self._decoded: list[Decoded] = []
@@ -105,9 +104,7 @@ class Scheduler:
             self._advance(batch, ended=True)
             if all(candidate.state is State.FAILED for candidate in self._candidates):
                 break
-        for candidate in self._candidates:
-            self._give_up(candidate, batch)
-        self._candidates = []
+        batch += self._give_up(self._candidates)
         return batch
 
     def _skip_idle_ticks(self) -> None:
@@ -227,9 +224,8 @@ class Scheduler:
         if self._decoded:
             settled = self.settled
             self._decoded = [decoded for decoded in self._decoded if decoded.rebuilt.end > settled]
-        for candidate in [c for c in self._candidates if self._now > c.wake and not self._worth_keeping(c)]:
-            self._candidates.remove(candidate)
-            self._give_up(candidate, batch)
+        if hopeless := [c for c in self._candidates if self._now > c.wake and not self._worth_keeping(c)]:
+            batch += self._give_up(hopeless)
 
     def _worth_keeping(self, candidate: Candidate) -> bool:
         if self._keep_excerpts and candidate.failure and self._now < candidate.failure.end:
@@ -238,17 +234,7 @@ class Scheduler:
             return may_be_uncovered(candidate, self._candidates, self._now, self._notice_samples)
         return candidate.state is not State.FAILED and is_patient(candidate, self._now)
 
-    def _give_up(self, candidate: Candidate, batch: Batch) -> None:
-        failure, channel = candidate.failure, self._channel
-        if failure is None or (failure.reason == "doubtful" and not self._keep_excerpts):
-            return
-        if failure.reason in ("header", "doubtful") and any(is_side_effect(failure.sync, d) for d in self._decoded):
-            return
-        if channel.keep_bad and failure.reason == "payload" and channel.accepts(failure.reception.sync_word):
-            batch.receptions.append(failure.reception)
-        first, excerpt = int(failure.sync.position(-PREAMBLE_USED - 3)), None
-        if self._keep_excerpts and failure.end - first <= _MAX_EXCERPT_SAMPLES:
-            excerpt = Excerpt(self._residual.visible.between(first, failure.end).copy(), first)
-        batch.failures.append(
-            FailedFrame(failure.reception, failure.reason, channel, self._ratio, failure.sync, excerpt)
-        )
+    def _give_up(self, candidates: list[Candidate]) -> Batch:
+        self._candidates = [candidate for candidate in self._candidates if candidate not in candidates]
+        failures, pending = ([c.failure for c in some if c.failure] for some in (candidates, self._candidates))
+        return self._reports.report(failures, self._residual.visible, self._decoded, pending)

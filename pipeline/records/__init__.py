@@ -4,11 +4,12 @@ from .arrays import Doubles, Excerpt, Floats, Ints, Samples
 from .channel import MAX_CHANNELS, OVERSAMPLING, SHORTEST_PREAMBLE, Channel, Header
 from .channel_plan import ChannelPlan, show_hz
 from .errors import ClusterError, InputError
-from .results import Batch, Changes, FailedFrame, Frame, Reception
+from .results import DAMAGED, Batch, Changes, FailedFrame, Frame, Reception
 from .stream import EPOCH, MAX_RATE_HZ, Chunk, Gap, Run, to_ns, to_time
 from .sync import PREAMBLE_USED, SURE_SCORE, Hypothesis, SyncEstimate
 
 __all__ = [
+    "DAMAGED",
     "EPOCH",
     "MAX_CHANNELS",
     "MAX_RATE_HZ",

@@ -27,11 +27,11 @@ class Channel:
     sfs: tuple[int, ...] = (7, 8, 9, 10, 11, 12)
     sync_words: tuple[int, ...] = ()  # empty accepts any
     preamble_symbols: int = SHORTEST_PREAMBLE
-    max_cfo_hz: float = float("inf")  # never more than a quarter of the bandwidth
+    max_cfo_hz: float = float("inf")  # that is, a quarter of the bandwidth
     ldro: bool | None = None  # None finds it frame by frame
     polarities: tuple[bool, ...] = (False,)  # True is inverted IQ
     implicit: Header | None = None
-    sdr_ppm: float = 0.0
+    sdr_ppm: float | None = 0.0  # None finds it from the frames
     rssi_offset_db: float | None = None
     receiver: str = "best"
     keep_bad: bool = False

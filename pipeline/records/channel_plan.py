@@ -1,5 +1,6 @@
 """Place the channels that were asked for in a stream, once its rate and centre are known."""
 
+import math
 from dataclasses import dataclass, replace
 
 from .channel import Channel
@@ -11,6 +12,16 @@ def show_hz(value_hz: float) -> str:
     """As the command line takes it."""
     scale, unit = (1e6, "M") if abs(value_hz) >= 1e6 else (1e3, "k") if abs(value_hz) >= 1e3 else (1, "")
     return f"{value_hz / scale:.10g}{unit}"
+
+
+def _check(channel: Channel) -> None:
+    if channel.bandwidth_hz / 4 * 1.001 < channel.max_cfo_hz < math.inf:
+        raise InputError(
+            f"--max-cfo {show_hz(channel.max_cfo_hz)} is over {show_hz(channel.bandwidth_hz / 4)}, a quarter of the "
+            "bandwidth, which is the most: leave it out, and give --ppm auto if the SDR is that far off"
+        )
+    if channel.sdr_ppm is None and channel.frequency_hz is None:
+        raise InputError("--ppm auto needs the frequency that the SDR is tuned to: give --center")
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +39,8 @@ class ChannelPlan:
             bandwidth_hz = run.bandwidth_hz or wanted[0].bandwidth_hz
             wanted = (replace(wanted[0], offset_hz=run.shift_hz, bandwidth_hz=bandwidth_hz),)
         placed = [self._in_stream(channel, run) for channel in wanted]
+        for channel in placed:
+            _check(channel)
         if run.bandwidth_hz:
             return [c for c in placed if c.bandwidth_hz == run.bandwidth_hz and abs(c.offset_hz) < c.bandwidth_hz / 8]
         inside = [c for c in placed if 2 * abs(c.offset_hz) + c.bandwidth_hz <= run.rate_hz * (1 + 1e-9)]

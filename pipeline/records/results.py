@@ -57,16 +57,29 @@ class Reception:
         return self.time.timestamp() + self.lead_s if self.time else 0.0
 
 
+#: Reasons for which a frame of this channel, with these settings, failed.
+DAMAGED = ("header", "payload", "lost samples")
+
+
 @dataclass(frozen=True, slots=True)
 class FailedFrame:
-    """A frame that was synchronised but not decoded, with what another gateway's copy could be added to."""
+    """Something that was synchronised but not decoded, with what another gateway's copy could be added to.
+
+    Its `reason` is one of DAMAGED; "long interleaving" or "sync word", for a frame that is not read or not wanted;
+    "cut", by a gap or the stream's end; "doubtful", if it may be noise; or "off frequency" or "bandwidth", for chirps
+    that do not fit the channel.
+    """
 
     reception: Reception
-    reason: str  # "header", "payload", "long interleaving", "sync word" or "doubtful"
+    reason: str
     channel: Channel
     ratio: float  # the channel's samples for each of the input's
     sync: SyncEstimate
     excerpt: Excerpt | None = None
+
+    @property
+    def is_frame(self) -> bool:
+        return self.reason not in ("doubtful", "off frequency", "bandwidth")
 
 
 @dataclass(slots=True)

@@ -74,14 +74,18 @@ def run(given: Given) -> None:
         progress.show(f"decoding: {chunk.stop / total:.0%}")
     batch += stream.finish()
     progress.clear()
-    failed = [failure.reception for failure in batch.failures if failure.reception not in batch.receptions]
+    failed = [
+        failure.reception
+        for failure in batch.failures
+        if failure.is_frame and failure.reception not in batch.receptions
+    ]
     heard, name = sorted(batch.receptions + failed, key=lambda one: one.sample), printable(Path(given.typed.file).name)
     if own.get("frame", 0) > len(heard):
         raise InputError(f"{given.typed.file} has {len(heard)} frame(s): choose one of the numbers in its plain plot")
     if "frame" in own:
         one = heard[own["frame"] - 1]
         title = f"{name}, frame {own['frame']}: SF{one.sf}, {one.snr_db:.1f} dB, offset {one.cfo_hz:.0f} Hz"
-        figure = synchronisation(*_windows(recording, one, radio.get("ppm", 0.0)), title)
+        figure = synchronisation(*_windows(recording, one, radio.get("ppm") or stream.clock.ppm), title)
     else:
         figure = overview(
             recording.chunks(), first_run, (first, stop), heard, f"{name}: {len(batch.receptions)} frames"

@@ -1,0 +1,79 @@
+"""Why a frame failed, where the signal itself can tell."""
+
+import numpy as np
+
+from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.lora.bit_chain import blocks
+from lzn.pipeline.records import OVERSAMPLING, SHORTEST_PREAMBLE, Excerpt, SyncEstimate
+from lzn.pipeline.simd.planar import F32
+from lzn.pipeline.symbols.dechirp import DOWN, UP, SymbolGrid, cut_tones_on
+from lzn.pipeline.symbols.workspace import Workspace
+
+from .validate import DecodedFrame
+
+_PARTS = 8  # of a sweep. Six more lie beyond its ends, where a frame of this channel has nothing
+_ALONG = (
+    np.arange(-7, 7) + 0.5
+) / _PARTS  # their middles, in symbols from the sweep's or in bandwidths from the carrier
+_VISIBLE_BANDWIDTHS = 0.8  # from the channel's middle
+_CLEAR_LEVEL, _LIT_LEVEL, _LIT_SHARE = 8.0, 3.0, 0.15  # over noise, and of the strongest part
+_NARROWER_PARTS = 5  # half the bandwidth lights no more
+_PRESENT_LEVEL = 5.0  # of a peak over its window's mean power. A chirp of another slope reaches 4
+_LEAST_DOWNCHIRP_SHARE = 0.15  # of the preamble's level
+_STRONG_LOG_RATIO = 5.0  # of a symbol that is plainly there
+_MOST_RISE = 1.5  # of a symbol's energy, over which another signal has come
+
+
+def misfit(excerpt: Excerpt, sync: SyncEstimate) -> str | None:
+    """The reason, if the preamble's sweeps do not begin and end where the estimate has them.
+
+    A chirp of the same slope synchronises on a neighbouring channel, and at twice or half the bandwidth.
+    """
+    m, size = 1 << sync.sf, OVERSAMPLING << sync.sf
+    times = (np.arange(len(_ALONG) * size // _PARTS) / size + _ALONG[0] - 0.5 / _PARTS).reshape(len(_ALONG), -1)
+    line = np.exp(-2j * np.pi * (sync.cfo_bins + m / 2 * times) * times).astype(np.complex64)
+    firsts = (round(sync.position(-2.5 - k) + times[0, 0] * size) for k in range(SHORTEST_PREAMBLE))
+    parts = np.array([excerpt.between(first, first + times.size) for first in firsts]).reshape(-1, *times.shape)
+    along = (np.abs(((parts.conj() if sync.inverted else parts) * line).sum(axis=2)) ** 2).mean(axis=0)
+    levels = along / (np.square(parts.view(F32)).sum(axis=2).mean(axis=0) + 1e-30)
+    visible = np.abs(_ALONG + sync.cfo_bins / m) < _VISIBLE_BANDWIDTHS
+    lit = ((levels > _LIT_LEVEL) & (along > _LIT_SHARE * along.max()))[visible]
+    if levels.max() < min(_CLEAR_LEVEL, m / 8) or not lit.any():
+        return None
+    inside = np.abs(_ALONG[visible]) < 0.5
+    if not lit[~inside].any():
+        return "bandwidth" if lit.sum() <= _NARROWER_PARTS and np.ptp(np.flatnonzero(lit)) < lit.sum() else None
+    return "bandwidth" if lit[0] == lit[-1] else "off frequency"
+
+
+def looks_like_a_frame(excerpt: Excerpt, sync: SyncEstimate, workspace: Workspace) -> bool:
+    """Whether the preamble and both downchirps stand out of all that is in their windows.
+
+    Fine sync measures them against the noise alone, so the pieces of a strong signal can pass there.
+    """
+    grid = SymbolGrid(
+        sync.anchor - excerpt.origin, sync.cfo_bins, sync.clock_offset_samples, sync.drift_bins, sync.inverted
+    )
+    tones = np.empty((SHORTEST_PREAMBLE + 2, workspace.m), np.complex64)
+    cut_tones_on(excerpt.samples, grid, -2.0 - SHORTEST_PREAMBLE, UP, workspace, tones[:-2])
+    cut_tones_on(excerpt.samples, grid, 0.0, DOWN, workspace, tones[-2:])
+    spectra = np.abs(np.fft.fft(tones)) ** 2
+    levels = spectra[:, [-1, 0, 1]].max(axis=1) / (spectra.mean(axis=1) + 1e-30)
+    preamble = np.median(levels[:-2])
+    return bool(
+        preamble > _PRESENT_LEVEL and levels[-2:].min() > max(_PRESENT_LEVEL - 1, _LEAST_DOWNCHIRP_SHARE * preamble)
+    )
+
+
+def has_lost_samples(tracker: SymbolTracker, decoded: DecodedFrame) -> bool:
+    """Whether the frame is right up to some block and wrong from there on, though it is as strong as before."""
+    right = [not suspect for suspect in decoded.suspect]
+    first_wrong = right.index(False) if False in right else len(right)
+    later = right[first_wrong:]
+    if first_wrong == 0 or len(later) < 2 or 4 * sum(later) > len(later):
+        return False
+    symbols, jump = tracker.symbols, tracker.known + blocks(decoded.layout)[first_wrong].symbols.stop
+    energies = np.square(symbols.tones[tracker.known : tracker.count]).sum(axis=(1, 2))
+    before, after = np.median(energies[: jump - tracker.known]), np.median(energies[jump - tracker.known :])
+    strong = np.median(symbols.log_ratios[jump : tracker.count]) > _STRONG_LOG_RATIO
+    return bool(strong and 1 / _MOST_RISE < after / (before + 1e-30) < _MOST_RISE)

@@ -1,0 +1,65 @@
+"""Say only what was on the air. A strong signal that cannot be cancelled synchronises many times over."""
+
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from lzn.pipeline.decode.diagnose import looks_like_a_frame, misfit
+from lzn.pipeline.records import DAMAGED, PREAMBLE_USED, Batch, Excerpt, FailedFrame
+
+from .attempt import Context
+from .duplicates import is_outshone, is_side_effect
+from .outcomes import Decoded, Failed
+
+_MAX_EXCERPT_SAMPLES = 1 << 21  # 16 MB
+_REMEMBERED = 64  # failures, against which later ones are judged
+
+
+class FailureReports:
+    """For one channel. A failure that something else explains is dropped, or called doubtful.
+
+    Doubtful ones are reported only with `keep_excerpts`, since another gateway's copy may yet help them.
+    """
+
+    def __init__(self, contexts: Mapping[int, Context], keep_excerpts: bool) -> None:
+        self._contexts, self._keep_excerpts = contexts, keep_excerpts
+        self._earlier: deque[Failed] = deque(maxlen=_REMEMBERED)
+
+    def report(
+        self, failures: Iterable[Failed], residual: Excerpt, decoded: Sequence[Decoded], pending: Sequence[Failed]
+    ) -> Batch:
+        """`decoded` are the frames around them, and `pending` the failures that have not been given up."""
+        batch = Batch()
+        for failure in sorted(failures, key=lambda one: -one.sync.amplitude):
+            if any(is_side_effect(failure, frame) for frame in decoded):
+                continue
+            context, reason = self._contexts[failure.sync.sf], self._reason(failure, residual, pending)
+            channel, heard = context.channel, failure.reception
+            if reason == "doubtful" and not self._keep_excerpts:
+                continue
+            if reason in DAMAGED and channel.keep_bad and heard.crc == "bad" and channel.accepts(heard.sync_word):
+                batch.receptions.append(heard)
+            first, excerpt = int(failure.sync.position(-PREAMBLE_USED - 3)), None
+            if (
+                self._keep_excerpts
+                and reason in (failure.reason, "doubtful")
+                and failure.end - first <= _MAX_EXCERPT_SAMPLES
+            ):
+                excerpt = Excerpt(residual.between(first, failure.end).copy(), first)
+            batch.failures.append(FailedFrame(heard, reason, channel, context.ratio, failure.sync, excerpt))
+        return batch
+
+    def _reason(self, failure: Failed, residual: Excerpt, pending: Sequence[Failed]) -> str:
+        if failure.reason == "doubtful":
+            return failure.reason
+        reason = misfit(residual, failure.sync) or failure.reason
+        workspace = self._contexts[failure.sync.sf].workspace
+        unproven = reason in ("header", "long interleaving") and not looks_like_a_frame(
+            residual, failure.sync, workspace
+        )
+        if unproven or (
+            reason == failure.reason and any(is_outshone(failure, other) for other in (*self._earlier, *pending))
+        ):
+            return "doubtful"
+        self._earlier.append(replace(failure, reason=reason))
+        return reason
