@@ -39,7 +39,9 @@ class Tally:
             f"{count} frame(s) have another sync word: try --sync-word 0x{word:02x}"
             for word, count in self._other_words.most_common(3)
         ]
-        if not self.frames and any(self._failures[why] for why in _MISFITS):
+        if not self.frames and max(self._failures[why] for why in _MISFITS) > sum(
+            self._failures[why] for why in _ADVICE
+        ):
             found.append(_MISFITS[max(_MISFITS, key=self._failures.__getitem__)])
         if not found and not self.frames:
             found.append(

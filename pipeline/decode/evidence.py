@@ -24,6 +24,7 @@ class Evidence:
     rows: Floats  # (n, M) by bin; the best of each row is 1
     log_ratios: Doubles  # of that best bin against no peak
     n_peaks: Ints  # peaks that stand out of the noise, at the first gateway
+    luck: float = 0.0  # the log ratio that noise alone can reach
 
     @property
     def crowded(self) -> bool:
@@ -48,4 +49,4 @@ def gather(trackers: Sequence[SymbolTracker]) -> Evidence:
         tops = rows.max(axis=1)
         rows = np.maximum(rows / tops[:, None], LEAST_LIKELIHOOD)
         log_ratios = log_ratios + other.symbols.log_ratios[other.data] + np.log(tops)
-    return Evidence(first.sync.sf, rows, log_ratios, first.symbols.n_peaks[first.data])
+    return Evidence(first.sync.sf, rows, log_ratios, first.symbols.n_peaks[first.data], first.luck)

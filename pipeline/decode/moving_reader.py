@@ -1,11 +1,15 @@
 """From a sync estimate to a frame, on a path that moves: by powers alone, and then with a gain that is followed."""
 
-from collections.abc import Generator
+import functools
+from collections.abc import Callable, Generator
 from dataclasses import replace
+from typing import cast
+
+import numpy as np
 
 from lzn.pipeline.demodulate.power_tracker import PowerTracker
 from lzn.pipeline.lora.bit_chain import Layout, blocks, first_block, usual_ldro
-from lzn.pipeline.records import Channel, Excerpt, SyncEstimate
+from lzn.pipeline.records import Channel, Excerpt, Header, SyncEstimate
 from lzn.pipeline.symbols.workspace import Workspace
 
 from . import frame_reader
@@ -15,35 +19,42 @@ from .payload import BLOCKS_SEARCHED, decode
 from .slips import mend_slips
 from .validate import DecodedFrame
 
-_MOST_SUSPECT_BLOCKS = 3  # with more, a good CRC is likelier to be luck than the frame to be right
+_MOST_SUSPECT_BLOCKS = 4  # with more, a good CRC is likelier to be luck than the frame to be right
+_MOVED_BINS = 0.3  # a track that strays less is no different from a steady one
 _EVERY_SYMBOL = 1 << 12
 
 
 def _decode_powers(tracker: PowerTracker, layout: Layout) -> DecodedFrame:
     decoded = decode(gather([tracker]), layout)
-    if not decoded.good and mend_slips(tracker, layout):
+    if not decoded.good and mend_slips(tracker, blocks(layout)[1:], layout.ldro):
         decoded = decode(gather([tracker]), layout)
     if not decoded.good and decoded.suspect_blocks <= BLOCKS_SEARCHED:
         decoded = decode(gather([tracker]), layout, thorough=True)
     return replace(decoded, good=decoded.good and decoded.suspect_blocks <= _MOST_SUSPECT_BLOCKS)
 
 
+def _open(tracker: PowerTracker, channel: Channel, sx126x_short: bool) -> Header | None:
+    result = read_header([tracker], channel, sx126x_short)
+    if result.header is None and not sx126x_short and mend_slips(tracker, [first_block(tracker.sync.sf, False)], True):
+        result = read_header([tracker], channel, sx126x_short)
+    return result.header
+
+
 def _read_powers(
-    excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, sx126x_short: bool
+    make_tracker: Callable[[range], PowerTracker], sf: int, channel: Channel, sx126x_short: bool
 ) -> Generator[int, None, FrameAttempt]:
     """The track depends on which bins a symbol can take, so each layout is read afresh."""
-    block = first_block(sync.sf, sx126x_short).symbols
-    reduced = range(0 if sx126x_short else block.stop)
-    tracker = PowerTracker(excerpt, sync, channel, workspace, reduced)
-    header = read_header([tracker], channel, sx126x_short).header
+    block = first_block(sf, sx126x_short).symbols
+    tracker = make_tracker(range(0 if sx126x_short else block.stop))
+    header = _open(tracker, channel, sx126x_short)
     if header is None or header.cr > 4:
         return FrameAttempt(tracker, header)
-    usual, results = usual_ldro(sync.sf, channel.bandwidth_hz), []
-    for layout in sorted(layouts(sync.sf, header, sx126x_short, channel), key=lambda layout: layout.ldro != usual):
-        yield end_position(sync, layout.n_symbols)
-        own = tracker
-        if layout.ldro:
-            own = PowerTracker(excerpt, sync, channel, workspace, range(block.stop * sx126x_short, _EVERY_SYMBOL))
+    usual, results = usual_ldro(sf, channel.bandwidth_hz), []
+    for layout in sorted(layouts(sf, header, sx126x_short, channel), key=lambda layout: layout.ldro != usual):
+        yield end_position(tracker.sync, layout.n_symbols)
+        own = make_tracker(range(block.stop * sx126x_short, _EVERY_SYMBOL)) if layout.ldro else tracker
+        if own is not tracker:
+            _open(own, channel, sx126x_short)
         own.extend(layout.n_symbols)
         results.append(FrameAttempt(own, header, decoded := _decode_powers(own, layout)))
         if decoded.good:
@@ -60,8 +71,12 @@ def read_frame(
     yield end_position(sync, first_block(sync.sf, sync.sf <= 6).symbols.stop)
     results = []
     for sx126x_short in framings(sync.sf, channel):
-        results.append((yield from _read_powers(excerpt, sync, channel, workspace, sx126x_short)))
-        if results[-1].good:
-            return results[-1]
+        for steady in (False, True):
+            make_tracker = functools.partial(PowerTracker, excerpt, sync, channel, workspace, steady=steady)
+            results.append(result := (yield from _read_powers(make_tracker, sync.sf, channel, sx126x_short)))
+            if result.good:
+                return result
+            if np.ptp(cast(PowerTracker, result.tracker).tones()) < _MOVED_BINS:
+                break
     results.append((yield from frame_reader.read_frame(excerpt, sync, channel, workspace, fades=True)))
     return max(results, key=lambda result: (result.good, result.header is not None))

@@ -5,12 +5,13 @@ tells if it is the wrong one.
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from lzn.pipeline.demodulate.power_tracker import PowerTracker
-from lzn.pipeline.lora.bit_chain import Block, Layout, blocks
+from lzn.pipeline.lora.bit_chain import Block
 from lzn.pipeline.records import Floats
 
 from .soft_decision import SoftBlock
@@ -18,36 +19,43 @@ from .soft_decision import SoftBlock
 _BAD_SCORE = -10.0  # a block that has slipped scores under this, unless it is faint
 _MENDED_SHARE = 0.3  # of its shortfall, at most, that is left when the slip is undone
 _LARGEST_SLIPS = 2, 6  # in steps of one bin, and of four in low-data-rate mode, whose bins are narrow
+_JUMP_BINS, _JUMP_BONUS = 0.2, 4.0  # a jump of this size earns its place these log odds
 _MOST_UNMENDED = 2  # bad blocks, after which the frame is given up
 
 
-def _score(rows: Floats, layout: Layout, block: Block, first: int = 0, bins: int = 0) -> float:
+def _score(rows: Floats, sf: int, block: Block, first: int = 0, bins: int = 0) -> float:
     """If the block's symbols from its `first` on lay so many bins lower."""
     own = rows[block.symbols].copy()
     own[first:] = np.roll(own[first:], -bins, axis=1)
-    return SoftBlock(own, layout.sf, replace(block, first_symbol=0), block.rows).decide().score
+    return SoftBlock(own, sf, replace(block, first_symbol=0), block.rows).decide().score
 
 
-def mend_slips(tracker: PowerTracker, layout: Layout) -> bool:
-    """Whether any was mended."""
-    rows, every, mended, unmended = tracker.symbols.rows[tracker.data], blocks(layout), False, 0
-    steps = [
-        sign * size * (1 + 3 * layout.ldro) for size in range(1, _LARGEST_SLIPS[layout.ldro] + 1) for sign in (1, -1)
-    ]
-    for index, block in enumerate(every[1:], 1):
-        if (own := _score(rows, layout, block)) > _BAD_SCORE:
+def mend_slips(tracker: PowerTracker, every: Sequence[Block], reduced: bool) -> bool:
+    """In these blocks, whose symbols take every fourth bin if they are `reduced`. Whether any was mended."""
+    rows, sf, mended, unmended = tracker.symbols.rows[tracker.data], tracker.sync.sf, False, 0
+    steps = [sign * size * (1 + 3 * reduced) for size in range(1, _LARGEST_SLIPS[reduced] + 1) for sign in (1, -1)]
+    # The code can fit a slip at two places. The likelier is where the track jumped, which it does a symbol late.
+    jumps = np.abs(np.diff(tracker.tones()[tracker.known - 1 :], append=tracker.tones()[-1]))
+    bonuses = _JUMP_BONUS * np.minimum(np.maximum(jumps[:-1], jumps[1:]) / _JUMP_BINS, 1)
+    for block, following in itertools.zip_longest(every, every[1:]):
+        if (own := _score(rows, sf, block)) > _BAD_SCORE:
             continue
-        likely = steps[:2]
-        if index + 1 < len(every):  # the next block has slipped whole
-            after = {bins: _score(rows, layout, every[index + 1], 0, bins) for bins in (0, *steps)}
-            likely = [bins for bins in steps if after[bins] > max(after.values()) - 3 and after[bins] > after[0]]
-        places = itertools.product(likely, range(4 + block.cr))
-        score, bins, first = max(
-            ((_score(rows, layout, block, f, b), b, f) for b, f in places), key=lambda t: t[0], default=(own, 0, 0)
+        gains = dict.fromkeys(steps[:2], 0.0)
+        if following:  # it has slipped whole, and tells by how much
+            after = {bins: _score(rows, sf, following, 0, bins) for bins in (0, *steps)}
+            gains = {
+                bins: score - after[0]
+                for bins, score in after.items()
+                if score > max(after.values()) + _BAD_SCORE and bins
+            }
+        scores = {
+            (bins, first): _score(rows, sf, block, first, bins) for bins in gains for first in range(4 + block.cr)
+        }
+        bins, first = max(
+            scores, key=lambda k: scores[k] + gains[k[0]] + bonuses[block.first_symbol + k[1]], default=(0, 0)
         )
         if bins and (
-            score > _MENDED_SHARE * own
-            or (index + 1 < len(every) and after[bins] - after[0] + score - own > -2 * _BAD_SCORE)
+            scores[bins, first] > _MENDED_SHARE * own or gains[bins] + scores[bins, first] - own > -2 * _BAD_SCORE
         ):
             tracker.slip(block.first_symbol + first, bins)
             mended = True

@@ -21,7 +21,7 @@ _PEAK_MARGIN = 3.0  # noise passes ln M + 3 mean powers in one window of twenty
 
 _UNEXPLAINED = 0.03  # as MISMATCH, on a path that moves
 _NEIGHBOUR_SHARES = F32(0.8), F32(0.4)  # of their power, one and two bins off: the track is likelier right than not
-_LUCK = 1.5  # noise's own highest bin passes ln M + 1.5 mean powers in one window of five
+_UNKNOWN_GAIN_COST = math.log(1 + 1 / _UNEXPLAINED)  # in log odds, for a Rayleigh peak of that mean SNR
 
 
 class Expected(NamedTuple):
@@ -113,11 +113,17 @@ def weigh_powers(spectrum: Floats, reduced: bool, bin_powers: Floats, row: Float
         near, far = max(bin_powers[k - 1], bin_powers[k + 1]), max(bin_powers[k - 2], bin_powers[k + 2])
         row[k] = max(bin_powers[k], _NEIGHBOUR_SHARES[0] * near, _NEIGHBOUR_SHARES[1] * far)
     top = peak_power(row)
-    unit = noise + _UNEXPLAINED * top
+    unit = max(noise, _UNEXPLAINED * top)
     scale, least = F32(1 / (256 * unit)), F32(LEAST_LIKELIHOOD ** (1 / 256))
     for k in range(m):  # (1 + x/256)^256 is the exponential
         value = max(F32(1) + (row[k] - top) * scale, least)
         for _ in range(8):
             value *= value
         row[k] = value if k % 4 == 1 or not reduced else F32(LEAST_LIKELIHOOD)
-    return Weighed(top / unit - math.log(m) - _LUCK, noise, _count_peaks(bin_powers, unit))
+    return Weighed(top / unit - _UNKNOWN_GAIN_COST, noise, _count_peaks(bin_powers, unit))
+
+
+@jit
+def luck(m: int) -> float:
+    """The log ratio that `weigh_powers` gives noise alone, at most, in four windows of five."""
+    return math.log(m) + 1.5 - _UNKNOWN_GAIN_COST

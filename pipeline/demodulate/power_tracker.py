@@ -7,6 +7,7 @@ from lzn.pipeline.records import OVERSAMPLING, Channel, Doubles, Excerpt, Ints, 
 from lzn.pipeline.symbols.workspace import Workspace
 
 from .kalman import ACCELERATION, FILTER, RATE, VALUE, smooth
+from .likelihood import luck
 from .power_tracking import MEMORY, TONE, PowerModel, follow_powers
 from .symbol_tracker import SymbolTracker
 from .symbols import CARRIER, CLOCK, PhaseModel
@@ -19,12 +20,16 @@ _CHEAP_CLOCKS = 3.0  # times the usual spread, for an SDR without a TCXO
 
 
 class PowerTracker(SymbolTracker):
-    """`reduced` are the data symbols that take only every fourth bin."""
+    """`reduced` are the data symbols that take only every fourth bin.
+
+    It follows drift and steps, and so can be led away by tones that only stray. A `steady` one cannot do either.
+    """
 
     def __init__(
-        self, excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, reduced: range
+        self, excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, reduced: range, steady: bool
     ) -> None:
         self._reduced, self._drift_bins = reduced, drift_priors(sync.sf, channel.bandwidth_hz)[0][1]
+        self._steady = steady
         super().__init__(excerpt, sync, channel, workspace, PhaseModel.UNKNOWN_GAIN)
 
     def _start(self) -> None:
@@ -38,6 +43,10 @@ class PowerTracker(SymbolTracker):
         filters["covariance"][CLOCK] = back @ np.diag(np.square([_DELAY_SAMPLES, clock_spread, 0])) @ back.T
         filters["process_noise"][TONE] = np.square([_TONE_NOISE_BINS, _SLOPE_NOISE * self._drift_bins, 0])
         filters["process_noise"][CLOCK, VALUE] = _DELAY_NOISE_SAMPLES**2
+        if self._steady:
+            filters["mean"][TONE, :ACCELERATION] = self.sync.cfo_bins, 0
+            filters["covariance"][TONE, RATE, RATE] = _SLOPE_BINS**2
+            filters["process_noise"][TONE, RATE] = 0
         self._priors, self._filters = filters, filters.copy()
         self._power_model = PowerModel(
             anchor=self._model.anchor,
@@ -46,6 +55,7 @@ class PowerTracker(SymbolTracker):
             first_reduced=self.known + self._reduced.start,
             stop_reduced=self.known + self._reduced.stop,
             memory=np.zeros(1, MEMORY),
+            steady=self._steady,
         )
         self._read(0, self.count, guided=False)
 
@@ -64,18 +74,28 @@ class PowerTracker(SymbolTracker):
         later = slice(self.known + first, self.count)
         self.symbols.rows[later] = np.roll(self.symbols.rows[later], -bins, axis=1)
         self.symbols.states[later, CARRIER, RATE] += bins
+        self._filters["mean"][TONE, VALUE] += bins
+
+    def tones(self) -> Doubles:
+        """As tracked, for every symbol."""
+        states = self.symbols.states[: self.count]
+        return states[:, CARRIER, RATE] - states[:, CLOCK, VALUE] / OVERSAMPLING
 
     def settle(self, bins: Ints) -> None:
         """Smooth the clock, and make the carrier follow the tone on that clock."""
         self.count = count = self.known + len(bins)
         times, (carrier, clock) = self.symbols.times[:count], self.symbols.states[:count].transpose(1, 0, 2)
-        tones = carrier[:, RATE] - clock[:, VALUE] / OVERSAMPLING
+        tones = self.tones()
         smooth(self._priors[CLOCK], times, self.symbols.observations[:, CLOCK], self.symbols.states[:, CLOCK])
         carrier[:, RATE] = tones + clock[:, VALUE] / OVERSAMPLING
         carrier[1:, VALUE] = carrier[0, VALUE] + np.cumsum(
             (carrier[1:, RATE] + carrier[:-1, RATE]) / 2 * np.diff(times)
         )
         carrier[:-1, ACCELERATION] = np.diff(carrier[:, RATE]) / np.diff(times)
+
+    @property
+    def luck(self) -> float:
+        return luck(self._workspace.m)
 
     @property
     def amplitude(self) -> float:

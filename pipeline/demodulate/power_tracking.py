@@ -18,7 +18,7 @@ from lzn.pipeline.symbols.resample import Window
 from lzn.pipeline.symbols.workspace import Workspace
 
 from .kalman import ACCELERATION, RATE, VALUE, predict, update
-from .likelihood import likeliest, weigh_powers
+from .likelihood import likeliest, luck, weigh_powers
 from .symbols import CARRIER, CLOCK, DATA, DOWNCHIRP, SYNC, Symbols
 from .tracking import Pass
 
@@ -28,6 +28,7 @@ _BEST_TONE_BINS = 0.02  # no measurement is trusted further
 _SPREAD_MEMORY = 0.7  # for each symbol
 _OUTLIER_DEVIATIONS, _AGREEING_BINS = 3.0, 0.25  # two outliers in turn that agree are a step in the carrier
 _SLOPE_NOISE = 0.08  # of itself, in a symbol: a settling crystal slows down
+_STRAYING_BINS = 0.4  # under phase noise or fading at half a bin, beyond which no symbol is read right
 _PRESENT_NOISES = 3.0  # a known symbol's peak is as likely there as not at this power
 
 #: `spread` is the power by which fading smears a peak. `outlier_bins` is the last symbol's error, if it was refused.
@@ -41,6 +42,7 @@ class PowerModel(NamedTuple):
     first_reduced: int  # the rows of the symbols that take only every fourth bin
     stop_reduced: int
     memory: np.ndarray  # (1,) of MEMORY
+    steady: bool  # the carrier is taken to stay where it is, however far single tones stray
 
 
 @jit
@@ -87,7 +89,7 @@ def _measure(symbols: Symbols, i: int, bin_powers: Floats, filters: np.ndarray, 
         by_sweep * peak.conjugate() * (PER_MOMENT / power),
         by_time * peak.conjugate() * (PER_MOMENT / power),
     )
-    odds = symbols.log_ratios[i] if kind == DATA else power / noise - _PRESENT_NOISES * (1 + abs(off))
+    odds = symbols.log_ratios[i] - luck(m) if kind == DATA else power / noise - _PRESENT_NOISES * (1 + abs(off))
     weight = symbols.posteriors[i] / (1 + math.exp(min(-odds, 30.0)))
     # Fading moves a peak's amplitude within the symbol as much as its phase, and a moving carrier only its phase.
     memory.spread += weight * (1 - _SPREAD_MEMORY) * (by_time.real**2 * power - memory.spread)
@@ -105,7 +107,11 @@ def _measure(symbols: Symbols, i: int, bin_powers: Floats, filters: np.ndarray, 
     if kind != DOWNCHIRP:
         moved_chips = (filters[CLOCK].mean[VALUE] - delay) / OVERSAMPLING
         tone.value, tone.variance = filters[TONE].mean[VALUE] + off + by_time.imag - (1 - alike) * moved_chips, variance
-        _follow_tone(filters[TONE], tone, spacing, memory)
+        if model.steady:
+            tone.variance += _STRAYING_BINS**2
+            update(filters[TONE], tone)
+        else:
+            _follow_tone(filters[TONE], tone, spacing, memory)
 
 
 @jit
@@ -116,7 +122,7 @@ def follow_powers(
     m, size = workspace.m, OVERSAMPLING * workspace.m
     for i in range(which.first, which.stop):
         kind, state, row, tone = symbols.kinds[i], symbols.states[i], symbols.rows[i], filters[TONE]
-        tone.covariance[RATE, RATE] += (_SLOPE_NOISE * tone.mean[RATE]) ** 2
+        tone.covariance[RATE, RATE] += (_SLOPE_NOISE * tone.mean[RATE]) ** 2 * (not model.steady)
         for tracked in (TONE, CLOCK):
             predict(filters[tracked], symbols.times[i] - symbols.times[max(i - 1, 0)])
         _place(symbols, i, filters)

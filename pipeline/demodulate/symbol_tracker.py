@@ -180,6 +180,11 @@ class SymbolTracker:
         return slice(self.known, self.count)
 
     @property
+    def luck(self) -> float:
+        """By how much a symbol's log ratio can be high where there is no peak at all."""
+        return 0.0
+
+    @property
     def amplitude(self) -> float:
         return float(self._model.amplitude[0])
 
