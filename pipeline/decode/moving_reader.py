@@ -16,15 +16,22 @@ from . import frame_reader
 from .evidence import gather
 from .frame_reader import FrameAttempt, as_usual, end_position, framings, layouts, read_header
 from .payload import BLOCKS_SEARCHED, decode
-from .slips import mend_slips
+from .slips import allow_late_slips, mend_slips
 from .validate import DecodedFrame
 
 _MOST_SUSPECT_BLOCKS = 4  # with more, a good CRC is likelier to be luck than the frame to be right
 _MOVED_BINS = 0.3  # a track that strays less is no different from a steady one
+_AMPLE_LOG_RATIO = 20.0  # a lone frame whose symbols are this clear gains nothing from a known gain
 _EVERY_SYMBOL = 1 << 12
 
 
+def _can_be_checked(header: Header | None) -> bool:
+    """At CR 4/5 and 4/6, symbols that are a bin off often make another codeword. Only one reading is then safe."""
+    return header is None or header.has_crc or header.cr > 2
+
+
 def _decode_powers(tracker: PowerTracker, layout: Layout) -> DecodedFrame:
+    allow_late_slips(tracker, layout)
     decoded = decode(gather([tracker]), layout)
     if not decoded.good and mend_slips(tracker, blocks(layout)[1:], layout.ldro):
         decoded = decode(gather([tracker]), layout)
@@ -76,7 +83,11 @@ def read_frame(
             results.append(result := (yield from _read_powers(make_tracker, sync.sf, channel, sx126x_short)))
             if result.good:
                 return result
-            if np.ptp(cast(PowerTracker, result.tracker).tones()) < _MOVED_BINS:
+            if np.ptp(cast(PowerTracker, result.tracker).tones()) < _MOVED_BINS or not _can_be_checked(result.header):
                 break
-    results.append((yield from frame_reader.read_frame(excerpt, sync, channel, workspace, fades=True)))
+    evidence = gather([results[0].tracker])
+    if evidence.crowded or np.median(evidence.log_ratios) < _AMPLE_LOG_RATIO:
+        result = yield from frame_reader.read_frame(excerpt, sync, channel, workspace, fades=True)
+        if _can_be_checked(result.header):
+            results.append(result)
     return max(results, key=lambda result: (result.good, result.header is not None))

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from lzn.pipeline.demodulate.power_tracker import PowerTracker
-from lzn.pipeline.lora.bit_chain import Block
-from lzn.pipeline.records import Floats
+from lzn.pipeline.lora.bit_chain import Block, Layout, blocks
+from lzn.pipeline.records import Doubles, Floats
 
 from .soft_decision import SoftBlock
 
@@ -30,13 +30,27 @@ def _score(rows: Floats, sf: int, block: Block, first: int = 0, bins: int = 0) -
     return SoftBlock(own, sf, replace(block, first_symbol=0), block.rows).decide().score
 
 
+def _jumps(tracker: PowerTracker) -> Doubles:
+    """By how much the tone changes at each data symbol or at the next, since the track takes a step a symbol late."""
+    tones = tracker.tones()[tracker.known - 1 :]
+    changes = np.abs(np.diff(tones, append=tones[-1]) - np.median(np.diff(tones)))
+    return np.maximum(changes[:-1], np.append(changes[1:-1], 0))
+
+
+def allow_late_slips(tracker: PowerTracker, layout: Layout) -> None:
+    """A slip in the last block can make another codeword, and one that the CRC is blind to."""
+    first, step = blocks(layout)[-1].first_symbol, 4 if layout.ldro else 1
+    if len(jumped := np.flatnonzero(_jumps(tracker)[first:] > _JUMP_BINS * step)):
+        for bins in (step, -step):
+            tracker.blur(slice(first + int(jumped[0]), None), bins)
+
+
 def mend_slips(tracker: PowerTracker, every: Sequence[Block], reduced: bool) -> bool:
     """In these blocks, whose symbols take every fourth bin if they are `reduced`. Whether any was mended."""
     rows, sf, mended, unmended = tracker.symbols.rows[tracker.data], tracker.sync.sf, False, 0
     steps = [sign * size * (1 + 3 * reduced) for size in range(1, _LARGEST_SLIPS[reduced] + 1) for sign in (1, -1)]
-    # The code can fit a slip at two places. The likelier is where the track jumped, which it does a symbol late.
-    jumps = np.abs(np.diff(tracker.tones()[tracker.known - 1 :], append=tracker.tones()[-1]))
-    bonuses = _JUMP_BONUS * np.minimum(np.maximum(jumps[:-1], jumps[1:]) / _JUMP_BINS, 1)
+    # The code can fit a slip at two places. The likelier is where the track jumped.
+    bonuses = _JUMP_BONUS * np.minimum(_jumps(tracker) / _JUMP_BINS, 1)
     for block, following in itertools.zip_longest(every, every[1:]):
         if (own := _score(rows, sf, block)) > _BAD_SCORE:
             continue

@@ -18,6 +18,7 @@ _MAX_ERROR_PROBABILITY_WITHOUT_CRC = 1e-4
 # Least margin of any block. Without a CRC the signal itself must vouch for each.
 _MIN_MARGIN, _MIN_MARGIN_WITHOUT_CRC = -6.0, 10.0
 _MAX_SHORTFALL_WITHOUT_CRC = 12.0  # of a block's score: a wrong block passes over likelier bins
+_ABSENT_LOG_RATIO = -8.0  # no bin of such a symbol fits, and the code can fill in only so many
 _MIN_TAIL_SUPPORT = -1.0  # log odds: a true tail near the floor can fall just under even
 
 
@@ -97,6 +98,8 @@ def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBloc
         limit = _MAX_ERROR_PROBABILITY_WITHOUT_CRC ** (2 if evidence.crowded else 1)
         good = crc == "none" and error_probability < limit and min(margins) > _MIN_MARGIN_WITHOUT_CRC
         good = good and min(decision.score for decision in decisions) > -_MAX_SHORTFALL_WITHOUT_CRC
+        absent = evidence.log_ratios < _ABSENT_LOG_RATIO
+        good = good and all(absent[block.symbols].sum() <= max(block.cr - 1, 1) for block in blocks(layout))
     posteriors = [np.zeros(skipped), *(decision.posteriors for decision in decisions)]
     return DecodedFrame(
         layout, payload, crc, good, bins, np.concatenate(posteriors), sum(margins), tuple(d.suspect for d in decisions)

@@ -19,10 +19,6 @@ MISMATCH = 0.01
 LEAST_LIKELIHOOD = 1e-12  # of a bin against the best one, so that no single symbol can veto a codeword
 _PEAK_MARGIN = 3.0  # noise passes ln M + 3 mean powers in one window of twenty
 
-_UNEXPLAINED = 0.03  # as MISMATCH, on a path that moves
-_NEIGHBOUR_SHARES = F32(0.8), F32(0.4)  # of their power, one and two bins off: the track is likelier right than not
-_UNKNOWN_GAIN_COST = math.log(1 + 1 / _UNEXPLAINED)  # in log odds, for a Rayleigh peak of that mean SNR
-
 
 class Expected(NamedTuple):
     """What is known of a symbol's peak before its bin is."""
@@ -47,7 +43,7 @@ def peak_phases(sf: int, hardware: bool) -> Floats:
 
 
 @jit
-def _count_peaks(bin_powers: Floats, noise: float) -> int:
+def count_peaks(bin_powers: Floats, noise: float) -> int:
     limit, n_peaks = F32(noise * (math.log(bin_powers.size) + _PEAK_MARGIN)), 0
     for k in range(bin_powers.size):
         n_peaks += bin_powers[k] > limit
@@ -61,7 +57,7 @@ def weigh(spectrum: Floats, expected: Expected, bin_powers: Floats, row: Floats)
     powers(spectrum, bin_powers)
     measured = noise_power(bin_powers)
     noise = max(measured, expected.mismatch * amplitude**2)
-    n_peaks = _count_peaks(bin_powers, noise)
+    n_peaks = count_peaks(bin_powers, noise)
     # Powers of four are cheap to raise to. 256 is as good as Gaussian.
     exponent = 256 if n_peaks < 2 else 16 if n_peaks < 4 else 4
     tail, peak = F32((exponent - 1) * noise), F32(amplitude)
@@ -96,34 +92,3 @@ def likeliest(row: Floats) -> tuple[int, float]:
     for k in range(row.size):
         best = max(best, np.int32(k) if row[k] >= top else np.int32(0))
     return int(best), float(top / total)
-
-
-@jit
-def weigh_powers(spectrum: Floats, reduced: bool, bin_powers: Floats, row: Floats) -> Weighed:
-    """As `weigh`, for a peak of which nothing is known. In a fade, no bin is much likelier than another.
-
-    A `reduced` symbol can take only every fourth bin, and each of those also claims its neighbours' power.
-    """
-    m = row.size
-    powers(spectrum, bin_powers)
-    noise = noise_power(bin_powers)
-    for k in range(m):
-        row[k] = F32(0) if reduced else bin_powers[k]
-    for k in range(1, m * reduced, 4):
-        near, far = max(bin_powers[k - 1], bin_powers[k + 1]), max(bin_powers[k - 2], bin_powers[k + 2])
-        row[k] = max(bin_powers[k], _NEIGHBOUR_SHARES[0] * near, _NEIGHBOUR_SHARES[1] * far)
-    top = peak_power(row)
-    unit = max(noise, _UNEXPLAINED * top)
-    scale, least = F32(1 / (256 * unit)), F32(LEAST_LIKELIHOOD ** (1 / 256))
-    for k in range(m):  # (1 + x/256)^256 is the exponential
-        value = max(F32(1) + (row[k] - top) * scale, least)
-        for _ in range(8):
-            value *= value
-        row[k] = value if k % 4 == 1 or not reduced else F32(LEAST_LIKELIHOOD)
-    return Weighed(top / unit - _UNKNOWN_GAIN_COST, noise, _count_peaks(bin_powers, unit))
-
-
-@jit
-def luck(m: int) -> float:
-    """The log ratio that `weigh_powers` gives noise alone, at most, in four windows of five."""
-    return math.log(m) + 1.5 - _UNKNOWN_GAIN_COST

@@ -7,7 +7,7 @@ from lzn.pipeline.records import OVERSAMPLING, Channel, Doubles, Excerpt, Ints, 
 from lzn.pipeline.symbols.workspace import Workspace
 
 from .kalman import ACCELERATION, FILTER, RATE, VALUE, smooth
-from .likelihood import luck
+from .power_likelihood import PROFILE_REACH, luck
 from .power_tracking import MEMORY, TONE, PowerModel, follow_powers
 from .symbol_tracker import SymbolTracker
 from .symbols import CARRIER, CLOCK, PhaseModel
@@ -16,6 +16,7 @@ from .tracking import Pass
 # Standard deviations at the first symbol, and what is gained in each later one.
 _TONE_BINS, _SLOPE_BINS, _DELAY_SAMPLES = 0.3, 0.01, 0.5
 _TONE_NOISE_BINS, _SLOPE_NOISE, _DELAY_NOISE_SAMPLES = 0.02, 0.05, 0.004  # the second is of the drift's prior spread
+_SLIP_REACH, _SLIP_ODDS = 4, 0.1  # a slip may lie this many symbols from where it was put, at these odds for each
 _CHEAP_CLOCKS = 3.0  # times the usual spread, for an SDR without a TCXO
 
 
@@ -55,6 +56,7 @@ class PowerTracker(SymbolTracker):
             first_reduced=self.known + self._reduced.start,
             stop_reduced=self.known + self._reduced.stop,
             memory=np.zeros(1, MEMORY),
+            profile=np.zeros(2 * PROFILE_REACH + 1),
             steady=self._steady,
         )
         self._read(0, self.count, guided=False)
@@ -75,6 +77,13 @@ class PowerTracker(SymbolTracker):
         self.symbols.rows[later] = np.roll(self.symbols.rows[later], -bins, axis=1)
         self.symbols.states[later, CARRIER, RATE] += bins
         self._filters["mean"][TONE, VALUE] += bins
+        self.blur(slice(max(first - _SLIP_REACH, 0), first), bins)
+        self.blur(slice(first, first + _SLIP_REACH), -bins)
+
+    def blur(self, symbols: slice, bins: int) -> None:
+        """Allow that the carrier of these data symbols may lie so many bins higher than it was tracked."""
+        rows = self.symbols.rows[self.data][symbols]
+        np.maximum(rows, _SLIP_ODDS * np.roll(rows, -bins, axis=1), out=rows)
 
     def tones(self) -> Doubles:
         """As tracked, for every symbol."""

@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lzn.pipeline.records import OVERSAMPLING, Floats, Samples
+from lzn.pipeline.records import OVERSAMPLING, Doubles, Floats, Samples
 from lzn.pipeline.simd.fft import fft
 from lzn.pipeline.simd.jit import jit
-from lzn.pipeline.simd.planar import power_of
+from lzn.pipeline.simd.planar import power_of, powers
 from lzn.pipeline.symbols.dechirp import DOWN, PER_MOMENT, UP, correlate, cut_tone
 from lzn.pipeline.symbols.resample import Window
 from lzn.pipeline.symbols.workspace import Workspace
 
 from .kalman import ACCELERATION, RATE, VALUE, predict, update
-from .likelihood import likeliest, luck, weigh_powers
+from .likelihood import likeliest
+from .power_likelihood import learn_profile, luck, weigh_powers
 from .symbols import CARRIER, CLOCK, DATA, DOWNCHIRP, SYNC, Symbols
 from .tracking import Pass
 
@@ -42,6 +43,7 @@ class PowerModel(NamedTuple):
     first_reduced: int  # the rows of the symbols that take only every fourth bin
     stop_reduced: int
     memory: np.ndarray  # (1,) of MEMORY
+    profile: Doubles
     steady: bool  # the carrier is taken to stay where it is, however far single tones stray
 
 
@@ -90,7 +92,10 @@ def _measure(symbols: Symbols, i: int, bin_powers: Floats, filters: np.ndarray, 
         by_time * peak.conjugate() * (PER_MOMENT / power),
     )
     odds = symbols.log_ratios[i] - luck(m) if kind == DATA else power / noise - _PRESENT_NOISES * (1 + abs(off))
-    weight = symbols.posteriors[i] / (1 + math.exp(min(-odds, 30.0)))
+    presence = 1 / (1 + math.exp(min(-odds, 30.0)))
+    weight = symbols.posteriors[i] * presence
+    if kind != DOWNCHIRP:
+        learn_profile(bin_powers, bin_, noise, presence, model.profile)
     # Fading moves a peak's amplitude within the symbol as much as its phase, and a moving carrier only its phase.
     memory.spread += weight * (1 - _SPREAD_MEMORY) * (by_time.real**2 * power - memory.spread)
     variance = (max(_TONE_VARIANCE * noise, memory.spread) / power + _BEST_TONE_BINS**2) / (weight**2 + 1e-9)
@@ -130,7 +135,8 @@ def follow_powers(
         window = Window(centre, state[CARRIER, VALUE], state[CARRIER, RATE] / size, model.inverted)
         cut_tone(samples, window, DOWN if kind == DOWNCHIRP else UP, workspace, symbols.tones[i])
         fft(workspace.fft, symbols.tones[i], workspace.spectrum)
-        weighed = weigh_powers(workspace.spectrum, model.first_reduced <= i < model.stop_reduced, workspace.powers, row)
+        powers(workspace.spectrum, workspace.powers)
+        weighed = weigh_powers(workspace.powers, model.profile, model.first_reduced <= i < model.stop_reduced, row)
         symbols.log_ratios[i], symbols.noise[i], symbols.n_peaks[i] = weighed.log_ratio, weighed.noise, weighed.n_peaks
         for k in range(m * (kind == SYNC)):
             row[k] = model.allowed[k] * max(row[k], row[k - 1] / 2, row[(k + 1) % m] / 2)
