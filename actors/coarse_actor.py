@@ -2,8 +2,8 @@
 
 from lzn.pipeline.coarse_sync.scanner import Scanner
 from lzn.pipeline.receiver.local import search
-from lzn.pipeline.receiver.methods import make_scanner
 from lzn.pipeline.records import Channel, Hypothesis
+from lzn.pipeline.schedule.methods import make_scanner
 
 from .routes import Request, RouteKeeper, Shard
 

@@ -2,8 +2,8 @@
 
 from lzn.pipeline.receiver.local import schedule
 from lzn.pipeline.receiver.precompile import warm_up
-from lzn.pipeline.receiver.scheduler import Scheduler
 from lzn.pipeline.records import Batch, Hypothesis
+from lzn.pipeline.schedule.scheduler import Scheduler
 
 from .routes import Request, RouteKeeper, Shard
 

@@ -9,9 +9,9 @@ from lzn.pipeline.decode.frame_reader import read_frame, to_the_end
 from lzn.pipeline.fine_sync.coherent import synchronise
 from lzn.pipeline.lora.priors import drift_priors
 from lzn.pipeline.receiver.local import schedule, search
-from lzn.pipeline.receiver.methods import make_scanner
-from lzn.pipeline.receiver.scheduler import Scheduler
 from lzn.pipeline.records import Channel, Excerpt, Hypothesis, Samples
+from lzn.pipeline.schedule.methods import make_scanner
+from lzn.pipeline.schedule.scheduler import Scheduler
 from lzn.pipeline.simulate.transmitter import Transmission
 from lzn.pipeline.symbols.workspace import make_workspace
 

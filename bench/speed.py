@@ -17,8 +17,8 @@ import scipy.fft
 
 import lzn
 from lzn.ingest.sample_formats import CF32, CS16, Format
-from lzn.pipeline.receiver.methods import make_scanner
 from lzn.pipeline.records import Channel
+from lzn.pipeline.schedule.methods import make_scanner
 from lzn.pipeline.simulate.transmitter import Transmission, air
 
 from .parts import run_parts, scratch

@@ -4,6 +4,7 @@
                       ↑                                            │
                       └──────────── what lay underneath ───────────┘
 
-`receiver` runs them in that order. They build on `records`, `simd`, `lora` and `symbols`.
+`schedule` and `receiver` run them, with `clean` after the first.
+They build on `records`, `simd`, `lora` and `symbols`.
 Where a stage has a `paper.py`, that is the LZn paper's method, and the other files are ours.
 """

@@ -9,8 +9,8 @@ import pytest
 from bench.captures import ABSENT, captures
 from bench.scenarios import record
 from lzn.pipeline.receiver.local import search
-from lzn.pipeline.receiver.methods import make_scanner
 from lzn.pipeline.records import Excerpt, Reception
+from lzn.pipeline.schedule.methods import make_scanner
 from lzn.pipeline.simulate.transmitter import Transmission, air
 
 LZN = [sys.executable, "-m", "lzn"]

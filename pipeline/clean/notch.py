@@ -22,6 +22,7 @@ _GROUPS_IN_BAND = 25  # on each side: 0.78 bandwidths, beyond which the channel 
 _REACH_GROUPS, _LEAST_LOWER = 5, 7  # of its ten neighbours, so many must lie under a carrier's group
 _OVER_NEIGHBOURS = 4.0  # a group's highest bin is about 5 mean powers, so noise does not reach this
 _LEAST_SHARE = 0.004  # of the rest's power, in one bin. A weaker line is harmless, or a chirp's end at a block's edge
+_WIDEST_BINS = 32  # of a line, as its power over its height. A piece of a chirp is wider
 _WIDENED_BINS = 3  # on each side, for a Hann window's skirt and a carrier that wanders
 
 
@@ -78,6 +79,14 @@ def _floor(tops: Floats, group: int) -> float:
 
 
 @jit
+def _is_narrow(bin_powers: Floats, group: int, top: float) -> bool:
+    total = 0.0
+    for k in range((group - 1) * _GROUP_BINS, (group + 2) * _GROUP_BINS):
+        total += bin_powers[k % BLOCK_SAMPLES]
+    return total < _WIDEST_BINS * top
+
+
+@jit
 def find_lines(parts: Floats, notch: Notch, lines: np.ndarray) -> bool:
     """Mark in `lines` the bins of one block of interleaved samples that may hold a carrier. Whether there are any."""
     _transform(parts, notch)
@@ -87,7 +96,8 @@ def find_lines(parts: Floats, notch: Notch, lines: np.ndarray) -> bool:
     highest, rest = 0.0, 0.0
     for signed in range(-_GROUPS_IN_BAND, _GROUPS_IN_BAND):
         if _floor(notch.tops, signed % _GROUPS) > 0:
-            highest = max(highest, notch.tops[signed])
+            if notch.tops[signed] > highest and _is_narrow(notch.powers, signed % _GROUPS, notch.tops[signed]):
+                highest = notch.tops[signed]
         else:
             rest += notch.tops[signed] * _GROUP_BINS / 5  # as if it were noise
     if highest <= _LEAST_SHARE * rest:

@@ -70,10 +70,10 @@ def has_lost_samples(tracker: SymbolTracker, decoded: DecodedFrame) -> bool:
     right = [not suspect for suspect in decoded.suspect]
     first_wrong = right.index(False) if False in right else len(right)
     later = right[first_wrong:]
-    if first_wrong == 0 or len(later) < 2 or 4 * sum(later) > len(later):
+    if first_wrong == 0 or later.count(False) < max(len(later) / 3, 2):  # mending slips makes some look right
         return False
     symbols, jump = tracker.symbols, tracker.known + blocks(decoded.layout)[first_wrong].symbols.stop
     energies = np.square(symbols.tones[tracker.known : tracker.count]).sum(axis=(1, 2))
     before, after = np.median(energies[: jump - tracker.known]), np.median(energies[jump - tracker.known :])
-    strong = np.median(symbols.log_ratios[jump : tracker.count]) > _STRONG_LOG_RATIO
+    strong = np.quantile(symbols.log_ratios[jump : tracker.count], 0.25) > _STRONG_LOG_RATIO
     return bool(strong and 1 / _MOST_RISE < after / (before + 1e-30) < _MOST_RISE)

@@ -181,8 +181,11 @@ class SymbolTracker:
 
     @property
     def luck(self) -> float:
-        """By how much a symbol's log ratio can be high where there is no peak at all."""
-        return 0.0
+        """By how much a symbol's log ratio can be high where there is no peak at all.
+
+        A gain that is followed sinks to the level of the noise's own peaks.
+        """
+        return math.log(self._workspace.m) if self.fades else 0.0
 
     @property
     def amplitude(self) -> float:

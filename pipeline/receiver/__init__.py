@@ -1,1 +1,1 @@
-"""The stages put together: which method runs, when each hypothesis is tried, and whole streams."""
+"""The stages put together for whole streams: many channels, gaps, time, and unknown settings."""

@@ -43,6 +43,10 @@ class ClockSearch:
     def done(self) -> bool:
         return len(self._measured) >= _FRAMES
 
+    @property
+    def has_heard(self) -> bool:
+        return bool(self._measured)
+
     def engine(self, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> Engine:
         if channels[0].sdr_ppm is not None:
             return self.make_engine(rate_hz, channels, start_sample)
@@ -117,10 +121,11 @@ class _SearchingEngine:
                 self._search.measure(heard, ppm - heard.cfo_hz / (channel.frequency_hz or 1) * 1e6, self._rate_hz)
         if self._plain:  # it reports its own failures
             return Batch([self._placed(heard) for heard in batch.receptions if heard.crc != "bad"])
+        # A frame also synchronises under wrong guesses.
         failures = [
             replace(one, reception=self._placed(one.reception), excerpt=None)
             for one in batch.failures
-            if one.reason != "off frequency"
+            if one.reason != "off frequency" and not (one.reason == "header" and self._search.has_heard)
         ]
         return Batch(list(map(self._placed, batch.receptions)), failures)
 

@@ -7,9 +7,8 @@ import numpy as np
 from lzn.pipeline.clean.cleaner import FrontEnd
 from lzn.pipeline.coarse_sync.scanner import Scanner
 from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Hypothesis, Samples
-
-from .methods import make_scanner
-from .scheduler import Scheduler
+from lzn.pipeline.schedule.methods import make_scanner
+from lzn.pipeline.schedule.scheduler import Scheduler
 
 _FLUSH_WINDOWS = 6  # silence that brings out the search's last hypotheses
 _SEARCHED_SAMPLES = 9 << 15  # at a time, so that they stay in the cache from one spreading factor to the next

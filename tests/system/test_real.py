@@ -10,9 +10,9 @@ import pytest
 import lzn
 from bench import peer
 from bench.captures import in_noise
-from lzn.pipeline.receiver import attempt as attempts
-from lzn.pipeline.receiver.attempt import Context, attempt
 from lzn.pipeline.records import Channel, Excerpt
+from lzn.pipeline.schedule import attempt as attempts
+from lzn.pipeline.schedule.attempt import Context, attempt
 from lzn.pipeline.symbols.workspace import make_workspace
 from tests.helpers import CAPTURES, LZN, beacons, free_address, needs_captures, on_air, payloads, strongest_hypothesis
 

@@ -7,8 +7,8 @@ import pytest
 import scipy.optimize
 
 from lzn.pipeline.receiver.local import search
-from lzn.pipeline.receiver.methods import METHODS, make_scanner
 from lzn.pipeline.records import Channel, Excerpt, Hypothesis
+from lzn.pipeline.schedule.methods import METHODS, make_scanner
 from lzn.pipeline.simulate.transmitter import Transmission
 from lzn.pipeline.symbols.workspace import make_workspace
 from tests.helpers import channel_excerpt, noise

@@ -45,7 +45,7 @@ def is_side_effect(failure: Failed, decoded: Decoded) -> bool:
     near = abs(decoded.sync.anchor - sync.anchor) < _SIDE_EFFECT_SYMBOLS * (OVERSAMPLING << sync.sf)
     inside = rebuilt.first < sync.position(2) and sync.position(-2) < rebuilt.end
     weaker = inside and rebuilt.power > _SIDE_EFFECT_POWER * sync.amplitude**2
-    if failure.reception.length is None:
+    if not failure.has_header:
         return near or weaker
     return weaker and (near or rebuilt.power > _RESIDUE_POWER * sync.amplitude**2)
 
@@ -60,7 +60,7 @@ def is_outshone(failure: Failed, other: Failed) -> bool:
     )
     if other.reason in ("off frequency", "bandwidth"):
         return inside and ratio * _SIDE_EFFECT_POWER > 1
-    better = (other.reception.length is not None, ratio) >= (failure.reception.length is not None, 1)
+    better = (other.has_header, ratio) >= (failure.has_header, 1)
     return other.reason != "doubtful" and (
         (near and better and ours.sf == theirs.sf) or (inside and ratio > _RESIDUE_POWER)
     )

@@ -1,10 +1,9 @@
 """A hypothesis that the scheduler has taken up, and the states that it goes through.
 
-WAITING ──→ READING ──→ decoded, or nothing there: it is gone
-  ↑ ↑         │  └──→ FAILED ──→ no hope left: it is reported
-  │ │         ↓          │
-  │ └──── DISTURBED      │
-  └──────────────────────┘  a frame on top of it is cancelled
+    WAITING → READING → STILL_FAILED → READING, as on a path that moves → FAILED → given up, and reported
+
+A frame that decodes leaves at once. When a frame on top of a candidate is cancelled, it goes back to WAITING,
+or from READING to DISTURBED.
 """
 
 import enum
@@ -20,6 +19,7 @@ class State(enum.Enum):
     WAITING = enum.auto()  # its next turn starts a fresh attempt
     READING = enum.auto()  # an attempt is under way, and waits for samples
     DISTURBED = enum.auto()  # likewise, but what it has read has changed, so a failure is not final
+    STILL_FAILED = enum.auto()  # it may yet be tried as on a path that moves
     FAILED = enum.auto()  # nothing under it has changed since its attempt failed
 
 
@@ -33,6 +33,11 @@ class Candidate:
     steps: Generator[int, None, Outcome] | None = None  # the attempt that is under way
     sync: SyncEstimate | None = None  # the estimate that it has claimed
     failure: Failed | None = None
+    moving: bool = False  # whether its latest attempt is for a path that moves
+
+    @property
+    def has_failed(self) -> bool:
+        return self.state in (State.STILL_FAILED, State.FAILED)
 
     def run_until(self, now: float) -> Outcome:
         """Go on with the attempt. While it is still under way afterwards, `steps` stays set."""

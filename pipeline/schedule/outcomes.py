@@ -25,10 +25,14 @@ class Failed:
     reason: str  # as in FailedFrame
     end: int  # the position at which it ends, as far as is known
 
+    @property
+    def has_header(self) -> bool:
+        return self.reception.length is not None
+
 
 @dataclass(frozen=True, slots=True)
 class Unsynchronised:
-    """A preamble with no downchirps. They may show once another frame is cancelled."""
+    """Perhaps a preamble, but no downchirps. They may show on a second look."""
 
 
 #: None means that there is nothing here, or nothing new.

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lzn.pipeline.receiver.attempt import Context, attempt
-from lzn.pipeline.receiver.candidate import Candidate, State
-from lzn.pipeline.receiver.retry_policy import may_be_uncovered, postponed_until, state_after_cancelling
 from lzn.pipeline.records import Channel, Hypothesis, SyncEstimate
+from lzn.pipeline.schedule.attempt import Context, attempt
+from lzn.pipeline.schedule.candidate import Candidate, State
+from lzn.pipeline.schedule.retry_policy import may_be_uncovered, postponed_until, state_after_cancelling
 from lzn.pipeline.simulate.transmitter import Transmission
 from lzn.pipeline.symbols.workspace import make_workspace
 from tests.helpers import channel_excerpt, noise, strongest_hypothesis

@@ -26,7 +26,7 @@ from lzn.pipeline.records import (
 )
 from lzn.pipeline.symbols.workspace import make_workspace
 
-from .attempt import Context, attempt_steps
+from .attempt import Context, may_move, moving_steps, still_steps
 from .candidate import Candidate, State
 from .duplicates import is_copy, same_hypothesis, same_sync
 from .failure_reports import FailureReports
@@ -36,6 +36,7 @@ from .outcomes import Decoded, Failed
 from .retry_policy import (
     NOTICE_SYMBOLS,
     PATIENCE_SYMBOLS,
+    is_due,
     is_patient,
     may_be_uncovered,
     postponed_until,
@@ -102,7 +103,7 @@ class Scheduler:
         batch = Batch()
         for _ in range(PATIENCE_SYMBOLS):
             self._advance(batch, ended=True)
-            if all(candidate.state is State.FAILED for candidate in self._candidates):
+            if all(candidate.has_failed for candidate in self._candidates):
                 break
         batch += self._give_up(self._candidates)
         return batch
@@ -130,13 +131,16 @@ class Scheduler:
         while work_left > 0:
             for hypothesis in self._rescanner.search(self._residual.visible, ended):
                 self._admit(hypothesis)
-            due = [c for c in self._candidates if c.wake <= now and c.state is not State.FAILED]
+            due = [c for c in self._candidates if is_due(c, self._candidates, now)]
             if not due:
                 break
             for candidate in sorted(due, key=lambda candidate: -candidate.hypothesis.level):
                 if work_left <= 0 or candidate not in self._candidates:
                     continue
-                if self._cancels and (wake := postponed_until(candidate, self._candidates, now)):
+                if candidate.state is State.STILL_FAILED and not is_due(candidate, self._candidates, now):
+                    continue
+                waiting = self._cancels and candidate.state is State.WAITING
+                if waiting and (wake := postponed_until(candidate, self._candidates, now)):
                     candidate.wake = wake
                     continue
                 if decoded := self._take_turn(candidate, now):
@@ -165,11 +169,18 @@ class Scheduler:
         candidate.sync = sync
         return True
 
+    def _start(self, candidate: Candidate) -> None:
+        hypothesis, claim = candidate.hypothesis, functools.partial(self._claim, candidate)
+        given = self._residual.visible, hypothesis, self._contexts[hypothesis.sf], claim
+        candidate.moving, candidate.state = candidate.state is State.STILL_FAILED, State.READING
+        if candidate.moving:
+            candidate.steps = moving_steps(*given, candidate.failure)
+        else:
+            candidate.steps, candidate.read = still_steps(*given), 0
+
     def _take_turn(self, candidate: Candidate, now: float) -> Decoded | None:
-        if candidate.state is State.WAITING:
-            hypothesis, claim = candidate.hypothesis, functools.partial(self._claim, candidate)
-            candidate.steps = attempt_steps(self._residual.visible, hypothesis, self._contexts[hypothesis.sf], claim)
-            candidate.state, candidate.read = State.READING, 0
+        if candidate.state in (State.WAITING, State.STILL_FAILED):
+            self._start(candidate)
         outcome = candidate.run_until(now)
         if candidate.steps:
             return None
@@ -178,7 +189,12 @@ class Scheduler:
             return outcome
         candidate.failure = outcome if isinstance(outcome, Failed) else None
         candidate.sync = candidate.failure.sync if candidate.failure else None
-        candidate.state = State.WAITING if candidate.state is State.DISTURBED else State.FAILED
+        if candidate.state is State.DISTURBED:
+            candidate.state = State.WAITING
+        elif not candidate.moving and may_move(candidate.hypothesis, self._channel):
+            candidate.state = State.STILL_FAILED
+        else:
+            candidate.state = State.FAILED
         return None
 
     def _accept(self, decoded: Decoded, batch: Batch) -> list[Decoded]:
@@ -232,7 +248,7 @@ class Scheduler:
             return True  # its samples are still being gathered
         if self._cancels:
             return may_be_uncovered(candidate, self._candidates, self._now, self._notice_samples)
-        return candidate.state is not State.FAILED and is_patient(candidate, self._now)
+        return not candidate.has_failed and is_patient(candidate, self._now)
 
     def _give_up(self, candidates: list[Candidate]) -> Batch:
         self._candidates = [candidate for candidate in self._candidates if candidate not in candidates]

@@ -11,6 +11,7 @@ PATIENCE_SYMBOLS = 300  # how long a failed frame waits for those on top of it t
 # A loud frame's data raises false hypotheses up to this level, once the frame is within 6 dB of the noise.
 _FAINT_LEVEL, _LOUD_SNR = 20.0, 0.25
 _DROWNED = 16.0  # times weaker than a frame of its own SF
+_MOST_STRONGER = 2  # undecoded frames on top, under which a frame can still be read without a known gain
 _PILE_UP = 2  # with more failed frames than this on top, one of them may yet come free
 
 
@@ -25,9 +26,25 @@ def postponed_until(candidate: Candidate, others: Iterable[Candidate], now: floa
     if candidate.sync is None:
         for other in others:
             above = other.first < candidate.hypothesis.boundary and now < other.wake
-            if above and other.state is not State.FAILED and _drowns(other.hypothesis, candidate.hypothesis):
+            if above and not other.has_failed and _drowns(other.hypothesis, candidate.hypothesis):
                 return other.wake
     return None
+
+
+def is_due(candidate: Candidate, others: Iterable[Candidate], now: float) -> bool:
+    """Trying it as on a path that moves is costly, and waits while colliders are the likelier cause."""
+    if candidate.state is not State.STILL_FAILED:
+        return candidate.wake <= now and candidate.state is not State.FAILED
+    ours, stronger = candidate.hypothesis, 0
+    for other in others:
+        if other.sync and other is not candidate and other.first < candidate.read and candidate.first < other.wake:
+            theirs = other.hypothesis
+            ratio = theirs.level / ours.level * 2.0 ** (ours.sf - theirs.sf)  # of their powers
+            stronger += ratio > 1
+            hides = ratio > (1 / _DROWNED if theirs.sf == ours.sf else 1)
+            if stronger > _MOST_STRONGER or (hides and not other.has_failed):
+                return False
+    return True
 
 
 def state_after_cancelling(candidate: Candidate, cancelled_sf: int) -> State:
@@ -47,5 +64,5 @@ def may_be_uncovered(candidate: Candidate, others: Iterable[Candidate], now: int
     above = [c for c in others if c is not candidate and c.first < candidate.wake and candidate.first < c.wake]
     if any(other.wake > now for other in above):
         return True
-    waking = candidate.state is not State.FAILED or any(other.wake > now - notice_samples for other in above)
+    waking = not candidate.has_failed or any(other.wake > now - notice_samples for other in above)
     return (waking or len(above) > _PILE_UP) and is_patient(candidate, now)

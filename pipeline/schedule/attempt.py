@@ -1,0 +1,124 @@
+"""One attempt at one hypothesis: synchronise, demodulate, decode, validate and rebuild.
+
+It keeps no state and changes no samples, so any process can make it.
+"""
+
+from collections.abc import Callable, Generator, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lzn.pipeline.cancel.measure import describe
+from lzn.pipeline.cancel.rebuild import rebuild
+from lzn.pipeline.decode import moving_reader
+from lzn.pipeline.decode.diagnose import has_lost_samples
+from lzn.pipeline.decode.frame_reader import FrameAttempt, end_position, to_the_end
+from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.demodulate.symbols import PhaseModel
+from lzn.pipeline.fine_sync import noncoherent
+from lzn.pipeline.fine_sync.window_spectra import positions_read
+from lzn.pipeline.records import SURE_SCORE, Channel, Excerpt, Hypothesis, SyncEstimate
+from lzn.pipeline.symbols.workspace import Workspace
+
+from .duplicates import same_sync
+from .methods import METHODS, ReadFrame
+from .outcomes import Decoded, Failed, Outcome, Unsynchronised
+
+#: When a header fails, this many symbols are kept for combining with another gateway's.
+COMBINE_SYMBOLS = 128
+_MOVING_LEVEL = 6.5  # a fainter preamble is nearly always noise, or too faint to decode without its phase
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """What all attempts on one channel at one spreading factor share."""
+
+    channel: Channel
+    ratio: float  # the channel's samples for each of the input's
+    workspace: Workspace
+
+
+#: Asked before a sync estimate is followed. It refuses one that another attempt has.
+Claim = Callable[[SyncEstimate], bool]
+#: For a stream, an attempt yields each position that its excerpt must reach before it can go on.
+Steps = Generator[int, None, Outcome]
+
+
+def attempt(excerpt: Excerpt, hypothesis: Hypothesis, context: Context) -> Outcome:
+    """For samples that are all in hand: as on a still path, and then as on one that moves."""
+    outcome = to_the_end(still_steps(excerpt, hypothesis, context, lambda _: True))
+    if outcome is None or isinstance(outcome, Decoded) or not may_move(hypothesis, context.channel):
+        return outcome
+    earlier = outcome if isinstance(outcome, Failed) else None
+    return to_the_end(moving_steps(excerpt, hypothesis, context, lambda _: True, earlier)) or outcome
+
+
+def may_move(hypothesis: Hypothesis, channel: Channel) -> bool:
+    """Whether `moving_steps` is worth its cost, once `still_steps` has failed."""
+    return METHODS[channel.receiver].moves and hypothesis.level > _MOVING_LEVEL
+
+
+def still_steps(excerpt: Excerpt, hypothesis: Hypothesis, context: Context, claim: Claim) -> Steps:
+    method = METHODS[context.channel.receiver]
+    yield positions_read(hypothesis)[1]
+    estimates = method.synchronise(excerpt, hypothesis, context.channel, context.workspace)
+    if estimates is None and not may_move(hypothesis, context.channel):
+        return None
+    return (yield from _follow(excerpt, estimates or (), method.read_frame, context, claim))
+
+
+def moving_steps(
+    excerpt: Excerpt, hypothesis: Hypothesis, context: Context, claim: Claim, earlier: Failed | None
+) -> Steps:
+    """`earlier` is how `still_steps` failed. Among colliders, its estimate is better than any from powers."""
+    yield noncoherent.moving_positions_read(hypothesis)
+    estimates = noncoherent.synchronise(excerpt, hypothesis, context.channel, context.workspace)
+    if earlier and earlier.reason != "doubtful" and not any(same_sync(earlier.sync, other) for other in estimates):
+        estimates.append(earlier.sync)
+    outcome = yield from _follow(excerpt, estimates, moving_reader.read_frame, context, claim)
+    if isinstance(outcome, Failed) and earlier and earlier.has_header >= outcome.has_header:
+        return replace(earlier, reason=outcome.reason) if outcome.reason == "lost samples" else earlier
+    return outcome if isinstance(outcome, Decoded | Failed) else earlier
+
+
+def _follow(
+    excerpt: Excerpt, estimates: Iterable[SyncEstimate], read_frame: ReadFrame, context: Context, claim: Claim
+) -> Steps:
+    channel, workspace, results = context.channel, context.workspace, []
+    for sync in estimates:
+        if not claim(sync):
+            if not results:
+                return None
+        elif not channel.detect_only:
+            results.append((yield from read_frame(excerpt, sync, channel, workspace)))
+            if results[-1].good:
+                return _decoded(results[-1], context)
+        elif sync.score > SURE_SCORE:
+            return _decoded(
+                FrameAttempt(SymbolTracker(excerpt, sync, channel, workspace, PhaseModel.HARDWARE)), context
+            )
+        else:
+            break
+    return _failed(results, context) if results else Unsynchronised()
+
+
+def _decoded(result: FrameAttempt, context: Context) -> Decoded:
+    tracker, bins = result.tracker, result.decoded.bins if result.decoded else np.zeros(0, np.int64)
+    tracker.settle(bins)
+    rebuilt = rebuild(tracker, bins, context.workspace)
+    reception = describe(result, rebuilt, context.channel, context.ratio)
+    return Decoded(tracker.sync, reception, rebuilt, tracker.symbols.times[: tracker.count].copy())
+
+
+def _failed(results: list[FrameAttempt], context: Context) -> Failed:
+    result = max(results, key=lambda one: one.header is not None)
+    sync, n_symbols = result.tracker.sync, COMBINE_SYMBOLS
+    if result.decoded:
+        by_power = [one for one in results if one.tracker.phase_model is PhaseModel.UNKNOWN_GAIN]
+        lost = any(one.decoded and has_lost_samples(one.tracker, one.decoded) for one in by_power)
+        reason, n_symbols = "lost samples" if lost else "payload", result.decoded.layout.n_symbols
+    elif result.header:
+        reason = "long interleaving"
+    else:
+        reason = "header" if sync.score > SURE_SCORE else "doubtful"
+    return Failed(sync, describe(result, None, context.channel, context.ratio), reason, end_position(sync, n_symbols))
