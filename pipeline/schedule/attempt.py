@@ -11,7 +11,7 @@ import numpy as np
 from lzn.pipeline.cancel.measure import describe
 from lzn.pipeline.cancel.rebuild import rebuild
 from lzn.pipeline.decode import moving_reader
-from lzn.pipeline.decode.diagnose import has_lost_samples
+from lzn.pipeline.decode.diagnose import has_lost_samples, looks_like_a_frame
 from lzn.pipeline.decode.frame_reader import FrameAttempt, end_position, to_the_end
 from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
@@ -73,6 +73,8 @@ def moving_steps(
     """`earlier` is how `still_steps` failed. Among colliders, its estimate is better than any from powers."""
     yield noncoherent.moving_positions_read(hypothesis)
     estimates = noncoherent.synchronise(excerpt, hypothesis, context.channel, context.workspace)
+    if context.channel.detect_only:  # there is no header to vouch for them
+        estimates = [sync for sync in estimates[:1] if looks_like_a_frame(excerpt, sync, context.workspace)]
     if earlier and earlier.reason != "doubtful" and not any(same_sync(earlier.sync, other) for other in estimates):
         estimates.append(earlier.sync)
     outcome = yield from _follow(excerpt, estimates, moving_reader.read_frame, context, claim)

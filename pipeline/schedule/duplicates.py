@@ -29,6 +29,11 @@ def same_sync(first: SyncEstimate, second: SyncEstimate) -> bool:
     return alike and near and abs(first.cfo_bins - second.cfo_bins) < _SAME_CFO_BINS
 
 
+def is_near(first: SyncEstimate, second: SyncEstimate) -> bool:
+    """Whether their preambles or downchirps overlap."""
+    return abs(first.anchor - second.anchor) < (PREAMBLE_USED + 4) * (OVERSAMPLING << max(first.sf, second.sf))
+
+
 def is_copy(ours: Decoded, theirs: Decoded) -> bool:
     """Whether ours is only what is left of theirs: an echo, an IQ image or the remains of cancelling."""
     apart_symbols = abs(ours.sync.anchor - theirs.sync.anchor) / (OVERSAMPLING << ours.sync.sf)

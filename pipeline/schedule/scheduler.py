@@ -28,7 +28,7 @@ from lzn.pipeline.symbols.workspace import make_workspace
 
 from .attempt import Context, may_move, moving_steps, still_steps
 from .candidate import Candidate, State
-from .duplicates import is_copy, same_hypothesis, same_sync
+from .duplicates import is_copy, is_near, same_hypothesis, same_sync
 from .failure_reports import FailureReports
 from .long_preambles import LongPreambles
 from .methods import METHODS
@@ -166,6 +166,8 @@ class Scheduler:
         taken += [decoded.sync for decoded in self._decoded if not self._cancels]
         if any(same_sync(sync, other) for other in taken):
             return False
+        if candidate.moving and not self._cancels and any(is_near(sync, one.sync) for one in self._decoded):
+            return False  # that frame is still in the stream, and its powers fit here too
         candidate.sync = sync
         return True
 

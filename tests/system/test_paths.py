@@ -1,6 +1,7 @@
 """Paths that move, drift or are jammed, on small samples. `python -m bench.paths` has the full figures."""
 
 import json
+import math
 import re
 from collections import Counter
 from dataclasses import replace
@@ -50,12 +51,14 @@ def test_carriers_and_pulses_together():
     assert result.share >= 0.98 and not result.false
 
 
-@pytest.mark.parametrize(("sf", "doppler_hz"), [(7, 0), (7, 40), (9, 40), (12, 0)])
-def test_detect_gives_one_line_for_each_strong_frame(sf, doppler_hz):
-    frames = on_path(lone(1, 40 >> max(sf - 9, 0), sf=sf, snr_db=15), doppler_hz=doppler_hz)
-    heard = receive([record(frames)], [Channel(detect_only=True)])[0]
-    result = score(frames, heard)
-    assert result.share >= 0.9 and len(result.false) <= 0.05 * len(frames)
+@pytest.mark.parametrize(("sf", "doppler_hz", "count"), [(9, 40, 40), (12, 12, 12)])
+def test_detect_finds_frames_that_fade_at_no_cost_in_false_ones(sf, doppler_hz, count, monkeypatch):
+    frames = on_path(lone(1, count, sf=sf, snr_db=0), doppler_hz=doppler_hz)
+    samples, channels = record(frames), [Channel(detect_only=True)]
+    moving = score(frames, receive([samples], channels)[0])
+    monkeypatch.setattr("lzn.pipeline.schedule.attempt._MOVING_LEVEL", math.inf)
+    still = score(frames, receive([samples], channels)[0])
+    assert moving.share > max(still.share, 0.8) and len(moving.false) <= len(still.false) + 1
 
 
 def off_by(ppm, count, sf, snr_db=0):
