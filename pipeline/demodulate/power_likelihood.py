@@ -31,7 +31,7 @@ def luck(m: int) -> float:
 
 @jit
 def _unit(bin_powers: Floats, noise: float) -> float:
-    return max(noise, _UNEXPLAINED * peak_power(bin_powers))
+    return max(noise, _UNEXPLAINED * float(peak_power(bin_powers)))
 
 
 @jit(noalias=True)
@@ -69,7 +69,7 @@ def weigh_powers(bin_powers: Floats, profile: Doubles, reduced: bool, row: Float
         for _ in range(8):
             value *= value
         row[k] = value if k % 4 == 1 or not reduced else F32(LEAST_LIKELIHOOD)
-    return Weighed(top / unit - cost, noise, count_peaks(bin_powers, unit))
+    return Weighed(float(top) / unit - cost, noise, count_peaks(bin_powers, unit))
 
 
 @jit

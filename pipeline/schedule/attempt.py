@@ -86,7 +86,7 @@ def moving_steps(
 def _follow(
     excerpt: Excerpt, estimates: Iterable[SyncEstimate], read_frame: ReadFrame, context: Context, claim: Claim
 ) -> Steps:
-    channel, workspace, results = context.channel, context.workspace, []
+    channel, workspace, results = context.channel, context.workspace, list[FrameAttempt]()
     for sync in estimates:
         if not claim(sync):
             if not results:
