@@ -153,6 +153,7 @@ JAMMERS = {
     "nothing": (),
     "a carrier at 10 dB": (Interferer(10, 21e3),),
     "five carriers at 40 dB": tuple(Interferer(40, hz) for hz in (-51_300, -20_700, 3_100, 29_900, 47_500)),
+    "five carriers at 40 dB, 4 kHz apart": tuple(Interferer(40, 1300 + 4e3 * k) for k in range(5)),
     "pulses of 10 µs at 40 dB, 500 a second": (pulses(40, 10e-6, 500),),
     "pulses of 200 µs at 40 dB, 100 a second": (pulses(40, 200e-6, 100),),
 }

@@ -16,50 +16,31 @@ from .blanker import blank
 from .notch import BLOCK_SAMPLES, Notch, find_lines, make_notch, subtract_lines
 
 _HOP = BLOCK_SAMPLES // 2
-_TILE_SAMPLES = 3 * _HOP  # one block in its middle is searched for carriers. No preamble has this period
+# A tile's blocks are searched for carriers only if two of the three nearest middle blocks have lines.
+# The end of a slow chirp can pass for a line in one.
+_TILE_SAMPLES = 3 * _HOP
 _MARGIN_SAMPLES = _TILE_SAMPLES - _HOP // 2  # to the far end of the neighbouring tiles' blocks
 
 
 class _State(NamedTuple):
-    notch: Notch
-    lines: np.ndarray  # (3, BLOCK_SAMPLES): what may be carriers, in the last three tiles
-    has_lines: np.ndarray  # (3,)
-    carriers: np.ndarray  # scratch, like the rest
+    has_lines: np.ndarray  # (3,): whether the middle block of each of the last tiles has
+    notch: Notch  # scratch, like the rest
     notched: Floats
     sample_powers: Floats
 
 
 @jit
-def _find_carriers(state: _State, tile: int) -> bool:
-    """The lines of this tile that a neighbouring one has too. A line that they share in part counts whole."""
-    own, before, after, carriers = tile % 3, (tile - 1) % 3, (tile + 1) % 3, state.carriers
-    if not (state.has_lines[own] and (state.has_lines[before] or state.has_lines[after])):
-        return False
-    lines = state.lines[own]
-    for k in range(BLOCK_SAMPLES):
-        carriers[k] = lines[k] and (
-            (state.has_lines[before] and state.lines[before, k]) or (state.has_lines[after] and state.lines[after, k])
-        )
-    found = False
-    for k in range(BLOCK_SAMPLES):
-        carriers[k] |= lines[k] and carriers[k - 1]
-    for k in range(BLOCK_SAMPLES - 1, -1, -1):
-        carriers[k] |= lines[k] and carriers[(k + 1) % BLOCK_SAMPLES]
-        found |= carriers[k]
-    return found
-
-
-@jit
 def _clean(blocks: BlockRun, state: _State, out: Floats) -> None:
     for index, tile in enumerate(range(blocks.first_block, blocks.stop_block)):
-        parts, slot = blocks.samples[index * _TILE_SAMPLES :].view(F32), (tile + 1) % 3
-        state.has_lines[slot] = find_lines(parts[4 * _TILE_SAMPLES :], state.notch, state.lines[slot])
+        parts = blocks.samples[index * _TILE_SAMPLES :].view(F32)
+        state.has_lines[(tile + 1) % 3] = find_lines(parts[4 * _TILE_SAMPLES :], state.notch)
         own, first = out[2 * index * _TILE_SAMPLES :][: 2 * _TILE_SAMPLES], 2 * (_MARGIN_SAMPLES - BLANKER_MARGIN)
-        if _find_carriers(state, tile):
+        if int(state.has_lines[0]) + int(state.has_lines[1]) + int(state.has_lines[2]) >= 2:
             for n in range(state.notched.size):
                 state.notched[n] = parts[n]
             for start in range(2 * _HOP, 12 * _HOP, 2 * _HOP):  # these five cover the tile and the blanker's margins
-                subtract_lines(parts[start:], state.carriers, state.notch, state.notched[start:])
+                if find_lines(parts[start:], state.notch):
+                    subtract_lines(state.notch, state.notched[start:])
             blank(state.notched[first:], state.sample_powers, own)
         else:
             blank(parts[first:], state.sample_powers, own)
@@ -68,9 +49,7 @@ def _clean(blocks: BlockRun, state: _State, out: Floats) -> None:
 def _make_state() -> _State:
     return _State(
         notch=make_notch(),
-        lines=np.zeros((3, BLOCK_SAMPLES), bool),
         has_lines=np.zeros(3, bool),
-        carriers=np.zeros(BLOCK_SAMPLES, bool),
         notched=aligned(2 * (_TILE_SAMPLES + 2 * _MARGIN_SAMPLES)),
         sample_powers=aligned(_TILE_SAMPLES + 2 * BLANKER_MARGIN),
     )
@@ -80,7 +59,7 @@ class _Cleaner:
     """One channel stream. It starts a tile early, since each tile looks for the next one's carriers."""
 
     def __init__(self, position: int, shared: _State) -> None:
-        self._state = shared._replace(lines=np.zeros_like(shared.lines), has_lines=np.zeros_like(shared.has_lines))
+        self._state = shared._replace(has_lines=np.zeros_like(shared.has_lines))
         self.tiles = OverlapSave(_TILE_SAMPLES, _MARGIN_SAMPLES, position - _TILE_SAMPLES)
         self._lead, self.position = [np.zeros(_TILE_SAMPLES, np.complex64)], position
 

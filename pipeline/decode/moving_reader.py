@@ -21,7 +21,6 @@ from .validate import DecodedFrame
 
 _MOST_SUSPECT_BLOCKS = 4  # with more, a good CRC is likelier to be luck than the frame to be right
 _MOVED_BINS = 0.3  # a track that strays less is no different from a steady one
-_AMPLE_LOG_RATIO = 20.0  # a lone frame whose symbols are this clear gains nothing from a known gain
 _EVERY_SYMBOL = 1 << 12
 
 
@@ -85,9 +84,7 @@ def read_frame(
                 return result
             if np.ptp(cast(PowerTracker, result.tracker).tones()) < _MOVED_BINS or not _can_be_checked(result.header):
                 break
-    evidence = gather([results[0].tracker])
-    if evidence.crowded or np.median(evidence.log_ratios) < _AMPLE_LOG_RATIO:
-        result = yield from frame_reader.read_frame(excerpt, sync, channel, workspace, fades=True)
-        if _can_be_checked(result.header):
-            results.append(result)
+    result = yield from frame_reader.read_frame(excerpt, sync, channel, workspace, fades=True)
+    if _can_be_checked(result.header):
+        results.append(result)
     return max(results, key=lambda result: (result.good, result.header is not None))

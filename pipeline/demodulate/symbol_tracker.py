@@ -26,6 +26,7 @@ _OFFSET_NOISE, _DRIFT_NOISE = 0.3, 0.05  # likewise, as shares of the drift's pr
 # Variances at the first symbol. They are loose, since the filters see the same symbols that fine sync saw.
 _PHASE_VARIANCE, _OFFSET_VARIANCE, _DELAY_VARIANCE = 0.1, 0.1, 1.0
 _FADING_NOISE = np.square([0.015, 0.008, 0])  # what a Doppler spread of a fiftieth of a bin adds to the carrier's
+_FADING_SYMBOL_S = 0.005  # longer symbols see more of a walker's fading, up to what a phase can be followed through
 _SILENCE = 1e-4  # of the preamble's noise: a symbol with less lies past the end of the stream
 
 
@@ -108,7 +109,9 @@ class SymbolTracker:
         self.symbols = make_symbols(self.known + max(10, _ROOM_CHIPS >> sync.sf), sync)
         self._priors = _priors(sync.sf, channel.bandwidth_hz, sync.drift_prior).copy()
         self.fades = fades
-        self._priors["process_noise"][CARRIER] += _FADING_NOISE * fades
+        self._priors["process_noise"][CARRIER] += (
+            fades * _FADING_NOISE * min(1 + ((1 << sync.sf) / channel.bandwidth_hz / _FADING_SYMBOL_S) ** 2, 4)
+        )
         self._priors["mean"][:, :ACCELERATION] = self.symbols.states[0, :, :ACCELERATION]
         self._model = Model(
             anchor=float(sync.anchor),

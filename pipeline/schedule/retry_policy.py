@@ -11,7 +11,7 @@ PATIENCE_SYMBOLS = 300  # how long a failed frame waits for those on top of it t
 # A loud frame's data raises false hypotheses up to this level, once the frame is within 6 dB of the noise.
 _FAINT_LEVEL, _LOUD_SNR = 20.0, 0.25
 _DROWNED = 16.0  # times weaker than a frame of its own SF
-_MOST_STRONGER = 2  # undecoded frames on top, under which a frame can still be read without a known gain
+_MOST_STRONGER = 4  # undecoded frames on top, under which a frame can still be read without a known gain
 _PILE_UP = 2  # with more failed frames than this on top, one of them may yet come free
 
 

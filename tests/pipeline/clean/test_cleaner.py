@@ -12,7 +12,7 @@ from bench.scenarios import lone, record
 from lzn.pipeline.channelise.channeliser import Channeliser
 from lzn.pipeline.clean.blanker import blank
 from lzn.pipeline.clean.cleaner import FrontEnd
-from lzn.pipeline.clean.notch import make_notch, subtract_lines
+from lzn.pipeline.clean.notch import find_lines, make_notch, subtract_lines
 from lzn.pipeline.records import Channel
 from lzn.pipeline.simd.planar import aligned
 from lzn.pipeline.simulate.interference import Band, Interferer, dirty, pulses
@@ -26,11 +26,14 @@ def cleaned(*chunks):
     return out[: len(plain)], plain
 
 
-def test_subtract_lines_equals_its_twin():
-    samples, lines = noise(4096), np.random.default_rng(0).random(4096) < 0.1
-    out, hann = samples.copy(), np.sin(np.pi * np.arange(4096) / 4096) ** 2
-    subtract_lines(samples.view(np.float32), lines, make_notch(), out.view(np.float32))
-    assert np.abs(out - (samples - np.fft.ifft(np.fft.fft(samples * hann) * lines))).max() < 1e-5
+def test_the_notch_equals_its_twin():
+    n, notch = np.arange(4096), make_notch()
+    samples = (noise(4096) + 30 * np.exp(2j * np.pi * 300.4 / 4096 * n)).astype(np.complex64)
+    out, spectrum = samples.copy(), np.fft.fft(samples * np.sin(np.pi * n / 4096) ** 2)
+    assert find_lines(samples.view(np.float32), notch)
+    subtract_lines(notch, out.view(np.float32))
+    assert notch.lines[295:307].all() and notch.lines.sum() < 30
+    assert np.abs(out - (samples - np.fft.ifft(spectrum * notch.lines))).max() < 1e-4
 
 
 @pytest.mark.parametrize("level_db", [0, 20, 40, 60])
