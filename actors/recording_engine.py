@@ -1,11 +1,13 @@
 """Decode one long recording on many cores, by giving each a span of it.
 
 An actor starts a little before its span and reads past the end until its last frames are
-finished. Frames that two actors find are dropped as duplicates.
+finished, and any that lay under them. A dead actor's span starts again on a new one. Frames that two actors find
+are dropped as duplicates.
 """
 
 import contextlib
 import itertools
+import logging
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from lzn.pipeline.deduplicate.within_gateway import end_sample
 from lzn.pipeline.receiver.local import Receiver
 from lzn.pipeline.receiver.precompile import warm_up
 from lzn.pipeline.records import Batch, Channel, ClusterError, InputError, Samples
@@ -24,31 +27,43 @@ _SHARD_SAMPLES = 1 << 22  # for each call, which is what Ray charges for
 _SPAN_SAMPLES, _SPAN_LEADS = 1 << 25, 8  # a span is the longer of these
 _LEAD_SYMBOLS = 40  # of the slowest SF
 _QUEUED_BYTES = 1 << 30
+_MOST_DEATHS = 3  # on one span, before its samples are taken to be the cause
+log = logging.getLogger("lzn")
+
+
+@dataclass(slots=True)
+class _OpenSpan:
+    receiver: Receiver
+    rate_hz: float
+    stop: int
+    reach: float  # to the end of its last frame: the next span may have missed that one's start, and cannot cancel it
 
 
 class SpanActor:
     def __init__(self) -> None:
         reuse_freed_memory()
-        self._receivers: dict[int, tuple[Receiver, int]] = {}
+        self._receivers: dict[int, _OpenSpan] = {}
 
     def ready(self) -> None:
         warm_up()
 
-    def open(self, span: int, stop: int, *arguments: Any) -> None:
-        self._receivers[span] = Receiver(*arguments), stop
+    def open(self, span: int, stop: int, rate_hz: float, *arguments: Any) -> None:
+        self._receivers[span] = _OpenSpan(Receiver(rate_hz, *arguments), rate_hz, stop, stop)
 
     def push(self, span: int, shard: list[Samples], skip: int, last: bool) -> tuple[Batch, bool]:
         """What these yield after their first `skip` samples, and whether the span is complete."""
         batch = Batch()
         for chunk in shard if span in self._receivers else ():
-            receiver, stop = self._receivers[span]
-            batch += receiver.push(np.asarray(chunk[skip:]))
+            own = self._receivers[span]
+            batch += own.receiver.push(np.asarray(chunk[skip:]))
+            ends = (end_sample(heard, own.rate_hz) for heard in batch.receptions if heard.sample < own.stop)
+            own.reach = max([own.reach, *ends])
             skip = max(skip - len(chunk), 0)
-            if receiver.settled_sample >= stop:
+            if own.receiver.settled_sample >= own.reach:
                 del self._receivers[span]
                 break
         if last and span in self._receivers:
-            batch += self._receivers.pop(span)[0].finish()
+            batch += self._receivers.pop(span).receiver.finish()
         return batch, span not in self._receivers
 
 
@@ -57,6 +72,9 @@ class _Span:
     number: int
     actor: Any
     first: int  # the position that it reads from
+    stop: int
+    sent: list[tuple[Any, int, bool]] = field(default_factory=list)  # kept, in case its actor dies
+    deaths: int = 0
     flying: deque[Any] = field(default_factory=deque)
     batch: Batch = field(default_factory=Batch)
     complete: bool = False
@@ -81,6 +99,7 @@ class SpanReceiver:
         self._position = self._next_span = start_sample
         self._spans: deque[_Span] = deque()
         self._gathered: list[Samples] = []
+        self._successors: dict[Any, Any] = {}  # of dead actors
 
     def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
         self._gathered.append(samples)
@@ -98,16 +117,30 @@ class SpanReceiver:
 
         count = sum(map(len, self._gathered))
         if self._position + count > self._next_span - self._lead:
-            span = _Span(*next(self._actors), max(self._next_span - self._lead, self._position))
-            self._next_span += self._length
-            span.actor.open.remote(span.number, self._next_span, *self._setup, span.first, self._keep_excerpts)
-            self._spans.append(span)
+            first, self._next_span = max(self._next_span - self._lead, self._position), self._next_span + self._length
+            self._spans.append(_Span(*next(self._actors), first, self._next_span))
+            self._open(self._spans[-1])
         shard = ray.put(self._gathered)
         for span in self._spans:
             if not span.complete:
-                skip = max(span.first - self._position, 0)
-                span.flying.append(span.actor.push.remote(span.number, shard, skip, last))
+                span.sent.append((shard, max(span.first - self._position, 0), last))
+                span.flying.append(span.actor.push.remote(span.number, *span.sent[-1]))
         self._position, self._gathered = self._position + count, []
+
+    def _open(self, span: _Span) -> None:
+        while span.actor in self._successors:
+            span.actor = self._successors[span.actor]
+        span.actor.open.remote(span.number, span.stop, *self._setup, span.first, self._keep_excerpts)
+        span.flying = deque(span.actor.push.remote(span.number, *call) for call in span.sent)
+
+    def _recover(self, span: _Span) -> None:
+        span.deaths += 1
+        if span.deaths > _MOST_DEATHS:
+            raise ClusterError("Ray actors keep dying while decoding: check the cluster's memory, and run it again")
+        if span.actor not in self._successors:
+            log.warning("an actor has died; a new one takes up its work")
+            self._successors[span.actor] = start_actor(SpanActor, None)
+        self._open(span)
 
     def _collect(self, most_flying: int) -> Batch:
         import ray
@@ -121,12 +154,12 @@ class SpanReceiver:
             try:
                 batch, span.complete = ray.get(span.flying.popleft())
             except ray.exceptions.RayActorError:
-                raise ClusterError(
-                    "a Ray actor died while decoding: check the cluster's memory, and run it again"
-                ) from None
+                self._recover(span)
+                continue
             span.batch += batch
             if span.complete:
                 span.flying.clear()
+                span.sent.clear()
         ready = Batch()
         while self._spans:  # in order of time
             ready += self._spans[0].batch

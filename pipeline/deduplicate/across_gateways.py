@@ -19,6 +19,7 @@ CLOCK_UNCERTAINTY_S = 2.0
 #: How late, by the merger's own clock, a reception may come and still join its frame.
 HORIZON_S = 300.0
 _MAX_RECEPTIONS = 200_000  # bounds the memory, at some 200 MB
+_SETTLED_GATEWAYS = 8  # a frame that so many agree on is not taken apart again, unless its payload repeats
 _UNSURE_KEPT = 64  # repeated payloads that are grouped again when an offset is learned
 _SAME_CHANNEL_BANDWIDTHS = 0.5  # each gateway may be off by a quarter
 
@@ -75,7 +76,7 @@ class Merger:
         """Take up frames that were stored before a restart."""
         entries = [self._enter(heard, now_s, frame.frame_id) for frame in frames for heard in frame.receptions]
         for entry in filter(None, entries):
-            self._clocks.learn(self._around(entry))
+            self._clocks.learn(entry, self._around(entry))
 
     def add(self, receptions: Iterable[Reception], now_s: float) -> Changes:
         self._expire(now_s)
@@ -87,7 +88,7 @@ class Merger:
             elif entry := self._enter(heard, now_s, None):
                 changes.fresh.append(heard)
                 entries.append(entry)
-        news = [self._clocks.learn(self._around(entry)) for entry in entries]
+        news = [self._clocks.learn(entry, self._around(entry)) for entry in entries]
         before: dict[str, Frame | None] = {}
         after: dict[str, Frame] = {}
         for entry in [*entries, *(self._unsure if any(news) else ())]:
@@ -134,7 +135,23 @@ class Merger:
         near.update(e for e in alike[within(alike, entry.sync_s, 5 * self._reach_s)] if e.frame_id in ids)
         return sorted(near, key=lambda other: other.number)
 
-    def _regroup(self, near: list[Entry]) -> None:
+    def _is_linked(self, first: Entry, second: Entry) -> bool:
+        ours, theirs = sorted((first, second), key=lambda entry: entry.heard.gateway)
+        return self._clocks.offset_s([ours], [theirs]) is not None
+
+    def _group_unrepeated(self, near: list[Entry]) -> dict[Entry, list[Entry]]:
+        """Where each gateway has one copy, any link joins, so few pairs need be asked."""
+        by_frame = defaultdict(list)
+        for entry in near:
+            by_frame[entry.frame_id].append(entry)
+        groups = [group for frame_id, group in by_frame.items() if frame_id and len(group) >= _SETTLED_GATEWAYS]
+        settled = {entry for group in groups for entry in group}
+        for entry in (entry for entry in near if entry not in settled):
+            linked = [group for group in groups if any(self._is_linked(entry, other) for other in group)]
+            groups = [*(group for group in groups if group not in linked), [*itertools.chain(*linked), entry]]
+        return {entry: group for group in groups for entry in group}
+
+    def _group_repeated(self, near: list[Entry]) -> dict[Entry, list[Entry]]:
         by_gateway = defaultdict(list)
         for entry in sorted(near, key=lambda entry: (entry.heard.gateway, entry.sync_s)):
             by_gateway[entry.heard.gateway].append(entry)
@@ -148,6 +165,11 @@ class Merger:
             joined = groups[a] + groups[b]
             if len({entry.heard.gateway for entry in joined}) == len(joined):  # no gateway hears a frame twice
                 groups |= dict.fromkeys(joined, joined)
+        return groups
+
+    def _regroup(self, near: list[Entry]) -> None:
+        repeated = len({entry.heard.gateway for entry in near}) < len(near)
+        groups = self._group_repeated(near) if repeated else self._group_unrepeated(near)
         names: set[str] = set()
         for first in near:  # a frame is named after its first reception, and keeps that name while it can
             if first in groups:

@@ -19,23 +19,25 @@ class ClockOffsets:
         # For each pair of gateways: the time and the offset of each measurement.
         self._offsets: dict[tuple[str, str], dict[Entry, tuple[float, float]]] = defaultdict(dict)
 
-    def learn(self, near: list[Entry]) -> bool:
-        """Measure offsets on these, or retract them if the payload proves repeated. True if that is news."""
-        names, news = sorted({entry.heard.gateway for entry in near}), False
-        if len(names) < len(near):
-            for pair in itertools.combinations(names, 2):
-                for entry in self._offsets[pair].keys() & near:
-                    del self._offsets[pair][entry]
+    def learn(self, entry: Entry, near: list[Entry]) -> bool:
+        """Measure offsets between an entry and those near it, or retract theirs if the payload proves repeated.
+
+        True if that is news.
+        """
+        if len({other.heard.gateway for other in near}) < len(near):
+            for other in near:
+                while other.measured:
+                    self._offsets[other.heard.gateway, other.measured.pop()].pop(other, None)
             return False
-        for ours, theirs in itertools.combinations(sorted(near, key=lambda entry: entry.heard.gateway), 2):
-            known, offset_s = (
-                self._offsets[ours.heard.gateway, theirs.heard.gateway],
-                theirs.sync_s - ours.sync_s,
-            )
-            if abs(offset_s) <= self._reach_s and ours not in known:
+        news = False
+        for other in near:
+            ours, theirs = (entry, other) if entry.heard.gateway < other.heard.gateway else (other, entry)
+            known, offset_s = self._offsets[ours.heard.gateway, theirs.heard.gateway], theirs.sync_s - ours.sync_s
+            if other is not entry and abs(offset_s) <= self._reach_s and ours not in known:
                 latest = list(itertools.islice(reversed(known.values()), _OFFSETS_TO_LEARN))
-                news |= len(latest) < _OFFSETS_TO_LEARN or any(abs(o - offset_s) > AGREE_S for _, o in latest)
+                news = news or len(latest) < _OFFSETS_TO_LEARN or any(abs(o - offset_s) > AGREE_S for _, o in latest)
                 known[ours] = ours.sync_s, offset_s
+                ours.measured.append(theirs.heard.gateway)
                 if len(known) > _OFFSETS_KEPT:
                     del known[next(iter(known))]
         return news

@@ -10,7 +10,7 @@ from lzn.pipeline.cancel.measure import describe
 from lzn.pipeline.decode.frame_reader import FrameAttempt, framings, read_header, read_payload, to_the_end
 from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
-from lzn.pipeline.records import DAMAGED, FailedFrame, Floats, Reception
+from lzn.pipeline.records import DAMAGED, Excerpt, FailedFrame, Floats, Reception
 from lzn.pipeline.symbols.workspace import make_workspace
 
 from .across_gateways import same_channel
@@ -100,7 +100,9 @@ class Combiner:
         size_bytes = sum(held.size_bytes for held in self._held)
         while self._held and (self._held[0].arrived_s < now_s - _KEPT_S or size_bytes > _KEPT_BYTES):
             size_bytes -= self._held.popleft().size_bytes
-        newest = _Held(failure, now_s)
+        # Samples from Ray's object store cannot be written, and kernels would be compiled again for such arrays.
+        own = Excerpt(np.require(failure.excerpt.samples, requirements="W"), failure.excerpt.origin)
+        newest = _Held(replace(failure, excerpt=own), now_s)
         group = [newest, *self._partners(newest)]
         self._held.append(newest)
         if len(group) < 2:

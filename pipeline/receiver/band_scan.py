@@ -33,6 +33,8 @@ _STEP_BANDWIDTHS = 0.45  # a frame is found up to a quarter of a bandwidth from 
 _CHANNELS_AT_ONCE = 48  # each holds some megabytes
 _GRIDS_HZ = (100e3, 25e3, 12.5e3)  # channels are usually on one of these
 _MAX_CFO_HZ = 16e3  # two crystals of 10 ppm, at 868 MHz
+_SPUR_SYMBOLS, _SPUR_DB = 3, 20.0
+_FRAME_SYMBOLS, _DYNAMIC_RANGE_DB = 60, 60.0  # so far under a frame that is still on the air, nothing is real
 RANGE_S = 1.0  # enough for a preamble at SF12
 # Power is followed in cells of time and frequency; a range starts a few cells before a rise.
 _CELL_S, _BANDS, _CELLS_BEFORE = 0.02, 32, 4
@@ -98,6 +100,20 @@ def _overlap(first: Reception, second: Reception, rate_hz: float) -> bool:
     return spans[0][0] < spans[1][1] and spans[1][0] < spans[0][1]
 
 
+def _without_spurs(detections: list[Reception], run: Run) -> list[Reception]:
+    """A frame's images and harmonics start with it and are far weaker. It also fits half a bandwidth off."""
+
+    def is_spur(one: Reception, other: Reception) -> bool:
+        apart_symbols = abs(one.sync_sample - other.sync_sample) / other.symbol_s / run.rate_hz
+        apart_bandwidths = abs(one.offset_hz + one.cfo_hz - other.offset_hz - other.cfo_hz) / other.bandwidth_hz
+        weaker_db, halfway = other.power_dbfs - one.power_dbfs, abs(apart_bandwidths - 0.5) < 0.01
+        if apart_symbols < _SPUR_SYMBOLS:
+            return weaker_db > (0 if halfway else _SPUR_DB)
+        return apart_symbols < _FRAME_SYMBOLS and weaker_db > _DYNAMIC_RANGE_DB
+
+    return [one for one in detections if not any(is_spur(one, other) for other in detections)]
+
+
 def onsets(chunks: Iterable[Chunk], run: Run, count: int) -> list[tuple[int, int]]:
     """The ranges of a long recording most worth searching: its start, and where power rises most in any band."""
     cell, levels, held = _BANDS * math.ceil(_CELL_S * run.rate_hz / _BANDS), [], np.zeros(0, np.complex64)
@@ -133,11 +149,11 @@ def survey(
         limit_hz = (run.rate_hz - bandwidth_hz) / 2
         offsets = np.linspace(-limit_hz, limit_hz, 2 * math.ceil(limit_hz / bandwidth_hz / _STEP_BANDWIDTHS) + 1)
         grid = [
-            Channel(offset_hz, bandwidth_hz, sfs=_SFS, polarities=(False, True), detect_only=True)
+            Channel(offset_hz, bandwidth_hz, sfs=_SFS, polarities=(False, True), detect_only=True, guessed=True)
             for offset_hz in offsets.tolist()
         ]
         detections += _receive(lambda: _only(ranges, chunks()), grid).receptions
-    batch = _receive(chunks, _channels(detections, run))
+    batch = _receive(chunks, _channels(_without_spurs(detections, run), run))
     heard = batch.receptions
     # A frame also synchronises, wrongly, on neighbouring channels and on others of the same slope.
     for failed in sorted(

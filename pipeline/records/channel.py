@@ -36,6 +36,7 @@ class Channel:
     receiver: str = "best"
     keep_bad: bool = False
     detect_only: bool = False
+    guessed: bool = False  # its place and bandwidth are, so a detection must also be seen to fit it
 
     def accepts(self, sync_word: int) -> bool:
         return not self.sync_words or sync_word in self.sync_words

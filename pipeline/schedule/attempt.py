@@ -11,7 +11,7 @@ import numpy as np
 from lzn.pipeline.cancel.measure import describe
 from lzn.pipeline.cancel.rebuild import rebuild
 from lzn.pipeline.decode import moving_reader
-from lzn.pipeline.decode.diagnose import has_lost_samples, looks_like_a_frame
+from lzn.pipeline.decode.diagnose import has_lost_samples, looks_like_a_frame, misfit
 from lzn.pipeline.decode.frame_reader import FrameAttempt, end_position, to_the_end
 from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
@@ -27,6 +27,7 @@ from .outcomes import Decoded, Failed, Outcome, Unsynchronised
 #: When a header fails, this many symbols are kept for combining with another gateway's.
 COMBINE_SYMBOLS = 128
 _MOVING_LEVEL = 6.5  # a fainter preamble is nearly always noise, or too faint to decode without its phase
+_GUESSED_LEVEL = 20.0  # in its place, in a scan, where strong signals of other slopes raise many fainter ones
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +56,7 @@ def attempt(excerpt: Excerpt, hypothesis: Hypothesis, context: Context) -> Outco
 
 def may_move(hypothesis: Hypothesis, channel: Channel) -> bool:
     """Whether `moving_steps` is worth its cost, once `still_steps` has failed."""
-    return METHODS[channel.receiver].moves and hypothesis.level > _MOVING_LEVEL
+    return METHODS[channel.receiver].moves and hypothesis.level > (_GUESSED_LEVEL if channel.guessed else _MOVING_LEVEL)
 
 
 def still_steps(excerpt: Excerpt, hypothesis: Hypothesis, context: Context, claim: Claim) -> Steps:
@@ -95,13 +96,17 @@ def _follow(
             results.append((yield from read_frame(excerpt, sync, channel, workspace)))
             if results[-1].good:
                 return _decoded(results[-1], context)
-        elif sync.score > SURE_SCORE:
+        elif sync.score > SURE_SCORE and (not channel.guessed or _fits(excerpt, sync, workspace)):
             return _decoded(
                 FrameAttempt(SymbolTracker(excerpt, sync, channel, workspace, PhaseModel.HARDWARE)), context
             )
         else:
             break
     return _failed(results, context) if results else Unsynchronised()
+
+
+def _fits(excerpt: Excerpt, sync: SyncEstimate, workspace: Workspace) -> bool:
+    return looks_like_a_frame(excerpt, sync, workspace) and not misfit(excerpt, sync)
 
 
 def _decoded(result: FrameAttempt, context: Context) -> Decoded:

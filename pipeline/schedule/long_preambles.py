@@ -6,6 +6,7 @@ from lzn.pipeline.coarse_sync.scanner import ONGOING_WINDOWS
 from lzn.pipeline.records import OVERSAMPLING, PREAMBLE_USED, Hypothesis
 
 from .duplicates import in_step
+from .retry_policy import drowns
 
 _LONGEST_SAMPLES = 1 << 23  # of a preamble; what comes before is not cancelled
 _TOLERANCE_SAMPLES = 10  # by which a peak may move between two announcements
@@ -31,6 +32,13 @@ class LongPreambles:
         else:
             lead_samples = (ONGOING_WINDOWS + PREAMBLE_USED) * (OVERSAMPLING << ongoing.sf)
             self._preambles.append(_Preamble(ongoing.boundary - lead_samples, ongoing))
+
+    def explains(self, hypothesis: Hypothesis) -> bool:
+        """A preamble repeats in the longer windows of a higher SF too, so its luckiest cells there stay lucky."""
+        return any(
+            one.latest.sf < hypothesis.sf and one.first < hypothesis.boundary and drowns(one.latest, hypothesis)
+            for one in self._preambles
+        )
 
     def first_of(self, hypothesis: Hypothesis) -> int | None:
         """Where the preamble that ends in this hypothesis began, if it was announced."""

@@ -15,7 +15,7 @@ _MOST_STRONGER = 4  # undecoded frames on top, under which a frame can still be 
 _PILE_UP = 2  # with more failed frames than this on top, one of them may yet come free
 
 
-def _drowns(loud: Hypothesis, weak: Hypothesis) -> bool:
+def drowns(loud: Hypothesis, weak: Hypothesis) -> bool:
     if loud.level < max(_LOUD_SNR * (1 << loud.sf), 4 * _FAINT_LEVEL):
         return False
     return weak.level < _FAINT_LEVEL or (weak.sf == loud.sf and _DROWNED * weak.level < loud.level)
@@ -26,7 +26,7 @@ def postponed_until(candidate: Candidate, others: Iterable[Candidate], now: floa
     if candidate.sync is None:
         for other in others:
             above = other.first < candidate.hypothesis.boundary and now < other.wake
-            if above and not other.has_failed and _drowns(other.hypothesis, candidate.hypothesis):
+            if above and not other.has_failed and drowns(other.hypothesis, candidate.hypothesis):
                 return other.wake
     return None
 

@@ -150,6 +150,8 @@ class Scheduler:
         self._forget(batch)
 
     def _admit(self, hypothesis: Hypothesis) -> None:
+        if self._cancels and self._preambles.explains(hypothesis):
+            return  # if it is more than that, it will be found again once the preamble is cancelled
         if hypothesis.ongoing:
             self._preambles.announce(hypothesis)
             return

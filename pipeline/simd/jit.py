@@ -3,6 +3,7 @@
 import functools
 import logging
 import threading
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar, overload
 
@@ -17,6 +18,7 @@ except ImportError:
     internals = None  # type: ignore[assignment]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_NOTICE_S = 5.0
 _config: Any = numba.config
 #: Held while lzn uses LLVM itself.
 llvm_lock: Any = internals.llvm_lock if internals else threading.RLock()
@@ -49,16 +51,25 @@ def jit(function: Any = None, /, *, allocates: bool = False, fastmath: bool = Tr
         _config.CACHE_DIR = users_choice
 
 
-class _FirstCompileNotice(event.Listener):
-    said = False
+class _CompileNotice(event.Listener):
+    """Says that lzn is compiling, and every few seconds how far it has got."""
+
+    def __init__(self) -> None:
+        self._kernels, self._due_s = 0, 0.0
 
     def on_start(self, event: Any) -> None:
-        if not self.said and event.data["dispatcher"].py_func.__module__.startswith("lzn."):
-            self.said = True
-            logging.getLogger("lzn").info("compiling kernels for this machine (once; about a minute)")
+        module = event.data["dispatcher"].py_func.__module__
+        if module.startswith("lzn."):
+            if time.monotonic() > self._due_s:
+                progress = (
+                    f"{self._kernels} done, now in {module.split('.')[2]}" if self._kernels else "once; about a minute"
+                )
+                logging.getLogger("lzn").info(f"compiling kernels for this machine ({progress})")
+                self._due_s = time.monotonic() + _NOTICE_S
+            self._kernels += 1
 
     def on_end(self, event: Any) -> None:
         pass
 
 
-event.register("numba:compile", _FirstCompileNotice())
+event.register("numba:compile", _CompileNotice())

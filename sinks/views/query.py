@@ -90,8 +90,10 @@ def connect(address: str, filters: Filters) -> duckdb.DuckDBPyConnection:
     return database
 
 
-def ask(database: duckdb.DuckDBPyConnection, sql: str) -> tuple[list[str], Iterator[list[Any]]]:
-    """The names of the columns, and the rows."""
+def ask(
+    database: duckdb.DuckDBPyConnection, sql: str, limit: int | None = None
+) -> tuple[list[str], Iterator[list[Any]]]:
+    """The names of the columns, and the rows. With a `limit`, a sort keeps only that many."""
 
     def explained(error: Exception) -> InputError:
         return InputError(f"{str(error).splitlines()[0]} (the tables are frames, receptions and gaps)")
@@ -107,7 +109,7 @@ def ask(database: duckdb.DuckDBPyConnection, sql: str) -> tuple[list[str], Itera
         answer = database.sql(sql)
         if answer is None:  # such as COPY
             return [], iter([])
-        reader = answer.to_arrow_reader()
+        reader = (answer if limit is None else answer.limit(limit)).to_arrow_reader()
     except duckdb.Error as error:
         raise explained(error) from None
     return reader.schema.names, rows(reader)

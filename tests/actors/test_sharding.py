@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import ray
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -21,7 +22,7 @@ from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.receiver.local import Receiver
 from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Run
 from lzn.pipeline.simulate.transmitter import Transmission
-from tests.helpers import payloads
+from tests.helpers import beacons, payloads
 
 pytestmark = pytest.mark.xdist_group("ray in this process")
 PLAN = ChannelPlan(tuple(Channel(offset_hz, sfs=(7, 8)) for offset_hz in (-150e3, 150e3)))
@@ -92,3 +93,28 @@ def test_spans_of_a_recording(session, monkeypatch, packed):
     assert payloads(heard) == payloads(FRAMES)
     assert [one.sample for one in heard] == pytest.approx([one.sample for one in reference()], abs=1)
     assert next(turns)[0] >= 4
+
+
+def in_spans(monkeypatch, frames, midway=lambda actors: None):
+    """The first span ends at 1 s."""
+    for name, value in {"_SHARD_SAMPLES": 10_000, "_SPAN_SAMPLES": 250_000, "_SPAN_LEADS": 1}.items():
+        monkeypatch.setattr(spans, name, value)
+    actors = [start_actor(spans.SpanActor, None) for _ in range(2)]
+    engine = functools.partial(spans.SpanReceiver, enumerate(itertools.cycle(actors)), 2, False)
+    stream, heard = GatewayStream("g", ChannelPlan((Channel(sfs=(7,)),)), engine), []
+    for index, chunk in enumerate(Chunk(Run(250e3), 0, record(frames)).split(10_000)):
+        heard += stream.push(chunk).receptions
+        if index == 35:
+            midway(actors)
+    return heard + stream.finish().receptions
+
+
+def test_a_faint_frame_under_the_tail_of_a_loud_one_that_crosses_a_spans_end(session, monkeypatch):
+    loud = Transmission(bytes(range(200)), 0.8, snr_db=25)
+    frames = [loud, Transmission(bytes(range(250)), loud.stop_s - 0.06, snr_db=0, cfo_hz=900), Transmission(b"last", 2)]
+    assert payloads(in_spans(monkeypatch, frames)) == payloads(frames)
+
+
+def test_the_spans_of_dead_actors_are_decoded_again(session, monkeypatch):
+    frames = beacons(35)
+    assert payloads(in_spans(monkeypatch, frames, lambda actors: list(map(ray.kill, actors)))) == payloads(frames)

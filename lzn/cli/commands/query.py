@@ -1,6 +1,5 @@
 """`lzn query`."""
 
-import itertools
 import sys
 
 from lzn.cli.options import Arguments, Given, Positional
@@ -37,5 +36,7 @@ def run(given: Given) -> None:
         flags.get("since"), flags.get("until"), flags.get("gateway"), flags.get("sf", ()), flags.get("device")
     )
     listing = LISTING if style == "table" else "SELECT * EXCLUDE (day) FROM frames ORDER BY time"
-    names, rows = ask(connect(given.typed.dir, filters), given.typed.sql or flags.get("summary", listing))
-    show(names, itertools.islice(rows, flags.get("limit")), style, sys.stdout)
+    names, rows = ask(
+        connect(given.typed.dir, filters), given.typed.sql or flags.get("summary", listing), flags.get("limit")
+    )
+    show(names, rows, style, sys.stdout)

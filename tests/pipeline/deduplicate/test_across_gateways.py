@@ -1,9 +1,11 @@
+import itertools
 import random
 
 from hypothesis import given
 from hypothesis import strategies as st
 
 from lzn.pipeline.deduplicate.across_gateways import HORIZON_S, Merger
+from lzn.pipeline.deduplicate.clock_offsets import ClockOffsets
 from tests.helpers import reception
 
 
@@ -77,3 +79,12 @@ def test_old_frames_are_forgotten():
 def test_a_beacon_that_never_changes():
     heard = [reception(name, k / 4 + (name == "b") * 0.01, clock_ppm=k) for k in range(200) for name in "ab"]
     assert grouping(merged(heard, batch=4)) == [[(k, "a"), (k, "b")] for k in range(200)]
+
+
+def test_many_gateways_are_merged_without_asking_every_pair(monkeypatch):
+    asked, offset_s, merger, frames = [], ClockOffsets.offset_s, Merger(), {}
+    monkeypatch.setattr(ClockOffsets, "offset_s", lambda *given: asked.append(1) or offset_s(*given))
+    for k, gateway in itertools.product(range(4), range(64)):
+        changes = merger.add([reception(f"g{gateway}", 10 * k + gateway / 50, b"%d" % k)], 0)
+        frames |= {frame.frame_id: frame for frame in changes.frames}
+    assert [len(frame.receptions) for frame in frames.values()] == [64] * 4 and len(asked) < 4 * 2 * 64

@@ -13,6 +13,7 @@ import lzn
 from bench.scenarios import crowd, receive, record
 from lzn.pipeline.lora import bit_chain as coding
 from lzn.pipeline.records import Channel
+from lzn.pipeline.schedule import scheduler
 from lzn.pipeline.simulate import transmitter as simulate
 from lzn.pipeline.simulate.transmitter import Transmission, air
 from tests.helpers import beacons, on_air, payloads
@@ -180,3 +181,11 @@ def test_a_damaged_payload_is_only_shown_when_asked_for(cli, monkeypatch):
     assert result.rows == [] and "--keep-bad" in result.err
     (saved,) = cli("decode", *map(str, Path("failed").glob("*-meta")), "--keep-bad", "--json").rows
     assert saved["crc"] == "bad" and saved["length"] == 16
+
+
+def test_a_wake_up_preamble_raises_few_attempts_and_hides_no_frame(monkeypatch):
+    wake_up = Transmission(b"wake", 0.02, 7, 500e3, preamble_symbols=3906, clock_ppm=20, snr_db=15)
+    frames, attempts = [wake_up, Transmission(b"under", 0.3, 10, 500e3, snr_db=-8)], []
+    steps = scheduler.still_steps
+    monkeypatch.setattr(scheduler, "still_steps", lambda *given: attempts.append(1) or steps(*given))
+    assert payloads(lzn.decode(on_air(frames, 1e6), 1e6, bw="500k")) == payloads(frames) and len(attempts) < 100

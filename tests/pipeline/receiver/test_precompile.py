@@ -1,0 +1,43 @@
+"""After `lzn compile`, no work waits for the compiler."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+_PROGRAM = """
+import sys, lzn
+from dataclasses import replace
+from bench.paths import by_lzn, draw, fading_crowd
+from bench.scenarios import lone, record
+from bench.reach import across_gateways
+from lzn.pipeline.deduplicate import soft_combine
+from lzn.pipeline.receiver.precompile import warm_up
+from lzn.pipeline.records import Excerpt
+from lzn.pipeline.simd.planar import read_only
+
+def versions():
+    modules = [module for name, module in sys.modules.items() if name.startswith("lzn.")]
+    kernels = {value for module in modules for value in vars(module).values() if hasattr(value, "signatures")}
+    return {(kernel.py_func.__name__, str(signature)) for kernel in kernels for signature in kernel.signatures}
+
+def as_from_ray(self, failure, now_s, add=soft_combine.Combiner.add):
+    excerpt = failure.excerpt and Excerpt(read_only(failure.excerpt.samples), failure.excerpt.origin)
+    return add(self, replace(failure, excerpt=excerpt), now_s)
+
+warm_up()
+before, soft_combine.Combiner.add = versions(), as_from_ray
+assert across_gateways(lone(1, 8, sf=8, snr_db=-17.5), (0, 0.1, 0.2, 0.3))[1]
+for scenario in map(draw, range(16)):
+    by_lzn(scenario, scenario.samples(), "best")
+samples = read_only(record(fading_crowd(1, 40), rate_hz=1e6))
+assert lzn.decode(samples, 1e6, keep_bad=True) and lzn.decode(samples, 1e6, center=868e6, ppm="auto", sf=8)
+print(sorted(versions() - before))
+"""
+
+
+def test_warming_up_loads_every_version_of_every_kernel_that_work_needs(cli):
+    assert "compiled" in cli("compile").err
+    done = subprocess.run(
+        [sys.executable, "-c", _PROGRAM], cwd=Path(__file__).parents[3], capture_output=True, text=True
+    )
+    assert done.stdout == "[]\n", done.stderr
