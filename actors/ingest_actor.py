@@ -15,8 +15,9 @@ from lzn.ingest.live.health import Health
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.records import Batch, Channel, InputError
 
+from .engines.live_engine import LiveReceiver
+from .engines.remote_route import Dispatch
 from .fleet import Fleet, Gateway
-from .live_engine import Dispatch, LiveReceiver
 from .process_tuning import reuse_freed_memory
 from .ray_session import store_bytes
 from .worker_pool import Worker

@@ -3,6 +3,7 @@
 A *route* is some channels of one unbroken run of a stream. A *shard* is their next samples.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -24,6 +25,7 @@ class Request:
     last: bool
     skip_retries: bool
     keep_excerpts: bool
+    stop: float = math.inf  # another worker has the frames that begin from this position on
 
 
 class RouteKeeper:

@@ -1,6 +1,6 @@
 """The cost, delay and endurance of `lzn serve`, with real processes and sockets.
 
-python -m bench.service [overhead] [live] [workers] [latency] [gateways] [soak] [--minutes 20]
+python -m bench.service [overhead] [live] [workers] [crowd] [latency] [gateways] [soak] [--minutes 20]
 """
 
 import contextlib
@@ -23,13 +23,14 @@ from lzn.ingest.zeromq import wire_format as wire
 from lzn.pipeline.records import Channel, Chunk, Run
 from lzn.pipeline.simulate.transmitter import Transmission, air, transmit
 
+from . import scenarios
 from .parts import run_parts, scratch
 from .running import Decoding, Running, Served
 from .scenarios import RATE_HZ
-from .speed import BAND_OFFSETS_HZ, BAND_RATE_HZ, band_traffic, sparse, write
+from .speed import BAND_OFFSETS_HZ, BAND_RATE_HZ, band_traffic, sparse, within, write
 
 _SLOT_SAMPLES = round(RATE_HZ / 2)
-_TURNS = 5
+_TURNS, _CROWD_S = 5, 50
 _MESSAGE_BYTES = 1 << 15
 
 
@@ -96,7 +97,7 @@ def live(minutes: float) -> None:
 
 
 def workers(minutes: float) -> None:
-    from lzn.actors.recording_engine import span_engine
+    from lzn.actors.engines.recording_engine import span_engine
     from lzn.pipeline.receiver.gateway_stream import GatewayStream
     from lzn.pipeline.records import ChannelPlan
 
@@ -143,6 +144,27 @@ def _broadcast(served: Served, seconds: float, messages_per_s: int) -> Iterator[
                 time_ns = began_ns + int(errors_ns[index]) + round(position / RATE_HZ * 1e9)
                 chunk = Chunk(Run(RATE_HZ, 868.1e6), position, air_now[index][step * size :][:size], time_ns)
                 socket.send(wire.pack(f"g{index}", chunk, CS16, rescale=False))
+
+
+def crowd(minutes: float) -> None:
+    """One channel that one core cannot keep up with, as fast as it is taken."""
+    frames = within(scenarios.crowd(0, 120 * _CROWD_S, 120, sf=10), _CROWD_S)
+    path, sent = write(scratch() / "air.cf32", frames, RATE_HZ, _CROWD_S), {frame.payload.hex() for frame in frames}
+    for count in (1, 2):
+        each = f'format = "cf32"\nrate = {RATE_HZ}\nsf = 10'
+        with contextlib.closing(Served(1, zmq.PUSH, f"[cluster]\nworkers = {count}", each)) as served:
+            cpu_s, began_s = served.cpu_s(), time.monotonic()
+            for message in np.array_split(
+                np.append(np.fromfile(path, np.complex64), np.zeros(1 << 20, np.complex64)), 4096
+            ):
+                served.sockets[0].send(message)
+            served.wait_for(len(frames))
+            share = len(sent & {payload for _, payload in served.reported}) / len(sent)
+            print(
+                f"SF10 at 120 frames/s, {count} worker(s): {served.reported[-1][0] - began_s:.1f} s, "
+                f"{served.cpu_s() - cpu_s:.1f} CPU s, {share:.2%} of {len(sent)}",
+                flush=True,
+            )
 
 
 def latency(minutes: float) -> None:
@@ -194,4 +216,4 @@ def soak(minutes: float) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, (overhead, live, workers, latency, gateways, soak), "--minutes", 20.0)
+    run_parts(__doc__, (overhead, live, workers, crowd, latency, gateways, soak), "--minutes", 20.0)

@@ -47,11 +47,10 @@ class Receiver:
         self._scanners = [(make_scanner(channel, position), channel) for channel, _, position in places]
         self._schedulers = [Scheduler(*place, keep_excerpts) for place in places]
 
-    @property
-    def settled_sample(self) -> float:
-        """No frame whose downchirps start before this input sample is still to come."""
+    def has_finished(self, stop_sample: int) -> bool:
+        """As a Scheduler has, on every channel."""
         channels = zip(self._schedulers, self._front_end.ratios, strict=True)
-        return min(scheduler.settled / ratio for scheduler, ratio in channels)
+        return all(scheduler.has_finished(stop_sample * ratio) for scheduler, ratio in channels)
 
     def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
         """With `skip_retries`, frames that failed are not tried again after cancellation."""

@@ -88,6 +88,10 @@ class Scheduler:
         waiting = [candidate.first for candidate in self._candidates]
         return min(self._now - self._notice_samples, self._rescanner.earliest(), *waiting)
 
+    def has_finished(self, stop: float) -> bool:
+        """Whether every frame that begins before this position is reported, and any that lay under those."""
+        return self.settled >= stop and all(decoded.rebuilt.first >= stop for decoded in self._decoded)
+
     def push(self, samples: Samples, hypotheses: list[Hypothesis]) -> Batch:
         self._residual.append(samples)
         self._arriving += hypotheses

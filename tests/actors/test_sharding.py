@@ -11,16 +11,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bench.scenarios import crowd, record
-from lzn.actors import recording_engine as spans
 from lzn.actors.coarse_actor import CoarseActor
+from lzn.actors.engines import recording_engine as spans
+from lzn.actors.engines.live_engine import LiveReceiver
+from lzn.actors.engines.remote_route import Dispatch, RemoteRoute
 from lzn.actors.frame_actor import FrameActor
-from lzn.actors.live_engine import Dispatch, LiveReceiver
 from lzn.actors.ray_session import ray_session, start_actor
 from lzn.actors.worker_pool import Worker
 from lzn.ingest.sample_formats import CS16, Packed
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.receiver.local import Receiver
-from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Run
+from lzn.pipeline.records import Batch, Channel, ChannelPlan, Chunk, Run
 from lzn.pipeline.simulate.transmitter import Transmission
 from tests.helpers import beacons, payloads
 
@@ -118,3 +119,17 @@ def test_a_faint_frame_under_the_tail_of_a_loud_one_that_crosses_a_spans_end(ses
 def test_the_spans_of_dead_actors_are_decoded_again(session, monkeypatch):
     frames = beacons(35)
     assert payloads(in_spans(monkeypatch, frames, lambda actors: list(map(ray.kill, actors)))) == payloads(frames)
+
+
+def test_a_channel_that_falls_behind_is_shared_out_in_time(session, monkeypatch):
+    monkeypatch.setattr("lzn.actors.engines.live_engine._LEAD_SAMPLES", (1 << 16, 1 << 16))
+    monkeypatch.setattr("lzn.actors.engines.live_engine._SPAN_LEADS", 3)
+    frames, split, slots = crowd(4, 400, 80, sf=8), RemoteRoute.split, []
+    monkeypatch.setattr(RemoteRoute, "split", lambda route, slot, lead: slots.append(slot) or split(route, slot, lead))
+    engine = functools.partial(LiveReceiver, Dispatch("g", 0, pool(), keep_excerpts=False, shard_bytes=1 << 18))
+    stream, batch = GatewayStream("g", ChannelPlan((Channel(sfs=(8,), keep_bad=True),)), engine), Batch()
+    for chunk in Chunk(Run(250e3), 0, record(frames)).split(1 << 15):
+        batch += stream.push(chunk)
+    batch += stream.finish()
+    assert {slot % 2 for slot in slots} == {0, 1}
+    assert payloads(batch.receptions) == payloads(frames) and not any(one.is_frame for one in batch.failures)

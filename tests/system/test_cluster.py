@@ -16,7 +16,7 @@ import ray.autoscaler
 import yaml
 
 from bench.scenarios import crowd, duration_s
-from lzn.actors.recording_engine import _SPAN_SAMPLES
+from lzn.actors.engines.recording_engine import _SPAN_SAMPLES
 from lzn.ingest.sample_formats import CU8
 from lzn.pipeline.simulate.transmitter import air
 from tests.helpers import LZN, free_port, payloads, until

@@ -129,7 +129,7 @@ def run(given: Given) -> None:
         deliver = _open_outputs(stack, own, "json" in own, live)
         engine: Callable[..., Engine] = functools.partial(Receiver, keep_excerpts="save_failed" in own)
         if "address" in own:
-            from lzn.actors.recording_engine import span_engine
+            from lzn.actors.engines.recording_engine import span_engine
 
             engine = stack.enter_context(span_engine(own["address"], own.get("workers"), "save_failed" in own))
         stop = stack.enter_context(gentle_stop())

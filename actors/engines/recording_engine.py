@@ -15,13 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from lzn.pipeline.deduplicate.within_gateway import end_sample
+from lzn.actors.process_tuning import reuse_freed_memory
+from lzn.actors.ray_session import ray_session, start_actor
 from lzn.pipeline.receiver.local import Receiver
 from lzn.pipeline.receiver.precompile import warm_up
 from lzn.pipeline.records import Batch, Channel, ClusterError, InputError, Samples
-
-from .process_tuning import reuse_freed_memory
-from .ray_session import ray_session, start_actor
 
 _SHARD_SAMPLES = 1 << 22  # for each call, which is what Ray charges for
 _SPAN_SAMPLES, _SPAN_LEADS = 1 << 25, 8  # a span is the longer of these
@@ -31,39 +29,29 @@ _MOST_DEATHS = 3  # on one span, before its samples are taken to be the cause
 log = logging.getLogger("lzn")
 
 
-@dataclass(slots=True)
-class _OpenSpan:
-    receiver: Receiver
-    rate_hz: float
-    stop: int
-    reach: float  # to the end of its last frame: the next span may have missed that one's start, and cannot cancel it
-
-
 class SpanActor:
     def __init__(self) -> None:
         reuse_freed_memory()
-        self._receivers: dict[int, _OpenSpan] = {}
+        self._receivers: dict[int, tuple[Receiver, int]] = {}
 
     def ready(self) -> None:
         warm_up()
 
-    def open(self, span: int, stop: int, rate_hz: float, *arguments: Any) -> None:
-        self._receivers[span] = _OpenSpan(Receiver(rate_hz, *arguments), rate_hz, stop, stop)
+    def open(self, span: int, stop: int, *arguments: Any) -> None:
+        self._receivers[span] = Receiver(*arguments), stop
 
     def push(self, span: int, shard: list[Samples], skip: int, last: bool) -> tuple[Batch, bool]:
         """What these yield after their first `skip` samples, and whether the span is complete."""
         batch = Batch()
         for chunk in shard if span in self._receivers else ():
-            own = self._receivers[span]
-            batch += own.receiver.push(np.asarray(chunk[skip:]))
-            ends = (end_sample(heard, own.rate_hz) for heard in batch.receptions if heard.sample < own.stop)
-            own.reach = max([own.reach, *ends])
+            receiver, stop = self._receivers[span]
+            batch += receiver.push(np.asarray(chunk[skip:]))
             skip = max(skip - len(chunk), 0)
-            if own.receiver.settled_sample >= own.reach:
+            if receiver.has_finished(stop):
                 del self._receivers[span]
                 break
         if last and span in self._receivers:
-            batch += self._receivers.pop(span).receiver.finish()
+            batch += self._receivers.pop(span)[0].finish()
         return batch, span not in self._receivers
 
 
@@ -176,7 +164,7 @@ def span_engine(address: str, workers: int | None, keep_excerpts: bool) -> Itera
     with ray_session(address):
         import ray
 
-        from .worker_pool import worker_slots
+        from lzn.actors.worker_pool import worker_slots
 
         nodes = [node for node, _ in worker_slots(None)]
         if not nodes:

@@ -1,7 +1,6 @@
-"""A receiver whose stages run in the pool's actors, and which survives the loss of any of them.
+"""The sending end of a route. It keeps shards until the frame actor no longer needs them.
 
-Shards are kept until the frame actor no longer needs them. When an actor dies, or the pool
-changes, the route opens afresh on another and is sent those shards again.
+When an actor dies, or the pool changes, the route opens afresh on another and is sent those shards again.
 """
 
 import itertools
@@ -12,19 +11,19 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import ray
 
-from lzn.pipeline.clean.cleaner import FrontEnd
-from lzn.pipeline.records import Batch, Channel, Samples
+from lzn.actors.routes import Request, Shard
+from lzn.actors.worker_pool import Worker
+from lzn.pipeline.records import Batch, Channel
 
-from .routes import Request, Shard
-from .worker_pool import Worker
-
-_IN_FLIGHT = 4  # shards of one route
+IN_FLIGHT = 4  # shards of one route
 _ROUTES_A_WORKER = 2  # enough to even out the load
+_LONGEST_TAIL_SAMPLES = 1 << 23  # that a route reads past its span: two of the longest frames
 _RETRY_S = 0.3
 _MOST_WORKERS_LOST = 8  # on the same samples, before those are taken to be the cause
 log = logging.getLogger("lzn")
@@ -51,45 +50,86 @@ class Dispatch:
 
 
 @dataclass(frozen=True, slots=True)
-class _Kept:
+class Kept:
     samples: Any  # a reference to a shard in the object store
     firsts: list[int]
+    stop: int  # of the first channel
     last: bool
 
 
-class _Route:
+def keep(shard: Shard, firsts: list[int], last: bool) -> Kept:
+    return Kept(ray.put(shard), firsts, firsts[0] + len(shard[0]), last)
+
+
+class RemoteRoute:
     def __init__(self, dispatch: Dispatch, slot: int, channels: Sequence[tuple[Channel, float]]) -> None:
-        self._dispatch, self._slot, self._channels = dispatch, slot, channels
-        self._kept: deque[_Kept] = deque()
+        self._dispatch, self.slot, self.channels = dispatch, slot, channels
+        self._kept: deque[Kept] = deque()
         self.flying: deque[Any] = deque()
         self._sent = 0  # how many of the kept shards
         self._worker: Worker | None = None
         self._name = ""
         self._failed_on: set[str] = set()  # since it last got any further
+        #: Its *span*: the positions whose frames are its own, if its one channel is shared out in time.
+        self.first, self.stop = -math.inf, math.inf
+        self._has_last = False
 
     @property
     def waiting(self) -> int:
         return len(self._kept) - self._sent + len(self.flying)
 
-    def add(self, shard: Shard, firsts: list[int], last: bool) -> None:
-        self._kept.append(_Kept(ray.put(shard), firsts, last))
+    @property
+    def behind_samples(self) -> int:
+        """Of its first channel, that are not yet decoded."""
+        return self._kept[-1].stop - self._kept[-self.waiting].firsts[0] if self.waiting else 0
 
-    def pump(self, skip_retries: bool, wait_s: float) -> Batch:
-        """Send what can be sent, and take in what is done."""
-        self._send(skip_retries)
+    @property
+    def finished(self) -> bool:
+        return self._has_last and not self.waiting
+
+    def add(self, shard: Kept) -> None:
+        if not self._has_last:
+            self._has_last = shard.last or shard.stop > self.stop + _LONGEST_TAIL_SAMPLES
+            self._kept.append(replace(shard, last=self._has_last))
+
+    def split(self, slot: int, lead_samples: int) -> "RemoteRoute":
+        """End its span with the samples that it has. The route that follows starts `lead_samples` before that."""
+        later = RemoteRoute(self._dispatch, slot, self.channels)
+        stop = self._kept[-1].stop
+        self.stop = later.first = stop
+        shards = [shard for shard in self._kept if shard.stop > self.stop - lead_samples]
+        lead = np.concatenate([ray.get(shard.samples)[0] for shard in shards])[-lead_samples:]
+        later.add(keep([lead], [stop - len(lead)], last=False))
+        return later
+
+    def _own(self, batch: Batch) -> Batch:
+        """A frame that fails outside its span is the neighbour's to report."""
+        ratio = self.channels[0][1]
+        return Batch(
+            [one for one in batch.receptions if one.crc != "bad" or self.first <= one.sync_sample * ratio < self.stop],
+            [one for one in batch.failures if self.first <= one.sync.anchor < self.stop],
+        )
+
+    def pump(self, skip_retries: bool) -> Batch:
+        """Take in what is done, and send what can be sent."""
         batch = Batch()
-        while self.flying and ray.wait([self.flying[0]], timeout=wait_s)[0]:
+        while self.flying and ray.wait([self.flying[0]], timeout=0)[0]:
             try:
                 done, needed = ray.get(self.flying.popleft())
             except ray.exceptions.RayError as error:
                 self._recover(error)
                 break
-            batch += done
-            wait_s = 0.0
+            batch += self._own(done)
+            if needed is None:
+                self._leave()
+                self._kept.clear()
+                self._has_last = True
+                break
             while self._sent - len(self.flying) > 1 and all(map(operator.le, self._kept[1].firsts, needed)):
                 self._kept.popleft()
                 self._sent -= 1
                 self._failed_on.clear()
+        self._send(skip_retries)
         return batch
 
     def _recover(self, error: Exception) -> None:
@@ -116,64 +156,17 @@ class _Route:
         if not workers:
             time.sleep(_RETRY_S)
             return
-        worker = workers[self._slot % len(workers)]
+        worker = workers[self.slot % len(workers)]
         if self._worker and self._worker.name != worker.name and self.waiting:
             self._leave()
-        for shard in list(itertools.islice(self._kept, self._sent, self._sent + _IN_FLIGHT - len(self.flying))):
+        for shard in list(itertools.islice(self._kept, self._sent, self._sent + IN_FLIGHT - len(self.flying))):
             setup = None
             if self._worker is None:
                 self._worker, self._name = worker, uuid.uuid4().hex
-                setup = [(*place, first) for place, first in zip(self._channels, shard.firsts, strict=True)]
-            request = Request(dispatch.gateway, self._name, setup, shard.last, skip_retries, dispatch.keep_excerpts)
+                setup = [(*place, first) for place, first in zip(self.channels, shard.firsts, strict=True)]
+            request = Request(
+                dispatch.gateway, self._name, setup, shard.last, skip_retries, dispatch.keep_excerpts, self.stop
+            )
             found = worker.coarse.search.remote(request, shard.samples)
             self.flying.append(worker.frame.schedule.remote(request, shard.samples, found))
             self._sent += 1
-
-
-class LiveReceiver:
-    """Channelises here. An empty push sends what has gathered; a full pipeline makes `push` wait."""
-
-    def __init__(self, dispatch: Dispatch, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> None:
-        self._front_end = FrontEnd(rate_hz, channels, start_sample)
-        self._gathered: list[Samples] = []
-        self._room = self._most_gathered = dispatch.shard_bytes / 8 / max(sum(self._front_end.ratios), 1)
-        places, slots = list(zip(channels, self._front_end.ratios, strict=True)), dispatch.slots(len(channels))
-        self._routes = [_Route(dispatch, slot, places[k :: len(slots)]) for k, slot in enumerate(slots)]
-        self._skip_retries = self.finished = False
-
-    @property
-    def awaited(self) -> list[Any]:
-        """The results that are due next."""
-        return [route.flying[0] for route in self._routes if route.flying]
-
-    def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
-        if len(samples):
-            self._gathered.append(samples)
-            self._skip_retries, self._room = skip_retries, self._room - len(samples)
-            if self._room > 0:
-                return Batch()
-        if self._gathered:
-            self._cut(last=False)
-        return self._pump_until(_IN_FLIGHT)
-
-    def finish(self) -> Batch:
-        self._cut(last=True)
-        self.finished = True
-        return self._pump_until(0)
-
-    def _cut(self, last: bool) -> None:
-        firsts = self._front_end.positions
-        streams = (self._front_end.flush if last else self._front_end.push)(*self._gathered)
-        for k, route in enumerate(self._routes):
-            own = slice(k, None, len(self._routes))
-            route.add(streams[own], firsts[own], last)
-        self._gathered, self._room = [], self._most_gathered
-
-    def _pump_until(self, most_waiting: int) -> Batch:
-        batch = Batch()
-        for route in self._routes:
-            batch += route.pump(self._skip_retries, 0.0)
-        for route in self._routes:
-            while route.waiting > most_waiting:
-                batch += route.pump(self._skip_retries, 1.0)
-        return batch

@@ -1,0 +1,1 @@
+"""Receivers whose stages run in actors: for live streams, and for recordings."""
