@@ -21,7 +21,7 @@ from .scenarios import RATE_HZ, Score, crowd, duration_s, lone, narrowed, receiv
 
 RECEIVERS = ("best", "paper", "gr-lora_sdr", "lorarx")
 _AT_ONCE = 16  # scenarios for each start of GNU Radio
-_FIRST_SEED = 100_000
+_FIRST_SEED = 200_000
 
 
 def by_lzn(scenario: Scenario, samples: Samples, receiver: str) -> set[bytes]:

@@ -19,6 +19,9 @@ _MAX_ERROR_PROBABILITY_WITHOUT_CRC = 1e-4
 _MIN_MARGIN, _MIN_MARGIN_WITHOUT_CRC = -6.0, 10.0
 _MAX_SHORTFALL_WITHOUT_CRC = 12.0  # of a block's score: a wrong block passes over likelier bins
 _ABSENT_LOG_RATIO = -8.0  # no bin of such a symbol fits, and the code can fill in only so many
+# Where peaks stray by a bin, they stray together, and at CR 4/5 and 4/6 four of them often make an error that the
+# CRC is blind to. Those that the code can see are the sign of it.
+_MOST_NEAR_CORRECTIONS = 1
 _MIN_TAIL_SUPPORT = -1.0  # log odds: a true tail near the floor can fall just under even
 
 
@@ -78,6 +81,13 @@ def _tail_support(evidence: Evidence, layout: Layout, bins: Ints) -> float:
     return float(np.cumsum(ratios[::-1])[blocks(layout)[-1].cr :].min())
 
 
+def _near_corrections(evidence: Evidence, layout: Layout, bins: Ints) -> int:
+    """Symbols of the last two blocks whose likeliest bin is next to the decoded one."""
+    tail, m = slice(blocks(layout)[-2:][0].first_symbol, len(bins)), 1 << layout.sf
+    apart = np.abs((evidence.rows[tail].argmax(axis=1) - bins[tail] + m // 2) % m - m // 2)
+    return np.count_nonzero((apart > 0) & (apart <= (4 if layout.ldro else 2)))
+
+
 def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBlock]) -> DecodedFrame:
     """The frame that these blocks make, and whether it is `good`."""
     nibbles = np.concatenate([decision.nibbles for decision in decisions])
@@ -89,6 +99,7 @@ def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBloc
     if crc == "ok":
         good = sum(margins) > 0 and min(margins) > _MIN_MARGIN
         good = good and _tail_support(evidence, layout, bins) > _MIN_TAIL_SUPPORT
+        good = good and (layout.header.cr > 2 or _near_corrections(evidence, layout, bins) <= _MOST_NEAR_CORRECTIONS)
         tail_error_probability = sum(decision.error_probability for decision in decisions[-3:])
         good = good and (
             tail_error_probability < _NEGLIGIBLE

@@ -5,6 +5,7 @@ from lzn.pipeline.records import OVERSAMPLING, PREAMBLE_USED, Hypothesis, SyncEs
 from .outcomes import Decoded, Failed
 
 _SAME_ANCHOR_SAMPLES, _SAME_CFO_BINS = 1.2, 0.25  # two frames that are closer cannot be told apart
+_SAME_PLACE = 3.0  # chips and bins, within which the remains of a frame synchronise
 _COPY_SYMBOLS = 2.5  # a frame can synchronise again up to two symbols off
 _SIDE_EFFECT_SYMBOLS = 4  # and with a failed header, anywhere in its sync word and downchirps
 _COPY_POWER, _SIDE_EFFECT_POWER = 30, 10  # times weaker; cancelling removes at least 15 dB
@@ -41,7 +42,12 @@ def is_copy(ours: Decoded, theirs: Decoded) -> bool:
         return False
     if ours.reception.payload is None:
         return ours.rebuilt.power < theirs.rebuilt.power / _COPY_POWER
-    return ours.reception.payload == theirs.reception.payload
+    coincide = (
+        apart_symbols * (1 << ours.sync.sf) < _SAME_PLACE
+        and abs(ours.sync.cfo_bins - theirs.sync.cfo_bins) < _SAME_PLACE
+    )
+    remains = coincide and ours.rebuilt.power < theirs.rebuilt.power / _COPY_POWER  # which may decode wrongly
+    return remains or ours.reception.payload == theirs.reception.payload
 
 
 def is_side_effect(failure: Failed, decoded: Decoded) -> bool:

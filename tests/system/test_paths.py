@@ -103,3 +103,9 @@ def test_simulate_makes_every_path(cli):
     assert payloads(cli("decode", "air.cs16", "--json").rows) == payloads(truth)
     assert len(cli("decode", "air.cs16", "--json", "--receiver", "paper").rows) < len(truth)
     cli("simulate", "bad.cs16", "--echo", "2").refused("--echo", "MICROSECONDS:DB")
+
+
+def test_peaks_that_stray_by_a_bin_give_no_false_frame():
+    """Four-byte frames at CR 4/5, with a line width of half a bin."""
+    scenario = draw(100_133)
+    assert by_lzn(scenario, scenario.samples(), "best") <= {frame.payload for frame in scenario.frames}
