@@ -18,7 +18,7 @@ from .soft_decision import SoftBlock
 
 _BAD_SCORE = -10.0  # a block that has slipped scores under this, unless it is faint
 _MENDED_SHARE = 0.3  # of its shortfall, at most, that is left when the slip is undone
-_LARGEST_SLIPS = 2, 6  # in steps of one bin, and of four in low-data-rate mode, whose bins are narrow
+_LARGEST_SLIPS = 5, 6  # in steps of one bin, and of four in low-data-rate mode
 _JUMP_BINS, _JUMP_BONUS = 0.2, 4.0  # a jump of this size earns its place these log odds
 _MOST_UNMENDED = 2  # bad blocks, after which the frame is given up
 
