@@ -85,7 +85,7 @@ def _near_corrections(evidence: Evidence, layout: Layout, bins: Ints) -> int:
     """Symbols of the last two blocks whose likeliest bin is next to the decoded one."""
     tail, m = slice(blocks(layout)[-2:][0].first_symbol, len(bins)), 1 << layout.sf
     apart = np.abs((evidence.rows[tail].argmax(axis=1) - bins[tail] + m // 2) % m - m // 2)
-    return np.count_nonzero((apart > 0) & (apart <= (4 if layout.ldro else 2)))
+    return int(np.count_nonzero((apart > 0) & (apart <= (4 if layout.ldro else 2))))
 
 
 def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBlock]) -> DecodedFrame:
