@@ -74,20 +74,12 @@ def _snap(offset_hz: float, bandwidth_hz: float, run: Run) -> float:
 
 
 def _channels(detections: list[Reception], run: Run) -> list[Channel]:
+    """Each at every spreading factor, since a frame may show only once a stronger one is cancelled."""
     channels: list[Channel] = []
     for seen in sorted(detections, key=lambda seen: -seen.power_dbfs):
-        at_hz = seen.offset_hz + seen.cfo_hz
-        near = (
-            k
-            for k, c in enumerate(channels)
-            if c.bandwidth_hz == seen.bandwidth_hz and abs(c.offset_hz - at_hz) < c.bandwidth_hz / 5
-        )
-        if (index := next(near, None)) is None:
-            index = len(channels)
-            channels.append(
-                Channel(_snap(at_hz, seen.bandwidth_hz, run), seen.bandwidth_hz, sfs=(), polarities=(False, True))
-            )
-        channels[index] = replace(channels[index], sfs=tuple(sorted({*channels[index].sfs, seen.sf})))
+        at_hz, bandwidth_hz = seen.offset_hz + seen.cfo_hz, seen.bandwidth_hz
+        if not any(c.bandwidth_hz == bandwidth_hz and abs(c.offset_hz - at_hz) < bandwidth_hz / 5 for c in channels):
+            channels.append(Channel(_snap(at_hz, bandwidth_hz, run), bandwidth_hz, sfs=_SFS, polarities=(False, True)))
     return channels
 
 

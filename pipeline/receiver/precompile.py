@@ -16,7 +16,7 @@ from .local import Receiver
 
 
 def _made_up_frames() -> Samples:
-    """At 250 kS/s: from clean to barely decodable, one on a path that moves, and one with an echo."""
+    """At 250 kS/s: from clean to barely decodable, and then with a moving carrier, a fade and an echo."""
     random, chunks = np.random.default_rng(0), []
     for cr, has_crc, snr_db in [(1, True, 20), (4, False, -8), *[(cr, True, -13) for cr in (1, 4)] * 6]:
         frame = chirps(7, 8, (24, 32), (encode(b"warm up!", Layout(7, Header(8, cr, has_crc))) + 1) % 128, True)
@@ -26,7 +26,8 @@ def _made_up_frames() -> Samples:
             clean * 10 ** (snr_db / 20) + random.standard_normal(2 * len(clean), np.float32).view(np.complex64)
         )
     moving = chunks[0] * np.exp(3j * np.sin(np.arange(len(chunks[0]), dtype=np.float32) / 200))
-    return np.concatenate([*chunks, moving, chunks[0] + np.roll(chunks[0], 1)])
+    fading = chunks[0] * np.where(np.arange(len(chunks[0])) < 9000, 1, 0.05).astype(np.float32)
+    return np.concatenate([*chunks, moving, fading, chunks[0] + np.roll(chunks[0], 1)])
 
 
 @functools.cache
