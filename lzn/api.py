@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from lzn.ingest.recordings.open import open_recordings
 from lzn.ingest.recordings.recording import CHUNK_SAMPLES
+from lzn.pipeline.receiver.compile_ahead import compile_ahead
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.records import Chunk, InputError, Reception, Run, to_ns
 from lzn.settings.radio import RADIO, make_plan, make_source
@@ -51,6 +52,7 @@ def decode(
         inputs = [(recording.name, recording.chunks()) for recording in recordings]
     else:
         inputs = [("samples", _array_chunks(samples_or_path, radio))]
+    compile_ahead()
     found = []
     for name, chunks in inputs:
         with contextlib.closing(chunks):

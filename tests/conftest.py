@@ -48,6 +48,8 @@ def cli(capfd, tmp_path, monkeypatch):
 def pytest_sessionstart(session):
     """Compile once, before the test processes start, instead of in each."""
     if not hasattr(session.config, "workerinput"):
+        from lzn.pipeline.receiver.compile_ahead import compile_ahead
         from lzn.pipeline.receiver.precompile import warm_up
 
+        compile_ahead()
         warm_up()

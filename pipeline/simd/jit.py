@@ -1,6 +1,8 @@
 """The decorator that compiles a kernel and keeps it between runs."""
 
+import contextlib
 import functools
+import gc
 import logging
 import threading
 import time
@@ -37,39 +39,36 @@ def jit(function: Any = None, /, *, allocates: bool = False, fastmath: bool = Tr
     """
     if function is None:
         return functools.partial(jit, allocates=allocates, fastmath=fastmath, noalias=noalias)
-    tuning = internals.tuning(allocates, noalias) if internals else {}
-    njit = functools.partial(numba.njit, error_model="numpy", nogil=True, fastmath=fastmath, **tuning)
+    options: dict[str, Any] = {"error_model": "numpy", "nogil": True, "fastmath": fastmath}
+    kernel = internals.dispatcher(function, allocates, noalias, **options) if internals else numba.njit(**options)(function)
     users_choice, _config.CACHE_DIR = _config.CACHE_DIR, str(cache_folder(function))
-    try:
-        dispatcher = njit(cache=not internals)(function)
-        if internals:
-            internals.enable_cache(dispatcher, function)
-        return dispatcher
-    except RuntimeError:  # nowhere writable: compile on every run
-        return njit()(function)
-    finally:
-        _config.CACHE_DIR = users_choice
+    with contextlib.suppress(RuntimeError):  # nowhere writable: compile on every run
+        internals.enable_cache(kernel) if internals else kernel.enable_caching()
+    _config.CACHE_DIR = users_choice
+    return kernel
 
 
-class _CompileNotice(event.Listener):
-    """Says that lzn is compiling, and every few seconds how far it has got."""
+class _WhileCompiling(event.Listener):
+    """Says every few seconds how far lzn has got. Collecting garbage meanwhile would take an eighth longer."""
 
     def __init__(self) -> None:
         self._kernels, self._due_s = 0, 0.0
+        self._collecting: list[bool] = []
 
     def on_start(self, event: Any) -> None:
         module = event.data["dispatcher"].py_func.__module__
+        self._collecting.append(gc.isenabled())
         if module.startswith("lzn."):
+            gc.disable()
             if time.monotonic() > self._due_s:
-                progress = (
-                    f"{self._kernels} done, now in {module.split('.')[2]}" if self._kernels else "once; about a minute"
-                )
+                progress = f"{self._kernels} done, now in {module.split('.')[2]}" if self._kernels else "once"
                 logging.getLogger("lzn").info(f"compiling kernels for this machine ({progress})")
                 self._due_s = time.monotonic() + _NOTICE_S
             self._kernels += 1
 
     def on_end(self, event: Any) -> None:
-        pass
+        if self._collecting.pop():
+            gc.enable()
 
 
-event.register("numba:compile", _CompileNotice())
+event.register("numba:compile", _WhileCompiling())

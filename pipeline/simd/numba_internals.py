@@ -3,11 +3,13 @@
 Importing this raises ImportError on a Numba that it has not been tested with.
 """
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import caching, compiler
+from numba.core import caching, codegen, compiler, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
@@ -20,25 +22,78 @@ if numba.version_info.short > NEWEST_TESTED:
 llvm_lock = global_compiler_lock
 
 
-class _QuickCache(caching.FunctionCache):
-    """Loads a kernel without first importing all of Numba's compiler, which takes longer than a short decode."""
+class _Cache(caching.FunctionCache):
+    """It loads a kernel without first importing all of Numba's compiler, which takes longer than a short decode.
+
+    A process that misses takes a lock until it has compiled the kernel, so that no other compiles it too.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self.held = contextlib.ExitStack()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+        if loaded := self._load_overload(signature, context):
+            return loaded
+        import filelock
+
+        with contextlib.suppress(OSError):  # a file system without locks
+            self.held.enter_context(filelock.FileLock(f"{self._cache_file._index_path}.lock"))
+        return self._load_overload(signature, context)
 
 
-class _NoAliasing(compiler.Compiler):
-    def define_pipelines(self) -> Any:
-        self.state.flags.noalias = True
-        return super().define_pipelines()
+class _Library(codegen.JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        """The passes over the whole module do the same again."""
 
 
-def tuning(allocates: bool, noalias: bool) -> dict[str, Any]:
-    """Options for `numba.njit`."""
-    return {"no_cfunc_wrapper": True, "_nrt": allocates} | ({"pipeline_class": _NoAliasing} if noalias else {})
+class _InnerLibrary(_Library):
+    """Of a kernel as other kernels call it. They take in its code, so it needs no machine code of its own."""
+
+    @property
+    def codegen(self) -> Any:
+        return self
+
+    def set_env(self, name: str, environment: Any) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
 
 
-def enable_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
-    dispatcher._cache = _QuickCache(function)
+@functools.cache
+def _pipeline(library: type, noalias: bool) -> type:
+    class Pipeline(compiler.Compiler):
+        def define_pipelines(self) -> Any:
+            state = self.state
+            state.flags.noalias = noalias
+            state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
+            state.library.enable_object_caching()
+            return super().define_pipelines()
+
+    return Pipeline
+
+
+def dispatcher(function: Callable[..., Any], allocates: bool, noalias: bool, **options: Any) -> Any:
+    """As `numba.njit` with these options would give, but quicker to compile, and with no cache."""
+    njit = functools.partial(numba.njit, no_cfunc_wrapper=True, _nrt=allocates, **options)
+    outer: Any = njit(pipeline_class=_pipeline(_Library, noalias))(function)
+    inner: Any = njit(pipeline_class=_pipeline(_InnerLibrary, noalias), no_cpython_wrapper=True)(function)
+    # A literal argument would get a version of its own.
+    outer.get_call_template = lambda given, named: inner.get_call_template(tuple(map(types.unliteral, given)), named)
+    outer.get_overload = inner.get_overload
+    return outer
+
+
+def enable_cache(kernel: Any) -> None:
+    kernel._cache, compile_ = _Cache(kernel.py_func), kernel.compile
+
+    def compile_and_unlock(signature: Any) -> Any:
+        with llvm_lock, kernel._cache.held:
+            return compile_(signature)
+
+    kernel.compile = compile_and_unlock

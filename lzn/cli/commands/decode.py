@@ -16,6 +16,7 @@ from lzn.ingest.recordings.open import open_recordings
 from lzn.ingest.recordings.recording import Recording
 from lzn.ingest.source import Source
 from lzn.pipeline.deduplicate.across_gateways import Merger
+from lzn.pipeline.receiver.compile_ahead import compile_ahead
 from lzn.pipeline.receiver.engine import Engine
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.receiver.local import Receiver
@@ -125,6 +126,7 @@ def run(given: Given) -> None:
     live = inputs[0].recording is None
     if live and "address" in own:
         raise InputError("--address needs a recording: for live sources on Ray, use `lzn serve`")
+    compile_ahead()
     with contextlib.ExitStack() as stack:
         deliver = _open_outputs(stack, own, "json" in own, live)
         engine: Callable[..., Engine] = functools.partial(Receiver, keep_excerpts="save_failed" in own)

@@ -8,6 +8,7 @@ from dataclasses import asdict
 from lzn.cli.console import Progress, log
 from lzn.cli.options import Arguments, Given, Positional
 from lzn.pipeline.receiver.band_scan import RANGE_S, RARE_BANDWIDTHS_HZ, USUAL_BANDWIDTHS_HZ, Finding, onsets, survey
+from lzn.pipeline.receiver.compile_ahead import compile_ahead
 from lzn.pipeline.records import Chunk, show_hz
 from lzn.settings import values
 from lzn.settings.common import JSON
@@ -44,6 +45,7 @@ def _command(given: Given, findings: list[Finding]) -> str:
 def run(given: Given) -> None:
     recording, as_json = given.one_recording(), "json" in given.own
     first_run, progress, passes = recording.runs()[0], Progress(), 0
+    compile_ahead()
     asked_s = given.own.get("seconds")
     total = min(recording.n_samples or 0, round((asked_s or _LONGEST_S) * first_run.rate_hz))
 
