@@ -1,18 +1,23 @@
-"""The actor that searches for preambles."""
+"""The actor that searches for preambles. It keeps no state, so any can search any shard."""
 
-from lzn.pipeline.coarse_sync.scanner import Scanner
-from lzn.pipeline.receiver.local import search
-from lzn.pipeline.records import Channel, Hypothesis
-from lzn.pipeline.schedule.methods import make_scanner
+import time
 
-from .routes import Request, RouteKeeper, Shard
+from lzn.pipeline.coarse_sync.scanner import context_samples
+from lzn.pipeline.receiver.local import search_shard
+
+from .process_tuning import reuse_freed_memory
+from .routes import Found, Request, Shard, joined
 
 
-class CoarseActor(RouteKeeper):
-    def search(self, request: Request, shard: Shard) -> list[list[Hypothesis]]:
-        if request.setup:
-            self._routes[request.gateway, request.route] = [
-                (make_scanner(channel, at), channel) for channel, _, at in request.setup
-            ]
-        scanners: list[tuple[Scanner, Channel]] = self._state(request)
-        return [search(*scanner, stream, request.last) for scanner, stream in zip(scanners, shard, strict=True)]
+class CoarseActor:
+    def ready(self) -> None:
+        reuse_freed_memory()
+
+    def search(self, request: Request, *shards: Shard) -> Found:
+        began_s, found = time.process_time(), []
+        for index, (channel, first, stop) in enumerate(
+            zip(request.channels, request.firsts, request.stops, strict=True)
+        ):
+            excerpt = joined(shards, index, first - context_samples(max(channel.sfs)), stop)
+            found.append(search_shard(channel, excerpt, first, request.last))
+        return Found(found, time.process_time() - began_s)

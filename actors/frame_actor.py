@@ -1,38 +1,40 @@
-"""The actor that synchronises, decodes and cancels."""
+"""The actor that synchronises, decodes and cancels. It keeps each of its routes' recent samples and candidates."""
 
-import math
+import time
 
 from lzn.pipeline.receiver.local import schedule
 from lzn.pipeline.receiver.precompile import warm_up
-from lzn.pipeline.records import Batch, Hypothesis
+from lzn.pipeline.records import Batch
 from lzn.pipeline.schedule.scheduler import Scheduler
 
-from .routes import Request, RouteKeeper, Shard
+from .process_tuning import reuse_freed_memory
+from .routes import Done, Found, Request, Shard, joined
 
-_STEP_SAMPLES = 1 << 14  # a span that is nearly finished goes on by about a tick at a time
 
+class FrameActor:
+    def __init__(self) -> None:
+        reuse_freed_memory()
+        self._routes: dict[tuple[str, str], list[Scheduler]] = {}
 
-class FrameActor(RouteKeeper):
     def ready(self) -> None:
         warm_up()  # which also fills this node's cache for its coarse actor
 
-    def schedule(self, request: Request, shard: Shard, found: list[list[Hypothesis]]) -> tuple[Batch, list[int] | None]:
-        """What these yield, and for each channel the position from which another actor could take over.
+    def forget(self, gateway: str, route: str | None = None) -> None:
+        """One route that has ended or moved away, or all that a dead ingest actor left."""
+        self._routes = {
+            key: kept for key, kept in self._routes.items() if key[0] != gateway or route not in (None, key[1])
+        }
 
-        That is None once the frames before the request's `stop` are all reported.
-        """
-        if request.setup:
-            self._routes[request.gateway, request.route] = [
-                Scheduler(*place, request.keep_excerpts) for place in request.setup
-            ]
-        schedulers: list[Scheduler] = self._state(request)
-        if request.stop == math.inf:
-            batch = schedule(schedulers, shard, found, request.last, request.skip_retries)
-            return batch, [scheduler.oldest_needed for scheduler in schedulers]
-        (scheduler,), (stream,), batch = schedulers, shard, Batch()
-        for first in range(0, len(stream) + 1, _STEP_SAMPLES):
-            if scheduler.has_finished(request.stop):
-                return batch, None
-            part, last = stream[first : first + _STEP_SAMPLES], request.last and first + _STEP_SAMPLES > len(stream)
-            batch += schedule(schedulers, [part], [[]] if first else found, last, request.skip_retries)
-        return batch, None if request.last else [scheduler.oldest_needed]
+    def schedule(self, request: Request, found: Found, *shards: Shard) -> Done:
+        began_s, key, batch = time.process_time(), (request.gateway, request.route), Batch()
+        if request.opens:
+            places = zip(request.channels, request.ratios, request.firsts, strict=True)
+            self._routes[key] = [Scheduler(*place, request.keep_excerpts) for place in places]
+        schedulers, finished = self._routes[key], True
+        for index, (scheduler, ratio) in enumerate(zip(schedulers, request.ratios, strict=True)):
+            if not scheduler.has_finished(request.span_stop * ratio):
+                stream = joined(shards, index, request.firsts[index], request.stops[index]).samples
+                batch += schedule(scheduler, stream, found.hypotheses[index], request.last, request.skip_retries)
+                finished &= request.last or scheduler.has_finished(request.span_stop * ratio)
+        needed = None if finished else [scheduler.oldest_needed for scheduler in schedulers]
+        return Done(batch, needed, sum(map(len, found.hypotheses)), found.cpu_s, time.process_time() - began_s)

@@ -4,6 +4,7 @@ import logging
 import queue
 import threading
 import time
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,8 +16,8 @@ from lzn.ingest.live.health import Health
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.records import Batch, Channel, InputError
 
-from .engines.live_engine import LiveReceiver
-from .engines.remote_route import Dispatch
+from .engine.cluster_receiver import ClusterReceiver
+from .engine.dispatch import Dispatch
 from .fleet import Fleet, Gateway
 from .process_tuning import reuse_freed_memory
 from .ray_session import store_bytes
@@ -37,6 +38,8 @@ class Report:
     taken_ns: tuple[int, int] | None  # the times of the first chunk and of the latest
     messages: list[tuple[int, str]]  # log levels and texts
     finished: bool
+    busy: frozenset[str]  # the workers that it keeps busy
+    work: Counter[tuple[str, str]]  # that they have done for it since the last report
     failure: str | None = None  # bad input that a restart would not cure
 
 
@@ -56,20 +59,29 @@ class IngestActor:
         n_gateways = max(len(fleet.gateways), index + 1)
         room_bytes = store_bytes() // (_SHARDS_STORED * n_gateways)
         self._shard_bytes = max(min(room_bytes, _LARGEST_SHARD_BYTES), SHARD_BYTES)
-        self._dispatch = Dispatch(gateway.name, index, [], fleet.combining, 2 * self._shard_bytes, n_gateways)
+        self._dispatch = Dispatch(
+            gateway.name,
+            index,
+            [],
+            fleet.combining,
+            2 * self._shard_bytes,
+            store_bytes() // (4 * n_gateways),
+            n_gateways,
+        )
         self._outbox: queue.Queue[Batch] = queue.Queue(_QUEUED_BATCHES)
         self._relay, self._stopping, self._backlogged = _Relay(), False, False
         self._feed: Feed | None = None
         self._error: Exception | None = None
         self._taken_ns: tuple[int, int] | None = None
-        self._receivers: list[LiveReceiver] = []
+        self._receivers: list[ClusterReceiver] = []
+        self._reported_work: Counter[tuple[str, str]] = Counter()
         self._thread = threading.Thread(target=self._run, daemon=True)
         logging.getLogger("lzn").addHandler(self._relay)
         logging.getLogger("lzn").setLevel(logging.INFO)
 
-    def report(self, workers: Sequence[Worker] | None, stop: bool) -> Report:
+    def report(self, workers: Sequence[Worker] | None, busy_elsewhere: frozenset[str], stop: bool) -> Report:
         """Waits a moment for frames. The first call with workers starts the reading."""
-        self._stopping = stop
+        self._stopping, self._dispatch.busy_elsewhere = stop, busy_elsewhere
         if workers is not None:
             self._dispatch.workers = workers
         if self._thread.ident is None:
@@ -85,6 +97,8 @@ class IngestActor:
             raise self._error
         messages, self._relay.messages = self._relay.messages, []
         health, silent_s = (self._feed.health(), self._feed.silent_s) if self._feed else (Health(), 0.0)
+        total = Counter(dict(self._dispatch.work))  # the other thread goes on counting
+        work, self._reported_work = total - self._reported_work, total
         return Report(
             batch,
             health,
@@ -92,11 +106,13 @@ class IngestActor:
             self._taken_ns,
             messages,
             finished,
+            self._dispatch.busy(),
+            work,
             str(self._error) if finished and self._error else None,
         )
 
-    def _engine(self, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> LiveReceiver:
-        receiver = LiveReceiver(self._dispatch, rate_hz, channels, start_sample)
+    def _engine(self, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> ClusterReceiver:
+        receiver = ClusterReceiver(self._dispatch, rate_hz, channels, start_sample)
         self._receivers = [*(other for other in self._receivers if not other.finished), receiver]
         return receiver
 

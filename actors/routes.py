@@ -1,47 +1,53 @@
-"""What the coarse and frame actors are sent. Each keeps the state of the routes that it serves.
+"""What the coarse and frame actors are sent, and what they answer.
 
-A *route* is some channels of one unbroken run of a stream. A *shard* is their next samples.
+A *route* is some channels of one unbroken run of a stream. A *shard* is some of their samples.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from lzn.pipeline.records import Channel, Samples
+import numpy as np
 
-from .process_tuning import reuse_freed_memory
+from lzn.pipeline.records import Batch, Channel, Excerpt, Hypothesis
 
-#: For each channel of a route: what to look for, its ratio to the input, and its first position.
-RouteSetup = Sequence[tuple[Channel, float, int]]
-#: By channel.
-Shard = list[Samples]
+#: By channel, as it lies in the object store. A request may cover part of one, or parts of several.
+Shard = list[Excerpt]
 
 
 @dataclass(frozen=True, slots=True)
 class Request:
+    """Positions are by channel."""
+
     gateway: str
     route: str
-    setup: RouteSetup | None  # only with a route's first shard
+    channels: Sequence[Channel]
+    ratios: list[float]
+    firsts: list[int]
+    stops: list[int]
+    opens: bool  # it is the route's first
     last: bool
     skip_retries: bool
     keep_excerpts: bool
-    stop: float = math.inf  # another worker has the frames that begin from this position on
+    span_stop: float  # a position of the input, from which on another worker has the frames
 
 
-class RouteKeeper:
-    def __init__(self) -> None:
-        reuse_freed_memory()
-        self._routes: dict[tuple[str, str], list] = {}
+class Found(NamedTuple):
+    hypotheses: list[list[Hypothesis]]  # by channel
+    cpu_s: float
 
-    def ready(self) -> None:
-        """Answers once this actor can work."""
 
-    def forget(self, gateway: str, route: str | None = None) -> None:
-        """One route that has moved away, or all that a dead ingest actor left."""
-        self._routes = {
-            key: kept for key, kept in self._routes.items() if key[0] != gateway or route not in (None, key[1])
-        }
+class Done(NamedTuple):
+    batch: Batch
+    needed: list[int] | None  # from where another actor could take over; None once the span's frames are all reported
+    hypotheses: int
+    search_cpu_s: float
+    frames_cpu_s: float
 
-    def _state(self, request: Request) -> list:
-        key = request.gateway, request.route
-        return self._routes.pop(key) if request.last else self._routes[key]
+
+def joined(shards: Sequence[Shard], index: int, first: int, stop: int) -> Excerpt:
+    """Those of one channel's positions that these shards hold."""
+    first = max(first, shards[0][index].origin)
+    parts = [one.samples[max(first - one.origin, 0) : max(stop - one.origin, 0)] for one in (s[index] for s in shards)]
+    filled = [part for part in parts if len(part)] or parts[:1]
+    return Excerpt(filled[0] if len(filled) == 1 else np.concatenate(filled), first)

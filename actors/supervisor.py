@@ -4,6 +4,7 @@ import contextlib
 import logging
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -34,6 +35,7 @@ class _Reader:
     before: Health = field(default_factory=Health)  # counts of the actors that died
     down_since_ns: int | None = None
     finished: bool = False
+    busy: frozenset[str] = frozenset()  # the workers that it keeps busy
 
 
 class Service:
@@ -47,7 +49,7 @@ class Service:
         deliver: Callable[[list[Reception]], None],
     ) -> None:
         self._fleet, self._listener, self._deliver = fleet, listener, deliver
-        self._statuses = statuses
+        self._statuses, self.work = statuses, Counter[tuple[str, str]]()
         self.pool = Pool(fleet.workers)
         self.pool.tend()
         self._readers: list[_Reader] = []
@@ -140,7 +142,8 @@ class Service:
             return
         workers = self.pool.workers
         names = [worker.name for worker in workers]
-        reader.asked = reader.actor.report.remote(workers if names != reader.knows else None, self._stopping)
+        busy = frozenset[str]().union(*(other.busy for other in self._readers if other is not reader))
+        reader.asked = reader.actor.report.remote(workers if names != reader.knows else None, busy, self._stopping)
         reader.knows = names
 
     def _hear(self, reader: _Reader) -> Batch:
@@ -156,7 +159,7 @@ class Service:
             with contextlib.suppress(ray.exceptions.RayError):
                 ray.kill(reader.actor)
             for worker in self.pool.workers:
-                worker.forget(name)
+                worker.frame.forget.remote(name)
             status.silent_s = 0.0
             reader.actor, reader.before, status.restarts = None, status.health, status.restarts + 1
             reader.down_since_ns = reader.down_since_ns or status.taken_ns
@@ -168,7 +171,8 @@ class Service:
         if report.failure:
             log.error(f"gateway {name!r} has stopped: {report.failure}")
         reader.finished, status.health = report.finished, report.health.after(reader.before)
-        status.silent_s = report.silent_s
+        status.silent_s, reader.busy = report.silent_s, report.busy
+        self.work.update(report.work)
         if report.taken_ns:
             first_ns, status.taken_ns = report.taken_ns
             if reader.down_since_ns:

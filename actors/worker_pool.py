@@ -20,10 +20,6 @@ class Worker:
     coarse: Any
     frame: Any
 
-    def forget(self, gateway: str, route: str | None = None) -> None:
-        self.coarse.forget.remote(gateway, route)
-        self.frame.forget.remote(gateway, route)
-
 
 @dataclass(slots=True)
 class _Slot:

@@ -52,7 +52,7 @@ def stages_reached(frames: Sequence[Transmission], stream: Samples) -> Counter[s
     """How many frames ended at each of `STAGES`."""
     channel = narrowed(frames[0].sf)
     hypotheses = _hypotheses(stream, channel)
-    batch = schedule([Scheduler(channel, 1.0, 0, keep_excerpts=True)], [stream], [hypotheses], True, False)
+    batch = schedule(Scheduler(channel, 1.0, 0, keep_excerpts=True), stream, hypotheses, last=True, skip_retries=False)
 
     def failed(*reasons: str) -> list[bool]:
         failures = (replace(failure.reception, payload=None) for failure in batch.failures if failure.reason in reasons)

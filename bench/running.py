@@ -1,5 +1,7 @@
 """lzn's commands as real processes, with sockets that feed them and measures of what they use."""
 
+import contextlib
+import http.client
 import json
 import signal
 import subprocess
@@ -10,6 +12,7 @@ from pathlib import Path
 
 import psutil
 import zmq
+from prometheus_client.parser import text_string_to_metric_families
 
 from .parts import scratch
 from .speed import LZN
@@ -61,14 +64,26 @@ class Running:
 
 
 class Served(Running):
-    def __init__(self, n_gateways: int, kind: int, settings: str, each: str = "") -> None:
+    def __init__(self, n_gateways: int, kind: int, settings: str, each: str = "", *flags: str) -> None:
         super().__init__(n_gateways, kind)
         self.store, name = Path(tempfile.mkdtemp(dir=scratch())), "pull" if kind == zmq.PUSH else "sub"
-        config = f'[output]\npath = "{self.store}"\nstatus_interval = 0\n{settings}\n'
+        with self._context.socket(zmq.PULL) as probe:
+            self._port = probe.bind_to_random_port("tcp://127.0.0.1")
+        config = f'[output]\npath = "{self.store}"\nstatus_interval = 0\nmetrics = "{self._port}"\n{settings}\n'
         for index, address in enumerate(self._addresses):
             config += f'[[gateway]]\nname = "g{index}"\nsource = "{address}"\nsocket = "{name}"\n{each}\n'
         (scratch() / "serve.toml").write_text(config)
-        self._start("serve", str(scratch() / "serve.toml"))
+        self._start("serve", str(scratch() / "serve.toml"), *flags)
+
+    def worker_counters(self) -> dict[str, list[float]]:
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self._port)) as connection:
+            connection.request("GET", "/metrics")
+            families = text_string_to_metric_families(connection.getresponse().read().decode())
+        return {
+            family.name.removeprefix("lzn_worker_"): [sample.value for sample in family.samples]
+            for family in families
+            if family.name.startswith("lzn_worker_")
+        }
 
 
 class Decoding(Running):

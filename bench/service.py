@@ -1,10 +1,11 @@
 """The cost, delay and endurance of `lzn serve`, with real processes and sockets.
 
-python -m bench.service [overhead] [live] [workers] [crowd] [latency] [gateways] [soak] [--minutes 20]
+python -m bench.service [overhead] [live] [workers] [crowd] [nodes] [latency] [gateways] [soak] [--minutes 20]
 """
 
 import contextlib
 import math
+import os
 import threading
 import time
 from collections.abc import Iterator
@@ -97,19 +98,19 @@ def live(minutes: float) -> None:
 
 
 def workers(minutes: float) -> None:
-    from lzn.actors.engines.recording_engine import span_engine
+    from lzn.actors.engine.recordings import cluster_engine
     from lzn.pipeline.receiver.gateway_stream import GatewayStream
     from lzn.pipeline.records import ChannelPlan
 
     path, times = write(scratch() / "air.cs16", band_traffic(130), BAND_RATE_HZ, 130, CS16), []
     (recording,) = open_recordings(Source(str(path), rate_hz=BAND_RATE_HZ))
     for count in (1, 2) * _TURNS:
-        with span_engine("local", count, False) as engine:
+        with cluster_engine("local", count, False) as engine:
             stream, began = (
                 GatewayStream("", ChannelPlan(tuple(map(Channel, BAND_OFFSETS_HZ))), engine),
                 time.monotonic(),
             )
-            frames = sum(len(stream.push(chunk).receptions) for chunk in recording.chunks(packed=True))
+            frames = sum(len(stream.push(chunk).receptions) for chunk in recording.chunks())
             frames += len(stream.finish().receptions)
             times.append((time.monotonic() - began, frames))
     one_s, two_s = np.reshape([seconds for seconds, _ in times], (_TURNS, 2)).T
@@ -146,25 +147,45 @@ def _broadcast(served: Served, seconds: float, messages_per_s: int) -> Iterator[
                 socket.send(wire.pack(f"g{index}", chunk, CS16, rescale=False))
 
 
+def _through_a_crowd(workers: int, *flags: str) -> tuple[float, dict[str, list[float]]]:
+    """One channel that one core cannot keep up with, as fast as it is taken. Returns the seconds, and the counters."""
+    frames, path = within(scenarios.crowd(0, 120 * _CROWD_S, 120, sf=10), _CROWD_S), scratch() / "crowd.cf32"
+    if not path.exists():
+        write(path, frames, RATE_HZ, _CROWD_S + 4)
+    sent, each = {frame.payload.hex() for frame in frames}, f'format = "cf32"\nrate = {RATE_HZ}\nsf = 10'
+    with contextlib.closing(Served(1, zmq.PUSH, f"[cluster]\nworkers = {workers}", each, *flags)) as served:
+        began_s = time.monotonic()
+        for message in np.array_split(np.fromfile(path, np.complex64), 4096):
+            served.sockets[0].send(message)
+        served.wait_for(len(frames), 8)
+        taken_s, counters = served.reported[-1][0] - began_s, served.worker_counters()
+    share = len(sent & {payload for _, payload in served.reported}) / len(sent)
+    print(
+        f"SF10 at 120 frames/s, {workers} worker(s): {taken_s:.1f} s; {sum(counters['hypotheses']):.0f} hypotheses, "
+        f"{sum(counters['search_seconds'] + counters['frame_seconds']):.1f} CPU s; {share:.2%} of {len(sent)} frames, "
+        f"in {len(served.reported)} lines",
+        flush=True,
+    )
+    return taken_s, counters
+
+
 def crowd(minutes: float) -> None:
-    """One channel that one core cannot keep up with, as fast as it is taken."""
-    frames = within(scenarios.crowd(0, 120 * _CROWD_S, 120, sf=10), _CROWD_S)
-    path, sent = write(scratch() / "air.cf32", frames, RATE_HZ, _CROWD_S), {frame.payload.hex() for frame in frames}
-    for count in (1, 2):
-        each = f'format = "cf32"\nrate = {RATE_HZ}\nsf = 10'
-        with contextlib.closing(Served(1, zmq.PUSH, f"[cluster]\nworkers = {count}", each)) as served:
-            cpu_s, began_s = served.cpu_s(), time.monotonic()
-            for message in np.array_split(
-                np.append(np.fromfile(path, np.complex64), np.zeros(1 << 20, np.complex64)), 4096
-            ):
-                served.sockets[0].send(message)
-            served.wait_for(len(frames))
-            share = len(sent & {payload for _, payload in served.reported}) / len(sent)
-            print(
-                f"SF10 at 120 frames/s, {count} worker(s): {served.reported[-1][0] - began_s:.1f} s, "
-                f"{served.cpu_s() - cpu_s:.1f} CPU s, {share:.2%} of {len(sent)}",
-                flush=True,
-            )
+    print(f"two workers are {_through_a_crowd(1)[0] / _through_a_crowd(2)[0]:.2f} times as fast as one")
+
+
+def nodes(minutes: float) -> None:
+    """The crowd on eight workers, on three nodes of this machine."""
+    os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=os.urandom(32).hex())
+    from ray.cluster_utils import Cluster
+
+    cluster = Cluster()
+    try:
+        for cores in (2, 3, 3):
+            cluster.add_node(num_cpus=cores, object_store_memory=1 << 30, include_dashboard=False)
+        for name, values in _through_a_crowd(8, "--address", cluster.address)[1].items():
+            print(f"{name}, by worker: {[round(value) for value in values]}")
+    finally:
+        cluster.shutdown()
 
 
 def latency(minutes: float) -> None:
@@ -216,4 +237,4 @@ def soak(minutes: float) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, (overhead, live, workers, crowd, latency, gateways, soak), "--minutes", 20.0)
+    run_parts(__doc__, (overhead, live, workers, crowd, nodes, latency, gateways, soak), "--minutes", 20.0)

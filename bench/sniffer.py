@@ -68,7 +68,10 @@ def _run_peer(program: str, path: Path, presets: str) -> tuple[float, int]:
 
 def _compare(presets: list[tuple[float, int]], name: str, seconds: float) -> None:
     """The two take turns. The peer's start-up is measured on a short file, and left out as lzn's is."""
-    (path, frames), program = record(presets, seconds), shutil.which(os.environ.get("LZN_SNIFFER", "meshtastic-sniffer"))
+    (path, frames), program = (
+        record(presets, seconds),
+        shutil.which(os.environ.get("LZN_SNIFFER", "meshtastic-sniffer")),
+    )
     (short := scratch() / "short.cs8").write_bytes(bytes(1 << 16))
     ours, theirs, verdict = [], [], "meshtastic-sniffer is absent: put it on the PATH, or set LZN_SNIFFER"
     for _ in range(_TURNS):
@@ -83,7 +86,9 @@ def _compare(presets: list[tuple[float, int]], name: str, seconds: float) -> Non
         verdict = f"peer {np.median(theirs) / seconds:.2f}, {count} frames; "
         verdict += f"ratio {middle:.2f} (median of {_TURNS}, from {low:.2f} to {high:.2f})"
     found = sum(frame.payload in heard for frame in frames)
-    print(f"{name}: {np.median(ours) / seconds:.2f} CPU s a second, {found}/{len(frames)} frames; {verdict}", flush=True)
+    print(
+        f"{name}: {np.median(ours) / seconds:.2f} CPU s a second, {found}/{len(frames)} frames; {verdict}", flush=True
+    )
 
 
 def longfast(seconds: float) -> None:
@@ -118,8 +123,9 @@ def two_cores(seconds: float) -> None:
     one_s, two_s = np.transpose([(wall_s(1), wall_s(2)) for _ in range(_TURNS)])
     low, middle, high = np.percentile(one_s / two_s, [0, 50, 100])
     print(
-        f"LongFast from a pipe: {seconds / np.median(one_s):.2f}× real time on one core, {seconds / np.median(two_s):.2f}× "
-        f"on two; ratio {middle:.2f} (median of {_TURNS}, from {low:.2f} to {high:.2f})",
+        f"LongFast from a pipe: {seconds / np.median(one_s):.2f}× real time on one core, "
+        f"{seconds / np.median(two_s):.2f}× on two; "
+        f"ratio {middle:.2f} (median of {_TURNS}, from {low:.2f} to {high:.2f})",
         flush=True,
     )
 

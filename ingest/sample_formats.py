@@ -74,26 +74,8 @@ class Format:
         """The share of values at the converter's limit, judged from the first few. Floats have none."""
         if self.kind == "f" or not len(samples):
             return 0.0
-        parts = np.asarray(samples[:_CLIPPING_SAMPLES]).view(np.float32)
+        parts = samples[:_CLIPPING_SAMPLES].view(np.float32)
         return np.count_nonzero(np.abs(parts) > 0.99) / len(parts)
-
-
-@dataclass(frozen=True, slots=True)
-class Packed:
-    """Samples that stay in their stored form until NumPy asks for them, and so are smaller to send."""
-
-    format: Format
-    raw: np.ndarray  # of bytes
-
-    def __len__(self) -> int:
-        return len(self.raw) // self.format.sample_bytes
-
-    def __getitem__(self, part: slice) -> "Packed":
-        first, stop, _ = part.indices(len(self))
-        return Packed(self.format, self.raw[first * self.format.sample_bytes : stop * self.format.sample_bytes])
-
-    def __array__(self, dtype: object = None, copy: bool | None = None) -> Samples:
-        return self.format.decode(self.raw.data)
 
 
 def find_format(name: str) -> Format | None:

@@ -4,12 +4,10 @@ import logging
 from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import IO, cast
+from typing import IO
 
-import numpy as np
-
-from lzn.ingest.sample_formats import CF32, Format, Packed, likelier_format
-from lzn.pipeline.records import Chunk, Run, Samples
+from lzn.ingest.sample_formats import CF32, Format, likelier_format
+from lzn.pipeline.records import Chunk, Run
 
 CHUNK_SAMPLES = 1 << 18
 log = logging.getLogger("lzn")
@@ -44,19 +42,15 @@ class Recording:
         assert self.rate_hz is not None
         return [Run(self.rate_hz, capture.center_hz, capture.session) for capture in self.captures]
 
-    def chunks(self, packed: bool = False) -> Generator[Chunk, None, None]:
-        """An unbuffered pipe gives what it has, so a live stream is not held up until a chunk is full.
-
-        With `packed`, each chunk's samples are a `Packed` if that makes them smaller.
-        """
-        packed = packed and self.format.sample_bytes < CF32.sample_bytes
+    def chunks(self) -> Generator[Chunk, None, None]:
+        """An unbuffered pipe gives what it has, so a live stream is not held up until a chunk is full."""
         with self.open() as file:
             for capture, run in zip(self.captures, self.runs(), strict=True):
                 if file.seekable() and capture.size_bytes is not None:
                     file.seek(capture.offset_bytes)
-                yield from self._read(file, capture, run, packed)
+                yield from self._read(file, capture, run)
 
-    def _read(self, file: IO[bytes], capture: Capture, run: Run, packed: bool) -> Iterator[Chunk]:
+    def _read(self, file: IO[bytes], capture: Capture, run: Run) -> Iterator[Chunk]:
         size, done, rest = self.format.sample_bytes, 0, b""
         chunk_samples = CHUNK_SAMPLES
         if run.rate_hz > 750e3:  # so that each search has some windows to do; what is converted must fit the cache too
@@ -73,8 +67,7 @@ class Recording:
                 and (other := likelier_format(bytes(raw[: 1 << 16]), self.format))
             ):
                 log.warning(f"{self.name} looks like {other.name}, not {self.format.name}: try --format {other.name}")
-            stored, rest = Packed(self.format, np.frombuffer(raw, np.uint8)[:whole]), bytes(raw[whole:])
-            samples = cast(Samples, stored if packed else np.asarray(stored))
+            samples, rest = self.format.decode(memoryview(raw)[:whole]), bytes(raw[whole:])
             time_ns = None if capture.time_ns is None else capture.time_ns + round(done / run.rate_hz * 1e9)
             if whole:
                 yield Chunk(run, capture.position + done, samples, time_ns, self.format.clipped(samples))

@@ -35,6 +35,14 @@ _TOTALS = {
     "output_dropped_total": "Receptions that a live output was too slow for",
     "listener_refused_total": "Gateways and messages that the listener refused",
 }
+_OF_WORKER = {
+    "shards": "Shards that its coarse actor has searched",
+    "search_seconds": "CPU time that this took",
+    "hypotheses": "Hypotheses that its frame actor has been given",
+    "frame_seconds": "CPU time that these took",
+}
+#: The service's own figures: by metric, or by worker and metric.
+Totals = dict[str | tuple[str, str], float]
 _PORT = 9464
 
 
@@ -54,7 +62,7 @@ def _family(metric: str, meaning: str, labels: list[str]) -> Any:
 
 
 class _Figures(Collector):
-    def __init__(self, statuses: Mapping[str, Status], totals: Mapping[str, float]) -> None:
+    def __init__(self, statuses: Mapping[str, Status], totals: Totals) -> None:
         self._statuses, self._totals = statuses, totals
 
     def collect(self) -> Iterator[Any]:
@@ -63,13 +71,20 @@ class _Figures(Collector):
             for name, status in list(self._statuses.items()):
                 family.add_metric([name], read(status))
             yield family
-        for metric, value in list(self._totals.items()):
-            family = _family(metric, _TOTALS[metric], [])
-            family.add_metric([], value)
+        totals = self._totals.copy()
+        for metric, meaning in _TOTALS.items():
+            family = _family(metric, meaning, [])
+            family.add_metric([], totals.get(metric, 0))
+            yield family
+        for metric, meaning in _OF_WORKER.items():
+            family = _family(f"worker_{metric}_total", meaning, ["worker"])
+            for key, value in totals.items():
+                if key[1:] == (metric,):
+                    family.add_metric([key[0]], value)
             yield family
 
 
-def serve_metrics(address: str, statuses: Mapping[str, Status], totals: Mapping[str, float]) -> WSGIServer:
+def serve_metrics(address: str, statuses: Mapping[str, Status], totals: Totals) -> WSGIServer:
     """`address` is HOST:PORT, or a port on the loopback interface. `totals` are the service's own."""
     host, port = split_address(f"127.0.0.1:{address.lstrip(':')}" if address.lstrip(":").isdigit() else address, _PORT)
     registry = prometheus_client.CollectorRegistry()

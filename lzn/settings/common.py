@@ -4,7 +4,7 @@ from . import values
 from .setting import Setting, Table
 
 JSON = Setting(values.flag, "one JSON object per line")
-WORKERS = Setting(values.whole(1, 4096), "actors to shard over (default: one for each core)")
+WORKERS = Setting(values.whole(1, 4096), "threads, or workers on Ray (default: one for each core)")
 SOCKET = Setting(values.choice(sub="sub", pull="pull"), "sub or pull, for a ZeroMQ source", "sub")
 IDLE_EXIT = Setting(values.number(0, 1e9), "finish once samples have come and then stayed away for this many seconds")
 LIVE_OUTPUTS: Table = {

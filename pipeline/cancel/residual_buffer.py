@@ -1,5 +1,7 @@
 """The recent past of a channel stream, with decoded frames taken out of it."""
 
+from collections import deque
+
 import numpy as np
 
 from lzn.pipeline.records import Excerpt, Samples
@@ -7,38 +9,52 @@ from lzn.pipeline.simd.planar import LINE_SAMPLES, aligned_samples
 
 
 class ResidualBuffer:
-    """`visible` is what the stages may see. It is moved only by `show`, never by the arrival of samples."""
+    """`visible` is what the stages may see. It is moved only by `show`, never by the arrival of samples.
+
+    Samples are copied in only when they are shown, so those of an idle channel never are.
+    """
 
     def __init__(self, position: int) -> None:
         self._store = np.empty(0, np.complex64)
-        self._origin = self.end = position
+        self._origin = self._stored = self.first = self.end = position
+        self._waiting: deque[Excerpt] = deque()
         self.visible = Excerpt(self._store, position)
 
-    def _room(self, count: int) -> Samples:
-        """Where the next samples will lie."""
-        if self.end + count - self._origin > len(self._store):
-            # Moves are by whole cache lines, so that vectors stay aligned.
-            first = max(self.visible.origin - self.visible.origin % LINE_SAMPLES, self._origin)
-            kept = self._store[first - self._origin : self.end - self._origin]
-            needed = len(kept) + count
-            if not 2 * needed <= len(self._store) <= 8 * needed:
-                self._store = aligned_samples(3 * needed)
-            self._store[: len(kept)] = kept
-            self._origin = first
-            self.show(self.visible.origin, self.visible.end)
-        return self._store[self.end - self._origin :][:count]
-
     def append(self, samples: Samples) -> None:
-        self._room(len(samples))[:] = samples
+        """They must not change afterwards."""
+        self._waiting.append(Excerpt(samples, self.end))
         self.end += len(samples)
-        self.show(self.visible.origin, self.visible.end)
 
-    def show(self, first: int, stop: int) -> None:
-        """Samples before `first` are given up for good."""
-        self.visible.origin = first = min(max(first, self.visible.origin), self.end)
-        self.visible.samples = self._store[first - self._origin : min(stop, self.end) - self._origin]
+    def give_up(self, first: int) -> None:
+        """The samples before this position, for good."""
+        self.first = min(max(first, self.first), self.end)
+        while self._waiting and self._waiting[0].end <= self.first:
+            self._waiting.popleft()
+
+    def show(self, stop: int) -> None:
+        """All that has not been given up, as far as this position."""
+        stop = max(min(stop, self.end), self.first)
+        self._make_room(stop)
+        while self._waiting and self._stored < stop:
+            part = self._waiting[0].between(self._stored, min(stop, self._waiting[0].end))
+            self._store[self._stored - self._origin :][: len(part)] = part
+            self._stored += len(part)
+            if self._stored == self._waiting[0].end:
+                self._waiting.popleft()
+        self.visible.origin = self.first
+        self.visible.samples = self._store[self.first - self._origin : stop - self._origin]
 
     def subtract(self, first: int, samples: Samples) -> None:
         skip = max(self.visible.origin - first, 0)
         target = self.visible.samples[first + skip - self.visible.origin :][: len(samples) - skip]
         target -= samples[skip:]
+
+    def _make_room(self, stop: int) -> None:
+        if stop - self._origin > len(self._store):
+            origin = self.first - self.first % LINE_SAMPLES  # so that vectors stay aligned
+            kept = self._store[self.first - self._origin : self._stored - self._origin]
+            if not 2 * (stop - origin) <= len(self._store) <= 8 * (stop - origin):
+                self._store = aligned_samples(3 * (stop - origin))
+            self._store[self.first - origin :][: len(kept)] = kept
+            self._origin = origin
+        self._stored = max(self._stored, self.first)

@@ -11,6 +11,7 @@ from .lowpass import GROUP_SAMPLES, LOWPASS_REACH, lowpass_groups, lowpass_routi
 
 #: A long preamble is announced once in this many windows.
 ONGOING_WINDOWS = 16
+_CONTEXT_WINDOWS = 14  # seven in a sum, two before it and four after it to judge a hit, and one for the filter
 
 
 class Detector(Protocol):
@@ -26,11 +27,16 @@ class Detector(Protocol):
 
 
 class Scanner:
-    """Filters a channel stream, once, and deals whole windows to the detectors."""
+    """Filters a channel stream, once, and deals whole windows to the detectors.
 
-    def __init__(self, detectors: list[tuple[int, Detector]], position: int) -> None:
+    Hypotheses that are ready by the position `wanted_from` may be wrong, or left out.
+    """
+
+    def __init__(self, detectors: list[tuple[int, Detector]], position: int, wanted_from: int = 0) -> None:
         self._detectors = detectors
-        self._next = [-(-position // (OVERSAMPLING << sf)) for sf, _ in detectors]
+        self._next = [
+            -(-max(position, wanted_from - context_samples(sf)) // (OVERSAMPLING << sf)) for sf, _ in detectors
+        ]
         self._unfiltered = np.zeros(LOWPASS_REACH + position % GROUP_SAMPLES, np.complex64)
         self._filtered = aligned(0)
         self._origin = position - position % GROUP_SAMPLES
@@ -70,3 +76,8 @@ class Scanner:
 def read_until(window: int, sf: int) -> int:
     """The position a Scanner must have been given to finish this window."""
     return (window + 1) * (OVERSAMPLING << sf) + LOWPASS_REACH
+
+
+def context_samples(sf: int) -> int:
+    """A hypothesis rests on no more than these, before the position at which it is ready."""
+    return _CONTEXT_WINDOWS * (OVERSAMPLING << sf)

@@ -12,10 +12,9 @@ from lzn.pipeline.symbols.workspace import Workspace
 from .validate import DecodedFrame
 
 _PARTS = 8  # of a sweep. Six more lie beyond its ends, where a frame of this channel has nothing
-_ALONG = (
-    np.arange(-7, 7) + 0.5
-) / _PARTS  # their middles, in symbols from the sweep's or in bandwidths from the carrier
-_VISIBLE_BANDWIDTHS = 0.8  # from the channel's middle
+#: Their middles, in symbols from the sweep's or in bandwidths from the carrier.
+_ALONG = (np.arange(-7, 7) + 0.5) / _PARTS
+_MIDDLE_BANDWIDTHS, _VISIBLE_BANDWIDTHS = 0.3, 0.8  # from the channel's middle
 _CLEAR_LEVEL, _LIT_LEVEL, _LIT_SHARE = 8.0, 3.0, 0.15  # over noise, and of the strongest part
 _NARROWER_PARTS = 5  # half the bandwidth lights no more
 _PRESENT_LEVEL = 5.0  # of a peak over its window's mean power. A chirp of another slope reaches 4
@@ -24,21 +23,37 @@ _STRONG_LOG_RATIO = 5.0  # of a symbol that is plainly there
 _MOST_RISE = 1.5  # of a symbol's energy, over which another signal has come
 
 
+def _lit_parts(excerpt: Excerpt, sync: SyncEstimate) -> np.ndarray:
+    """Where the preamble's sweeps are plainly present, as in _ALONG. None are if it is faint."""
+    m, size = 1 << sync.sf, OVERSAMPLING << sync.sf
+    times = (np.arange(len(_ALONG) * size // _PARTS) / size + _ALONG[0] - 0.5 / _PARTS).reshape(len(_ALONG), -1)
+    angles = (-2 * np.pi * ((sync.cfo_bins + m / 2 * times) * times % 1)).astype(F32)
+    line = np.cos(angles) + 1j * np.sin(angles)
+    firsts = (round(sync.position(-2.5 - k) + times[0, 0] * size) for k in range(SHORTEST_PREAMBLE))
+    parts = np.array([excerpt.between(first, first + times.size) for first in firsts]).reshape(-1, *times.shape)
+    along = (np.abs(np.vecdot(line if sync.inverted else line.conj(), parts)) ** 2).mean(axis=0)
+    levels = along / (np.vecdot(parts, parts).real.mean(axis=0) + 1e-30)
+    return (levels > _LIT_LEVEL) & (along > _LIT_SHARE * along.max()) & (levels.max() >= min(_CLEAR_LEVEL, m / 8))
+
+
+def _from_the_middle(sync: SyncEstimate) -> np.ndarray:
+    """How far each part is from the channel's middle, in bandwidths."""
+    return np.abs(_ALONG + sync.cfo_bins / (1 << sync.sf))
+
+
+def is_a_neighbour(excerpt: Excerpt, sync: SyncEstimate) -> bool:
+    """Whether the sweeps show only at the channel's edge. Any frame of its own crosses the middle."""
+    lit = _lit_parts(excerpt, sync)
+    return bool(lit.any() and _from_the_middle(sync)[lit].min() > _MIDDLE_BANDWIDTHS)
+
+
 def misfit(excerpt: Excerpt, sync: SyncEstimate) -> str | None:
     """The reason, if the preamble's sweeps do not begin and end where the estimate has them.
 
     A chirp of the same slope synchronises on a neighbouring channel, and at twice or half the bandwidth.
     """
-    m, size = 1 << sync.sf, OVERSAMPLING << sync.sf
-    times = (np.arange(len(_ALONG) * size // _PARTS) / size + _ALONG[0] - 0.5 / _PARTS).reshape(len(_ALONG), -1)
-    line = np.exp(-2j * np.pi * (sync.cfo_bins + m / 2 * times) * times).astype(np.complex64)
-    firsts = (round(sync.position(-2.5 - k) + times[0, 0] * size) for k in range(SHORTEST_PREAMBLE))
-    parts = np.array([excerpt.between(first, first + times.size) for first in firsts]).reshape(-1, *times.shape)
-    along = (np.abs(((parts.conj() if sync.inverted else parts) * line).sum(axis=2)) ** 2).mean(axis=0)
-    levels = along / (np.square(parts.view(F32)).sum(axis=2).mean(axis=0) + 1e-30)
-    visible = np.abs(_ALONG + sync.cfo_bins / m) < _VISIBLE_BANDWIDTHS
-    lit = ((levels > _LIT_LEVEL) & (along > _LIT_SHARE * along.max()))[visible]
-    if levels.max() < min(_CLEAR_LEVEL, m / 8) or not lit.any():
+    visible = _from_the_middle(sync) < _VISIBLE_BANDWIDTHS
+    if not (lit := _lit_parts(excerpt, sync)[visible]).any():
         return None
     inside = np.abs(_ALONG[visible]) < 0.5
     if not lit[~inside].any():
@@ -63,6 +78,12 @@ def looks_like_a_frame(excerpt: Excerpt, sync: SyncEstimate, workspace: Workspac
     return bool(
         preamble > _PRESENT_LEVEL and levels[-2:].min() > max(_PRESENT_LEVEL - 1, _LEAST_DOWNCHIRP_SHARE * preamble)
     )
+
+
+def is_of_another_channel(excerpt: Excerpt, sync: SyncEstimate, workspace: Workspace) -> bool:
+    """Surely enough not to read it. Fading and colliders can make a frame of this channel look narrow."""
+    reason = misfit(excerpt, sync)
+    return reason == "off frequency" or (reason is not None and not looks_like_a_frame(excerpt, sync, workspace))
 
 
 def has_lost_samples(tracker: SymbolTracker, decoded: DecodedFrame) -> bool:

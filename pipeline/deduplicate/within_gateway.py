@@ -55,7 +55,7 @@ class DuplicateFilter:
             alike.append(heard)
             fresh.append(heard)
         failures = [one for one in batch.failures if not self._is_explained(one.reception, rate_hz)]
-        return Batch(sorted(fresh, key=lambda reception: reception.sync_sample), failures)
+        return Batch(sorted(fresh, key=lambda reception: reception.sync_sample), failures, batch.gaps, batch.skipped)
 
     def _is_explained(self, failed: Reception, rate_hz: float) -> bool:
         return any(_explains(frame, failed, rate_hz) for frame in self._latest)

@@ -120,14 +120,16 @@ class _SearchingEngine:
             if heard.crc != "bad":
                 self._search.measure(heard, ppm - heard.cfo_hz / (channel.frequency_hz or 1) * 1e6, self._rate_hz)
         if self._plain:  # it reports its own failures
-            return Batch([self._placed(heard) for heard in batch.receptions if heard.crc != "bad"])
+            return Batch(
+                [self._placed(heard) for heard in batch.receptions if heard.crc != "bad"], skipped=batch.skipped
+            )
         # A frame also synchronises under wrong guesses.
         failures = [
             replace(one, reception=self._placed(one.reception), excerpt=None)
             for one in batch.failures
             if one.reason != "off frequency" and not (one.reason == "header" and self._search.has_heard)
         ]
-        return Batch(list(map(self._placed, batch.receptions)), failures)
+        return Batch(list(map(self._placed, batch.receptions)), failures, skipped=batch.skipped)
 
     def _placed(self, heard: Reception) -> Reception:
         channel, ppm = self._guesses[heard.offset_hz, heard.bandwidth_hz]

@@ -11,7 +11,7 @@ import sys
 
 from lzn.pipeline.cancel.measure import residual_noise_power
 from lzn.pipeline.cancel.rebuild import rebuild
-from lzn.pipeline.clean.cleaner import FrontEnd
+from lzn.pipeline.clean.cleaner import Cleaner
 from lzn.pipeline.decode import frame_reader
 from lzn.pipeline.demodulate import tracking
 from lzn.pipeline.fine_sync import coherent
@@ -44,7 +44,7 @@ def _search(excerpt: Excerpt) -> None:
 
 
 def _clean(excerpt: Excerpt) -> None:
-    FrontEnd(250e3, [_CHANNEL]).push(excerpt.samples)
+    Cleaner(0).push([excerpt.samples], last=True)
 
 
 STAGES = (_read, _synchronise, _search, _clean)  # the receiver comes to these last

@@ -111,7 +111,10 @@ class GatewayStream:
         if duration_s <= 1e-6 and not restarted:  # only retuned
             return []
         cause = "restart" if restarted else "shed" if chunk.shed else "lost"
-        return [Gap(self._name, None if began_ns is None else to_time(began_ns), max(duration_s, 0.0), cause)]
+        return [self._gap(began_ns, duration_s, cause)]
+
+    def _gap(self, began_ns: int | None, duration_s: float, cause: str) -> Gap:
+        return Gap(self._name, None if began_ns is None else to_time(began_ns), max(duration_s, 0.0), cause)
 
     def _stamp(self, batch: Batch, stream: _Stream) -> Batch:
         run = stream.run
@@ -134,4 +137,7 @@ class GatewayStream:
             if failure.reason in DAMAGED and end_sample(failure.reception, sdr_rate_hz) > stop:
                 failures[index] = replace(failure, reason="cut")
                 receptions = [heard for heard in receptions if heard != failure.reception]
-        return self._duplicates(Batch(receptions, failures), sdr_rate_hz)
+        gaps = [
+            self._gap(stream.time_ns(first), (stop - first) / run.rate_hz, "error") for first, stop in batch.skipped
+        ]
+        return self._duplicates(Batch(receptions, failures, gaps), sdr_rate_hz)

@@ -1,17 +1,23 @@
 """The whole receiver for one unbroken run of samples, in one process."""
 
+import functools
+import itertools
+import operator
 from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
 
 import numpy as np
 
-from lzn.pipeline.clean.cleaner import FrontEnd
 from lzn.pipeline.coarse_sync.scanner import Scanner
-from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Hypothesis, Samples
+from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Excerpt, Hypothesis, Samples
 from lzn.pipeline.schedule.methods import make_scanner
 from lzn.pipeline.schedule.scheduler import Scheduler
 
+from .front_end import FrontEnd
+
 _FLUSH_WINDOWS = 6  # silence that brings out the search's last hypotheses
 _SEARCHED_SAMPLES = 9 << 15  # at a time, so that they stay in the cache from one spreading factor to the next
+_MANY_CHANNELS, _GATHERED_S = 16, 0.2  # each channel costs some calls, however few its samples
 
 
 def search(scanner: Scanner, channel: Channel, stream: Samples, last: bool) -> list[Hypothesis]:
@@ -23,42 +29,63 @@ def search(scanner: Scanner, channel: Channel, stream: Samples, last: bool) -> l
     return found
 
 
-def schedule(
-    schedulers: Sequence[Scheduler], streams: Iterable[Samples], found: Iterable[list[Hypothesis]], last: bool,
-    skip_retries: bool,
-) -> Batch:  # fmt: skip
-    batch = Batch()
-    for scheduler, stream, hypotheses in zip(schedulers, streams, found, strict=True):
-        scheduler.skip_retries = skip_retries
-        batch += scheduler.push(stream, hypotheses)
-        if last:
-            batch += scheduler.finish()
+def search_shard(channel: Channel, excerpt: Excerpt, first: int, last: bool) -> list[Hypothesis]:
+    """What a search of the whole stream finds from this position to the excerpt's end. It needs only its context."""
+    found = search(make_scanner(channel, excerpt.origin, first), channel, excerpt.samples, last)
+    return [hypothesis for hypothesis in found if hypothesis.ready > first]
+
+
+def schedule(scheduler: Scheduler, stream: Samples, found: list[Hypothesis], last: bool, skip_retries: bool) -> Batch:
+    scheduler.skip_retries = skip_retries
+    batch = scheduler.push(stream, found)
+    if last:
+        batch += scheduler.finish()
     return batch
 
 
 class Receiver:
-    """Channelise, search and decode. `start_sample` is the position of the first input."""
+    """Channelise, search and decode. `start_sample` is the position of the first input.
+
+    With `threads`, the channels are decoded there while the next samples are channelised here.
+    An empty push brings out all that the samples so far yield.
+    """
 
     def __init__(
-        self, rate_hz: float, channels: Sequence[Channel], start_sample: int = 0, keep_excerpts: bool = False
-    ) -> None:
+        self, rate_hz: float, channels: Sequence[Channel], start_sample: int = 0, keep_excerpts: bool = False,
+        threads: Executor | None = None,
+    ) -> None:  # fmt: skip
         self._front_end = FrontEnd(rate_hz, channels, start_sample)
-        places = list(zip(channels, self._front_end.ratios, self._front_end.positions, strict=True))
+        places = list(zip(channels, self._front_end.ratios, self._front_end.firsts, strict=True))
         self._scanners = [(make_scanner(channel, position), channel) for channel, _, position in places]
         self._schedulers = [Scheduler(*place, keep_excerpts) for place in places]
-
-    def has_finished(self, stop_sample: int) -> bool:
-        """As a Scheduler has, on every channel."""
-        channels = zip(self._schedulers, self._front_end.ratios, strict=True)
-        return all(scheduler.has_finished(stop_sample * ratio) for scheduler, ratio in channels)
+        self._least_samples = _GATHERED_S * rate_hz * (len(channels) >= _MANY_CHANNELS)
+        self._map = threads.map if threads and len(channels) > 1 else None
+        self._under_way: Iterable[Batch] = ()
 
     def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
         """With `skip_retries`, frames that failed are not tried again after cancellation."""
-        return self._receive(self._front_end.push(samples), False, skip_retries) if len(samples) else Batch()
+        if len(samples):
+            self._front_end.push(samples)
+            if self._front_end.gathered_samples < self._least_samples:
+                return Batch()
+        return self._receive(last=False, skip_retries=skip_retries, wait=not len(samples))
 
     def finish(self) -> Batch:
-        return self._receive(self._front_end.flush(), True, False)
+        return self._receive(last=True, skip_retries=False, wait=True)
 
-    def _receive(self, streams: list[Samples], last: bool, skip_retries: bool) -> Batch:
-        found = (search(*scanner, stream, last) for scanner, stream in zip(self._scanners, streams, strict=True))
-        return schedule(self._schedulers, streams, found, last, skip_retries)
+    def _receive(self, last: bool, skip_retries: bool, wait: bool) -> Batch:
+        def one_channel(index: int, chunks: Sequence[Samples]) -> Batch:
+            stream = self._front_end.clean(index, chunks, last)
+            return schedule(
+                self._schedulers[index], stream, search(*self._scanners[index], stream, last), last, skip_retries
+            )
+
+        batch = self._collect()
+        self._under_way = (self._map or map)(one_channel, itertools.count(), self._front_end.take(last))
+        if wait or not self._map:
+            batch += self._collect()
+        return batch
+
+    def _collect(self) -> Batch:
+        under_way, self._under_way = self._under_way, ()
+        return functools.reduce(operator.iadd, under_way, Batch())

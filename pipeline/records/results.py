@@ -89,15 +89,17 @@ class Batch:
     receptions: list[Reception] = field(default_factory=list)
     failures: list[FailedFrame] = field(default_factory=list)
     gaps: list[Gap] = field(default_factory=list)
+    skipped: list[tuple[float, float]] = field(default_factory=list)  # ranges of the input that an engine gave up
 
     def __iadd__(self, other: "Batch") -> "Batch":
         self.receptions += other.receptions
         self.failures += other.failures
         self.gaps += other.gaps
+        self.skipped += other.skipped
         return self
 
     def __bool__(self) -> bool:
-        return bool(self.receptions or self.failures or self.gaps)
+        return bool(self.receptions or self.failures or self.gaps or self.skipped)
 
 
 @dataclass(frozen=True, slots=True)

@@ -75,4 +75,4 @@ class Gap:
     gateway: str
     time: datetime | None
     duration_s: float
-    cause: str  # "lost", "shed" or "restart"
+    cause: str  # docs/formats.md lists them

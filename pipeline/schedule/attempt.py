@@ -10,8 +10,13 @@ import numpy as np
 
 from lzn.pipeline.cancel.measure import describe
 from lzn.pipeline.cancel.rebuild import rebuild
-from lzn.pipeline.decode import moving_reader
-from lzn.pipeline.decode.diagnose import has_lost_samples, looks_like_a_frame, misfit
+from lzn.pipeline.decode.diagnose import (
+    has_lost_samples,
+    is_a_neighbour,
+    is_of_another_channel,
+    looks_like_a_frame,
+    misfit,
+)
 from lzn.pipeline.decode.frame_reader import FrameAttempt, end_position, to_the_end
 from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
@@ -48,37 +53,46 @@ Steps = Generator[int, None, Outcome]
 def attempt(excerpt: Excerpt, hypothesis: Hypothesis, context: Context) -> Outcome:
     """For samples that are all in hand: as on a still path, and then as on one that moves."""
     outcome = to_the_end(still_steps(excerpt, hypothesis, context, lambda _: True))
-    if outcome is None or isinstance(outcome, Decoded) or not may_move(hypothesis, context.channel):
+    if outcome is None or isinstance(outcome, Decoded):
         return outcome
     earlier = outcome if isinstance(outcome, Failed) else None
+    if not may_move(hypothesis, context.channel, earlier):
+        return outcome
     return to_the_end(moving_steps(excerpt, hypothesis, context, lambda _: True, earlier)) or outcome
 
 
-def may_move(hypothesis: Hypothesis, channel: Channel) -> bool:
+def may_move(hypothesis: Hypothesis, channel: Channel, failure: Failed | None = None) -> bool:
     """Whether `moving_steps` is worth its cost, once `still_steps` has failed."""
-    return METHODS[channel.receiver].moves and hypothesis.level > (_GUESSED_LEVEL if channel.guessed else _MOVING_LEVEL)
+    if failure and failure.next_door:
+        return False
+    return METHODS[channel.receiver].moving is not None and hypothesis.level > (
+        _GUESSED_LEVEL if channel.guessed else _MOVING_LEVEL
+    )
 
 
 def still_steps(excerpt: Excerpt, hypothesis: Hypothesis, context: Context, claim: Claim) -> Steps:
-    method = METHODS[context.channel.receiver]
+    stages = METHODS[context.channel.receiver].still
     yield positions_read(hypothesis)[1]
-    estimates = method.synchronise(excerpt, hypothesis, context.channel, context.workspace)
+    estimates = stages.synchronise(excerpt, hypothesis, context.channel, context.workspace)
     if estimates is None and not may_move(hypothesis, context.channel):
         return None
-    return (yield from _follow(excerpt, estimates or (), method.read_frame, context, claim))
+    return (yield from _follow(excerpt, estimates or (), stages.read_frame, context, claim))
 
 
 def moving_steps(
     excerpt: Excerpt, hypothesis: Hypothesis, context: Context, claim: Claim, earlier: Failed | None
 ) -> Steps:
     """`earlier` is how `still_steps` failed. Among colliders, its estimate is better than any from powers."""
+    stages = METHODS[context.channel.receiver].moving
+    assert stages is not None
     yield noncoherent.moving_positions_read(hypothesis)
-    estimates = noncoherent.synchronise(excerpt, hypothesis, context.channel, context.workspace)
+    estimates = list(stages.synchronise(excerpt, hypothesis, context.channel, context.workspace) or ())
     if context.channel.detect_only:  # there is no header to vouch for them
         estimates = [sync for sync in estimates[:1] if looks_like_a_frame(excerpt, sync, context.workspace)]
     if earlier and earlier.reason != "doubtful" and not any(same_sync(earlier.sync, other) for other in estimates):
         estimates.append(earlier.sync)
-    outcome = yield from _follow(excerpt, estimates, moving_reader.read_frame, context, claim)
+    estimates = [sync for sync in estimates if not is_of_another_channel(excerpt, sync, context.workspace)]
+    outcome = yield from _follow(excerpt, estimates, stages.read_frame, context, claim)
     if isinstance(outcome, Failed) and earlier and earlier.has_header >= outcome.has_header:
         return replace(earlier, reason=outcome.reason) if outcome.reason == "lost samples" else earlier
     return outcome if isinstance(outcome, Decoded | Failed) else earlier
@@ -89,6 +103,8 @@ def _follow(
 ) -> Steps:
     channel, workspace, results = context.channel, context.workspace, list[FrameAttempt]()
     for sync in estimates:
+        if results and is_of_another_channel(excerpt, sync, workspace):
+            continue
         if not claim(sync):
             if not results:
                 return None
@@ -96,6 +112,8 @@ def _follow(
             results.append((yield from read_frame(excerpt, sync, channel, workspace)))
             if results[-1].good:
                 return _decoded(results[-1], context)
+            if len(results) == 1 and is_a_neighbour(excerpt, sync):
+                return replace(_failed(results, context), next_door=True)
         elif sync.score > SURE_SCORE and (not channel.guessed or _fits(excerpt, sync, workspace)):
             return _decoded(
                 FrameAttempt(SymbolTracker(excerpt, sync, channel, workspace, PhaseModel.HARDWARE)), context

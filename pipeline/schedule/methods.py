@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from lzn.pipeline.coarse_sync import clipped_sum
 from lzn.pipeline.coarse_sync import paper as paper_coarse
 from lzn.pipeline.coarse_sync.scanner import Detector, Scanner
-from lzn.pipeline.decode import frame_reader
+from lzn.pipeline.decode import frame_reader, moving_reader
 from lzn.pipeline.decode import paper as paper_decode
 from lzn.pipeline.decode.frame_reader import FrameAttempt
-from lzn.pipeline.fine_sync import coherent
+from lzn.pipeline.fine_sync import coherent, noncoherent
 from lzn.pipeline.fine_sync import paper as paper_fine
 from lzn.pipeline.records import Channel, Excerpt, Hypothesis, SyncEstimate
 from lzn.pipeline.symbols.workspace import Workspace
@@ -18,32 +18,40 @@ ReadFrame = Callable[[Excerpt, SyncEstimate, Channel, Workspace], Generator[int,
 
 
 @dataclass(frozen=True, slots=True)
-class Method:
-    detector: Callable[[int, bool, Channel], Detector]
+class Stages:
     synchronise: Callable[[Excerpt, Hypothesis, Channel, Workspace], Iterable[SyncEstimate] | None]
     read_frame: ReadFrame
+
+
+@dataclass(frozen=True, slots=True)
+class Method:
+    detector: Callable[[int, bool, Channel], Detector]
+    still: Stages
     cancels: bool
-    moves: bool  # whether a frame that fails is tried again, as on a path that moves
+    cleans: bool
+    moving: Stages | None  # with which a frame that fails is tried again, as on a path that moves
 
 
 METHODS = {
     "best": Method(
         detector=lambda sf, inverted, _: clipped_sum.ClippedSum(sf, inverted),
-        synchronise=coherent.synchronise,
-        read_frame=frame_reader.read_frame,
+        still=Stages(coherent.synchronise, frame_reader.read_frame),
         cancels=True,
-        moves=True,
+        cleans=True,
+        moving=Stages(noncoherent.synchronise, moving_reader.read_frame),
     ),
     "paper": Method(
         detector=lambda sf, inverted, channel: paper_coarse.Intersection(sf, inverted, channel.preamble_symbols),
-        synchronise=paper_fine.synchronise,
-        read_frame=paper_decode.read_frame,
+        still=Stages(paper_fine.synchronise, paper_decode.read_frame),
         cancels=False,
-        moves=False,
+        cleans=False,
+        moving=None,
     ),
 }
 
 
-def make_scanner(channel: Channel, position: int) -> Scanner:
+def make_scanner(channel: Channel, position: int, wanted_from: int = 0) -> Scanner:
     detector = METHODS[channel.receiver].detector
-    return Scanner([(sf, detector(sf, inv, channel)) for sf in channel.sfs for inv in channel.polarities], position)
+    return Scanner(
+        [(sf, detector(sf, inv, channel)) for sf in channel.sfs for inv in channel.polarities], position, wanted_from
+    )

@@ -24,6 +24,7 @@ class Failed:
     reception: Reception
     reason: str  # as in FailedFrame
     end: int  # the position at which it ends, as far as is known
+    next_door: bool = False  # it is only the edge of a frame on a neighbouring channel
 
     @property
     def has_header(self) -> bool:

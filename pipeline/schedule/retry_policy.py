@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from lzn.pipeline.records import OVERSAMPLING, Hypothesis
 
 from .candidate import Candidate, State
+from .duplicates import in_step
 
 NOTICE_SYMBOLS = 20  # from a frame's first sample until it is a candidate
 PATIENCE_SYMBOLS = 300  # how long a failed frame waits for those on top of it to be decoded
@@ -12,6 +13,7 @@ PATIENCE_SYMBOLS = 300  # how long a failed frame waits for those on top of it t
 _FAINT_LEVEL, _LOUD_SNR = 20.0, 0.25
 _DROWNED = 16.0  # times weaker than a frame of its own SF
 _MOST_STRONGER = 4  # undecoded frames on top, under which a frame can still be read without a known gain
+_WIDE_PEAK_SAMPLES = 24  # on each side
 _PILE_UP = 2  # with more failed frames than this on top, one of them may yet come free
 
 
@@ -29,6 +31,16 @@ def postponed_until(candidate: Candidate, others: Iterable[Candidate], now: floa
             if above and not other.has_failed and drowns(other.hypothesis, candidate.hypothesis):
                 return other.wake
     return None
+
+
+def is_a_side_lobe(candidate: Candidate, others: Iterable[Candidate]) -> bool:
+    """The edge of a neighbouring channel's frame makes a wide peak, with many hypotheses on it."""
+    ours, reach_samples = candidate.hypothesis, NOTICE_SYMBOLS * (OVERSAMPLING << candidate.hypothesis.sf)
+    return any(
+        in_step(ours, theirs, _WIDE_PEAK_SAMPLES) and abs(ours.boundary - theirs.boundary) < reach_samples
+        for theirs in (other.hypothesis for other in others if other.failure and other.failure.next_door)
+        if ours.level < theirs.level
+    )
 
 
 def is_due(candidate: Candidate, others: Iterable[Candidate], now: float) -> bool:

@@ -36,6 +36,7 @@ from .outcomes import Decoded, Failed
 from .retry_policy import (
     NOTICE_SYMBOLS,
     PATIENCE_SYMBOLS,
+    is_a_side_lobe,
     is_due,
     is_patient,
     may_be_uncovered,
@@ -80,7 +81,7 @@ class Scheduler:
     def oldest_needed(self) -> int:
         """A new Scheduler that starts here finds every frame that this one has yet to report."""
         cancelled = (decoded.rebuilt.first - self._notice_samples for decoded in self._decoded)
-        return min([self._residual.visible.origin, *cancelled])
+        return min([self._residual.first, *cancelled])
 
     @property
     def settled(self) -> float:
@@ -125,12 +126,14 @@ class Scheduler:
         """One tick."""
         holds = [self.settled + self._notice_samples, *self._preambles.firsts, *(c.first for c in self._candidates)]
         self._now += self._tick
-        self._residual.show(int(min(holds)) - self._history_samples, self._now)
+        self._residual.give_up(int(min(holds)) - self._history_samples)
         now = math.inf if ended else self._now
         while self._arriving and self._arriving[0].ready <= now:
             hypothesis = self._arriving.pop(0)
             if hypothesis.ongoing or not self._rescanner.covers(hypothesis):
                 self._admit(hypothesis)
+        if self._candidates or self._rescanner.earliest() < math.inf:
+            self._residual.show(self._now)
         work_left, fresh = _WORK_PER_SAMPLE * self._tick, []
         while work_left > 0:
             for hypothesis in self._rescanner.search(self._residual.visible, ended):
@@ -187,6 +190,9 @@ class Scheduler:
             candidate.steps, candidate.read = still_steps(*given), 0
 
     def _take_turn(self, candidate: Candidate, now: float) -> Decoded | None:
+        if candidate.sync is None and is_a_side_lobe(candidate, self._candidates):
+            self._candidates.remove(candidate)
+            return None
         if candidate.state in (State.WAITING, State.STILL_FAILED):
             self._start(candidate)
         outcome = candidate.run_until(now)
@@ -199,7 +205,7 @@ class Scheduler:
         candidate.sync = candidate.failure.sync if candidate.failure else None
         if candidate.state is State.DISTURBED:
             candidate.state = State.WAITING
-        elif not candidate.moving and may_move(candidate.hypothesis, self._channel):
+        elif not candidate.moving and may_move(candidate.hypothesis, self._channel, candidate.failure):
             candidate.state = State.STILL_FAILED
         else:
             candidate.state = State.FAILED

@@ -40,7 +40,9 @@ def jit(function: Any = None, /, *, allocates: bool = False, fastmath: bool = Tr
     if function is None:
         return functools.partial(jit, allocates=allocates, fastmath=fastmath, noalias=noalias)
     options: dict[str, Any] = {"error_model": "numpy", "nogil": True, "fastmath": fastmath}
-    kernel = internals.dispatcher(function, allocates, noalias, **options) if internals else numba.njit(**options)(function)
+    kernel = (
+        internals.dispatcher(function, allocates, noalias, **options) if internals else numba.njit(**options)(function)
+    )
     users_choice, _config.CACHE_DIR = _config.CACHE_DIR, str(cache_folder(function))
     with contextlib.suppress(RuntimeError):  # nowhere writable: compile on every run
         internals.enable_cache(kernel) if internals else kernel.enable_caching()

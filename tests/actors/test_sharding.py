@@ -2,6 +2,8 @@
 
 import functools
 import itertools
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -12,16 +14,16 @@ from hypothesis import strategies as st
 
 from bench.scenarios import crowd, record
 from lzn.actors.coarse_actor import CoarseActor
-from lzn.actors.engines import recording_engine as spans
-from lzn.actors.engines.live_engine import LiveReceiver
-from lzn.actors.engines.remote_route import Dispatch, RemoteRoute
+from lzn.actors.engine import remote_route
+from lzn.actors.engine.cluster_receiver import ClusterReceiver
+from lzn.actors.engine.dispatch import Dispatch
 from lzn.actors.frame_actor import FrameActor
 from lzn.actors.ray_session import ray_session, start_actor
 from lzn.actors.worker_pool import Worker
-from lzn.ingest.sample_formats import CS16, Packed
+from lzn.pipeline.coarse_sync.scanner import context_samples
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
-from lzn.pipeline.receiver.local import Receiver
-from lzn.pipeline.records import Batch, Channel, ChannelPlan, Chunk, Run
+from lzn.pipeline.receiver.local import Receiver, search_shard
+from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Excerpt, Run
 from lzn.pipeline.simulate.transmitter import Transmission
 from tests.helpers import beacons, payloads
 
@@ -42,8 +44,8 @@ def pool():
     return [Worker(name, start_actor(CoarseActor, None), start_actor(FrameActor, None)) for name in "ab"]
 
 
-def through(engine, sizes, samples=None):
-    stream, heard, first, samples = GatewayStream("g", PLAN, engine), [], 0, samples or recorded()
+def through(engine, sizes):
+    stream, heard, first, samples = GatewayStream("g", PLAN, engine), [], 0, recorded()
     for size in itertools.cycle(sizes):
         if first >= len(samples):
             return sorted(heard + stream.finish().receptions, key=lambda one: one.sample)
@@ -72,7 +74,7 @@ def reference():
 )
 def test_any_shards_and_actors(session, sizes, n_workers):
     dispatch = Dispatch("g", 0, pool()[:n_workers], keep_excerpts=False)
-    assert through(functools.partial(LiveReceiver, dispatch), sizes) == reference()
+    assert through(functools.partial(ClusterReceiver, dispatch), sizes) == reference()
 
 
 @given(st.integers(1, 40), st.integers(1, 40), st.integers(1, 16))
@@ -83,53 +85,86 @@ def test_a_fleet_fills_the_workers_evenly_with_few_routes(n_gateways, n_workers,
     assert np.ptp(routes) <= 1 and min(n_workers, n_gateways * n_channels) <= len(slots) < 2 * n_workers + n_gateways
 
 
-@pytest.mark.parametrize("packed", [False, True])
-def test_spans_of_a_recording(session, monkeypatch, packed):
-    monkeypatch.setattr(spans, "_SHARD_SAMPLES", 30_000)
-    monkeypatch.setattr(spans, "_SPAN_SAMPLES", 200_000)
-    monkeypatch.setattr(spans, "_SPAN_LEADS", 1)
-    turns = enumerate(itertools.cycle([start_actor(spans.SpanActor, None) for _ in range(2)]))
-    raw = np.frombuffer(CS16.encode(recorded() / np.abs(recorded()).max()), np.uint8)
-    heard = through(functools.partial(spans.SpanReceiver, turns, 2, False), [15_000], packed and Packed(CS16, raw))
-    assert payloads(heard) == payloads(FRAMES)
-    assert [one.sample for one in heard] == pytest.approx([one.sample for one in reference()], abs=1)
-    assert next(turns)[0] >= 4
+def test_threads_change_nothing():
+    with ThreadPoolExecutor(2) as threads:
+        assert through(functools.partial(Receiver, threads=threads), [70_000]) == reference()
 
 
-def in_spans(monkeypatch, frames, midway=lambda actors: None):
-    """The first span ends at 1 s."""
-    for name, value in {"_SHARD_SAMPLES": 10_000, "_SPAN_SAMPLES": 250_000, "_SPAN_LEADS": 1}.items():
-        monkeypatch.setattr(spans, name, value)
-    actors = [start_actor(spans.SpanActor, None) for _ in range(2)]
-    engine = functools.partial(spans.SpanReceiver, enumerate(itertools.cycle(actors)), 2, False)
-    stream, heard = GatewayStream("g", ChannelPlan((Channel(sfs=(7,)),)), engine), []
-    for index, chunk in enumerate(Chunk(Run(250e3), 0, record(frames)).split(10_000)):
-        heard += stream.push(chunk).receptions
-        if index == 35:
-            midway(actors)
-    return heard + stream.finish().receptions
+@pytest.mark.parametrize("receiver", ["best", "paper"])
+@settings(max_examples=8)
+@given(cuts=st.lists(st.integers(1, 130_000), max_size=30))
+def test_shards_are_searched_with_no_state(receiver, cuts):
+    frames = [*crowd(1, 20, 60, sf=8), Transmission(b"long", 0.1, preamble_symbols=200), Transmission(b"slow", 0.2, 9)]
+    samples, channel = record(frames)[:130_001], Channel(sfs=(7, 8, 9), receiver=receiver)
+    whole, found = search_shard(channel, Excerpt(samples, 0), 0, True), []
+    for first, stop in itertools.pairwise([0, *sorted(cuts), len(samples)]):
+        origin = max(first - context_samples(9), 0)
+        found += search_shard(channel, Excerpt(samples[origin:stop], origin), first, stop == len(samples))
+    assert len(whole) > 10 and Counter(found) == Counter(whole)
 
 
-def test_a_faint_frame_under_the_tail_of_a_loud_one_that_crosses_a_spans_end(session, monkeypatch):
-    loud = Transmission(bytes(range(200)), 0.8, snr_db=25)
-    frames = [loud, Transmission(bytes(range(250)), loud.stop_s - 0.06, snr_db=0, cfo_hz=900), Transmission(b"last", 2)]
-    assert payloads(in_spans(monkeypatch, frames)) == payloads(frames)
+@pytest.fixture
+def short_spans(monkeypatch):
+    """The positions at which spans are cut."""
+    for name, value in {"_LEAD_SAMPLES": 0, "_SHARED_LEADS": 6, "_SHARED_S": 0, "_FIRST_CALL_SAMPLES": 1 << 14}.items():
+        monkeypatch.setattr(remote_route, name, value)
+    cuts, split = [], remote_route.RemoteRoute.split
+
+    def noting(route, slot):
+        later = split(route, slot)
+        cuts.append(later._span[0])
+        return later
+
+    monkeypatch.setattr(remote_route.RemoteRoute, "split", noting)
+    return cuts
 
 
-def test_the_spans_of_dead_actors_are_decoded_again(session, monkeypatch):
-    frames = beacons(35)
-    assert payloads(in_spans(monkeypatch, frames, lambda actors: list(map(ray.kill, actors)))) == payloads(frames)
-
-
-def test_a_channel_that_falls_behind_is_shared_out_in_time(session, monkeypatch):
-    monkeypatch.setattr("lzn.actors.engines.live_engine._LEAD_SAMPLES", (1 << 16, 1 << 16))
-    monkeypatch.setattr("lzn.actors.engines.live_engine._SPAN_LEADS", 3)
-    frames, split, slots = crowd(4, 400, 80, sf=8), RemoteRoute.split, []
-    monkeypatch.setattr(RemoteRoute, "split", lambda route, slot, lead: slots.append(slot) or split(route, slot, lead))
-    engine = functools.partial(LiveReceiver, Dispatch("g", 0, pool(), keep_excerpts=False, shard_bytes=1 << 18))
-    stream, batch = GatewayStream("g", ChannelPlan((Channel(sfs=(8,), keep_bad=True),)), engine), Batch()
-    for chunk in Chunk(Run(250e3), 0, record(frames)).split(1 << 15):
-        batch += stream.push(chunk)
+def at_once(samples, channels, dispatch):
+    stream = GatewayStream("g", ChannelPlan(channels), functools.partial(ClusterReceiver, dispatch))
+    batch = stream.push(Chunk(Run(250e3), 0, samples, 0))
     batch += stream.finish()
-    assert {slot % 2 for slot in slots} == {0, 1}
+    return batch
+
+
+def test_a_faint_frame_under_the_tail_of_a_loud_one_that_crosses_a_spans_end(session, short_spans, monkeypatch):
+    monkeypatch.setattr(remote_route, "_SHARED_LEADS", 30)
+    loud = Transmission(bytes(range(200)), 0.95, snr_db=25)
+    frames = [loud, Transmission(bytes(range(250)), loud.stop_s - 0.06, snr_db=0, cfo_hz=900), Transmission(b"last", 2)]
+    batch = at_once(record(frames), (Channel(sfs=(7,)),), Dispatch("g", 0, pool(), False))
+    assert loud.sync_s < short_spans[0] / 250e3 < frames[1].start_s and payloads(batch.receptions) == payloads(frames)
+
+
+def test_a_channel_that_falls_behind_is_shared_out_in_time(session, short_spans):
+    frames, dispatch = crowd(4, 400, 80, sf=8), Dispatch("g", 0, pool(), False, in_order=True)
+    batch = at_once(record(frames), (Channel(sfs=(8,), keep_bad=True),), dispatch)
+    assert short_spans and min(dispatch.work[name, kind] for name in "ab" for kind in ("shards", "hypotheses")) > 0
     assert payloads(batch.receptions) == payloads(frames) and not any(one.is_frame for one in batch.failures)
+
+
+def test_the_spans_of_dead_actors_are_decoded_again(session, short_spans, monkeypatch):
+    doomed = [Worker(name, start_actor(CoarseActor, None), start_actor(FrameActor, None)) for name in "xy"]
+    frames, take = beacons(60), remote_route.RemoteRoute._take
+    dispatch = Dispatch("g", 0, doomed, False, mend=lambda: setattr(dispatch, "workers", pool()))
+
+    def killing(route, done):
+        for worker in doomed if done.batch.receptions else ():
+            ray.kill(worker.frame)
+        return take(route, done)
+
+    monkeypatch.setattr(remote_route.RemoteRoute, "_take", killing)
+    batch = at_once(record(frames), (Channel(sfs=(7,)),), dispatch)
+    assert dispatch.workers == pool() and payloads(batch.receptions) == payloads(frames) and not batch.gaps
+
+
+def test_samples_that_a_worker_fails_on_become_a_gap(session, short_spans):
+    class Faulty(FrameActor):
+        def schedule(self, request, *rest):
+            assert not request.firsts[0] <= 400_000 < request.stops[0]
+            return super().schedule(request, *rest)
+
+    frames, worker = beacons(60), Worker("f", pool()[0].coarse, start_actor(Faulty, None))
+    batch = at_once(record(frames), (Channel(sfs=(7,)),), Dispatch("g", 0, [worker], False, shard_bytes=1 << 18))
+    (gap,), heard = batch.gaps, payloads(batch.receptions)
+    first_s, missed = gap.time.timestamp(), [frame for frame in frames if frame.payload not in heard]
+    assert gap.cause == "error" and gap.duration_s < 0.5 and missed and len(heard) == len(set(heard))
+    assert all(first_s < frame.stop_s and frame.start_s < first_s + gap.duration_s for frame in missed)

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import pickle
 import socket
 import struct
 import subprocess
@@ -22,8 +21,7 @@ from lzn.ingest.live import feed as feed_module
 from lzn.ingest.live.arrival_clock import ArrivalClock
 from lzn.ingest.live.feed import Feed
 from lzn.ingest.live.raw_stream import BareStream
-from lzn.ingest.recordings.open import open_recordings
-from lzn.ingest.sample_formats import CF32, CS8, CS16, CU8, get_format
+from lzn.ingest.sample_formats import CF32, CS8, CS16, CU8
 from lzn.ingest.source import Source
 from lzn.ingest.zeromq import receive as zeromq
 from lzn.ingest.zeromq import wire_format as wire
@@ -261,13 +259,3 @@ def test_a_gateway_sends_chosen_channels_from_a_pipe(cli):
     )
     assert [row["sample"] for row in rows] == pytest.approx([0.03 * 1.024e6, 0.23 * 1.024e6], abs=1)
     assert [row["cfo_hz"] for row in rows] == pytest.approx([1500] * 2, abs=15)
-
-
-@pytest.mark.parametrize(("name", "sent_bytes"), [("cu8", 2), ("cs16", 4), ("cf32", 8), ("cf64", 8)])
-def test_packing_never_makes_samples_larger(tmp_path, name, sent_bytes):
-    path, stored = tmp_path / f"air.{name}", get_format(name)
-    path.write_bytes(stored.encode(np.full(10_000, 0.1, np.complex64)))
-    (recording,) = open_recordings(Source(str(path), rate_hz=1e6))
-    (plain,), (packed,) = recording.chunks(), recording.chunks(packed=True)
-    assert np.array_equal(np.asarray(packed.samples), plain.samples)
-    assert len(pickle.dumps(packed.samples)) // 10_000 == sent_bytes

@@ -16,7 +16,6 @@ import ray.autoscaler
 import yaml
 
 from bench.scenarios import crowd, duration_s
-from lzn.actors.engines.recording_engine import _SPAN_SAMPLES
 from lzn.ingest.sample_formats import CU8
 from lzn.pipeline.simulate.transmitter import air
 from tests.helpers import LZN, free_port, payloads, until
@@ -99,10 +98,10 @@ def cluster(monkeypatch, tmp_path, s3):
         kill_all(mark)
 
 
-def test_a_recording_of_several_spans_decodes_on_ray_as_it_does_alone(cli, tmp_path):
-    """A crowd lies across the end of each span."""
+def test_a_recording_of_several_shards_decodes_on_ray_as_it_does_alone(cli, tmp_path):
+    """A crowd lies across the end of each shard."""
     rate_hz, path = 8e6, tmp_path / "air.cu8"
-    ends_s = [k * _SPAN_SAMPLES / rate_hz for k in (1, 2)]
+    ends_s = [k * (1 << 22) / rate_hz for k in (1, 2)]
     frames = [replace(f, start_s=f.start_s + s - 0.15) for k, s in enumerate(ends_s) for f in crowd(k, 14, 50, sf=8)]
     assert all(any(frame.start_s < end_s < frame.stop_s for frame in frames) for end_s in ends_s)
     with path.open("wb") as file:

@@ -6,6 +6,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 from lzn.cli.annotate import Annotator
@@ -16,10 +17,11 @@ from lzn.ingest.recordings.open import open_recordings
 from lzn.ingest.recordings.recording import Recording
 from lzn.ingest.source import Source
 from lzn.pipeline.deduplicate.across_gateways import Merger
-from lzn.pipeline.receiver.compile_ahead import compile_ahead
-from lzn.pipeline.receiver.engine import Engine
+from lzn.pipeline.receiver.compile_ahead import compile_ahead, usable_cores
+from lzn.pipeline.receiver.engine import MakeEngine
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.receiver.local import Receiver
+from lzn.pipeline.receiver.precompile import warm_up
 from lzn.pipeline.records import Batch, ChannelPlan, Chunk, InputError
 from lzn.settings import values
 from lzn.settings.common import IDLE_EXIT, JSON, LIVE_OUTPUTS, SOCKET, WORKERS
@@ -45,6 +47,7 @@ ARGUMENTS = Arguments(
 
 
 _LIVE_WAIT_S = 0.05
+_MOST_THREADS = 4  # by default: more would only wait for Python's lock
 #: A chunk and whether to skip retries; None while a live source pauses.
 _Chunks = Iterator[tuple[Chunk | None, bool]]
 
@@ -58,13 +61,15 @@ def _live_chunks(name: str, source: Source, idle_exit_s: float | None, stop: thr
         while not feed.ended:
             if stop.is_set() or (idle_exit_s is not None and feed.health().samples and feed.silent_s > idle_exit_s):
                 feed.close()
+            backlog = feed.plenty
             for chunk in feed.take(_LIVE_WAIT_S):
                 yield replace(chunk, time_ns=None, lost_s=0.0) if untimed else chunk, feed.behind
-            yield None, False
+            if not backlog:
+                yield None, False
 
 
-def _file_chunks(recording: Recording, packed: bool, stop: threading.Event) -> _Chunks:
-    for chunk in recording.chunks(packed):
+def _file_chunks(recording: Recording, stop: threading.Event) -> _Chunks:
+    for chunk in recording.chunks():
         yield chunk, False
         if stop.is_set():
             return
@@ -107,7 +112,7 @@ def _inputs(sources: list[Source], plan: ChannelPlan, annotate: bool) -> list[_I
 def _batches(one: _Input, stream: GatewayStream, chunks: _Chunks) -> Iterator[Batch]:
     progress, began_s, done_s, total_s = Progress(), time.monotonic(), 0.0, one.duration_s
     for chunk, skip_retries in chunks:
-        batch = stream.push(chunk, skip_retries) if chunk else Batch()
+        batch = stream.push(chunk, skip_retries) if chunk else stream.poll()
         if batch:
             progress.clear()
         yield batch
@@ -129,18 +134,12 @@ def run(given: Given) -> None:
     compile_ahead()
     with contextlib.ExitStack() as stack:
         deliver = _open_outputs(stack, own, "json" in own, live)
-        engine: Callable[..., Engine] = functools.partial(Receiver, keep_excerpts="save_failed" in own)
-        if "address" in own:
-            from lzn.actors.engines.recording_engine import span_engine
-
-            engine = stack.enter_context(span_engine(own["address"], own.get("workers"), "save_failed" in own))
+        engine = _open_engine(stack, own, live)
         stop = stack.enter_context(gentle_stop())
         for one in inputs:
             stored = one.recording if one.duration_s is not None else None
             chunks = (
-                _file_chunks(stored, "address" in own, stop)
-                if stored
-                else _live_chunks(one.name, one.source, own.get("idle_exit"), stop)
+                _file_chunks(stored, stop) if stored else _live_chunks(one.name, one.source, own.get("idle_exit"), stop)
             )
             for batch in _batches(one, GatewayStream(one.name, plan, engine), chunks):
                 tally.add(batch)
@@ -153,6 +152,18 @@ def run(given: Given) -> None:
                 one.annotator.write()
     for hint in tally.hints(None if inputs[0].duration_s is None else given.recording_arguments(given.typed.files[0])):
         log.info(hint)
+
+
+def _open_engine(stack: contextlib.ExitStack, own: Settings, live: bool) -> MakeEngine:
+    if "address" in own:
+        from lzn.actors.engine.recordings import cluster_engine
+
+        return stack.enter_context(cluster_engine(own["address"], own.get("workers"), "save_failed" in own))
+    if live:
+        warm_up()
+    count = own.get("workers", min(usable_cores(), _MOST_THREADS))
+    threads = stack.enter_context(ThreadPoolExecutor(count)) if count > 1 else None
+    return functools.partial(Receiver, keep_excerpts="save_failed" in own, threads=threads)
 
 
 def _open_outputs(stack: contextlib.ExitStack, own: Settings, as_json: bool, live: bool) -> Callable[[Batch], None]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from lzn.actors.fleet import Status
 from lzn.actors.ray_session import ray_session
 from lzn.cli.console import gentle_stop, log
-from lzn.cli.metrics import serve_metrics, status_line
+from lzn.cli.metrics import Totals, serve_metrics, status_line
 from lzn.cli.options import Arguments, Given, Positional
 from lzn.ingest.zeromq.listener import Listener
 from lzn.ingest.zeromq.receive import check_address
@@ -33,7 +33,7 @@ def serve(config: Config, address: str | None, idle_exit_s: float | None, stop: 
     """Everything that can be refused is tried before Ray starts."""
     fleet = config.fleet
     statuses: dict[str, Status] = {}
-    totals: dict[str, float] = {}
+    totals: Totals = {}
     for gateway in fleet.gateways:
         if gateway.source and gateway.source.kind == "zmq" and not gateway.node:
             check_address(gateway.source)
@@ -49,8 +49,10 @@ def serve(config: Config, address: str | None, idle_exit_s: float | None, stop: 
             listener = stack.enter_context(contextlib.closing(Listener(fleet.listening, taken)))
         stack.enter_context(ray_session(address))
         from lzn.actors.supervisor import Service
+        from lzn.pipeline.receiver.compile_ahead import compile_ahead
         from lzn.pipeline.receiver.precompile import warm_up
 
+        compile_ahead()
         warm_up()  # once, rather than in every actor on this machine at the same time
         service, due_s = Service(fleet, listener, statuses, outputs.write), 0.0
 
@@ -62,6 +64,7 @@ def serve(config: Config, address: str | None, idle_exit_s: float | None, stop: 
             nonlocal due_s
             refused = listener.refused if listener else 0
             totals.update(
+                service.work.items(),
                 workers=len(service.pool.workers),
                 output_dropped_total=outputs.dropped,
                 listener_refused_total=refused,

@@ -11,7 +11,7 @@ from bench.paths import on_path
 from bench.scenarios import lone, record
 from lzn.pipeline.channelise.channeliser import Channeliser
 from lzn.pipeline.clean.blanker import blank
-from lzn.pipeline.clean.cleaner import FrontEnd
+from lzn.pipeline.clean.cleaner import Cleaner
 from lzn.pipeline.clean.notch import find_lines, make_notch, subtract_lines
 from lzn.pipeline.records import Channel
 from lzn.pipeline.simd.planar import aligned
@@ -21,8 +21,9 @@ from tests.helpers import noise
 
 def cleaned(*chunks):
     """And what the channeliser alone gives."""
-    (plain,), front_end = Channeliser(250e3, [Channel()]).flush(*chunks), FrontEnd(250e3, [Channel()])
-    out = np.concatenate([*(front_end.push(chunk)[0] for chunk in chunks), front_end.flush()[0]])
+    (plain,), cleaner = Channeliser(250e3, [Channel()]).flush(*chunks), Cleaner(0)
+    parts = np.split(plain, np.cumsum([len(chunk) for chunk in chunks]))
+    out = np.concatenate([cleaner.push([part], last=part is parts[-1]) for part in parts])
     return out[: len(plain)], plain
 
 

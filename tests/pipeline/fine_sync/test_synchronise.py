@@ -35,7 +35,7 @@ def test_the_estimate_is_where_the_correlation_peaks(sf, name, seed):
         b"sync", random.uniform(0.02, 0.03), sf, snr_db=24 - 3 * sf, cfo_hz=random.uniform(-28e3, 28e3),
         hardware=False, phase_turns=random.random(),
     )  # fmt: skip
-    excerpt, synchronise = channel_excerpt([frame], seed), METHODS[name].synchronise
+    excerpt, synchronise = channel_excerpt([frame], seed), METHODS[name].still.synchronise
     hypotheses = search(make_scanner(channel, 0), channel, excerpt.samples, True)
     estimates = [e for one in hypotheses for e in synchronise(excerpt, one, channel, make_workspace(sf)) or ()]
     sync = max(estimates, key=lambda one: (one.score, one.amplitude))
@@ -57,4 +57,4 @@ def test_the_estimate_is_where_the_correlation_peaks(sf, name, seed):
 def test_noise_is_not_synchronised():
     excerpt, workspace = Excerpt(noise(60_000), 0), make_workspace(7)
     hypotheses = [Hypothesis(7, False, boundary, 0.0, 5.0, 0) for boundary in np.linspace(5000, 55_000, 200)]
-    assert not any(METHODS["best"].synchronise(excerpt, one, Channel(), workspace) for one in hypotheses)
+    assert not any(METHODS["best"].still.synchronise(excerpt, one, Channel(), workspace) for one in hypotheses)

@@ -1,0 +1,36 @@
+"""Set up a pool for `lzn decode --address`, whose own process reads and channelises."""
+
+import contextlib
+import functools
+import time
+from collections.abc import Iterator
+
+from lzn.actors.ray_session import ray_session, store_bytes
+from lzn.pipeline.receiver.engine import MakeEngine
+from lzn.pipeline.receiver.precompile import warm_up
+from lzn.pipeline.records import InputError
+
+
+@contextlib.contextmanager
+def cluster_engine(address: str, workers: int | None, keep_excerpts: bool) -> Iterator[MakeEngine]:
+    with ray_session(address):
+        from lzn.actors.worker_pool import Pool  # Ray reads its settings when it is first imported
+
+        from .cluster_receiver import ClusterReceiver
+        from .dispatch import Dispatch
+
+        pool = Pool(workers)
+
+        def mend() -> None:
+            pool.tend()
+            dispatch.workers = pool.workers
+            if pool.all_ready and not pool.workers:
+                raise InputError("the cluster has no cores: start a worker node")
+
+        dispatch = Dispatch("decode", 0, [], keep_excerpts, 1 << 25, store_bytes() // 4, in_order=True, mend=mend)
+        warm_up()
+        mend()
+        while not pool.all_ready:
+            time.sleep(0.05)
+            mend()
+        yield functools.partial(ClusterReceiver, dispatch)

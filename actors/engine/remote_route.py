@@ -1,0 +1,221 @@
+"""The sending end of a route. It keeps shards until the frame actor no longer needs them.
+
+When an actor dies, or the pool changes, the route opens afresh on another and is sent those samples again.
+"""
+
+import logging
+import math
+import uuid
+from collections import deque
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import ray
+
+from lzn.actors.routes import Done, Request, Shard
+from lzn.actors.worker_pool import Worker
+from lzn.pipeline.coarse_sync.scanner import context_samples
+from lzn.pipeline.deduplicate.within_gateway import DuplicateFilter
+from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Ints, Reception
+
+from .dispatch import Dispatch
+
+_IN_FLIGHT = 3
+_CALL_S = 0.25  # of work in one request: Ray's own cost is then small, and little is beyond another worker's reach
+_FIRST_CALL_SAMPLES = 1 << 17  # of a channel, while their cost is unknown
+# A later span starts so many symbols early, and at least so many samples, to cancel the frames that reach into it.
+_LEAD_SYMBOLS, _LEAD_SAMPLES = 48, 1 << 17
+_SHARED_LEADS, _SHARED_S = 10, 2.0  # the least backlog that is worth halving: its length, and its work
+_LONGEST_TAIL_SAMPLES = 1 << 23  # that a route reads past its span: two of the longest frames
+_MOST_WORKERS_LOST = 8  # on the same samples, before those are taken to be the cause
+log = logging.getLogger("lzn")
+
+
+class Stored(NamedTuple):
+    shard: Any  # a reference to it in the object store
+    firsts: Ints
+    stops: Ints
+
+
+def store(shard: Shard) -> Stored:
+    return Stored(ray.put(shard), np.array([one.origin for one in shard]), np.array([one.end for one in shard]))
+
+
+class _Call(NamedTuple):
+    result: Any
+    searcher: Worker
+    firsts: Ints
+    stops: Ints
+
+
+class RemoteRoute:
+    """Arrays of positions are by channel. Single positions and lengths count the input's samples."""
+
+    def __init__(
+        self, dispatch: Dispatch, slot: int, rate_hz: float, channels: Sequence[Channel], ratios: Sequence[float],
+        firsts: Sequence[int],
+    ) -> None:  # fmt: skip
+        self._dispatch, self.slot, self._rate_hz = dispatch, slot, rate_hz
+        self.channels, self._ratios = channels, np.array(ratios)
+        slowest = np.array([max(channel.sfs) for channel in channels])
+        self._contexts = np.array(list(map(context_samples, slowest.tolist())))
+        self.lead_samples = (np.maximum(_LEAD_SYMBOLS * OVERSAMPLING << slowest, _LEAD_SAMPLES) / self._ratios).max()
+        self._shards: deque[Stored] = deque()
+        self._needed = self._sent = self._end = np.array(firsts)
+        self.flying: deque[_Call] = deque()
+        self._worker: Worker | None = None
+        self._name = ""
+        self._failed_on: set[str] = set()  # since it last got any further
+        self._cost_s = _CALL_S / _FIRST_CALL_SAMPLES * self._ratios.max()  # of a sample
+        self._span = -math.inf, math.inf  # whose frames are its own
+        self._seams = DuplicateFilter(), DuplicateFilter()  # shared with the spans before and after
+        self._has_last = self._sent_last = self.finished = False
+
+    @property
+    def position(self) -> float:
+        """As far as its results have come."""
+        return float(((self.flying[0].firsts if self.flying else self._sent) / self._ratios).min())
+
+    @property
+    def settled(self) -> float:
+        """No frame before this is still to be reported."""
+        return float((self._needed / self._ratios).min())
+
+    @property
+    def unsent_samples(self) -> float:
+        """Of its span."""
+        return max(
+            float((np.minimum(self._end, self._span[1] * self._ratios) - self._sent) @ (1 / self._ratios)), 0
+        ) / len(self._ratios)
+
+    @property
+    def is_busy(self) -> bool:
+        return len(self.flying) > 1 and (self._end > self._sent).any()
+
+    def add(self, shard: Stored, last: bool) -> None:
+        if not self._has_last:
+            self._has_last = last or (shard.stops - self._span[1] * self._ratios).min() > _LONGEST_TAIL_SAMPLES
+            self._shards.append(shard)
+            self._end = shard.stops
+
+    def worth_splitting(self) -> bool:
+        return self.unsent_samples > max(_SHARED_LEADS * self.lead_samples, _SHARED_S / self._cost_s)
+
+    def split(self, slot: int) -> "RemoteRoute":
+        """Give up the later half of what is unsent, and all that follows it."""
+        middle = float((self._sent / self._ratios).max()) + self.unsent_samples / 2
+        firsts = np.minimum((middle - self.lead_samples) * self._ratios, self._end).astype(int)
+        later = RemoteRoute(self._dispatch, slot, self._rate_hz, self.channels, self._ratios.tolist(), firsts.tolist())
+        later._shards, later._end, later._has_last = self._shards.copy(), self._end, self._has_last
+        later._span, later._seams, later._cost_s = (
+            (middle, self._span[1]),
+            (later._seams[0], self._seams[1]),
+            self._cost_s,
+        )
+        self._span, self._seams = (self._span[0], middle), (self._seams[0], later._seams[0])
+        return later
+
+    def pump(self, skip_retries: bool) -> list[tuple[float, Batch]]:
+        """Take in what is done, and send what can be sent. Each batch comes with the position that brought it out."""
+        batches = []
+        while self.flying and ray.wait([self.flying[0].result], timeout=0)[0]:
+            try:
+                batch = self._take(ray.get(self.flying[0].result))
+            except ray.exceptions.RayError as error:
+                batch = self._recover(error)
+            batches.append((self.position, batch))
+        if not self.finished:
+            self._send(skip_retries)
+        return batches
+
+    def _take(self, done: Done) -> Batch:
+        call, work = self.flying.popleft(), self._dispatch.work
+        assert self._worker is not None
+        work.update({(call.searcher.name, "shards"): 1, (self._worker.name, "hypotheses"): done.hypotheses})
+        work[call.searcher.name, "search_seconds"] += done.search_cpu_s
+        work[self._worker.name, "frame_seconds"] += done.frames_cpu_s
+        if (samples := float(((call.stops - call.firsts) / self._ratios).max())) > 0:
+            self._cost_s += ((done.frames_cpu_s + done.search_cpu_s) / samples - self._cost_s) / 2
+        if done.needed is None:
+            self.finished = True
+            self._leave()
+        elif (done.needed > self._needed).any():
+            self._needed = np.maximum(done.needed, self._needed)
+            self._failed_on.clear()
+        while len(self._shards) > 1 and (self._shards[0].stops <= self._needed - self._contexts).all():
+            self._shards.popleft()
+        return self._own(done.batch)
+
+    def _own(self, batch: Batch) -> Batch:
+        """A frame that fails outside its span is the neighbour's to report, and one that both decode is the first's."""
+
+        def inside(heard: Reception) -> bool:
+            return self._span[0] <= heard.sync_sample < self._span[1]
+
+        batch = Batch(
+            [one for one in batch.receptions if one.crc != "bad" or inside(one)],
+            [one for one in batch.failures if inside(one.reception)],
+        )
+        for end, seam in zip(self._span, self._seams, strict=True):
+            batch = seam(batch, self._rate_hz) if math.isfinite(end) else batch
+        return batch
+
+    def _recover(self, error: Exception) -> Batch:
+        cause, batch = getattr(error, "cause", None), Batch()
+        self._failed_on.add(self._worker.name if self._worker else "")
+        raised = isinstance(error, ray.exceptions.RayTaskError) and not isinstance(cause, ray.exceptions.RayError)
+        if raised or len(self._failed_on) > _MOST_WORKERS_LOST:  # these samples would fail again
+            log.warning(f"{self._dispatch.gateway}: some samples were skipped after an internal error: {cause!r}")
+            first, self._needed = self.settled, self.flying[0].stops
+            batch.skipped.append((first, self.settled))
+            self.finished = self._sent_last and len(self.flying) == 1
+            self._failed_on.clear()
+        self._leave()
+        self._dispatch.wait_for_the_pool()
+        return batch
+
+    def _leave(self) -> None:
+        if self._worker:
+            self._worker.frame.forget.remote(self._dispatch.gateway, self._name)
+        self._worker, self._sent, self._sent_last = None, self._sent if self.finished else self._needed, False
+        self.flying.clear()
+
+    def _send(self, skip_retries: bool) -> None:
+        dispatch, workers = self._dispatch, self._dispatch.workers
+        if not workers:
+            dispatch.wait_for_the_pool()
+            return
+        worker = workers[self.slot % len(workers)]
+        if self._worker and self._worker.name != worker.name and (self.flying or (self._end > self._sent).any()):
+            self._leave()
+        while (
+            len(self.flying) < _IN_FLIGHT and not self._sent_last and (self._has_last or (self._end > self._sent).any())
+        ):
+            most = min(_CALL_S / self._cost_s, dispatch.shard_bytes / 8 / max(self._ratios.sum(), 1))
+            firsts, stops = self._sent, np.minimum(self._sent + np.ceil(most * self._ratios).astype(int), self._end)
+            self._sent, self._sent_last = stops, self._has_last and bool((stops == self._end).all())
+            opens, self._worker = self._worker is None, worker
+            self._name = uuid.uuid4().hex if opens else self._name
+            request = Request(
+                gateway=dispatch.gateway,
+                route=self._name,
+                channels=self.channels,
+                ratios=self._ratios.tolist(),
+                firsts=firsts.tolist(),
+                stops=stops.tolist(),
+                opens=opens,
+                last=self._sent_last,
+                skip_retries=skip_retries,
+                keep_excerpts=dispatch.keep_excerpts,
+                span_stop=self._span[1],
+            )
+            # While it keeps up, its samples need go to one node only.
+            searcher = workers[next(dispatch.turns) % len(workers)] if self.flying else worker
+            found = searcher.coarse.search.remote(request, *self._holding(firsts - self._contexts, stops))
+            result = worker.frame.schedule.remote(request, found, *self._holding(firsts, stops))
+            self.flying.append(_Call(result, searcher, firsts, stops))
+
+    def _holding(self, firsts: Ints, stops: Ints) -> list[Any]:
+        held = [one.shard for one in self._shards if (one.stops > firsts).any() and (one.firsts < stops).any()]
+        return held or [self._shards[-1].shard]

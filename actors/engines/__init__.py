@@ -1,1 +1,0 @@
-"""Receivers whose stages run in actors: for live streams, and for recordings."""

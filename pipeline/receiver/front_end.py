@@ -1,0 +1,38 @@
+"""Channelise a stream, and clean the channels whose receiver asks for it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lzn.pipeline.channelise.channeliser import Channeliser
+from lzn.pipeline.clean.cleaner import Cleaner
+from lzn.pipeline.records import Channel, Samples
+from lzn.pipeline.schedule.methods import METHODS
+
+
+class FrontEnd:
+    """Each chunk is channelised at once, while it is in the cache. Cleaning is cheaper for several together."""
+
+    def __init__(self, rate_hz: float, channels: Sequence[Channel], start_sample: int = 0) -> None:
+        self._channeliser = Channeliser(rate_hz, channels, start_sample)
+        #: For each channel, its samples for each of the input's, and the position of its first.
+        self.ratios, self.firsts = self._channeliser.ratios, self._channeliser.positions
+        places = zip(channels, self.firsts, strict=True)
+        self._cleaners = [Cleaner(first) if METHODS[channel.receiver].cleans else None for channel, first in places]
+        self._gathered: list[list[Samples]] = []
+        self.gathered_samples = 0  # of the input
+
+    def push(self, samples: Samples) -> None:
+        self._gathered.append(self._channeliser.push(samples))
+        self.gathered_samples += len(samples)
+
+    def take(self, last: bool) -> list[Sequence[Samples]]:
+        """What has gathered, by channel, for `clean`. After the `last` there is no more."""
+        gathered = [*self._gathered, *([self._channeliser.flush()] if last else [])]
+        self._gathered, self.gathered_samples = [], 0
+        return list(zip(*gathered, strict=True))
+
+    def clean(self, index: int, chunks: Sequence[Samples], last: bool) -> Samples:
+        """That channel's next samples. Different channels may be cleaned by different threads."""
+        cleaner = self._cleaners[index]
+        return cleaner.push(chunks, last) if cleaner else np.concatenate(chunks)
