@@ -31,10 +31,12 @@ class FrameActor:
             places = zip(request.channels, request.ratios, request.firsts, strict=True)
             self._routes[key] = [Scheduler(*place, request.keep_excerpts) for place in places]
         schedulers, finished = self._routes[key], True
+        attempts = -sum(scheduler.attempts for scheduler in schedulers)
         for index, (scheduler, ratio) in enumerate(zip(schedulers, request.ratios, strict=True)):
             if not scheduler.has_finished(request.span_stop * ratio):
                 stream = joined(shards, index, request.firsts[index], request.stops[index]).samples
                 batch += schedule(scheduler, stream, found.hypotheses[index], request.last, request.skip_retries)
                 finished &= request.last or scheduler.has_finished(request.span_stop * ratio)
+        attempts += sum(scheduler.attempts for scheduler in schedulers)
         needed = None if finished else [scheduler.oldest_needed for scheduler in schedulers]
-        return Done(batch, needed, sum(map(len, found.hypotheses)), found.cpu_s, time.process_time() - began_s)
+        return Done(batch, needed, attempts, found.cpu_s, time.process_time() - began_s)

@@ -40,7 +40,7 @@ class Found(NamedTuple):
 class Done(NamedTuple):
     batch: Batch
     needed: list[int] | None  # from where another actor could take over; None once the span's frames are all reported
-    hypotheses: int
+    attempts: int
     search_cpu_s: float
     frames_cpu_s: float
 

@@ -161,7 +161,7 @@ def _through_a_crowd(workers: int, *flags: str) -> tuple[float, dict[str, list[f
         taken_s, counters = served.reported[-1][0] - began_s, served.worker_counters()
     share = len(sent & {payload for _, payload in served.reported}) / len(sent)
     print(
-        f"SF10 at 120 frames/s, {workers} worker(s): {taken_s:.1f} s; {sum(counters['hypotheses']):.0f} hypotheses, "
+        f"SF10 at 120 frames/s, {workers} worker(s): {taken_s:.1f} s; {sum(counters['attempts']):.0f} attempts, "
         f"{sum(counters['search_seconds'] + counters['frame_seconds']):.1f} CPU s; {share:.2%} of {len(sent)} frames, "
         f"in {len(served.reported)} lines",
         flush=True,
@@ -170,7 +170,8 @@ def _through_a_crowd(workers: int, *flags: str) -> tuple[float, dict[str, list[f
 
 
 def crowd(minutes: float) -> None:
-    print(f"two workers are {_through_a_crowd(1)[0] / _through_a_crowd(2)[0]:.2f} times as fast as one")
+    ratios = [_through_a_crowd(1)[0] / _through_a_crowd(2)[0] for _ in range(3)]
+    print(f"two workers beside one: {np.round(sorted(ratios), 2)}")
 
 
 def nodes(minutes: float) -> None:

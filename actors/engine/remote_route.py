@@ -132,7 +132,7 @@ class RemoteRoute:
     def _take(self, done: Done) -> Batch:
         call, work = self.flying.popleft(), self._dispatch.work
         assert self._worker is not None
-        work.update({(call.searcher.name, "shards"): 1, (self._worker.name, "hypotheses"): done.hypotheses})
+        work.update({(call.searcher.name, "shards"): 1, (self._worker.name, "attempts"): done.attempts})
         work[call.searcher.name, "search_seconds"] += done.search_cpu_s
         work[self._worker.name, "frame_seconds"] += done.frames_cpu_s
         if (samples := float(((call.stops - call.firsts) / self._ratios).max())) > 0:

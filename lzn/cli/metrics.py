@@ -38,7 +38,7 @@ _TOTALS = {
 _OF_WORKER = {
     "shards": "Shards that its coarse actor has searched",
     "search_seconds": "CPU time that this took",
-    "hypotheses": "Hypotheses that its frame actor has been given",
+    "attempts": "Attempts at a hypothesis that its frame actor has made",
     "frame_seconds": "CPU time that these took",
 }
 #: The service's own figures: by metric, or by worker and metric.

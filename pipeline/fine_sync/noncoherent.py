@@ -37,6 +37,7 @@ _TONE_REACH_BINS = 4  # from bin 0, in which the preamble is looked for
 _FASTEST_HZ_PER_S, _WORST_CLOCK, _STEEPEST_BINS = 1500.0, 110e-6, 1.2  # these bound the tone's slope
 _SLOPE_STEP_BINS = 0.12  # half a step is a quarter of a bin at the preamble's ends
 _LEAST_PREAMBLE, _LEAST_DOWNCHIRPS, _LEAST_TOTAL = 2.0, 0.0, 7.0  # of `_evidence`; noise seldom reaches them
+_LEAST_GUESSED_PREAMBLE = 5.0  # in a scan, where only strong hypotheses come here: 10 dB in each of six windows
 _RIVALS, _RIVAL_MARGIN = 3, 2.5  # placements that are refined, and by how much evidence one may trail the best
 _PARTS = 16  # a window is summed in this many parts, enough for a tone within two bins of zero
 _ZOOM_BINS = np.arange(-24, 25) / 16
@@ -98,7 +99,7 @@ def _placements(
     line, slope, along = _preamble_line(_half_bin_levels(samples, grid, windows, UP, workspace), windows, steepest)
     places = np.arange(EARLIEST_DOWNCHIRP, _LATEST_DOWNCHIRP + 1)
     before = np.convolve(along.clip(-0.5), np.ones(SHORTEST_PREAMBLE))[places - 3 - FIRST_WINDOW]
-    if before.max() < _LEAST_PREAMBLE:
+    if before.max() < (_LEAST_GUESSED_PREAMBLE if channel.guessed else _LEAST_PREAMBLE):
         return []
     downs = _half_bin_levels(samples, grid, np.arange(places[0], places[-1] + 2), DOWN, workspace)
     later = downs[1:]

@@ -46,6 +46,7 @@ from .retry_policy import (
 
 _TICK_S = 0.07  # about the latency that it adds
 _HISTORY_SYMBOLS = 36  # of the slowest SF: a preamble not yet announced, and the search's delay
+_STALE_NOTICES = 3  # a failure that nothing hides is reported after one
 _MAX_CANDIDATES = 1500  # with the next, this bounds the cost of a hopeless pile-up
 _WORK_PER_SAMPLE = 500  # samples that attempts may read, for each sample of the stream
 # A distorted frame's remains can decode again and again, and cancel to no effect. Only so many copies, of at
@@ -76,6 +77,7 @@ class Scheduler:
         self._decoded: list[Decoded] = []
         #: Set while the stream is falling behind: failed frames are then not tried again.
         self.skip_retries = False
+        self.attempts = 0  # made so far
 
     @property
     def oldest_needed(self) -> int:
@@ -90,8 +92,14 @@ class Scheduler:
         return min(self._now - self._notice_samples, self._rescanner.earliest(), *waiting)
 
     def has_finished(self, stop: float) -> bool:
-        """Whether every frame that begins before this position is reported, and any that lay under those."""
-        return self.settled >= stop and all(decoded.rebuilt.first >= stop for decoded in self._decoded)
+        """Whether every frame that begins before this position is reported, and any that lay under those.
+
+        It does not wait for old failures in a pile-up, which seldom come free.
+        """
+        stale = self._now - _STALE_NOTICES * self._notice_samples
+        waiting = (c.first for c in self._candidates if c.state is not State.FAILED or c.wake > stale)
+        settled = min(self._now - self._notice_samples, self._rescanner.earliest(), *waiting)
+        return settled >= stop and not any(d.rebuilt.first < stop and settled < d.rebuilt.end for d in self._decoded)
 
     def push(self, samples: Samples, hypotheses: list[Hypothesis]) -> Batch:
         self._residual.append(samples)
@@ -184,6 +192,7 @@ class Scheduler:
         hypothesis, claim = candidate.hypothesis, functools.partial(self._claim, candidate)
         given = self._residual.visible, hypothesis, self._contexts[hypothesis.sf], claim
         candidate.moving, candidate.state = candidate.state is State.STILL_FAILED, State.READING
+        self.attempts += 1
         if candidate.moving:
             candidate.steps = moving_steps(*given, candidate.failure)
         else:

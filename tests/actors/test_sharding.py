@@ -137,7 +137,7 @@ def test_a_faint_frame_under_the_tail_of_a_loud_one_that_crosses_a_spans_end(ses
 def test_a_channel_that_falls_behind_is_shared_out_in_time(session, short_spans):
     frames, dispatch = crowd(4, 400, 80, sf=8), Dispatch("g", 0, pool(), False, in_order=True)
     batch = at_once(record(frames), (Channel(sfs=(8,), keep_bad=True),), dispatch)
-    assert short_spans and min(dispatch.work[name, kind] for name in "ab" for kind in ("shards", "hypotheses")) > 0
+    assert short_spans and min(dispatch.work[name, kind] for name in "ab" for kind in ("shards", "attempts")) > 0
     assert payloads(batch.receptions) == payloads(frames) and not any(one.is_frame for one in batch.failures)
 
 
