@@ -8,6 +8,9 @@ from lzn.ingest.zeromq.listener import Listening
 from lzn.pipeline.deduplicate.across_gateways import CLOCK_UNCERTAINTY_S
 from lzn.pipeline.records import ChannelPlan
 
+#: What the workers have done, by a worker's name and by what is counted.
+Work = dict[tuple[str, str], float]
+
 
 @dataclass(frozen=True, slots=True)
 class Gateway:

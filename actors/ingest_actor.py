@@ -4,7 +4,6 @@ import logging
 import queue
 import threading
 import time
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,7 +17,7 @@ from lzn.pipeline.records import Batch, Channel, InputError
 
 from .engine.cluster_receiver import ClusterReceiver
 from .engine.dispatch import Dispatch
-from .fleet import Fleet, Gateway
+from .fleet import Fleet, Gateway, Work
 from .process_tuning import reuse_freed_memory
 from .ray_session import store_bytes
 from .worker_pool import Worker
@@ -39,7 +38,7 @@ class Report:
     messages: list[tuple[int, str]]  # log levels and texts
     finished: bool
     busy: frozenset[str]  # the workers that it keeps busy
-    work: Counter[tuple[str, str]]  # that they have done for it since the last report
+    work: Work  # that they have done for it since the last report
     failure: str | None = None  # bad input that a restart would not cure
 
 
@@ -74,7 +73,7 @@ class IngestActor:
         self._error: Exception | None = None
         self._taken_ns: tuple[int, int] | None = None
         self._receivers: list[ClusterReceiver] = []
-        self._reported_work: Counter[tuple[str, str]] = Counter()
+        self._reported_work: Work = {}
         self._thread = threading.Thread(target=self._run, daemon=True)
         logging.getLogger("lzn").addHandler(self._relay)
         logging.getLogger("lzn").setLevel(logging.INFO)
@@ -97,8 +96,9 @@ class IngestActor:
             raise self._error
         messages, self._relay.messages = self._relay.messages, []
         health, silent_s = (self._feed.health(), self._feed.silent_s) if self._feed else (Health(), 0.0)
-        total = Counter(dict(self._dispatch.work))  # the other thread goes on counting
-        work, self._reported_work = total - self._reported_work, total
+        total = dict(self._dispatch.work)  # the other thread goes on counting
+        work = {key: value - self._reported_work.get(key, 0) for key, value in total.items()}
+        self._reported_work = total
         return Report(
             batch,
             health,

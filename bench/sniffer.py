@@ -108,7 +108,7 @@ def two_cores(seconds: float) -> None:
 
     def wall_s(cores: int) -> float:
         taskset, pipe = ["taskset", "-c", ",".join(map(str, range(cores)))], subprocess.PIPE
-        with subprocess.Popen([*taskset, *command], stdin=pipe, stdout=pipe) as process:
+        with subprocess.Popen([*taskset, *command], stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL) as process:
             assert process.stdin and process.stdout
             process.stdin.write(samples)
             began_s = time.monotonic()

@@ -3,11 +3,12 @@
 import itertools
 import math
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from lzn.actors.fleet import Work
 from lzn.actors.worker_pool import Worker
 
 _ROUTES_A_WORKER = 2  # enough to even out the load
@@ -38,8 +39,7 @@ class Dispatch:
     mend: Callable[[], None] = lambda: None
     busy_elsewhere: frozenset[str] = frozenset()  # the workers that other gateways keep busy
     routes: list[Load] = field(default_factory=list)
-    #: By worker's name and by what is counted.
-    work: Counter[tuple[str, str]] = field(default_factory=Counter)
+    work: Work = field(default_factory=lambda: defaultdict(float))
     turns: Iterator[int] = field(default_factory=itertools.count)
     routes_opened: int = 0
 

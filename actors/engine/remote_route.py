@@ -91,7 +91,7 @@ class RemoteRoute:
 
     @property
     def is_busy(self) -> bool:
-        return len(self.flying) > 1 and (self._end > self._sent).any()
+        return len(self.flying) > 1 and bool((self._end > self._sent).any())
 
     def add(self, shard: Stored, last: bool) -> None:
         if not self._has_last:
@@ -132,7 +132,8 @@ class RemoteRoute:
     def _take(self, done: Done) -> Batch:
         call, work = self.flying.popleft(), self._dispatch.work
         assert self._worker is not None
-        work.update({(call.searcher.name, "shards"): 1, (self._worker.name, "attempts"): done.attempts})
+        work[call.searcher.name, "shards"] += 1
+        work[self._worker.name, "attempts"] += done.attempts
         work[call.searcher.name, "search_seconds"] += done.search_cpu_s
         work[self._worker.name, "frame_seconds"] += done.frames_cpu_s
         if (samples := float(((call.stops - call.firsts) / self._ratios).max())) > 0:

@@ -1,5 +1,6 @@
 """A recording, whatever its container, and how it is read in chunks."""
 
+import contextlib
 import logging
 from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager
@@ -11,6 +12,14 @@ from lzn.pipeline.records import Chunk, Run
 
 CHUNK_SAMPLES = 1 << 18
 log = logging.getLogger("lzn")
+
+
+def _widen_pipe(file: IO[bytes]) -> None:
+    """The usual 64 kB are under 2 ms of a wide band, and each read has its cost. Only Linux can do this."""
+    with contextlib.suppress(ImportError, AttributeError, OSError):
+        import fcntl
+
+        fcntl.fcntl(file, fcntl.F_SETPIPE_SZ, 1 << 20)
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +54,8 @@ class Recording:
     def chunks(self) -> Generator[Chunk, None, None]:
         """An unbuffered pipe gives what it has, so a live stream is not held up until a chunk is full."""
         with self.open() as file:
+            if not file.seekable():
+                _widen_pipe(file)
             for capture, run in zip(self.captures, self.runs(), strict=True):
                 if file.seekable() and capture.size_bytes is not None:
                     file.seek(capture.offset_bytes)

@@ -42,7 +42,7 @@ _OF_WORKER = {
     "frame_seconds": "CPU time that these took",
 }
 #: The service's own figures: by metric, or by worker and metric.
-Totals = dict[str | tuple[str, str], float]
+Totals = dict[Any, float]
 _PORT = 9464
 
 

@@ -9,10 +9,15 @@ _BLOCK_SAMPLES = (512, 4096)  # of the narrowest channel: the margins are an eig
 MARGIN_SAMPLES = 32  # of a channel: the filter's tails have died away by then
 
 
-def _sizes(least: float, most: float) -> list[int]:
-    """Those in this range whose FFTs fill the widest vectors."""
+@functools.cache
+def _every_size() -> list[int]:
+    """Those whose FFTs fill the widest vectors."""
     sizes = (odd << bits for odd in range(1, 126, 2) for bits in range(4, 32))
-    return sorted(size for size in sizes if max(least, 256) <= size < most and shape(size))
+    return sorted(size for size in sizes if size >= 256 and shape(size))
+
+
+def _sizes(least: float, most: float) -> list[int]:
+    return [size for size in _every_size() if least <= size < most]
 
 
 def _fft_cost(size: int) -> float:

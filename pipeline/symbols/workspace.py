@@ -1,5 +1,6 @@
 """The tables and scratch space that the stages after coarse sync need."""
 
+import functools
 from typing import NamedTuple
 
 from lzn.pipeline.lora.waveform import base_chirp
@@ -24,12 +25,17 @@ class Workspace(NamedTuple):
     powers: Floats  # (M,)
 
 
+@functools.cache
+def _chirp(sf: int) -> Floats:
+    return planar(base_chirp(sf))
+
+
 def make_workspace(sf: int) -> Workspace:
     m = 1 << sf
     return Workspace(
         m=m,
         resampler=make_resampler(sf),
-        chirp=planar(base_chirp(sf)),
+        chirp=_chirp(sf),
         fft=planar_fft(m),
         chips=aligned(2, m),
         tone=aligned(2, m),

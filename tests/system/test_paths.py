@@ -16,6 +16,7 @@ from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.receiver.local import Receiver
 from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Run
 from lzn.pipeline.simulate.interference import pulses
+from lzn.pipeline.simulate.transmitter import Transmission
 from tests.helpers import on_air, payloads
 
 NAMED = list(named_scenarios(48))
@@ -109,3 +110,10 @@ def test_peaks_that_stray_by_a_bin_give_no_false_frame():
     """Four-byte frames at CR 4/5, with a line width of half a bin."""
     scenario = draw(100_133)
     assert by_lzn(scenario, scenario.samples(), "best") <= {frame.payload for frame in scenario.frames}
+
+
+def test_a_frame_in_the_next_slot_costs_few_attempts():
+    samples = record([Transmission(bytes(40), 0.1, 10, 125e3, preamble_symbols=16, offset_hz=125e3)], rate_hz=500e3)
+    receiver = Receiver(500e3, [Channel(sfs=(10,))])
+    assert not receiver.push(samples).receptions + receiver.finish().receptions
+    assert 1 <= receiver._schedulers[0].attempts <= 5

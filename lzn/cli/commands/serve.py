@@ -63,8 +63,8 @@ def serve(config: Config, address: str | None, idle_exit_s: float | None, stop: 
         def tick() -> None:
             nonlocal due_s
             refused = listener.refused if listener else 0
+            totals.update(service.work.items())
             totals.update(
-                service.work.items(),
                 workers=len(service.pool.workers),
                 output_dropped_total=outputs.dropped,
                 listener_refused_total=refused,

@@ -4,6 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+from lzn.pipeline.receiver.compile_ahead import STAGES
+from lzn.pipeline.receiver.precompile import made_up_frames
+from lzn.pipeline.records import Excerpt
+
 _PROGRAM = """
 import sys, lzn
 from dataclasses import replace
@@ -41,3 +47,9 @@ def test_warming_up_loads_every_version_of_every_kernel_that_work_needs(cli):
         [sys.executable, "-c", _PROGRAM], cwd=Path(__file__).parents[3], capture_output=True, text=True
     )
     assert done.stdout == "[]\n", done.stderr
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_each_helpers_stage_runs_on_the_made_up_frames(stage):
+    """A helper's errors go unseen, and would only make the first run slow."""
+    assert stage(Excerpt(made_up_frames(), 0)) is None
