@@ -6,6 +6,7 @@ When a route falls behind and a worker is idle, that worker takes the later half
 import functools
 import math
 import operator
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +18,8 @@ from lzn.pipeline.records import Batch, Channel, Excerpt, Samples
 from .dispatch import Dispatch
 from .remote_route import RemoteRoute, store
 
-_BACKLOG_LEADS = 40  # for each worker. Spans of about this length keep the work that is done twice under a tenth
+_BACKLOG_LEADS = 64  # for each worker. Spans of about this length keep the work that is done twice under a tenth
+_POURING_S = 0.5  # after a large shard, in which more is likely to come: one late split is cheaper than two
 
 
 class ClusterReceiver:
@@ -39,6 +41,7 @@ class ClusterReceiver:
             for own, slot in zip(self._groups, slots, strict=True)
         ]
         dispatch.routes += self._routes
+        self._lead_samples, self._pouring_until_s = max(route.lead_samples for route in self._routes), 0.0
         self._held: list[tuple[float, Batch]] = []
         self._skip_retries = self._ended = False
 
@@ -71,6 +74,8 @@ class ClusterReceiver:
         return self._pump()
 
     def _cut(self) -> None:
+        if self._front_end.gathered_samples > self._lead_samples:
+            self._pouring_until_s = time.monotonic() + _POURING_S
         excerpts = []
         for index, chunks in enumerate(self._front_end.take(self._ended)):
             excerpts.append(Excerpt(self._front_end.clean(index, chunks, self._ended), self._positions[index]))
@@ -89,7 +94,8 @@ class ClusterReceiver:
                     if route.finished:
                         spans.remove(route)
                         self._dispatch.routes.remove(route)
-            if self._share_out():
+            pouring = not self._ended and time.monotonic() < self._pouring_until_s and self._has_room()
+            if not pouring and self._share_out():
                 continue
             if self.finished or (not self._ended and self._has_room()):
                 return self._release()
@@ -111,7 +117,7 @@ class ClusterReceiver:
         """A backlog only adds delay, unless other workers could take some of it."""
         allowed = self._shard_samples
         if any(len(spans) > 1 for spans in self._spans) or self._dispatch.idle_slot() is not None:
-            wanted = _BACKLOG_LEADS * len(self._dispatch.workers) * max(route.lead_samples for route in self._routes)
+            wanted = _BACKLOG_LEADS * len(self._dispatch.workers) * self._lead_samples
             allowed = max(min(wanted, self._most_behind_samples), allowed)
         return all(sum(route.unsent_samples for route in spans) < allowed for spans in self._spans)
 

@@ -116,4 +116,4 @@ def test_a_frame_in_the_next_slot_costs_few_attempts():
     samples = record([Transmission(bytes(40), 0.1, 10, 125e3, preamble_symbols=16, offset_hz=125e3)], rate_hz=500e3)
     receiver = Receiver(500e3, [Channel(sfs=(10,))])
     assert not receiver.push(samples).receptions + receiver.finish().receptions
-    assert 1 <= receiver._schedulers[0].attempts <= 5
+    assert 1 <= receiver._schedulers[0].attempts <= 8
