@@ -20,7 +20,8 @@ CLOCK_UNCERTAINTY_S = 2.0
 HORIZON_S = 300.0
 _MAX_RECEPTIONS = 200_000  # bounds the memory, at some 200 MB
 _SETTLED_GATEWAYS = 8  # a frame that so many agree on is not taken apart again, unless its payload repeats
-_UNSURE_KEPT = 64  # repeated payloads that are grouped again when an offset is learned
+# Shared payloads are grouped again when an offset is in question: the latest at once, and all of them now and then.
+_SHARED_KEPT, _SHARED_LATEST, _RECEPTIONS_BETWEEN = 256, 16, 32
 _SAME_CHANNEL_BANDWIDTHS = 0.5  # each gateway may be off by a quarter
 
 _Key = tuple[bytes | None, int, float, bool]
@@ -70,7 +71,8 @@ class Merger:
         self._alike: dict[_Key, list[Entry]] = {}
         self._by_age: deque[Entry] = deque()
         self._clocks = ClockOffsets(self._reach_s)
-        self._unsure: deque[Entry] = deque(maxlen=_UNSURE_KEPT)
+        self._shared: dict[tuple[_Key, int], Entry] = {}  # one for each payload and few seconds
+        self._news, self._since_all, self._owed = 0, 0, False
 
     def restore(self, frames: Iterable[Frame], now_s: float) -> None:
         """Take up frames that were stored before a restart."""
@@ -88,32 +90,51 @@ class Merger:
             elif entry := self._enter(heard, now_s, None):
                 changes.fresh.append(heard)
                 entries.append(entry)
-        news = [self._clocks.learn(entry, self._around(entry)) for entry in entries]
+        self._news += sum(self._clocks.learn(entry, self._around(entry)) for entry in entries)
         before: dict[str, Frame | None] = {}
         after: dict[str, Frame] = {}
-        for entry in [*entries, *(self._unsure if any(news) else ())]:
-            if entry.frame_id in after:
+        done: set[Entry] = set()
+        for entry in [*entries, *self._in_question(len(entries))]:
+            if entry in done:
                 continue
             near = self._around(entry)
             old = _frames(near)
             self._regroup(near)
             new = _frames(near)
+            done.update(other for other in near if abs(other.sync_s - entry.sync_s) < self._reach_s)
             for frame_id in old.keys() | new.keys():
                 before.setdefault(frame_id, old.get(frame_id))
                 after.pop(frame_id, None)
             after |= new
-            if len(new) > 1 and entry not in self._unsure:
-                self._unsure.append(entry)
+            if len({other.heard.gateway for other in near}) > 1:
+                self._shared.setdefault((_key(entry.heard), int(entry.sync_s // self._reach_s)), entry)
+                if len(self._shared) > _SHARED_KEPT:
+                    del self._shared[next(iter(self._shared))]
         changes.frames += [frame for frame_id, frame in after.items() if frame != before[frame_id]]
         changes.withdrawn = [frame for frame_id, frame in before.items() if frame and frame_id not in after]
         return changes
+
+    def _in_question(self, count: int) -> list[Entry]:
+        """Earlier entries to group again, after this many new ones."""
+        news, self._news, self._since_all = self._news, 0, self._since_all + count
+        self._owed |= news > 0
+        if self._owed and (self._since_all >= min(_RECEPTIONS_BETWEEN, len(self._shared) / 4)):
+            self._owed, self._since_all = False, 0
+            return list(self._shared.values())
+        return list(self._shared.values())[-_SHARED_LATEST:] if news else []
 
     def _enter(self, heard: Reception, now_s: float, frame_id: str | None) -> Entry | None:
         alike, entry = self._alike.setdefault(_key(heard), []), Entry(heard, heard.sync_s, now_s, frame_id)
         for other in alike[within(alike, entry.sync_s, heard.symbol_s)]:
             if (other.heard.gateway, other.heard.offset_hz) == (heard.gateway, heard.offset_hz):
                 return None
+        entry.repeats = bool(alike) and alike[0].repeats
+        soon = (other.heard for other in alike[within(alike, entry.sync_s, 2 * self._reach_s)])
         bisect.insort(alike, entry, key=SYNC_S)
+        if not entry.repeats and any(other.gateway == heard.gateway and same_channel(other, heard) for other in soon):
+            self._news += 1
+            for other in alike:
+                other.repeats = True
         self._by_age.append(entry)
         return entry
 
@@ -168,7 +189,7 @@ class Merger:
         return groups
 
     def _regroup(self, near: list[Entry]) -> None:
-        repeated = len({entry.heard.gateway for entry in near}) < len(near)
+        repeated = len({entry.heard.gateway for entry in near}) < len(near) or any(entry.repeats for entry in near)
         groups = self._group_repeated(near) if repeated else self._group_unrepeated(near)
         names: set[str] = set()
         for first in near:  # a frame is named after its first reception, and keeps that name while it can

@@ -15,7 +15,7 @@ class Entry:
     arrived_s: float
     frame_id: str | None
     number: int = field(default_factory=itertools.count().__next__)
-    measured: list[str] = field(default_factory=list)  # the gateways whose offset from its own it has measured
+    repeats: bool = False  # its payload has been sent twice, sooner than clocks alone could tell apart
 
 
 SYNC_S = operator.attrgetter("sync_s")

@@ -1,7 +1,7 @@
 import itertools
 import random
 
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lzn.pipeline.deduplicate.across_gateways import HORIZON_S, Merger
@@ -43,9 +43,65 @@ def test_one_frame_for_each_transmission_whatever_the_clocks_and_the_order(seed,
     assert grouping(merged(heard, batch=batch)) == [[(k, name) for name in sorted(s[2])] for k, s in enumerate(sent)]
 
 
-def test_repeats_line_up_before_any_offset_is_known():
-    heard = [reception(name, k + error_s, clock_ppm=k) for name, error_s in (("a", 0), ("b", 1.9)) for k in range(3)]
-    assert grouping(merged(heard)) == [[(k, "a"), (k, "b")] for k in range(3)]
+def test_a_beacon_that_each_gateway_misses_now_and_then():
+    seconds = {"a": [0, 1, 2, 4, 5, 6, 8], "b": [0, 1, 2, 3, 5, 6, 7, 8]}
+    heard = [reception(name, k, clock_ppm=k) for k in range(9) for name in "ab" if k in seconds[name]]
+    assert grouping(merged(heard)) == [[(k, name) for name in "ab" if k in seconds[name]] for k in range(9)]
+
+
+def heard_of(sent, clocks_s, chance, share):
+    """`sent` has times and payloads. Also the true grouping."""
+    hearers = [[name for name in clocks_s if chance.random() < share] for _ in sent]
+    heard = [
+        (at_s + chance.random() * (1 + ord(name) % 3), reception(name, at_s + clocks_s[name], payload, clock_ppm=k))
+        for k, (at_s, payload) in enumerate(sent)
+        for name in hearers[k]
+    ]
+    truth = [[(k, name) for name in names] for k, names in enumerate(hearers) if names]
+    return [one for _, one in sorted(heard, key=lambda pair: pair[0])], truth
+
+
+def traffic(kind, period_s, chance):
+    if kind == "mesh":  # each payload is relayed up to three times
+        return [
+            (8 * k + hop_s, b"%d" % k)
+            for k in range(40)
+            for hop_s in itertools.accumulate([0] + [chance.uniform(0.5, 1.5) for _ in range(chance.randint(0, 3))])
+        ]
+    jitter_s = 0.2 * period_s * (kind == "jittery")
+    beacon = [(k * period_s + chance.uniform(0, jitter_s), b"beacon") for k in range(100)]
+    return beacon + [(k * 5 * period_s + 0.3, b"%d" % k) for k in range(20) if kind == "among others"]
+
+
+@settings(max_examples=40)
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(["steady", "jittery", "among others", "mesh"]),
+    st.sampled_from([0.5, 0.7, 1, 2, 2.1, 3, 10]),
+    st.sampled_from(["ab", "abc"]),
+)
+def test_no_row_joins_different_transmissions_where_clocks_agree(seed, kind, period_s, names):
+    chance = random.Random(seed)
+    clocks_s = {name: chance.uniform(0, 0.1) for name in names}
+    heard, truth = heard_of(traffic(kind, period_s, chance), clocks_s, chance, 0.6)
+    assert grouping(merged(heard, batch=3)) == truth
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(["jittery", "among others", "mesh"]),
+    st.sampled_from([0.5, 1, 2, 3]),
+    st.sampled_from([-2, -1, 0.5, 1.9, 2]),
+)
+def test_repeats_line_up_where_clocks_differ_and_the_traffic_shows_it(seed, kind, period_s, apart_s):
+    chance = random.Random(seed)
+    heard, truth = heard_of(traffic(kind, period_s, chance), {"a": 0, "b": apart_s}, chance, 0.6)
+    assert sum(row not in truth for row in grouping(merged(heard, batch=3))) < 0.01 * len(truth)
+
+
+def test_a_steady_beacon_alone_cannot_show_an_offset_and_is_left_apart():
+    heard = [reception(name, k + error_s, clock_ppm=k) for k in range(30) for name, error_s in (("a", 0), ("b", 1.4))]
+    assert len(merged(heard)) == 60
 
 
 def test_a_clock_that_steps_is_followed():
