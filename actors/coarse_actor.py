@@ -5,8 +5,8 @@ import time
 from lzn.pipeline.coarse_sync.scanner import context_samples
 from lzn.pipeline.receiver.local import search_shard
 
+from .engine.routes import Found, Request, Shard, joined
 from .process_tuning import reuse_freed_memory
-from .routes import Found, Request, Shard, joined
 
 
 class CoarseActor:

@@ -7,7 +7,7 @@ from typing import Any
 
 import ray
 
-from lzn.pipeline.records import Batch, Changes, ClusterError, FailedFrame, Frame, InputError, Reception
+from lzn.pipeline.records import Batch, Changes, Checkup, ClusterError, FailedFrame, Frame, InputError, Reception
 
 from .fleet import Fleet
 from .merge_actor import MergeActor
@@ -31,7 +31,7 @@ class Collector:
 
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
-        self._sink = start_actor(SinkActor, None, fleet.output)
+        self._sink = start_actor(SinkActor, None, fleet.output, fleet.keep_days)
         self._merge = self._start_merge(_get(self._sink.open.remote()))
         self._failures: deque[FailedFrame] = deque(maxlen=_FAILURES_REPLAYED)
         self._unflushed, self._uncombined, self._written_s = False, 0, 0.0
@@ -53,17 +53,28 @@ class Collector:
             or (self._unflushed and time.monotonic() > self._written_s + 0.5)
         ):
             self._unflushed, self._written_s = (
-                self._to_sink("write", changes.frames, changes.withdrawn, batch.gaps),
+                self._to_sink("write", changes.frames, changes.withdrawn, batch.gaps, []),
                 time.monotonic(),
             )
         return changes.fresh
 
-    def close(self) -> list[Reception]:
+    def decoded_until_ns(self) -> dict[str, int]:
+        """For each gateway, as far as earlier runs got."""
+        return self._to_sink("decoded_until_ns")
+
+    def note(self, checkups: list[Checkup]) -> None:
+        if checkups:
+            self._unflushed = self._to_sink("write", [], [], [], checkups)
+
+    def finish_combining(self, deadline_s: float) -> list[Reception]:
         fresh = []
-        while self._uncombined:
+        while self._uncombined and time.monotonic() < deadline_s:
             fresh += self.take(Batch())
-        self._to_sink("close")
         return fresh
+
+    def close(self, checkups: list[Checkup]) -> None:
+        self.note(checkups)
+        self._to_sink("close")
 
     def _merged(self, receptions: list[Reception], failures: list[FailedFrame]) -> Changes:
         sent = failures
@@ -81,7 +92,7 @@ class Collector:
         for attempt in range(_ATTEMPTS):
             try:
                 if attempt:
-                    self._sink = start_actor(SinkActor, None, self._fleet.output)
+                    self._sink = start_actor(SinkActor, None, self._fleet.output, self._fleet.keep_days)
                     _get(self._sink.open.remote())
                 return _get(getattr(self._sink, method).remote(*arguments))
             except ray.exceptions.RayActorError:

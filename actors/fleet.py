@@ -31,6 +31,7 @@ class Fleet:
     workers: int | None = None  # pairs of a coarse and a frame actor; by default one for each core
     shard_s: float = 0.1  # how long samples are gathered before they are sent on
     queue_mib: int = 128
+    keep_days: int | None = None
 
     @property
     def combining(self) -> bool:
@@ -47,4 +48,6 @@ class Status:
     gap_s: float = 0.0
     restarts: int = 0
     silent_s: float = 0.0
-    taken_ns: int | None = None  # the stream's time, as far as it has been passed to the workers
+    decoded_until_ns: int | None = None  # the stream's time, before which every frame is stored or in a gap
+    ended: bool = False  # its recording is read, or it has left the config
+    state: str = "waiting"  # as a Watch judges it

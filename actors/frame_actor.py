@@ -7,8 +7,8 @@ from lzn.pipeline.receiver.precompile import warm_up
 from lzn.pipeline.records import Batch
 from lzn.pipeline.schedule.scheduler import Scheduler
 
+from .engine.routes import Done, Found, Request, Shard, joined
 from .process_tuning import reuse_freed_memory
-from .routes import Done, Found, Request, Shard, joined
 
 
 class FrameActor:

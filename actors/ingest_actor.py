@@ -1,5 +1,6 @@
 """The ingest actor: reads one gateway, channelises it, and drives its routes."""
 
+import contextlib
 import logging
 import queue
 import threading
@@ -34,7 +35,8 @@ class Report:
     batch: Batch
     health: Health
     silent_s: float
-    taken_ns: tuple[int, int] | None  # the times of the first chunk and of the latest
+    first_ns: int | None  # the time of the first chunk
+    settled: Bookmark | None  # every frame before it is in this report or an earlier one
     messages: list[tuple[int, str]]  # log levels and texts
     finished: bool
     busy: frozenset[str]  # the workers that it keeps busy
@@ -59,19 +61,15 @@ class IngestActor:
         room_bytes = store_bytes() // (_SHARDS_STORED * n_gateways)
         self._shard_bytes = max(min(room_bytes, _LARGEST_SHARD_BYTES), SHARD_BYTES)
         self._dispatch = Dispatch(
-            gateway.name,
-            index,
-            [],
-            fleet.combining,
-            2 * self._shard_bytes,
-            store_bytes() // (4 * n_gateways),
-            n_gateways,
-        )
+            gateway.name, index, [], fleet.combining, shard_bytes=2 * self._shard_bytes,
+            backlog_bytes=store_bytes() // (4 * n_gateways), n_gateways=n_gateways,
+        )  # fmt: skip
         self._outbox: queue.Queue[Batch] = queue.Queue(_QUEUED_BATCHES)
         self._relay, self._stopping, self._backlogged = _Relay(), False, False
         self._feed: Feed | None = None
         self._error: Exception | None = None
-        self._taken_ns: tuple[int, int] | None = None
+        self._first_ns: int | None = None
+        self._settled: Bookmark | None = None
         self._receivers: list[ClusterReceiver] = []
         self._reported_work: Work = {}
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -86,12 +84,13 @@ class IngestActor:
         if self._thread.ident is None:
             self._thread.start()
         batch, finished, due_s = Batch(), not self._thread.is_alive(), time.monotonic() + _REPORT_S
-        try:
+        with contextlib.suppress(queue.Empty):
             batch += self._outbox.get(timeout=0.05 if stop or finished else _REPORT_S)
-            while True:  # storing costs much the same for one frame as for many, so a backlog is reported in bulk
-                batch += self._outbox.get(timeout=max(due_s - time.monotonic(), 0) if self._backlogged else 0)
-        except queue.Empty:
-            pass
+            while self._backlogged:  # storing costs much the same for one frame as for many
+                batch += self._outbox.get(timeout=max(due_s - time.monotonic(), 0))
+        settled = self._settled  # read first, so that the frames before it are in the outbox by now
+        while not self._outbox.empty():
+            batch += self._outbox.get()
         if finished and self._error and not isinstance(self._error, InputError | OSError):
             raise self._error
         messages, self._relay.messages = self._relay.messages, []
@@ -100,15 +99,16 @@ class IngestActor:
         work = {key: value - self._reported_work.get(key, 0) for key, value in total.items()}
         self._reported_work = total
         return Report(
-            batch,
-            health,
-            silent_s,
-            self._taken_ns,
-            messages,
-            finished,
-            self._dispatch.busy(),
-            work,
-            str(self._error) if finished and self._error else None,
+            batch=batch,
+            health=health,
+            silent_s=silent_s,
+            first_ns=self._first_ns,
+            settled=settled,
+            messages=messages,
+            finished=finished,
+            busy=self._dispatch.busy(),
+            work=work,
+            failure=str(self._error) if finished and self._error else None,
         )
 
     def _engine(self, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> ClusterReceiver:
@@ -140,19 +140,22 @@ class IngestActor:
                 if not awaited:
                     break
                 if ray.wait(awaited, timeout=min(left_s, _RESULT_WAIT_S))[0]:
-                    self._post(stream.poll())
+                    self._post(stream.poll(), stream)
             self._backlogged, chunks = feed.plenty, feed.take(max(left_s, 0))
             due_s = time.monotonic() + self._fleet.shard_s
+            if chunks and self._first_ns is None:
+                self._first_ns = chunks[0].time_ns
             for chunk in chunks:
                 try:
-                    self._post(stream.push(chunk, feed.behind))
+                    self._post(stream.push(chunk, feed.behind), stream)
                 except InputError as error:  # the stream does not suit the channels; it may be retuned
                     feed.rejects.add(error)
-            self._post(stream.poll())
-            if chunks and (time_ns := chunks[0].time_ns):
-                self._taken_ns = self._taken_ns[0] if self._taken_ns else time_ns, time_ns
-        self._post(stream.finish())
+            self._post(stream.poll(), stream)
+        self._post(stream.finish(), stream)
 
-    def _post(self, batch: Batch) -> None:
+    def _post(self, batch: Batch, stream: GatewayStream) -> None:
         if batch:
             self._outbox.put(batch)
+        if settled := stream.settled():
+            time_ns, position, session = settled
+            self._settled = Bookmark(position, time_ns, time.time_ns(), session)

@@ -7,9 +7,12 @@ import shutil
 import signal
 import socket
 import tempfile
+import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
+
+import psutil
 
 from lzn.pipeline.records import InputError
 
@@ -30,6 +33,7 @@ _SETTINGS = {
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
 }
 _STORE_BYTES = 1 << 31
+_WATCH_S = 0.1
 log = logging.getLogger("lzn")
 
 
@@ -46,9 +50,9 @@ def _check_reachable(address: str) -> None:
 
 
 @contextlib.contextmanager
-def _ignoring_ctrl_c() -> Iterator[None]:
-    """Ray's processes inherit this, so that a Ctrl-C reaches only the one that finishes the work in hand."""
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+def _ignoring_signals() -> Iterator[None]:
+    """Ray's processes inherit this, so that a signal to all reaches only the one that finishes the work in hand."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM, signal.SIGHUP})
     handler = signal.getsignal(signal.SIGTERM)
     try:
         yield
@@ -57,9 +61,62 @@ def _ignoring_ctrl_c() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
+class _Guard:
+    """Ends a local Ray whole. If its core dies first, every call would wait for ever, so this process ends too."""
+
+    def __init__(self, others: set[psutil.Process], folders: Sequence[str]) -> None:
+        self._folders, self._over = folders, threading.Event()
+        self._started = set(psutil.Process().children()) - others
+        core = [process for process in self._started if process.name() in ("raylet", "gcs_server")]
+        self._family = self._descendants()
+        self._thread = threading.Thread(target=self._watch, args=(core,), daemon=True)
+        self._thread.start()
+
+    def stand_down(self) -> None:
+        self._over.set()
+        self._thread.join()
+        self._family |= self._descendants()
+
+    def sweep(self) -> None:
+        for process in self._family:
+            with contextlib.suppress(psutil.Error):
+                process.kill()
+
+    def _descendants(self) -> set[psutil.Process]:
+        found = set(self._started)
+        for process in self._started:
+            with contextlib.suppress(psutil.Error):
+                found.update(process.children(recursive=True))
+        return found
+
+    def _watch(self, core: list[psutil.Process]) -> None:
+        names = [process.name() for process in core]
+        while not self._over.wait(_WATCH_S):
+            for name, process in zip(names, core, strict=True):
+                if not _is_alive(process):
+                    log.error(
+                        f"Ray's {name} has died: check this machine's memory, and start again; the store is intact"
+                    )
+                    self._family |= self._descendants()
+                    self.sweep()
+                    for folder in self._folders:
+                        shutil.rmtree(folder, ignore_errors=True)
+                    os._exit(2)
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
+
+
 @contextlib.contextmanager
-def ray_session(address: str | None) -> Iterator[None]:
-    """None joins the cluster that `ray job submit` or RAY_ADDRESS names, and otherwise starts Ray here."""
+def ray_session(address: str | None, folders: Sequence[str] = ()) -> Iterator[None]:
+    """None joins the cluster that `ray job submit` or RAY_ADDRESS names, and otherwise starts Ray here.
+
+    `folders` are temporary ones, to be removed if this process has to end at once.
+    """
     address = address or os.environ.get("RAY_ADDRESS") or "local"
     local = address == "local"
     for key, value in (_SETTINGS | _ONE_THREAD | (_LOCAL_SETTINGS if local else {})).items():
@@ -83,14 +140,20 @@ def ray_session(address: str | None) -> Iterator[None]:
         if local:
             stack.callback(shutil.rmtree, options["_temp_dir"], ignore_errors=True)
         stack.callback(ray.shutdown)
+        others = set(psutil.Process().children())
         try:
-            with _ignoring_ctrl_c(), warnings.catch_warnings(action="ignore"):
+            with _ignoring_signals(), warnings.catch_warnings(action="ignore"):
                 ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
         except Exception as error:  # Ray raises this very class when a node is slow to start
             cause = str(error).strip().partition("\n")[0]
             raise InputError(
                 f"cannot use Ray at {address} ({cause}): check the cluster, its version and its token"
             ) from None
+        if local:
+            guard = _Guard(others, [options["_temp_dir"], *folders])
+            stack.callback(guard.sweep)
+            stack.callback(ray.shutdown)
+            stack.callback(guard.stand_down)
         yield
 
 

@@ -1,24 +1,27 @@
 """The actor that writes the store."""
 
-from lzn.pipeline.records import Frame, Gap
+from lzn.pipeline.records import Checkup, Frame, Gap
 
 
 class SinkActor:
-    def __init__(self, address: str) -> None:
-        self._address = address
+    def __init__(self, address: str, keep_days: int | None) -> None:
+        self._address, self._keep_days = address, keep_days
 
     def open(self) -> list[Frame]:
         from lzn.sinks.parquet.store import Store  # the other actors need no Arrow
 
-        self._store = Store(self._address)
+        self._store = Store(self._address, self._keep_days)
         return self._store.recent()
 
     def recent(self) -> list[Frame]:
         return self._store.recent()
 
-    def write(self, frames: list[Frame], withdrawn: list[Frame], gaps: list[Gap]) -> bool:
+    def decoded_until_ns(self) -> dict[str, int]:
+        return self._store.decoded_until_ns()
+
+    def write(self, frames: list[Frame], withdrawn: list[Frame], gaps: list[Gap], checkups: list[Checkup]) -> bool:
         """Whether rows are waiting to be flushed."""
-        self._store.write(frames, withdrawn, gaps)
+        self._store.write(frames, withdrawn, gaps, checkups)
         return self._store.unflushed
 
     def close(self) -> None:

@@ -1,70 +1,62 @@
 """The service: starts the actors, carries reports from gateways to the store, and mends what dies."""
 
-import contextlib
 import logging
-import threading
+import math
 import time
-from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Collection
+from dataclasses import replace
 
 import ray
 
-from lzn.ingest.live.health import Health
+from lzn.ingest.source import Source
 from lzn.ingest.zeromq.listener import Listener
-from lzn.pipeline.records import Batch, Gap, InputError, Reception, to_time
+from lzn.pipeline.records import Batch, InputError, Reception
 
 from .collector import Collector
-from .fleet import Fleet, Gateway, Status
-from .ingest_actor import IngestActor, Report
-from .ray_session import node_at, start_actor
+from .fleet import Fleet, Gateway, Status, Work
+from .ray_session import node_at
+from .reader import Reader
+from .stop import Stop
+from .watch import Watch
 from .worker_pool import Pool
 
 _TEND_S = 1.0
+_URGENT_S = 8.0  # for the work in hand. Closing the outputs and Ray takes as long again, at worst
 log = logging.getLogger("lzn")
 
 
-@dataclass(slots=True, eq=False)
-class _Reader:
-    gateway: Gateway
-    index: int
-    actor: Any = None
-    asked: Any = None  # the report that is awaited
-    knows: list[str] | None = None  # the workers that the actor was last told of
-    before: Health = field(default_factory=Health)  # counts of the actors that died
-    down_since_ns: int | None = None
-    finished: bool = False
-    busy: frozenset[str] = frozenset()  # the workers that it keeps busy
+def _check_nodes(fleet: Fleet) -> None:
+    for gateway in fleet.gateways:
+        if gateway.node and not node_at(gateway.node):
+            raise InputError(
+                f"gateway {gateway.name!r} is to be read on {gateway.node}, which is no node of the cluster: "
+                "check `ray status`"
+            )
 
 
 class Service:
     """`deliver` gets each reception once, after it is safely stored. `statuses` is kept current, by gateway."""
 
     def __init__(
-        self,
-        fleet: Fleet,
-        listener: Listener | None,
-        statuses: dict[str, Status],
+        self, fleet: Fleet, listener: Listener | None, statuses: dict[str, Status],
         deliver: Callable[[list[Reception]], None],
-    ) -> None:
-        self._fleet, self._listener, self._deliver = fleet, listener, deliver
-        self._statuses, self.work = statuses, Counter[tuple[str, str]]()
-        self.pool = Pool(fleet.workers)
+    ) -> None:  # fmt: skip
+        _check_nodes(fleet)
+        self._fleet, self._listener, self._deliver, self._statuses = fleet, listener, deliver, statuses
+        self.work: Work = defaultdict(float)
+        self.pool, self.watch = Pool(fleet.workers), Watch(statuses)
         self.pool.tend()
-        self._readers: list[_Reader] = []
-        for gateway in fleet.gateways:
-            if gateway.node and not node_at(gateway.node):
-                raise InputError(
-                    f"gateway {gateway.name!r} is to be read on {gateway.node}, which is no node of the cluster: "
-                    "check `ray status`"
-                )
-            if gateway.source:
-                self._add(gateway)
+        self._readers: dict[str, Reader] = {}
+        self._callers: dict[str, Source] = {}
+        self._stopping, self._reloaded, self._tended_s = False, False, 0.0
+        self._follow_the_fleet()
         self._collector = Collector(fleet)
-        self._stopping, self._tended_s = False, 0.0
+        self._decoded_until_ns = self._collector.decoded_until_ns()
+        for name, status in statuses.items():
+            status.decoded_until_ns = self._decoded_until_ns.get(name)
 
-    def run(self, stop: threading.Event, idle_exit_s: float | None, tick: Callable[[], None]) -> None:
+    def run(self, stop: Stop, idle_exit_s: float | None, tick: Callable[[], None]) -> None:
         """Until `stop` is set, all sources have ended, or they have been idle; then finishes the work in hand."""
         while not (self.pool.all_ready or stop.is_set()):
             time.sleep(0.1)
@@ -75,40 +67,90 @@ class Service:
             f"ready: {len(self._readers)} gateway(s), {len(self.pool.workers)} worker(s); "
             "Ctrl-C finishes the work in hand"
         )
-        while any(not reader.finished for reader in self._readers) or (self._listener and not self._stopping):
-            if not self._stopping and (stop.is_set() or self._idle(idle_exit_s)):
-                self._stopping = True
+        deadline_s = math.inf
+        while self._has_work and time.monotonic() < deadline_s:
+            self._stopping = self._stopping or stop.is_set() or self._idle(idle_exit_s)
+            deadline_s = min(deadline_s, time.monotonic() + _URGENT_S if stop.urgent else math.inf)
             self._step()
             tick()
-        self._hand_on(self._collector.close())
+        if self._reading:
+            log.warning("there is no time to decode all that has come; the rest is stored as a gap")
+        self._store(Batch(gaps=[gap for reader in self._readers.values() for gap in reader.close()]))
+        self._hand_on(self._collector.finish_combining(deadline_s))
+        self._collector.close(self.watch.look(last=True))
+
+    def reload(self, fleet: Fleet, rekeyed: Collection[str]) -> None:
+        """Take up another list of gateways. Those that change, or have new keys, finish their work and start afresh."""
+        _check_nodes(fleet)
+        self._fleet = replace(self._fleet, gateways=fleet.gateways, default_plan=fleet.default_plan)
+        self._reloaded, wanted = True, self._wanted()
+        for name, reader in self._readers.items():
+            reader.stopping |= wanted.get(name) != reader.gateway or name in rekeyed
+        for name, status in self._statuses.items():
+            status.ended |= name not in wanted
+        self._follow_the_fleet()
+
+    @property
+    def _reading(self) -> list[Reader]:
+        return [reader for reader in self._readers.values() if not reader.finished]
+
+    @property
+    def _has_work(self) -> bool:
+        reloading = any(reader.stopping for reader in self._readers.values())
+        return bool(self._reading or ((self._listener or reloading) and not self._stopping))
+
+    def _wanted(self) -> dict[str, Gateway]:
+        wanted = {gateway.name: gateway for gateway in self._fleet.gateways}
+        for name, source in self._callers.items():
+            known = wanted.get(name, Gateway(name, self._fleet.default_plan, None))
+            wanted[name] = known if known.source else replace(known, source=source, node=None)
+        return wanted
+
+    def _follow_the_fleet(self) -> None:
+        """Start a reader for each gateway that has a source and none."""
+        for name, gateway in self._wanted().items():
+            status = self._statuses.setdefault(name, Status())
+            if gateway.source and name not in self._readers:
+                taken = {reader.index for reader in self._readers.values()}
+                self._readers[name] = Reader(gateway, min(set(range(len(taken) + 1)) - taken), status)
+                self._readers[name].start(self._fleet)
 
     def _idle(self, idle_exit_s: float | None) -> bool:
         heard = any(status.health.samples for status in self._statuses.values())
-        silences = (self._statuses[reader.gateway.name].silent_s for reader in self._readers if not reader.finished)
+        silences = (self._statuses[reader.gateway.name].silent_s for reader in self._reading)
         return idle_exit_s is not None and heard and all(silent_s > idle_exit_s for silent_s in silences)
 
     def _step(self) -> None:
-        if time.monotonic() > self._tended_s + _TEND_S:
-            self._tended_s = time.monotonic()
-            self.pool.tend()
-        while self._listener and not self._stopping and not self._listener.arrivals.empty():
-            name, source = self._listener.arrivals.get()
-            known = next(
-                (g for g in self._fleet.gateways if g.name == name),
-                Gateway(name, self._fleet.default_plan, None),
-            )
-            self._add(replace(known, source=source, node=None))
-            log.info(f"{name} has dialled in")
-        for reader in self._readers:
-            if reader.asked is None and not reader.finished:
-                self._ask(reader)
-        waiting = {reader.asked: reader for reader in self._readers if reader.asked is not None}
         batch = Batch()
+        while self._listener and not self._listener.arrivals.empty():
+            name, self._callers[name] = self._listener.arrivals.get()
+            self._statuses.setdefault(name, Status(decoded_until_ns=self._decoded_until_ns.get(name)))
+            self._follow_the_fleet()
+            log.info(f"{name} has dialled in")
+        for name, reader in list(self._readers.items()):
+            reader.stopping |= self._stopping
+            if reader.finished and reader.stopping and not self._stopping:  # for a reload
+                batch.gaps += self._readers.pop(name).close()
+                self._statuses[name].ended = name not in self._wanted()
+                self._follow_the_fleet()
+            elif reader.asked is None and not reader.finished:
+                busy = frozenset[str]().union(*(other.busy for other in self._reading if other is not reader))
+                reader.ask(self._fleet, self.pool.workers, busy)
+        waiting = {reader.asked: reader for reader in self._readers.values() if reader.asked is not None}
         if not waiting:
             time.sleep(0.1)
         elif ray.wait(list(waiting), timeout=0.5)[0]:
             for asked in ray.wait(list(waiting), num_returns=len(waiting), timeout=0)[0]:
-                batch += self._hear(waiting[asked])
+                batch += waiting[asked].hear(may_refuse=not self._reloaded)
+                for key, amount in waiting[asked].work.items():
+                    self.work[key] += amount
+        self._store(batch)
+        if time.monotonic() > self._tended_s + _TEND_S:
+            self._tended_s = time.monotonic()
+            self.pool.tend()
+            self._collector.note(self.watch.look())
+
+    def _store(self, batch: Batch) -> None:
         for gap in batch.gaps:
             status = self._statuses[gap.gateway]
             status.gaps, status.gap_s = status.gaps + 1, status.gap_s + gap.duration_s
@@ -118,65 +160,3 @@ class Service:
         for heard in receptions:
             self._statuses[heard.gateway].frames += 1
         self._deliver(receptions)
-
-    def _add(self, gateway: Gateway) -> None:
-        self._statuses[gateway.name] = Status()
-        self._readers.append(_Reader(gateway, len(self._readers)))
-        self._start(self._readers[-1])
-
-    def _start(self, reader: _Reader) -> None:
-        gateway = reader.gateway
-        node_id = node_at(gateway.node) if gateway.node else None
-        if node_id or not gateway.node:
-            bookmark = self._statuses[gateway.name].health.bookmark
-            reader.actor, reader.knows = (
-                start_actor(IngestActor, node_id, gateway, reader.index, self._fleet, bookmark),
-                None,
-            )
-
-    def _ask(self, reader: _Reader) -> None:
-        if reader.actor is None:
-            reader.finished = self._stopping
-            if not reader.finished:
-                self._start(reader)
-            return
-        workers = self.pool.workers
-        names = [worker.name for worker in workers]
-        busy = frozenset[str]().union(*(other.busy for other in self._readers if other is not reader))
-        reader.asked = reader.actor.report.remote(workers if names != reader.knows else None, busy, self._stopping)
-        reader.knows = names
-
-    def _hear(self, reader: _Reader) -> Batch:
-        asked, reader.asked, name = reader.asked, None, reader.gateway.name
-        status = self._statuses[name]
-        try:
-            report: Report = ray.get(asked)
-        except ray.exceptions.RayError as error:
-            log.warning(
-                f"{name}: its ingest actor has died ({type(getattr(error, 'cause', error)).__name__}); "
-                "a new one takes over"
-            )
-            with contextlib.suppress(ray.exceptions.RayError):
-                ray.kill(reader.actor)
-            for worker in self.pool.workers:
-                worker.frame.forget.remote(name)
-            status.silent_s = 0.0
-            reader.actor, reader.before, status.restarts = None, status.health, status.restarts + 1
-            reader.down_since_ns = reader.down_since_ns or status.taken_ns
-            return Batch()
-        for level, message in report.messages:
-            log.log(level, message)
-        if report.failure and not report.health.samples and not status.restarts:
-            raise InputError(f"gateway {name!r}: {report.failure}")
-        if report.failure:
-            log.error(f"gateway {name!r} has stopped: {report.failure}")
-        reader.finished, status.health = report.finished, report.health.after(reader.before)
-        status.silent_s, reader.busy = report.silent_s, report.busy
-        self.work.update(report.work)
-        if report.taken_ns:
-            first_ns, status.taken_ns = report.taken_ns
-            if reader.down_since_ns:
-                lost_s = max(first_ns - reader.down_since_ns, 0) / 1e9
-                report.batch.gaps.append(Gap(name, to_time(reader.down_since_ns), lost_s, "restart"))
-                reader.down_since_ns = None
-        return report.batch

@@ -18,11 +18,11 @@ MAX_SAVED = 1000
 log = logging.getLogger("lzn")
 
 
-def _annotation(heard: Reception, rate_hz: float, center_hz: float | None) -> dict[str, Any]:
-    middle_hz = (center_hz or 0) + heard.offset_hz + heard.cfo_hz
+def _annotation(heard: Reception, rate_hz: float, first_index: int) -> dict[str, Any]:
+    middle_hz = (heard.frequency_hz or heard.offset_hz) + heard.cfo_hz
     airtime_s = heard.airtime_s or heard.lead_s + 2.25 * heard.symbol_s
     return {
-        "core:sample_start": max(round(heard.sample), 0),
+        "core:sample_start": first_index + max(round(heard.sample), 0),
         "core:sample_count": round(airtime_s * rate_hz),
         "core:freq_lower_edge": middle_hz - heard.bandwidth_hz / 2,
         "core:freq_upper_edge": middle_hz + heard.bandwidth_hz / 2,
@@ -56,10 +56,7 @@ def write_meta(path: Path, meta: dict[str, Any]) -> None:
 def annotate(path: Path, meta: dict[str, Any], receptions: Iterable[Reception], rate_hz: float) -> None:
     """Write `meta` with these frames in place of lzn's earlier annotations. Other people's are kept."""
     kept = [old for old in meta.get("annotations") or [] if old.get("core:generator") != _GENERATOR]
-    for heard in receptions:
-        kept.append(
-            _annotation(heard, rate_hz, None if heard.frequency_hz is None else heard.frequency_hz - heard.offset_hz)
-        )
+    kept += [_annotation(heard, rate_hz, int(meta["global"].get("core:offset") or 0)) for heard in receptions]
     write_meta(path, meta | {"annotations": sorted(kept, key=lambda one: one.get("core:sample_start", 0))})
 
 

@@ -4,11 +4,15 @@ import contextlib
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
+import tempfile
 import time
 import urllib.request
 import uuid
+from collections import Counter
+from pathlib import Path
 
 import psutil
 import pyarrow.parquet as pq
@@ -18,6 +22,8 @@ from lzn.ingest.sample_formats import CS16
 from lzn.ingest.zeromq import wire_format as wire
 from lzn.pipeline.records import Chunk, Run, to_ns
 from tests.helpers import LZN, START, beacons, free_port, on_air, until
+
+_FRAME_S = 0.4  # the longest that these tests send
 
 
 def toml(**tables):
@@ -60,13 +66,21 @@ def actors(mark, kind):
 class Serve:
     def __init__(self, folder, *flags, output=None, **tables):
         self.mark, self.port, self.store = uuid.uuid4().hex, free_port(), folder / "store"
-        self._out, self._err, config = (folder / f"{self.mark}.{kind}" for kind in ("out", "err", "toml"))
-        config.write_text(toml(output={"path": output or self.store, "metrics": str(self.port)}, **tables))
+        self._out, self._err, self.config = (folder / f"{self.mark}.{kind}" for kind in ("out", "err", "toml"))
+        self._output, self.temporary = output or self.store, Path(tempfile.mkdtemp(prefix="t", dir="/tmp"))
+        self.configure(**tables)
         with self._out.open("w") as out, self._err.open("w") as err:
-            command = [*LZN, "serve", config, "--json", *flags]
+            command = [*LZN, "serve", self.config, "--json", *flags]
             self.process = subprocess.Popen(
-                command, stdout=out, stderr=err, env=marking(self.mark), start_new_session=True
+                command,
+                stdout=out,
+                stderr=err,
+                env=marking(self.mark) | {"TMPDIR": str(self.temporary)},
+                start_new_session=True,
             )
+
+    def configure(self, **tables):
+        self.config.write_text(toml(output={"path": self._output, "metrics": str(self.port)}, **tables))
 
     def __enter__(self):
         return self
@@ -75,6 +89,7 @@ class Serve:
         print(self.err)
         kill_all(self.mark)
         self.process.wait()
+        shutil.rmtree(self.temporary)
 
     @property
     def err(self):
@@ -106,6 +121,18 @@ class Serve:
     def finish(self, code=0):
         assert self.process.wait(240) == code and "Traceback" not in self.err
         until(lambda: not marked(self.mark), "all its processes end", 30)
+        assert not list(self.temporary.iterdir())
+
+    def assert_balanced(self, *senders):
+        """Each frame that was sent is stored once, or lies in a gap of its gateway."""
+        stored, gaps = Counter((row["gateway"], row["payload"]) for row in self.rows("receptions")), self.rows("gaps")
+        for sender in senders:
+            spans = [
+                ((g["time"] - START).total_seconds(), g["duration_s"]) for g in gaps if g["gateway"] == sender.name
+            ]
+            for payload, at_s in sender.sent.items():
+                in_a_gap = any(first_s - _FRAME_S < at_s < first_s + duration_s for first_s, duration_s in spans)
+                assert stored[sender.name, payload] in ((0, 1) if in_a_gap else (1,)), (payload, at_s, spans)
 
 
 class Sender:

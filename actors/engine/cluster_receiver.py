@@ -54,6 +54,10 @@ class ClusterReceiver:
         return not self._routes
 
     @property
+    def settled(self) -> float:
+        return min((route.settled for route in self._routes), default=math.inf)
+
+    @property
     def awaited(self) -> list[Any]:
         """The results that are due next."""
         return [route.flying[0].result for route in self._routes if route.flying]

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import ray
 
-from lzn.actors.routes import Done, Request, Shard
 from lzn.actors.worker_pool import Worker
 from lzn.pipeline.coarse_sync.scanner import context_samples
 from lzn.pipeline.deduplicate.within_gateway import DuplicateFilter
 from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Ints, Reception
 
 from .dispatch import Dispatch
+from .routes import Done, Request, Shard
 
 _IN_FLIGHT = 3
 _CALL_S = 0.25  # of work in one request: Ray's own cost is then small, and little is beyond another worker's reach

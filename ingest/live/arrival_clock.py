@@ -11,11 +11,12 @@ _MAX_SLEW = 2e-4  # the worst crystal
 
 @dataclass(frozen=True, slots=True)
 class Bookmark:
-    """The end of the last chunk read, from which a restarted reader takes up the time."""
+    """The end of the last chunk read, from which a restarted reader takes up the time, or a recording its place."""
 
     position: int
     time_ns: int
     arrival_ns: int
+    session: int = 0
 
 
 class ArrivalClock:

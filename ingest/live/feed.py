@@ -22,6 +22,7 @@ from .soapy import read_soapy
 QUEUE_BYTES, SHARD_BYTES = 1 << 27, 1 << 23
 _SHARD_S = 4.0  # a shard grows past SHARD_BYTES only to hold this much signal
 _DRAIN_S = 0.5  # for what ZeroMQ has already taken from the sender
+_SESSIONS = 1 << 20  # set aside for each recording of an archive
 _QUEUE_CHUNKS = 50_000
 _JOINED_SAMPLES, _SMALL_SAMPLES = 1 << 18, 1 << 16  # a larger chunk is not worth the copy to join it
 _SILENT_S, _RATE_WINDOW_S, _RATE_TOLERANCE = 10.0, 6.0, 0.05
@@ -33,12 +34,17 @@ def _read_file(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> I
     yield None
     for index, recording in enumerate(recordings):
         piped = recording.n_samples is None
-        clock = ArrivalClock(None if piped else time.time_ns(), watchful=piped)
+        resumed = bookmark if bookmark and not piped else None
+        own = resumed if resumed and resumed.session // _SESSIONS == index else None
+        clock = ArrivalClock(None if piped else time.time_ns(), piped, own)
         for chunk in recording.chunks():
+            session = chunk.run.session + index * _SESSIONS
+            if resumed and (session, chunk.stop) <= (resumed.session, resumed.position):
+                continue
             if chunk.time_ns is None:
                 time_ns, lost_s = clock.stamp(chunk.position, len(chunk.samples), chunk.run.rate_hz, time.time_ns())
-                chunk = replace(chunk, time_ns=time_ns, lost_s=lost_s)
-            yield replace(chunk, run=replace(chunk.run, session=chunk.run.session + (index << 20)))
+                chunk = replace(chunk, time_ns=time_ns, lost_s=lost_s or chunk.lost_s)
+            yield replace(chunk, run=replace(chunk.run, session=session))
 
 
 _READERS: dict[str, Reader] = {
@@ -88,6 +94,7 @@ class Feed:
         self._error: Exception | None = None
         self._arrived = self._window = (time.monotonic(), 0)  # time, and the count of samples then
         self._said: set[str] = set()
+        self._counted: Chunk | None = None  # names the one of its streams whose seconds are counted
         reader = _READERS[source.kind](source, self.rejects, bookmark)
         next(reader)  # so that a bad address or key is raised here
         self._thread = threading.Thread(target=self._read, args=(reader,), daemon=True)
@@ -185,10 +192,13 @@ class Feed:
                 self._room.notify_all()
         if not len(chunk.samples):
             return
+        if self._counted is None or chunk.run.session != self._counted.run.session:
+            self._counted = chunk.ending()
+        self._health.signal_s += chunk.duration_s * (chunk.stream == self._counted.stream)
         self._health.samples += len(chunk.samples)
         self._arrived = time.monotonic(), self._health.samples
         self._health.bookmark = Bookmark(
-            chunk.stop, (chunk.time_ns or 0) + round(chunk.duration_s * 1e9), time.time_ns()
+            chunk.stop, (chunk.time_ns or 0) + round(chunk.duration_s * 1e9), time.time_ns(), chunk.run.session
         )
 
     def _watch(self, chunk: Chunk | None) -> None:

@@ -15,17 +15,20 @@ class Health:
     """A source's state. Counts run from the start of the Feed."""
 
     samples: int = 0
+    signal_s: float = 0.0  # that they make
     rate_hz: float = 0.0  # as measured
     lag_s: float = 0.0  # of signal waiting in the queue
     shed_s: float = 0.0
     rejected: int = 0
     noise_dbfs: float = math.nan  # over the stream's whole band
     clipped: float = 0.0
+    flat: bool = False  # the latest samples are all alike, as those of no working radio are
     bookmark: Bookmark | None = None
 
     def measure(self, chunk: Chunk) -> None:
         """Follow the clipping, and the noise floor. That falls quickly and rises slowly, to stay under the frames."""
         self.clipped += 0.1 * (chunk.clipped - self.clipped)
+        self.flat = len(chunk.samples) > 64 and bool((chunk.samples[:4096] == chunk.samples[0]).all())
         with np.errstate(all="ignore"):
             level_dbfs = float(10 * np.log10(2 * np.mean(np.square(chunk.samples[:4096].view(np.float32)))))
         if math.isfinite(step_db := level_dbfs - self.noise_dbfs):
@@ -35,5 +38,7 @@ class Health:
 
     def after(self, earlier: "Health") -> "Health":
         """With the counts of an earlier Feed of the same source added."""
-        counts = {name: getattr(self, name) + getattr(earlier, name) for name in ("samples", "shed_s", "rejected")}
+        counts = {
+            name: getattr(self, name) + getattr(earlier, name) for name in ("samples", "signal_s", "shed_s", "rejected")
+        }
         return replace(self, bookmark=self.bookmark or earlier.bookmark, **counts)

@@ -6,10 +6,12 @@ from lzn.ingest.sample_formats import get_format
 from lzn.ingest.source import Source
 from lzn.ingest.zeromq.gnuradio_tags import Tagged
 from lzn.ingest.zeromq.wire_format import MAX_POSITION
-from lzn.pipeline.records import MAX_RATE_HZ, Chunk, InputError, Run, to_ns
+from lzn.pipeline.records import MAX_RATE_HZ, Chunk, InputError, Run, show_hz, to_ns
 
 from .arrival_clock import ArrivalClock, Bookmark
+from .reader import log
 
+_SAME = 1e-6  # a radio reports what it could tune to, which is a little off what was asked
 _PLAUSIBLE_UTC_S = (1e9, 7e9)  # a radio's own clock often starts at 0
 _REALIGN_BYTES = 64
 
@@ -23,7 +25,7 @@ class BareStream:
         self._position = bookmark.position if bookmark else 0
         self._session, self._rest, self._whole_messages = 0, b"", 0
         self._interrupted = bookmark is not None
-        self.realigned = 0
+        self.realigned, self._source, self._overruled = 0, source, set[str]()
 
     def interrupt(self) -> None:
         """The link was down, and an unknown number of samples is gone."""
@@ -53,15 +55,25 @@ class BareStream:
         self._position, self._interrupted = message.index, False
         match message.tags.get("rx_rate"):
             case (_, float(rate_hz) | int(rate_hz)) if 1e3 <= rate_hz <= MAX_RATE_HZ:
-                self._rate_hz = float(rate_hz)
+                self._rate_hz = self._tagged("rate", self._source.rate_hz, rate_hz)
         match message.tags.get("rx_freq"):
             case (_, float(center_hz) | int(center_hz)) if 0 < center_hz < 1e12:
-                self._center_hz = float(center_hz)
+                self._center_hz = self._tagged("center", self._source.center_hz, center_hz)
         match message.tags.get("rx_time"):
             case (item, (int(whole_s), float(part_s))) if 0 <= part_s <= 1 and abs(item - message.index) < 1 << 32:
                 if _PLAUSIBLE_UTC_S[0] < whole_s < _PLAUSIBLE_UTC_S[1]:
                     self._clock.set(item, whole_s * 10**9 + round(part_s * 1e9))
         return self._chunk(message.body)
+
+    def _tagged(self, setting: str, given_hz: float | None, tagged_hz: float) -> float:
+        """Blocks that decimate or shift pass the radio's tags on unchanged, so what the user gave wins."""
+        if given_hz and abs(tagged_hz / given_hz - 1) > _SAME and setting not in self._overruled:
+            self._overruled.add(setting)
+            log.warning(
+                f"{self._source.address}: a tag says that the {setting} is {show_hz(tagged_hz)}; using "
+                f"{show_hz(given_hz)} as asked"
+            )
+        return given_hz or float(tagged_hz)
 
     def _restart(self) -> None:
         self._session, self._interrupted = self._session + 1, False

@@ -1,5 +1,6 @@
 """Tune and read an rtl_tcp server, and dial again when it goes away."""
 
+import select
 import socket
 import struct
 import time
@@ -14,7 +15,8 @@ from .arrival_clock import Bookmark
 from .raw_stream import BareStream
 from .reader import POLL_S, Rejects, log
 
-_CENTER, _RATE, _GAIN_MODE, _GAIN = 1, 2, 3, 4
+_CENTER, _RATE, _MANUAL_GAIN, _GAIN = 1, 2, 3, 4
+_BUFFER_BYTES, _PAUSE_S = 1 << 18, 0.02
 _DEAD_S = 5.0
 
 
@@ -37,14 +39,20 @@ def _greet(link: socket.socket, source: Source) -> None:
             greeting += piece
     if not greeting.startswith(b"RTL0"):
         raise ConnectionError("it does not answer as rtl_tcp does")
-    commands = [
-        (_RATE, source.rate_hz),
-        (_CENTER, source.center_hz),
-        (_GAIN_MODE, source.gain_db is not None),
-    ]
+    commands = [(_RATE, source.rate_hz), (_CENTER, source.center_hz)]
     if source.gain_db is not None:
-        commands.append((_GAIN, source.gain_db * 10))
+        commands += [(_MANUAL_GAIN, 1), (_GAIN, source.gain_db * 10)]
     link.sendall(b"".join(struct.pack(">BI", code, round(value or 0) % (1 << 32)) for code, value in commands))
+
+
+def _read_buffer(link: socket.socket) -> bytes:
+    """The server sends a whole buffer at once, half a second at 250 kS/s. Only its end has just been sampled."""
+    data, due_s = link.recv(_BUFFER_BYTES), time.monotonic() + POLL_S
+    while 0 < len(data) < _BUFFER_BYTES and time.monotonic() < due_s and select.select([link], [], [], _PAUSE_S)[0]:
+        if not (more := link.recv(_BUFFER_BYTES - len(data))):
+            break
+        data += more
+    return data
 
 
 def read_rtl_tcp(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
@@ -58,7 +66,7 @@ def read_rtl_tcp(source: Source, rejects: Rejects, bookmark: Bookmark | None) ->
                 heard_s = time.monotonic()
                 while time.monotonic() < heard_s + _DEAD_S:
                     try:
-                        data = link.recv(1 << 18)
+                        data = _read_buffer(link)
                     except TimeoutError:
                         yield None
                         continue

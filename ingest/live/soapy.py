@@ -1,7 +1,10 @@
 """Read any SDR that SoapySDR has a driver for. The address is `soapy:` and the device's arguments."""
 
+import contextlib
+import time
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +15,45 @@ from .arrival_clock import Bookmark
 from .raw_stream import BareStream
 from .reader import POLL_S, Rejects, log
 
+_DEAD_S, _REOPEN_S = 3.0, 1.0  # an unplugged device gives no error, and only times out
+
+
+@contextlib.contextmanager
+def _opened(soapy: Any, source: Source) -> Iterator[tuple[Any, Any]]:
+    """The device, tuned, and its stream."""
+    receive, device = soapy.SOAPY_SDR_RX, soapy.Device(source.address.removeprefix("soapy:").removeprefix("//"))
+    with contextlib.ExitStack() as stack:
+        stack.callback(device.close)  # SoapySDR would otherwise give the same dead device again
+        device.setSampleRate(receive, 0, source.rate_hz)
+        device.setFrequency(receive, 0, source.center_hz)
+        if source.gain_db is not None:
+            if device.hasGainMode(receive, 0):
+                device.setGainMode(receive, 0, False)
+            device.setGain(receive, 0, source.gain_db)
+        handle = device.setupStream(receive, soapy.SOAPY_SDR_CF32)
+        stack.callback(device.closeStream, handle)
+        device.activateStream(handle)
+        stack.callback(device.deactivateStream, handle)
+        yield device, handle
+
+
+def _read(soapy: Any, device: Any, handle: Any, stream: BareStream) -> Iterator[Chunk | None]:
+    """Until it raises RuntimeError, as SoapySDR does."""
+    heard_s = time.monotonic()
+    while time.monotonic() < heard_s + _DEAD_S:
+        samples = np.empty(1 << 16, np.complex64)
+        count = device.readStream(handle, [samples], len(samples), timeoutUs=int(POLL_S * 1e6)).ret
+        if count == soapy.SOAPY_SDR_OVERFLOW:
+            stream.interrupt()
+        elif count < 0 and count != soapy.SOAPY_SDR_TIMEOUT:
+            raise RuntimeError(soapy.errToStr(count))
+        yield stream.take(memoryview(samples[:count].tobytes())) if count > 0 else None
+        heard_s = time.monotonic() if count > 0 else heard_s
+    raise RuntimeError("it has stopped sending")
+
 
 def read_soapy(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
+    """A device that fails once it has been opened is opened again and again."""
     if source.rate_hz is None or source.center_hz is None:
         raise InputError(f"{source.address} must be tuned: give --center and --rate")
     try:
@@ -22,33 +62,27 @@ def read_soapy(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> I
         raise InputError(
             "SoapySDR's Python module is missing: install python3-soapysdr (Debian) or soapysdr (conda-forge)"
         ) from None
-    receive = soapy.SOAPY_SDR_RX
-    try:
-        device = soapy.Device(source.address.removeprefix("soapy:").removeprefix("//"))
-        device.setSampleRate(receive, 0, source.rate_hz)
-        device.setFrequency(receive, 0, source.center_hz)
-        if source.gain_db is not None:
-            device.setGain(receive, 0, source.gain_db)
-        elif device.hasGainMode(receive, 0):
-            device.setGainMode(receive, 0, True)
-        handle = device.setupStream(receive, soapy.SOAPY_SDR_CF32)
-    except RuntimeError as error:
-        raise InputError(f"cannot open {source.address} ({error}): list devices with `SoapySDRUtil --find`") from None
-    rate_hz = device.getSampleRate(receive, 0) or source.rate_hz
-    if abs(rate_hz / source.rate_hz - 1) > 1e-6:
-        log.warning(f"{source.address} runs at {rate_hz:.0f} S/s, the nearest that it can")
-    stream = BareStream(replace(source, format="cf32", rate_hz=rate_hz), bookmark)
-    device.activateStream(handle)
-    try:
-        yield None
-        while True:
-            samples = np.empty(1 << 16, np.complex64)
-            count = device.readStream(handle, [samples], len(samples), timeoutUs=int(POLL_S * 1e6)).ret
-            if count == soapy.SOAPY_SDR_OVERFLOW:
-                stream.interrupt()
-            elif count < 0 and count != soapy.SOAPY_SDR_TIMEOUT:
-                raise InputError(f"{source.address} failed ({soapy.errToStr(count)}): check the device and its cable")
-            yield stream.take(memoryview(samples[:count].tobytes())) if count > 0 else None
-    finally:
-        device.deactivateStream(handle)
-        device.closeStream(handle)
+    stream, said = None, False
+    while True:
+        try:
+            with _opened(soapy, source) as (device, handle):
+                rate_hz = device.getSampleRate(soapy.SOAPY_SDR_RX, 0) or source.rate_hz
+                if stream is None and abs(rate_hz / source.rate_hz - 1) > 1e-6:
+                    log.warning(f"{source.address} runs at {rate_hz:.0f} S/s, the nearest that it can")
+                stream = stream or BareStream(replace(source, format="cf32", rate_hz=rate_hz), bookmark)
+                yield None
+                for chunk in _read(soapy, device, handle, stream):
+                    said = said and chunk is None
+                    yield chunk
+        except RuntimeError as error:
+            if stream is None:
+                raise InputError(
+                    f"cannot open {source.address} ({error}): list devices with `SoapySDRUtil --find`"
+                ) from None
+            if not said:
+                log.warning(f"{source.address} has failed ({error}); trying again (is it plugged in?)")
+            said = True
+            stream.interrupt()
+        for _ in range(round(_REOPEN_S / POLL_S)):
+            time.sleep(POLL_S)
+            yield None

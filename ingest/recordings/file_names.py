@@ -4,12 +4,12 @@ import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-_SCALES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
-_GQRX = re.compile(r"gqrx_(\d{8}_\d{6})_(\d+)_(\d+)_fc")
-_SDRSHARP_TIME = re.compile(r"(\d{8}_\d{6})Z")
-_URH = re.compile(r"-(\d+(?:[_.]\d+)?)([kKMG]?)Hz-(\d+(?:[_.]\d+)?)([kKMG]?)Sps")
-_CENTER = re.compile(r"(?:^|_)(\d+(?:\.\d+)?)([kMG]?)Hz(?=_|$)")
-_RTL_433 = re.compile(r"(?:_(\d+(?:\.\d+)?)M)?_(\d+(?:\.\d+)?)k$")
+_SCALES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
+_GQRX = re.compile(r"gqrx_(\d{8}_\d{6})_(\d+)_(\d+)_fc", re.IGNORECASE)
+_SDRSHARP_TIME = re.compile(r"(\d{8}_\d{6})Z", re.IGNORECASE)
+_URH = re.compile(r"-(\d+(?:[_.]\d+)?)([kmg]?)Hz-(\d+(?:[_.]\d+)?)([kmg]?)Sps", re.IGNORECASE)
+_CENTER = re.compile(r"(?:^|_)(\d+(?:\.\d+)?)([kmg]?)Hz(?=_|$)", re.IGNORECASE)
+_RTL_433 = re.compile(r"(?:_(\d+(?:\.\d+)?)M)?_(\d+(?:\.\d+)?)k$", re.IGNORECASE)
 _LOWEST_CENTER_HZ = 2e6  # a smaller number in a name is a bandwidth or a rate
 
 
@@ -22,7 +22,7 @@ class Named:
 
 
 def _hertz(number: str, prefix: str) -> float:
-    return float(number.replace("_", ".")) * _SCALES[prefix]
+    return float(number.replace("_", ".")) * _SCALES[prefix.lower()]
 
 
 def _utc(stamp: str) -> datetime | None:

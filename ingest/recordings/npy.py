@@ -1,6 +1,7 @@
 """NumPy's array files."""
 
 from pathlib import Path
+from tokenize import TokenError
 
 import numpy as np
 
@@ -20,7 +21,7 @@ def open_npy(path: Path) -> Recording:
                 np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
             )
             shape, fortran, dtype = read_header(file)
-        except ValueError:
+        except (ValueError, TypeError, SyntaxError, TokenError, RecursionError, MemoryError):  # the header is Python
             raise InputError(f"{path} is not a NumPy array file: save it with numpy.save") from None
         start = file.tell()
     pairs = dtype.kind in "fiu" and len(shape) == 2 and shape[1] == 2 and not fortran

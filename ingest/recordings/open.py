@@ -2,12 +2,14 @@
 
 import io
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 
 from lzn.ingest.sample_formats import find_format, get_format
 from lzn.ingest.source import Source
-from lzn.pipeline.records import MAX_RATE_HZ, InputError, show_hz, to_ns
+from lzn.pipeline.records import LATEST_NS, MAX_RATE_HZ, InputError, show_hz, to_ns
 
 from . import sigmf as sigmf_reader
 from .file_names import Named, read_name
@@ -34,7 +36,7 @@ def _open(path: Path, stated: str | None) -> list[Recording]:
         raise InputError(f"{path} is a folder: name the recordings in it")
     if stated not in (None, "sigmf", "wav", "npy"):
         return [_open_bare(path, stated)]
-    if stated in (None, "sigmf") and path.name.endswith(sigmf_reader.ARCHIVES):
+    if stated in (None, "sigmf") and path.name.lower().endswith(sigmf_reader.ARCHIVES):
         return sigmf_reader.open_archive(path)
     if stated == "sigmf" or path.suffix in (".sigmf-meta", ".sigmf-data") or not path.exists():
         return [sigmf_reader.open_pair(path)]
@@ -44,10 +46,21 @@ def _open(path: Path, stated: str | None) -> list[Recording]:
             head = file.read(12)
     if stated == "wav" or is_wav(head) or path.suffix.lower() == ".wav":
         return [open_wav(path)]
-    if stated == "npy" or head.startswith(NPY_MAGIC) or path.suffix == ".npy":
+    if stated == "npy" or head.startswith(NPY_MAGIC) or path.suffix.lower() == ".npy":
         return [open_npy(path)]
     described = (meta := sigmf_reader.meta_path(path)) and path.name.encode() in meta.read_bytes()
     return [sigmf_reader.open_pair(path) if described else _open_bare(path, None)]
+
+
+def _times_ns(recording: Recording, rate_hz: float, start: datetime | None) -> Iterator[int | None]:
+    """Of each capture's first sample. One without a time of its own counts on from the last that has one."""
+    zero_ns, missing = to_ns(start) if start else None, 0  # the time of the source's sample 0
+    for capture in recording.captures:
+        missing += capture.missing_samples
+        elapsed_ns = round((capture.position + missing) / rate_hz * 1e9)
+        if capture.time_ns is not None and not start:
+            zero_ns = max(capture.time_ns - round(capture.undated_samples / rate_hz * 1e9), 0) - elapsed_ns
+        yield None if zero_ns is None else zero_ns + elapsed_ns
 
 
 def _complete(recording: Recording, source: Source, named: Named) -> Recording:
@@ -56,8 +69,8 @@ def _complete(recording: Recording, source: Source, named: Named) -> Recording:
         raise InputError(
             f"the sample rate of {'stdin' if label == '-' else label} is unknown: give --rate, such as --rate 2M"
         )
-    if not 0 < rate_hz <= MAX_RATE_HZ:
-        raise InputError(f"{label} claims a rate of {show_hz(rate_hz)}S/s, over the limit of 100M: give --rate")
+    if not 1 <= rate_hz <= MAX_RATE_HZ:
+        raise InputError(f"{label} claims a rate of {show_hz(rate_hz)}S/s, outside the limit of 1 to 100M: give --rate")
     if recording.rate_hz and abs(rate_hz / recording.rate_hz - 1) > 1e-3:
         log.warning(f"{label} says that its rate is {show_hz(recording.rate_hz)}; using {show_hz(rate_hz)} as asked")
     taken = [f"--rate {show_hz(rate_hz)}"] if not (source.rate_hz or recording.rate_hz) else []
@@ -65,11 +78,13 @@ def _complete(recording: Recording, source: Source, named: Named) -> Recording:
         taken.append(f"--center {show_hz(named.center_hz)}")
     if taken:
         log.info(f"{label}: {' '.join(taken)}, going by its name")
-    start, captures = source.start or (named.start if recording.captures[0].time_ns is None else None), []
-    for capture in recording.captures:
-        time_ns = to_ns(start) + round(capture.position / rate_hz * 1e9) if start else capture.time_ns
-        center_hz = source.center_hz or capture.center_hz or named.center_hz
-        captures.append(replace(capture, center_hz=center_hz, time_ns=time_ns))
+    start = source.start or (named.start if recording.captures[0].time_ns is None else None)
+    captures = [
+        replace(capture, center_hz=source.center_hz or capture.center_hz or named.center_hz, time_ns=time_ns)
+        for capture, time_ns in zip(recording.captures, _times_ns(recording, rate_hz, start), strict=True)
+    ]
+    if any((capture.time_ns or 0) > LATEST_NS or capture.missing_samples > 1e9 * rate_hz for capture in captures):
+        raise InputError(f"{label} has a gap of decades: correct its sample indices")
     return replace(recording, rate_hz=rate_hz, captures=tuple(captures))
 
 
@@ -87,4 +102,7 @@ def open_recordings(source: Source) -> list[Recording]:
         )
         return [_complete(piped, source, Named())]
     path = Path(source.address)
-    return [_complete(recording, source, read_name(path.stem)) for recording in _open(path, source.format)]
+    try:
+        return [_complete(recording, source, read_name(path.stem)) for recording in _open(path, source.format)]
+    except OSError as error:
+        raise InputError(f"cannot read {path} ({error.strerror}): check the path and its permissions") from None

@@ -31,7 +31,9 @@ class Capture:
     position: int = 0
     center_hz: float | None = None
     time_ns: int | None = None
-    session: int = 0  # differs from the last segment's if there is a break between them
+    session: int = 0  # differs from the last capture's if there is a break between them
+    missing_samples: int = 0  # known to be lost in that break
+    undated_samples: int = 0  # that come before the time that the file states
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,7 +83,8 @@ class Recording:
             samples, rest = self.format.decode(memoryview(raw)[:whole]), bytes(raw[whole:])
             time_ns = None if capture.time_ns is None else capture.time_ns + round(done / run.rate_hz * 1e9)
             if whole:
-                yield Chunk(run, capture.position + done, samples, time_ns, self.format.clipped(samples))
+                lost_s = 0.0 if done else capture.missing_samples / run.rate_hz
+                yield Chunk(run, capture.position + done, samples, time_ns, self.format.clipped(samples), lost_s)
             done += len(samples)
         if rest:
             log.warning(f"{self.name} ends in the middle of a sample; the last {len(rest)} bytes were left out")

@@ -1,11 +1,13 @@
 """SigMF recordings and archives, streamed so that their size does not matter."""
 
 import contextlib
+import errno
 import functools
 import json
-import math
+import lzma
 import tarfile
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from datetime import UTC, datetime
@@ -13,7 +15,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from lzn.ingest.sample_formats import find_format
-from lzn.pipeline.records import InputError, to_ns
+from lzn.pipeline.records import YEARS, InputError, to_ns
 
 from .recording import Capture, Recording
 
@@ -26,8 +28,8 @@ def _number(fields: dict[str, Any], key: str, default: Any = None) -> Any:
     value = fields.get(key)
     if value is None:
         return default
-    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value) or value < 0:
-        raise ValueError(f"{key} must be a number from 0 up")
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < 1 << 63:
+        raise ValueError(f"{key} must be a number from 0 to 2^63")
     return value
 
 
@@ -35,25 +37,35 @@ def _time_ns(capture: dict[str, Any]) -> int | None:
     if capture.get("core:datetime") is None:
         return None
     time = datetime.fromisoformat(capture["core:datetime"])
+    if time.year not in YEARS:
+        raise ValueError(f"the year of core:datetime must lie from {YEARS[0]} to {YEARS[-1]}")
     return to_ns(time if time.tzinfo else time.replace(tzinfo=UTC))
 
 
 def _captures(meta: dict[str, Any], sample_bytes: int, size_bytes: int) -> Iterator[Capture]:
     captures = sorted(meta.get("captures") or [{}], key=lambda capture: _number(capture, "core:sample_start", 0))
-    starts = [int(_number(capture, "core:sample_start", 0)) for capture in captures]
+    stated = [int(_number(capture, "core:sample_start", 0)) for capture in captures]
     # Indices count from `core:offset`, though some writers count from the start of the file.
     offset = int(_number(meta["global"], "core:offset", 0))
-    starts = [0] + [start - (offset if starts[0] >= offset else 0) for start in starts[1:]]
-    end_bytes, skipped = size_bytes - int(_number(meta["global"], "core:trailing_bytes", 0)), 0
-    session, slip = 0, None
-    for capture, start, stop in zip(captures, starts, [*starts[1:], None], strict=True):
+    in_file = [start - (offset if stated[0] >= offset else 0) for start in stated]
+    end_bytes, skipped = max(size_bytes - int(_number(meta["global"], "core:trailing_bytes", 0)), 0), 0
+    session, slip = 0, None  # by which the source's own count is ahead
+    for k, (capture, start, stop) in enumerate(zip(captures, [0, *in_file[1:]], [*in_file[1:], None], strict=True)):
         skipped += int(_number(capture, "core:header_bytes", 0))
         first = min(skipped + start * sample_bytes, end_bytes)
         last = end_bytes if stop is None else min(skipped + stop * sample_bytes, end_bytes)
-        if (index := _number(capture, "core:global_index")) is not None:
-            session, slip = session + (slip is not None and index - start != slip), index - start
+        before, slip = slip, int(_number(capture, "core:global_index", stated[k] + (slip or 0))) - stated[k]
+        jump = 0 if before is None else slip - before
+        session += jump != 0
         yield Capture(
-            first, last - first, start, _number(capture, "core:frequency") or None, _time_ns(capture), session
+            offset_bytes=first,
+            size_bytes=last - first,
+            position=start,
+            center_hz=_number(capture, "core:frequency") or None,
+            time_ns=_time_ns(capture),
+            session=session,
+            missing_samples=max(jump, 0),
+            undated_samples=in_file[k] - start,
         )
 
 
@@ -66,8 +78,20 @@ def _explaining(label: str | Path) -> Iterator[None]:
     except (KeyError, TypeError, AttributeError, ValueError, RecursionError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{label} is not valid SigMF metadata ({cause}): correct it") from None
-    except (tarfile.TarError, zipfile.BadZipFile, EOFError):
-        raise InputError(f"{label} is not a whole SigMF archive: copy it again, or give --format") from None
+
+
+@contextlib.contextmanager
+def _unpacking(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except RuntimeError:  # zipfile's, for both
+        raise InputError(f"{path} is encrypted, or packed in a way that lzn cannot read: extract it first") from None
+    except (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError, ValueError, OSError) as error:
+        if getattr(error, "errno", None) not in (None, errno.EINVAL):  # a damaged offset gives that one
+            raise
+        raise InputError(f"{path} is not a whole SigMF archive: copy it again, or give --format") from None
 
 
 def _recording(
@@ -106,8 +130,8 @@ def open_pair(path: Path) -> Recording:
 
 @contextlib.contextmanager
 def _member(path: Path, name: str) -> Iterator[IO[bytes]]:
-    with _explaining(path):
-        if path.suffix == ".zip":
+    with _unpacking(path):
+        if path.suffix.lower() == ".zip":
             with zipfile.ZipFile(path) as zipped, zipped.open(name) as file:
                 yield file
         else:
@@ -118,8 +142,8 @@ def _member(path: Path, name: str) -> Iterator[IO[bytes]]:
 
 
 def open_archive(path: Path) -> list[Recording]:
-    with _explaining(path):
-        if path.suffix == ".zip":
+    with _unpacking(path):
+        if path.suffix.lower() == ".zip":
             with zipfile.ZipFile(path) as zipped:
                 sizes = {info.filename: info.file_size for info in zipped.infolist()}
         else:
@@ -130,10 +154,10 @@ def open_archive(path: Path) -> list[Recording]:
             data = name.removesuffix(_META) + _DATA
             if name.endswith(_META) and data in sizes and not PurePosixPath(name).name.startswith("._"):
                 with _member(path, name) as file:
-                    meta = json.loads(file.read(_MAX_META_BYTES))
-                found.append(
-                    _recording(PurePosixPath(name).stem, meta, functools.partial(_member, path, data), sizes[data])
-                )
+                    text = file.read(_MAX_META_BYTES)
+                with _explaining(path):
+                    opener = functools.partial(_member, path, data)
+                    found.append(_recording(PurePosixPath(name).stem, json.loads(text), opener, sizes[data]))
     if not found:
         raise InputError(f"{path} holds no SigMF recording: it needs a {_META} and a {_DATA} of one name")
     return found

@@ -51,6 +51,13 @@ def act_as_client(socket: zmq.Socket, secret_key: str | None, server_key: str | 
         socket.curve_serverkey = read_key(server_key)[0]
 
 
+def check_allowed_keys(secret_key: str | None, allowed: str | None) -> None:
+    if bool(secret_key) != bool(allowed):
+        raise InputError("encryption needs both a secret key and a folder of allowed keys: give both")
+    if allowed and not Path(allowed).is_dir():
+        raise InputError(f"{allowed} is not a folder: put the allowed .key files in one")
+
+
 class Authenticator:
     """Admits the holders of the public keys in a folder, which may change while it runs."""
 
@@ -58,28 +65,28 @@ class Authenticator:
         self.names: dict[str, str] = {}  # of the key files, by key
         self.refused = 0
         self._thread = None
-        if bool(secret_key) != bool(allowed):
-            raise InputError("encryption needs both a secret key and a folder of allowed keys: give both")
+        check_allowed_keys(secret_key, allowed)
         if secret_key and allowed:
             self._folder = Path(allowed)
-            if not self._folder.is_dir():
-                raise InputError(f"{allowed} is not a folder: put the allowed .key files in one")
             socket.curve_publickey, socket.curve_secretkey = read_key(secret_key, secret=True)
             socket.curve_server = True
             self._thread = ThreadAuthenticator(socket.context)
             self._thread.start()
             self._thread.configure_curve_callback(credentials_provider=self)
 
-    def callback(self, domain: Any, key: bytes) -> bool:
-        for path in sorted(self._folder.glob("*.key")):
+    def reload(self) -> None:
+        names = {}
+        for path in sorted(self._folder.glob("*.key"), reverse=True) if self._thread else ():
             try:
-                if read_key(path)[0] == key:
-                    self.names[key.decode()] = path.stem
-                    return True
+                names[read_key(path)[0].decode(errors="replace")] = path.stem
             except InputError as error:
                 log.warning(error)
-        self.refused += 1
-        return False
+        self.names = names
+
+    def callback(self, domain: Any, key: bytes) -> bool:
+        self.reload()
+        self.refused += key.decode() not in self.names
+        return key.decode() in self.names
 
     def close(self) -> None:
         if self._thread:

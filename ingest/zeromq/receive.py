@@ -119,6 +119,6 @@ def check_address(source: Source) -> None:
     """Refuse what could never connect. Nothing is dialled: a PUSH socket would hand its samples to the test."""
     match = re.fullmatch(r"tcp://[\w.*\[\]:%-]+:(\d{1,5})|ipc://.+", source.address)
     if not match or not 0 < int(match[1] or 1) < 65536 or ("*" in source.address and not source.bind):
-        raise InputError(f"{source.address} is no ZeroMQ address to read from: write tcp://HOST:PORT")
+        raise InputError(f"{source.address} is no ZeroMQ address: write tcp://HOST:PORT")
     if bool(source.secret_key) != bool(source.server_key):
         raise InputError(f"encryption with {source.address} needs both secret_key and server_key: give both")

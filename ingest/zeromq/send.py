@@ -6,9 +6,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
+from lzn.ingest.live.reader import Rejects
 from lzn.ingest.sample_formats import Format
-from lzn.pipeline.records import OVERSAMPLING, ChannelPlan, Chunk
+from lzn.pipeline.records import OVERSAMPLING, ChannelPlan, Chunk, InputError
 
 from . import wire_format as wire
 from .curve import Authenticator, act_as_client
@@ -16,7 +18,8 @@ from .sockets import attach
 
 MESSAGE_S = 0.05
 _MESSAGE_SAMPLES = 1 << 20
-_QUEUED_MESSAGES = 200
+_QUEUED_MESSAGES, _LAST_WAIT_MS = 200, 5000
+_BRIEF_S = 3.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,36 +100,72 @@ class Sender:
     def __init__(self, name: str, link: Link, patient: bool) -> None:
         self._name, self._patient, self._session = wire.check_name(name), patient, secrets.randbits(62)
         self.sent_bytes = self.dropped = 0
-        self._context = zmq.Context()
-        self._socket = socket = self._context.socket(zmq.XPUB if link.socket == "pub" else zmq.PUSH)
+        self._subscribers = self._hang_ups = 0
+        self._connected_s, self._address, self._publishes = 0.0, link.address, link.socket == "pub"
+        self._context, self._rejects = zmq.Context(), Rejects(name)
+        self._socket = socket = self._context.socket(zmq.XPUB if self._publishes else zmq.PUSH)
         socket.sndhwm, socket.linger, socket.maxmsgsize = _QUEUED_MESSAGES, 0, 4096
-        if link.socket == "pub" and patient:
+        if self._publishes:
             socket.setsockopt(zmq.XPUB_NODROP, 1)
+            socket.setsockopt(zmq.XPUB_VERBOSER, 1)
         self._authenticator = Authenticator(socket, link.secret_key, link.allowed_keys) if link.bind else None
+        self._monitor = None
         try:
             if not link.bind:
                 act_as_client(socket, link.secret_key, link.server_key)
                 socket.immediate = patient
+                self._monitor = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED)
             attach(socket, link.address, link.bind)
         except BaseException:
             self.close(flush=False)
             raise
 
     def wait_for_receiver(self) -> None:
-        while not self._socket.poll(200, zmq.POLLIN if self._socket.type == zmq.XPUB else zmq.POLLOUT):
+        while not self._socket.poll(200, zmq.POLLIN if self._publishes else zmq.POLLOUT):
             pass
 
     def send(self, chunk: Chunk, sample_format: Format, rescale: bool) -> None:
         chunk = replace(chunk, run=replace(chunk.run, session=self._session + chunk.run.session))
         message = wire.pack(self._name, chunk, sample_format, rescale)
+        self._heed_hang_ups()
+        while self._publishes and self._socket.poll(0):
+            self._subscribers += {b"\1": 1, b"\0": -1}.get(self._socket.recv()[:1], 0)
+        # The last message tells how many were lost before it, so it is worth a wait.
+        self._socket.sndtimeo = -1 if self._patient else 0 if len(chunk.samples) else _LAST_WAIT_MS
         try:
-            self._socket.send(message, 0 if self._patient else zmq.DONTWAIT, copy=False)
-            self.sent_bytes += len(message)
+            self._socket.send(message, copy=False)
         except zmq.Again:
+            if self._subscribers > 1:  # one that is slow must not hold up the rest
+                self._socket.setsockopt(zmq.XPUB_NODROP, 0)
+                self._socket.send(message, copy=False)
+                self._socket.setsockopt(zmq.XPUB_NODROP, 1)
             self.dropped += 1
+            self._rejects.add("messages are being dropped: check the server and the link, or send less")
+        else:
+            unheard = self._publishes and self._subscribers <= 0
+            self.sent_bytes, self.dropped = self.sent_bytes + len(message) * (not unheard), self.dropped + unheard
+
+    def _heed_hang_ups(self) -> None:
+        """A server that answers, hangs up at once and answers again is turning this gateway away."""
+        while self._monitor and self._monitor.poll(0):
+            if recv_monitor_message(self._monitor)["event"] == zmq.EVENT_DISCONNECTED:
+                self._hang_ups = self._hang_ups + 1 if time.monotonic() < self._connected_s + _BRIEF_S else 0
+                continue
+            self._connected_s = time.monotonic()
+            if self._hang_ups:
+                message = (
+                    f"{self._address} hangs up, as it does when the name {self._name!r} is taken or it has no room: "
+                    "give another --name or key, and see the server's log"
+                )
+                if self._patient:
+                    raise InputError(message)
+                self._rejects.add(message)
 
     def close(self, flush: bool) -> None:
-        self._socket.close(linger=-1 if flush else 0)
+        if self._monitor:
+            self._socket.disable_monitor()
+            self._monitor.close(linger=0)
+        self._socket.close(linger=(-1 if self._patient else _LAST_WAIT_MS) if flush else 0)
         if self._authenticator:
             self._authenticator.close()
         self._context.term()

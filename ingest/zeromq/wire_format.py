@@ -7,12 +7,11 @@ import struct
 import numpy as np
 
 from lzn.ingest.sample_formats import CF32, CS8, CS16, CU8, Format
-from lzn.pipeline.records import MAX_RATE_HZ, Chunk, InputError, Run
+from lzn.pipeline.records import LATEST_NS, MAX_RATE_HZ, Chunk, InputError, Run
 
 MAGIC, VERSION = b"LZNS", 1
 MAX_MESSAGE_BYTES = 1 << 24
 MAX_POSITION = 1 << 52  # a float still holds fractions of a sample
-_LATEST_NS = 7_258_118_400 * 10**9  # the year 2200
 _HEADER = struct.Struct("<4sBBHIQQq5dff")
 _FORMATS = (CF32, CS16, CS8, CU8)
 _NAME = re.compile(r"[^\x00-\x1f\x7f-\x9f]{1,64}")
@@ -21,7 +20,7 @@ _CREST = 5.0  # times the RMS: keeps one impulse from setting the scale for a wh
 
 def check_name(name: str) -> str:
     if not _NAME.fullmatch(name):
-        raise InputError(f"{name!r} is no gateway name: use 1 to 64 printable characters")
+        raise InputError(f"{name[:70]!r} is no gateway name: use 1 to 64 printable characters")
     return name
 
 
@@ -60,6 +59,12 @@ def sender(message: memoryview) -> str:
     return check_name(bytes(message[_HEADER.size : _HEADER.size + size]).decode(errors="replace"))
 
 
+def session_of(message: memoryview) -> int | None:
+    """For a message that has passed `sender`. None if it says that the source has ended."""
+    count, session = _HEADER.unpack_from(message)[4:6]
+    return session if count else None
+
+
 def unpack(message: memoryview) -> Chunk:
     sender(message)
     _, _, code, name_bytes, count, session, position, time_ns, *numbers = _HEADER.unpack_from(message)
@@ -67,8 +72,9 @@ def unpack(message: memoryview) -> Chunk:
     body = message[_HEADER.size + name_bytes + -name_bytes % 8 :]
     if code >= len(_FORMATS) or len(body) != count * _FORMATS[code].sample_bytes:
         raise InputError("a message is truncated or damaged: check the link")
-    sound = all(map(math.isfinite, numbers)) and position < MAX_POSITION and 0 <= time_ns < _LATEST_NS
+    sound = all(map(math.isfinite, numbers)) and position < MAX_POSITION and 0 <= time_ns < LATEST_NS
     sound = sound and 1e3 <= rate_hz <= MAX_RATE_HZ and 0 <= sdr_rate_hz <= MAX_RATE_HZ and 0 <= center_hz < 1e12
+    sound = sound and abs(shift_hz) <= MAX_RATE_HZ and not 0 < sdr_rate_hz < 1e3
     if not (sound and (bandwidth_hz == 0 or rate_hz / 4 <= bandwidth_hz <= rate_hz)):
         raise InputError("a message has an impossible rate, time or counter: check the sender")
     samples = _FORMATS[code].decode(body)

@@ -19,7 +19,7 @@ class Annotator:
 
     def __init__(self, source: Source, recording: Recording) -> None:
         data, first = Path(source.address), recording.captures[0]
-        if source.address == "-" or data.name.endswith(ARCHIVES) or recording.format.bits == 24:
+        if source.address == "-" or data.name.lower().endswith(ARCHIVES) or recording.format.bits == 24:
             raise InputError(
                 "--annotate needs an unpacked recording in a format that SigMF has: convert or extract it first"
             )

@@ -4,29 +4,42 @@ import contextlib
 import logging
 import signal
 import sys
-import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FrameType
 
+from lzn.actors.stop import Stop
 from lzn.sinks.rows import printable
 
 _CLEAR_LINE = "\r\x1b[K"
+_ENDS_KEPT = 400  # characters of a long message
 log = logging.getLogger("lzn")
 
 
 class _Handler(logging.Handler):
+    timed = False
+
     def emit(self, record: logging.LogRecord) -> None:
         kind = {logging.WARNING: "warning: ", logging.ERROR: "error: "}.get(record.levelno, "")
+        if len(text := printable(record.getMessage())) > 2 * _ENDS_KEPT:  # the cause comes first and the cure last
+            text = f"{text[:_ENDS_KEPT]} … {text[-_ENDS_KEPT:]}"
+        when = time.strftime("%Y-%m-%dT%H:%M:%SZ ", time.gmtime(record.created)) if self.timed else ""
         with contextlib.suppress(OSError):
             lead = _CLEAR_LINE if sys.stderr.isatty() else ""
-            sys.stderr.write(f"{lead}lzn: {kind}{printable(record.getMessage())}\n")
+            sys.stderr.write(f"{lead}{when}lzn: {kind}{text}\n")
             sys.stderr.flush()
 
 
 def start_logging() -> None:
     log.handlers, log.propagate = [_Handler()], False
     log.setLevel(logging.INFO)
+
+
+def log_times() -> None:
+    """From here on, for a command that runs unattended."""
+    for handler in log.handlers:
+        if isinstance(handler, _Handler):
+            handler.timed = True
 
 
 class Progress:
@@ -40,8 +53,11 @@ class Progress:
     def show(self, line: str) -> None:
         if time.monotonic() >= self._due_s:
             self._due_s, self._shown = time.monotonic() + self._every_s, self._redraws
-            sys.stderr.write(f"{_CLEAR_LINE}{printable(line)}" if self._redraws else f"lzn: {printable(line)}\n")
-            sys.stderr.flush()
+            if self._redraws:
+                sys.stderr.write(f"{_CLEAR_LINE}{printable(line)}")
+                sys.stderr.flush()
+            else:
+                log.info(line)
 
     def clear(self) -> None:
         if self._shown:
@@ -51,13 +67,14 @@ class Progress:
 
 
 @contextlib.contextmanager
-def gentle_stop() -> Iterator[threading.Event]:
+def gentle_stop() -> Iterator[Stop]:
     """The first Ctrl-C or SIGTERM sets the event; a second raises KeyboardInterrupt."""
-    asked, asked_s = threading.Event(), 0.0
+    asked, asked_s = Stop(), 0.0
 
     def handle(number: int, frame: FrameType | None) -> None:
         nonlocal asked_s
         if not asked.is_set():
+            asked.urgent = number == signal.SIGTERM
             asked.set()
             asked_s = time.monotonic()
         elif time.monotonic() > asked_s + 0.5:  # a launcher may pass on the signal that we also got
@@ -69,3 +86,13 @@ def gentle_stop() -> Iterator[threading.Event]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def handling(number: int, action: Callable[[], object]) -> Iterator[None]:
+    """Of a signal."""
+    before = signal.signal(number, lambda *_: action())
+    try:
+        yield
+    finally:
+        signal.signal(number, before)

@@ -17,6 +17,8 @@ from lzn.sinks.live.address import split_address
 from .console import log
 
 _METRICS: dict[str, tuple[str, Callable[[Status], float]]] = {
+    "up": ("Whether it has sent samples in the last ten seconds", lambda s: s.state in ("up", "deaf")),
+    "deaf": ("Whether it sends samples and hears nothing", lambda s: s.state == "deaf"),
     "samples_total": ("Samples received", lambda s: s.health.samples),
     "sample_rate_hertz": ("Samples received each second", lambda s: s.health.rate_hz),
     "lag_seconds": ("Signal waiting to be decoded", lambda s: s.health.lag_s),
@@ -32,7 +34,7 @@ _METRICS: dict[str, tuple[str, Callable[[Status], float]]] = {
 
 _TOTALS = {
     "workers": "Pairs of a coarse and a frame actor",
-    "output_dropped_total": "Receptions that a live output was too slow for",
+    "output_dropped_total": "Receptions that did not reach a live output",
     "listener_refused_total": "Gateways and messages that the listener refused",
 }
 _OF_WORKER = {
@@ -50,7 +52,7 @@ def status_line(name: str, status: Status) -> str:
     health = status.health
     noise = "unknown" if math.isnan(health.noise_dbfs) else f"{health.noise_dbfs:.1f} dBFS"
     return (
-        f"{name}: {health.rate_hz / 1e6:.3f} MS/s, lag {health.lag_s:.1f} s, {status.frames} frames, "
+        f"{name}: {status.state}, {health.rate_hz / 1e6:.3f} MS/s, lag {health.lag_s:.1f} s, {status.frames} frames, "
         f"{status.gaps} gaps ({status.gap_s:.1f} s), shed {health.shed_s:.1f} s, {health.rejected} rejected, "
         f"noise {noise}, clipping {health.clipped:.2%}"
     )
@@ -84,9 +86,13 @@ class _Figures(Collector):
             yield family
 
 
+def metrics_address(address: str) -> tuple[str, int]:
+    """From HOST:PORT, or from a port on the loopback interface."""
+    return split_address(f"127.0.0.1:{address.lstrip(':')}" if address.lstrip(":").isdigit() else address, _PORT)
+
+
 def serve_metrics(address: str, statuses: Mapping[str, Status], totals: Totals) -> WSGIServer:
-    """`address` is HOST:PORT, or a port on the loopback interface. `totals` are the service's own."""
-    host, port = split_address(f"127.0.0.1:{address.lstrip(':')}" if address.lstrip(":").isdigit() else address, _PORT)
+    host, port = metrics_address(address)
     registry = prometheus_client.CollectorRegistry()
     registry.register(_Figures(statuses, totals))
     try:

@@ -11,4 +11,5 @@ LIVE_OUTPUTS: Table = {
     "pcap": Setting(values.path, "write LoRaTap to this file or pipe; - is stdout"),
     "udp": Setting(values.text, "forward uplinks to a LoRaWAN network server at HOST:PORT"),
     "mqtt": Setting(values.text, "publish on mqtt://HOST:PORT/PREFIX"),
+    "mqtt_ca": Setting(values.path, "the certificate that vouches for an mqtts:// broker (default: the system's)"),
 }

@@ -1,7 +1,7 @@
 """The config file of `lzn serve`."""
 
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -69,7 +69,13 @@ _GATEWAY: Table = {
 }
 _TABLES: Table = {
     "output": _table(
-        "output", path=_PATH, json=JSON, **LIVE_OUTPUTS, metrics=_TEXT, status_interval=Setting(values.number(0, 86400))
+        "output",
+        path=_PATH,
+        keep_days=Setting(values.whole(1, 36500)),
+        json=JSON,
+        **LIVE_OUTPUTS,
+        metrics=_TEXT,
+        status_interval=Setting(values.number(0, 86400)),
     ),
     "radio": _table("radio", **RADIO),
     "gateway": Setting(_gateways),
@@ -130,10 +136,15 @@ def parse_config(document: dict[str, Any]) -> Config:
     tuning = {renamed.get(key, key): value for key, value in (merge | cluster).items()}
     fleet = Fleet(output["path"], tuple(gateways), make_plan(radio), Listening(**listen) if listen else None, **tuning)
     euis = {table["name"]: table["eui"] for table in tables.get("gateway", []) if "eui" in table}
-    destinations = Destinations(
-        output.get("json", False), output.get("pcap"), output.get("udp"), output.get("mqtt"), euis
+    plans = {"": fleet.default_plan} | {gateway.name: gateway.plan for gateway in gateways}
+    live = {key: output[key] for key in ("json", *LIVE_OUTPUTS) if key in output}
+    destinations = Destinations(euis=euis, plans=plans, **live)
+    return Config(
+        replace(fleet, keep_days=output.get("keep_days")),
+        destinations,
+        output.get("metrics"),
+        output.get("status_interval", 10.0),
     )
-    return Config(fleet, destinations, output.get("metrics"), output.get("status_interval", 10.0))
 
 
 def read_config(path: str) -> Config:
@@ -142,6 +153,6 @@ def read_config(path: str) -> Config:
         document = tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
     except OSError as error:
         raise InputError(f"cannot read {path} ({error.strerror}): check the path") from None
-    except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not TOML in UTF-8 ({error}): correct it") from None
     return parse_config(document)

@@ -88,7 +88,9 @@ TUNING: Table = {
     "channel": Setting(_channels("frequency"), "channel frequency (default: the centre)", repeats=True),
     "offset": Setting(_channels("offset"), "channel frequency relative to the centre", repeats=True),
     "bw": _OF_CHANNEL["bw"],
-    "gain": Setting(values.number(-100, 200), "a live SDR's gain in dB (default: automatic)"),
+    "gain": Setting(
+        values.number(-100, 200), "a live SDR's gain in dB, with its AGC off (default: as the radio has it)"
+    ),
 }
 RADIO: Table = {
     **STREAM,

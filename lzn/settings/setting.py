@@ -28,6 +28,13 @@ def defaults(table: Table) -> Settings:
     return {name: one.parse(one.default) for name, one in table.items() if one.default is not None}
 
 
+def _brief(value: Any) -> str:
+    try:
+        return repr(value)[:200]
+    except (ValueError, RecursionError):
+        return "so large"
+
+
 def check(given: Mapping[str, Any], table: Table, where: str = "") -> Settings:
     """The given values, parsed. None counts as not given. `where` names a config table; without it, keys are flags."""
     parsed = {}
@@ -39,9 +46,9 @@ def check(given: Mapping[str, Any], table: Table, where: str = "") -> Settings:
         try:
             if value is not None:
                 parsed[key] = table[key].parse(value)
-        except ValueError as error:
+        except (ValueError, RecursionError) as error:
             label = f"{key} in {where}" if where else f"--{key.replace('_', '-')}"
             raise (
-                error if isinstance(error, InputError) else InputError(f"{label} cannot be {value!r}: {error}")
+                error if isinstance(error, InputError) else InputError(f"{label} cannot be {_brief(value)}: {error}")
             ) from None
     return parsed

@@ -6,11 +6,12 @@ import os
 import re
 from collections.abc import Callable, Iterable
 from datetime import UTC, date, datetime, timedelta
-from typing import Any
+from typing import Any, cast
 
-from lzn.pipeline.records import Header
+from lzn.pipeline.records import EPOCH, YEARS, Header
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([kmg]?)(?:hz|sps|s/s)?", re.IGNORECASE)
+_HUGE = 1e300  # a whole number can be too large for a float
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 _DATASHEET_BANDWIDTHS = {
     7.8e3: 500e3 / 64, 7.81e3: 500e3 / 64, 10.4e3: 500e3 / 48, 10.42e3: 500e3 / 48, 15.6e3: 500e3 / 32,
@@ -27,7 +28,7 @@ def number(low: float = -math.inf, high: float = math.inf) -> Callable[[Any], fl
     def parse(value: Any) -> float:
         if isinstance(value, str) and (match := _QUANTITY.fullmatch(value.strip())):
             value = round(float(match[1]) * _PREFIXES[match[2].lower()], 6)
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(cast(float, value)) < _HUGE:
             raise ValueError("write a number, such as 125000, 125k or 868.1M")
         if not low <= float(value) <= high:
             raise ValueError(f"it must lie from {low:g} to {high:g}")
@@ -120,9 +121,9 @@ def moment(value: Any) -> datetime:
         time = datetime.fromisoformat(value.isoformat() if isinstance(value, date) else value)
     except (TypeError, ValueError):
         raise ValueError("write a time as 2026-01-01T12:00:00Z") from None
-    if not 1970 <= time.year < 2200:
-        raise ValueError("the year must lie from 1970 to 2199")
-    return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+    if time.year not in YEARS:
+        raise ValueError(f"the year must lie from {YEARS[0]} to {YEARS[-1]}")
+    return max(time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC), EPOCH)
 
 
 def eui(value: Any) -> str:

@@ -90,6 +90,10 @@ class _SearchingEngine:
         slowest_s = max((1 << max(channel.sfs)) / channel.bandwidth_hz for channel in channels)
         self._overlap_left = _LONGEST_FRAME_SYMBOLS * slowest_s * rate_hz  # for frames that began before the change
 
+    @property
+    def settled(self) -> float:
+        return min((engine.settled for engine in (self._wide, self._plain) if engine), default=self._position)
+
     def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
         batch = self._corrected(self._wide.push(samples, skip_retries)) if self._wide else Batch()
         self._position += len(samples)

@@ -22,6 +22,7 @@ from lzn.pipeline.records import (
 
 from .clock_search import ClockSearch
 from .engine import Engine, MakeEngine
+from .gaps import GapLog
 from .local import Receiver
 
 _TIME_STEP_NS = 2000  # a chunk whose time is off by more than this gets a mark of its own
@@ -57,31 +58,47 @@ class GatewayStream:
         self._name, self._plan, self.clock = name, plan, ClockSearch(name, engine)
         self._streams: dict[tuple[float, float | None], _Stream] = {}
         self._duplicates, self._session = DuplicateFilter(), 0
+        self._gap_log = GapLog(name)
 
     def push(self, chunk: Chunk, skip_retries: bool = False) -> Batch:
-        if not len(chunk.samples):
-            return self.finish()
-        batch, key = Batch(), (chunk.run.shift_hz, chunk.run.bandwidth_hz)
-        stream = self._streams.get(key)
+        """If the chunk does not suit the plan, this raises InputError and changes nothing."""
+        batch, stream, restarted = Batch(), self._streams.get(chunk.stream), chunk.run.session != self._session
         broken = stream is not None and (stream.run != chunk.run or stream.stop != chunk.position)
-        if stream and (broken or chunk.lost_s) and key == next(iter(self._streams)):
-            batch.gaps += self._gaps(stream, chunk)
-        if chunk.run.session != self._session:  # positions start again, and the channels may be others
+        if not len(chunk.samples):
+            batch += self.finish()
+            if stream and not restarted and chunk.position > stream.stop:  # its last messages were lost
+                batch.gaps += self._gaps(stream, chunk)
+                stream.stop = chunk.position
+            return batch
+        fresh = stream is None or broken or stream.ended
+        channels = self._plan.place(chunk.run) if fresh else []
+        if stream is None and not restarted and len(self._streams) >= MAX_CHANNELS:
+            raise InputError(f"more than {MAX_CHANNELS} channels: send fewer")
+        engine = self.clock.engine(chunk.run.rate_hz, channels, chunk.position) if channels else None
+        before = stream or (next(iter(self._streams.values()), None) if restarted else None)
+        if before and (broken or restarted or chunk.lost_s):
+            batch.gaps += self._gaps(before, chunk)
+        if restarted:  # positions start again, and the channels may be others
             batch += self.finish()
             self._duplicates, self._session, self._streams, stream = DuplicateFilter(), chunk.run.session, {}, None
-        if stream is None or broken or stream.ended:
-            channels = self._plan.place(chunk.run)
-            if stream is None and len(self._streams) >= MAX_CHANNELS:
-                raise InputError(f"more than {MAX_CHANNELS} channels: send fewer")
+        if stream is None or fresh:
             if stream and stream.engine:
                 batch += self._stamp(stream.engine.finish(), stream)
-            engine = self.clock.engine(chunk.run.rate_hz, channels, chunk.position) if channels else None
-            stream = self._streams[key] = _Stream(chunk.run, engine, chunk.position)
+            stream = self._streams[chunk.stream] = _Stream(chunk.run, engine, chunk.position)
         stream.mark(chunk)
         stream.stop = chunk.stop
         if stream.engine:
             batch += self._stamp(stream.engine.push(chunk.samples, skip_retries), stream)
         return batch
+
+    def settled(self) -> tuple[int, int, int] | None:
+        """The time, the position and the session before which every frame has been given out. None without a time."""
+        places = []
+        for stream in self._streams.values():
+            position = int(min(stream.engine.settled, stream.stop)) if stream.engine else stream.stop
+            if (time_ns := stream.time_ns(position)) is not None:
+                places.append((time_ns, position, stream.run.session))
+        return min(places, default=None)
 
     def poll(self) -> Batch:
         """What has become ready since the last chunk."""
@@ -103,18 +120,15 @@ class GatewayStream:
 
     def _gaps(self, stream: _Stream, chunk: Chunk) -> list[Gap]:
         began_ns, restarted = stream.time_ns(stream.stop), stream.run.session != chunk.run.session
-        duration_s = (chunk.position - stream.stop) / chunk.run.rate_hz
+        duration_s = chunk.lost_s or (chunk.position - stream.stop) / chunk.run.rate_hz
         if began_ns is not None and chunk.time_ns is not None:
             duration_s = (chunk.time_ns - began_ns) / 1e9
             if chunk.lost_s and not restarted:
                 began_ns, duration_s = chunk.time_ns - round(chunk.lost_s * 1e9), chunk.lost_s
         if duration_s <= 1e-6 and not restarted:  # only retuned
             return []
-        cause = "restart" if restarted else "shed" if chunk.shed else "lost"
-        return [self._gap(began_ns, duration_s, cause)]
-
-    def _gap(self, began_ns: int | None, duration_s: float, cause: str) -> Gap:
-        return Gap(self._name, None if began_ns is None else to_time(began_ns), max(duration_s, 0.0), cause)
+        cause = "restart" if restarted and not chunk.lost_s else "shed" if chunk.shed else "lost"
+        return self._gap_log.note(began_ns, max(duration_s, chunk.lost_s * restarted), cause)
 
     def _stamp(self, batch: Batch, stream: _Stream) -> Batch:
         run = stream.run
@@ -137,7 +151,6 @@ class GatewayStream:
             if failure.reason in DAMAGED and end_sample(failure.reception, sdr_rate_hz) > stop:
                 failures[index] = replace(failure, reason="cut")
                 receptions = [heard for heard in receptions if heard != failure.reception]
-        gaps = [
-            self._gap(stream.time_ns(first), (stop - first) / run.rate_hz, "error") for first, stop in batch.skipped
-        ]
+        skipped = ((stream.time_ns(first), (stop - first) / run.rate_hz) for first, stop in batch.skipped)
+        gaps = [gap for began_ns, duration_s in skipped for gap in self._gap_log.note(began_ns, duration_s, "error")]
         return self._duplicates(Batch(receptions, failures, gaps), sdr_rate_hz)

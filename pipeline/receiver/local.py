@@ -61,6 +61,7 @@ class Receiver:
         self._least_samples = _GATHERED_S * rate_hz * (len(channels) >= _MANY_CHANNELS)
         self._map = threads.map if threads and len(channels) > 1 else None
         self._under_way: Iterable[Batch] = ()
+        self.settled: float = start_sample
 
     def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
         """With `skip_retries`, frames that failed are not tried again after cancellation."""
@@ -88,4 +89,8 @@ class Receiver:
 
     def _collect(self) -> Batch:
         under_way, self._under_way = self._under_way, ()
-        return functools.reduce(operator.iadd, under_way, Batch())
+        batch = functools.reduce(operator.iadd, under_way, Batch())
+        self.settled = min(
+            map(operator.truediv, (one.oldest_needed for one in self._schedulers), self._front_end.ratios)
+        )
+        return batch

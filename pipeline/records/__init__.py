@@ -5,22 +5,25 @@ from .channel import MAX_CHANNELS, OVERSAMPLING, SHORTEST_PREAMBLE, Channel, Hea
 from .channel_plan import ChannelPlan, show_hz
 from .errors import ClusterError, InputError
 from .results import DAMAGED, Batch, Changes, FailedFrame, Frame, Reception
-from .stream import EPOCH, MAX_RATE_HZ, Chunk, Gap, Run, to_ns, to_time
+from .stream import EPOCH, LATEST_NS, MAX_RATE_HZ, YEARS, Checkup, Chunk, Gap, Run, to_ns, to_time
 from .sync import PREAMBLE_USED, SURE_SCORE, Hypothesis, SyncEstimate
 
 __all__ = [
     "DAMAGED",
     "EPOCH",
+    "LATEST_NS",
     "MAX_CHANNELS",
     "MAX_RATE_HZ",
     "OVERSAMPLING",
     "PREAMBLE_USED",
     "SHORTEST_PREAMBLE",
     "SURE_SCORE",
+    "YEARS",
     "Batch",
     "Changes",
     "Channel",
     "ChannelPlan",
+    "Checkup",
     "Chunk",
     "ClusterError",
     "Doubles",

@@ -8,7 +8,10 @@ import numpy as np
 from .arrays import Samples
 
 MAX_RATE_HZ = 100e6
-EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+#: Of every time that lzn takes.
+YEARS = range(1970, 2200)
+EPOCH = datetime(YEARS.start, 1, 1, tzinfo=UTC)
+LATEST_NS = round(datetime(YEARS.stop, 1, 1, tzinfo=UTC).timestamp()) * 10**9
 
 
 def to_time(time_ns: int) -> datetime:
@@ -51,6 +54,11 @@ class Chunk:
     def stop(self) -> int:
         return self.position + len(self.samples)
 
+    @property
+    def stream(self) -> tuple[float, float | None]:
+        """Which of its gateway's streams it belongs to."""
+        return self.run.shift_hz, self.run.bandwidth_hz
+
     def split(self, most: int) -> "list[Chunk]":
         """Into chunks of at most this many samples. What was lost before it stays with the first."""
         chunks = [replace(self, samples=self.samples[:most]) if len(self.samples) > most else self]
@@ -76,3 +84,18 @@ class Gap:
     time: datetime | None
     duration_s: float
     cause: str  # docs/formats.md lists them
+
+
+@dataclass(frozen=True, slots=True)
+class Checkup:
+    """How a gateway did in the `duration_s` before `time`. docs/formats.md defines the fields."""
+
+    gateway: str
+    time: datetime
+    duration_s: float
+    state: str
+    signal_s: float
+    frames: int
+    noise_dbfs: float | None
+    clipped: float
+    decoded_until_ns: int | None

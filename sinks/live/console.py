@@ -5,6 +5,8 @@ from typing import IO
 from lzn.pipeline.records import Reception
 from lzn.sinks.rows import as_row, printable, to_json
 
+from .output import Output
+
 _HEADING = f"{'time':>12}  {'gateway':<12} {'MHz':>9} {'kHz':>5} SF  CR sync {'SNR':>5} {'CFO':>6} CRC   len payload"
 
 
@@ -23,7 +25,7 @@ def table_line(heard: Reception) -> str:
     return line + (f"  ({', '.join(notes)})" if notes else "")
 
 
-class Printer:
+class Printer(Output):
     def __init__(self, file: IO[bytes], as_json: bool) -> None:
         self._file, self._as_json, self._headed = file, as_json, as_json
 
@@ -33,6 +35,3 @@ class Printer:
             self._headed = True
             line = f"{_HEADING if heard.payload is not None else _HEADING.partition(' CRC')[0]}\n{line}"
         self._file.write(f"{line}\n".encode())
-
-    def close(self) -> None:
-        pass

@@ -4,27 +4,23 @@ import contextlib
 import logging
 import queue
 import threading
-from collections.abc import Callable, Iterable, Mapping
+import time
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Protocol
+from typing import IO
 
-from lzn.pipeline.records import InputError, Reception
+from lzn.pipeline.records import ChannelPlan, InputError, Reception
 
 from .console import Printer
-from .mqtt import Publisher
+from .mqtt import Publisher, read_broker
+from .output import Output
 from .pcap import PcapWriter
-from .semtech_udp import Forwarder
+from .semtech_udp import Forwarder, find_server
 
 _QUEUED_RECEPTIONS = 10_000
-_CLOSING_S = 5.0
+_TEND_S, _CLOSING_S = 0.2, 4.0
 log = logging.getLogger("lzn")
-
-
-class Output(Protocol):
-    def write(self, heard: Reception) -> None: ...
-
-    def close(self) -> None: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,38 +30,65 @@ class Destinations:
     udp: str | None = None
     mqtt: str | None = None
     euis: Mapping[str, str] = field(default_factory=dict)
+    mqtt_ca: str | None = None
+    plans: Mapping[str, ChannelPlan] = field(default_factory=dict)  # by gateway; "" is for any other
     quiet: bool = False  # nothing on stdout
 
+    def check(self) -> None:
+        """Without sending or writing anything."""
+        if self.udp:
+            find_server(self.udp)
+        if self.mqtt:
+            read_broker(self.mqtt, self.mqtt_ca)
+        if self.pcap and self.pcap != "-" and not Path(self.pcap).parent.is_dir():
+            raise InputError(f"cannot write {self.pcap} (there is no such folder): choose another place")
 
-class Detached:
+
+class Detached(Output):
     """An output in a thread of its own. What it cannot take in time is dropped and counted."""
 
     def __init__(self, label: str, open_output: Callable[[], Output]) -> None:
-        self._label, self.dropped = label, 0
-        self._queue: queue.Queue[Reception | None] = queue.Queue(_QUEUED_RECEPTIONS)
+        self._label, self._missed, self._output = label, 0, Output()
+        self._gateways: Collection[str] = ()
+        self._queue: queue.Queue[Reception] = queue.Queue(_QUEUED_RECEPTIONS)
+        self._closing = self._over = False
         self._thread = threading.Thread(target=self._run, args=(open_output,), daemon=True)
         self._thread.start()
 
+    @property
+    def dropped(self) -> int:  # type: ignore[override]
+        return self._missed + self._output.dropped + self._over * self._queue.unfinished_tasks
+
     def _run(self, open_output: Callable[[], Output]) -> None:
         try:
-            with contextlib.closing(open_output()) as output:
-                while (heard := self._queue.get()) is not None:
-                    output.write(heard)
+            with contextlib.closing(open_output()) as self._output:
+                while not (self._closing and self._queue.empty()):
+                    with contextlib.suppress(queue.Empty):
+                        self._output.write(self._queue.get(timeout=_TEND_S))
+                        self._queue.task_done()
+                    self._output.tend(self._gateways)
         except OSError as error:
+            self._over = True
             log.warning(f"the {self._label} output has stopped ({error.strerror}); the others go on")
 
     def write(self, heard: Reception) -> None:
         try:
             self._queue.put_nowait(heard)
         except queue.Full:
-            if not self.dropped:
+            if not self._missed:
                 log.warning(f"the {self._label} output is not being read; what it misses is counted")
-            self.dropped += 1
+            self._missed += 1
+
+    def tend(self, gateways: Collection[str]) -> None:
+        self._gateways = gateways
 
     def close(self) -> None:
-        with contextlib.suppress(queue.Full):
-            self._queue.put(None, timeout=_CLOSING_S)
-            self._thread.join(_CLOSING_S)
+        self._closing = True
+
+    def wait(self, until_s: float) -> None:
+        """After `close`. What is then still queued counts as dropped."""
+        self._thread.join(max(until_s - time.monotonic(), 0))
+        self._over = True
 
 
 def _own_stdout() -> IO[bytes]:
@@ -90,27 +113,44 @@ class Outputs:
 
     def __init__(self, wanted: Destinations, live: bool) -> None:
         openers: dict[str, Callable[[], Output]] = {}
+        self._forwarder: Forwarder | None = None
         if wanted.udp:
-            forwarder = Forwarder(wanted.udp, wanted.euis)
+            self._forwarder = forwarder = Forwarder(wanted.udp, wanted.euis, wanted.plans)
             openers["UDP"] = lambda: forwarder
         if wanted.mqtt:
-            publisher = Publisher(wanted.mqtt)
+            publisher = Publisher(wanted.mqtt, wanted.mqtt_ca)
             openers["MQTT"] = lambda: publisher
         if wanted.pcap:
             openers["pcap"] = _pcap_opener(wanted.pcap)
         if wanted.pcap != "-" and not wanted.quiet:
             openers["text"] = lambda: Printer(_own_stdout(), wanted.json)
-        self._outputs = [Detached(label, opener) if live else opener() for label, opener in openers.items()]
+        self._outputs = {label: Detached(label, opener) if live else opener() for label, opener in openers.items()}
 
     @property
     def dropped(self) -> int:
-        return sum(output.dropped for output in self._outputs if isinstance(output, Detached))
+        return sum(output.dropped for output in self._outputs.values())
 
     def write(self, receptions: Iterable[Reception]) -> None:
         for heard in receptions:
-            for output in self._outputs:
+            for output in self._outputs.values():
                 output.write(heard)
 
+    def tend(self, gateways: Collection[str]) -> None:
+        """Name the gateways that are sending samples."""
+        for output in self._outputs.values():
+            output.tend(gateways)
+
+    def reload(self, wanted: Destinations) -> None:
+        """Take up what is said of each gateway."""
+        if self._forwarder:
+            self._forwarder.euis, self._forwarder.plans = wanted.euis, wanted.plans
+
     def close(self) -> None:
-        for output in self._outputs:
+        for output in self._outputs.values():
             output.close()
+        until_s = time.monotonic() + _CLOSING_S
+        for label, output in self._outputs.items():
+            if isinstance(output, Detached):
+                output.wait(until_s)
+            if output.dropped:
+                log.warning(f"{output.dropped} reception(s) did not reach the {label} output")

@@ -6,6 +6,8 @@ from typing import IO
 
 from lzn.pipeline.records import InputError, Reception
 
+from .output import Output
+
 _LINKTYPE_LORATAP = 270
 _FILE_HEADER = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, _LINKTYPE_LORATAP)
 _LORATAP = struct.Struct(">BxHIBBBBBbB")
@@ -13,15 +15,18 @@ _RSSI_FLOOR_DBM, _UNKNOWN = -139, 255
 
 
 def _rssi_codes(heard: Reception) -> tuple[int, int]:
-    """The frame's own strength, which counts quarter dB under the noise, and the channel's."""
+    """The frame's own strength, and the channel's.
+
+    LoRaTap's text has the first in quarter dB at a negative SNR, but Wireshark reads whole dB, so those are written.
+    """
     if heard.rssi_dbm is None:
         return _UNKNOWN, _UNKNOWN
     above = heard.rssi_dbm - _RSSI_FLOOR_DBM
-    own, channel = above * (4 if heard.snr_db < 0 else 1), above - min(heard.snr_db, 0)
+    own, channel = above, above - min(heard.snr_db, 0)
     return min(max(round(own), 0), 254), min(max(round(channel), 0), 254)
 
 
-class PcapWriter:
+class PcapWriter(Output):
     def __init__(self, file: IO[bytes], started: bool = False) -> None:
         self._file = file
         if not started:

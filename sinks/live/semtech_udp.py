@@ -3,36 +3,47 @@
 import base64
 import contextlib
 import hashlib
+import itertools
 import json
 import logging
+import math
 import secrets
 import socket
 import time
-from collections import Counter
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
-from lzn.pipeline.records import InputError, Reception, to_ns
+from lzn.pipeline.records import ChannelPlan, InputError, Reception, to_ns
+from lzn.sinks.payloads.lorawan import UPLINKS
+from lzn.sinks.payloads.registry import clear_header
 from lzn.sinks.rows import iso
 
 from .address import split_address
+from .output import Output
 
-_VERSION, _PUSH_DATA = b"\x02", b"\x00"
-_STATUS_S = 30.0
-_CRC_STATES = {"ok": 1, "bad": -1, "none": 0}
+_VERSION, _PUSH_DATA, _PUSH_ACK = b"\x02", b"\x00", b"\x01"
+_STATUS_S, _ANSWER_S, _LAST_ANSWER_S = 30.0, 2.0, 0.5
+_APART_S = 0.0015  # a server may drop what comes faster than ten datagrams in 10 ms
 _THERMAL_DBM = -117.0  # in 125 kHz, with a noise figure of 6 dB
 log = logging.getLogger("lzn")
 
 
-def _rxpk(heard: Reception) -> dict[str, Any]:
+class _Sent(NamedTuple):
+    at_s: float
+    gateway: str
+    is_uplink: bool
+
+
+def _rxpk(heard: Reception, channel_number: int) -> dict[str, Any]:
     payload, end = heard.payload or b"", heard.time and heard.time + timedelta(seconds=heard.airtime_s or 0)
     return ({"time": iso(end)} if end else {}) | {
         "tmst": (to_ns(end) if end else time.time_ns()) // 1000 % (1 << 32),
-        "chan": 0,
+        "chan": channel_number,
         "rfch": 0,
         "freq": round((heard.frequency_hz or 0) / 1e6, 6),
-        "stat": _CRC_STATES[heard.crc or "none"],
+        "stat": 1,
         "modu": "LORA",
         "datr": f"SF{heard.sf}BW{int(heard.bandwidth_hz / 1e3)}",
         "codr": f"4/{4 + (heard.cr or 1)}",
@@ -45,47 +56,98 @@ def _rxpk(heard: Reception) -> dict[str, Any]:
     }
 
 
-class Forwarder:
-    """Sends no PULL_DATA, so that no downlink is routed here. Inverted frames are downlinks, and stay out."""
+def find_server(address: str) -> tuple[socket.AddressFamily, Any]:
+    host, port = split_address(address, 1700)
+    try:
+        family, _, _, _, target = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0]
+    except (OSError, UnicodeError):
+        raise InputError(f"cannot find {host}: check the network server's address") from None
+    return family, target
 
-    def __init__(self, address: str, euis: Mapping[str, str]) -> None:
-        host, port = split_address(address, 1700)
-        try:
-            family, _, _, _, target = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0]
-        except OSError as error:
-            raise InputError(f"cannot find {host} ({error.strerror}): check the network server's address") from None
-        self._socket, self._euis = socket.socket(family, socket.SOCK_DGRAM), euis
+
+def _is_uplink(heard: Reception) -> bool:
+    return heard.crc == "ok" and not heard.inverted and clear_header(heard)["message_type"] in UPLINKS
+
+
+class Forwarder(Output):
+    """Sends LoRaWAN uplinks and each gateway's status. An uplink that is not acknowledged counts as dropped."""
+
+    def __init__(self, address: str, euis: Mapping[str, str], plans: Mapping[str, ChannelPlan]) -> None:
+        family, self._target = find_server(address)
+        self._socket, self._address = socket.socket(family, socket.SOCK_DGRAM), address
         self._socket.setblocking(False)
-        self._target = target
-        self._counts: Counter[str] = Counter()
+        self.euis, self.plans = euis, plans
+        self._counts: dict[str, Counter[str]] = defaultdict(Counter)  # since each gateway's last status
         self._status_s: dict[str, float] = {}
+        self._unplanned: dict[str, list[tuple[float, float]]] = defaultdict(list)  # channels, as they were first heard
+        self._awaited: dict[bytes, _Sent] = {}
+        self._tokens, self._sent_s, self._warned = itertools.count(secrets.randbits(16)), 0.0, False
+        log.warning(
+            "lzn cannot transmit, and a network server may still choose it for downlinks, which are then lost: "
+            "docs/querying.md gives the setting that prevents this"
+        )
 
     def write(self, heard: Reception) -> None:
-        if heard.inverted:
-            return
-        name = heard.gateway
-        if name not in self._status_s:
-            log.info(f"{name} forwards as gateway EUI {self._eui(name)}")
-        self._counts[name] += 1
-        self._push(name, {"rxpk": [_rxpk(heard)]})
-        if time.monotonic() >= self._status_s.get(name, 0):  # servers show a gateway as online by these
-            self._status_s[name], count = time.monotonic() + _STATUS_S, self._counts.pop(name)
-            stamp = time.strftime("%Y-%m-%d %H:%M:%S GMT", time.gmtime())
-            self._push(
-                name,
-                {"stat": {"time": stamp, "rxnb": count, "rxok": count, "rxfw": count, "dwnb": 0, "txnb": 0}},
-            )
+        self._counts[heard.gateway].update(rxnb=1, rxok=heard.crc == "ok", rxfw=_is_uplink(heard))
+        if _is_uplink(heard):
+            self._push(heard.gateway, {"rxpk": [_rxpk(heard, self._channel_number(heard))]})
+        self.tend([heard.gateway])
+
+    def tend(self, gateways: Collection[str]) -> None:
+        for name in gateways:
+            if name not in self._status_s:
+                log.info(f"{name} forwards as gateway EUI {self._eui(name)}")
+            if time.monotonic() >= self._status_s.get(name, 0):  # servers show a gateway as online by these
+                self._status_s[name], counts = time.monotonic() + _STATUS_S, self._counts.pop(name, Counter())
+                status = {
+                    "time": time.strftime("%Y-%m-%d %H:%M:%S GMT", time.gmtime()),
+                    "ackr": round(100 * counts["answered"] / max(counts["answered"] + counts["unanswered"], 1), 1),
+                } | {key: int(counts[key]) for key in ("rxnb", "rxok", "rxfw", "dwnb", "txnb")}
+                self._push(name, {"stat": status})
+        self._take_answers(time.monotonic() - _ANSWER_S)
+
+    def close(self) -> None:
+        deadline_s = time.monotonic() + _LAST_ANSWER_S
+        while self._awaited and time.monotonic() < deadline_s:
+            time.sleep(0.01)
+            self._take_answers(0.0)
+        self._take_answers(math.inf)
+        self._socket.close()
+
+    def _channel_number(self, heard: Reception) -> int:
+        """Its place in the gateway's list of channels."""
+        plan, unplanned = self.plans.get(heard.gateway) or self.plans.get(""), self._unplanned[heard.gateway]
+        channels = plan.channels if plan and not plan.at_centre else ()
+        planned = [(channel.frequency_hz or channel.offset_hz, channel.bandwidth_hz) for channel in channels]
+        own = [(place_hz, heard.bandwidth_hz) for place_hz in (heard.frequency_hz or heard.offset_hz, heard.offset_hz)]
+        if not set(own) & {*planned, *unplanned}:
+            unplanned.append(own[0])
+        return next(number for number, channel in enumerate(planned + unplanned) if channel in own)
 
     def _eui(self, gateway: str) -> str:
         """One that is not configured is locally administered, and the same on every run."""
-        return self._euis.get(gateway) or "02" + hashlib.sha256(gateway.encode()).hexdigest()[:14]
+        return self.euis.get(gateway) or "02" + hashlib.sha256(gateway.encode()).hexdigest()[:14]
 
     def _push(self, gateway: str, body: dict[str, Any]) -> None:
-        eui = bytes.fromhex(self._eui(gateway))
+        time.sleep(max(self._sent_s + _APART_S - time.monotonic(), 0))
+        token, eui = (next(self._tokens) % 65536).to_bytes(2), bytes.fromhex(self._eui(gateway))
         with contextlib.suppress(OSError):  # the protocol retries nothing, and a dead server may return
-            self._socket.sendto(
-                _VERSION + secrets.token_bytes(2) + _PUSH_DATA + eui + json.dumps(body).encode(), self._target
-            )
+            self._socket.sendto(_VERSION + token + _PUSH_DATA + eui + json.dumps(body).encode(), self._target)
+        self._sent_s = time.monotonic()
+        self._awaited[token] = _Sent(self._sent_s, gateway, "rxpk" in body)
 
-    def close(self) -> None:
-        self._socket.close()
+    def _take_answers(self, overdue_s: float) -> None:
+        """And give up on what was sent before this time."""
+        with contextlib.suppress(OSError):
+            while True:
+                answer = self._socket.recv(64)
+                if answer[3:4] == _PUSH_ACK and (sent := self._awaited.pop(answer[1:3], None)):
+                    self._counts[sent.gateway]["answered"] += 1
+                    self._warned = False
+        while self._awaited and self._awaited[oldest := next(iter(self._awaited))].at_s < overdue_s:
+            sent = self._awaited.pop(oldest)
+            self._counts[sent.gateway]["unanswered"] += 1
+            self.dropped += sent.is_uplink
+            if not self._warned:
+                log.warning(f"the network server at {self._address} does not acknowledge: check the address and EUIs")
+            self._warned = True

@@ -1,7 +1,11 @@
 """Where a store lives: a local folder or an s3:// prefix."""
 
+import contextlib
 import hashlib
 import os
+import secrets
+import socket
+from datetime import datetime
 from pathlib import Path
 
 import pyarrow as pa
@@ -48,14 +52,43 @@ class Location:
         state = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state").expanduser()
         self.scratch = state / "lzn" / hashlib.sha256(address.encode()).hexdigest()[:16]
 
-    def files(self, folder: str) -> list[str]:
+    def files(self, folder: str) -> dict[str, datetime]:
+        """In order of their paths, with when each was written."""
         selector = pyarrow.fs.FileSelector(f"{self.root}/{folder}", allow_not_found=True, recursive=True)
-        found = (info for info in self.filesystem.get_file_info(selector) if info.is_file)
-        return sorted(
-            info.path[len(self.root) + 1 :]
-            for info in found
-            if info.extension == "parquet" and info.base_name[0] not in "._"
-        )
+        return {
+            info.path[len(self.root) + 1 :]: info.mtime
+            for info in sorted(self.filesystem.get_file_info(selector), key=lambda info: info.path)
+            if info.is_file and info.extension == "parquet" and info.base_name[0] not in "._"
+        }
+
+    def check_writable(self) -> None:
+        """As far as can be told without writing."""
+        nearest = next(path for path in (self.scratch, *self.scratch.parents) if path.exists())
+        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+            raise InputError(f"cannot write to {nearest}: choose a writable folder")
+        try:
+            for path in list(self.files("frames"))[-1:]:
+                self.open(path)
+        except OSError as error:
+            cause = str(error).splitlines()[0]
+            raise InputError(
+                f"cannot write to {self.address} ({cause}): check the address and the credentials"
+            ) from None
+
+    def writer(self) -> str:
+        """A name that no writer has whose locks are out of sight: on S3, one with another `scratch` folder."""
+        if self.is_local:
+            return hashlib.sha256(socket.gethostname().encode()).hexdigest()[:8]
+        with contextlib.suppress(FileExistsError):
+            (self.scratch / "writer").symlink_to(secrets.token_hex(8))  # a link is made whole, or not at all
+        return os.readlink(self.scratch / "writer")
+
+    def size(self, path: str) -> int:
+        return int(self.filesystem.get_file_info(f"{self.root}/{path}").size)
+
+    def delete_folder(self, folder: str) -> None:
+        with contextlib.suppress(FileNotFoundError):  # another writer has
+            self.filesystem.delete_dir(f"{self.root}/{folder}")
 
     def open(self, path: str) -> pq.ParquetFile:
         try:

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from lzn.pipeline.deduplicate.across_gateways import reception_id
-from lzn.pipeline.records import Frame, Gap
+from lzn.pipeline.records import Checkup, Frame, Gap
 from lzn.sinks.rows import as_row
 
 FORMAT_KEY, FORMAT_VERSION = b"lzn.format_version", 1
@@ -34,7 +34,11 @@ _COLUMNS = {
     "receptions": {"reception_id": _TEXT, "frame_id": _TEXT, "gateway": _TEXT} | _TRANSMISSION | _AT_GATEWAY,
     "frames": {"frame_id": _TEXT} | _TRANSMISSION | {"gateways": pa.list_(_TEXT)},
     "gaps": {"gap_id": _TEXT, "gateway": _TEXT, "time": _TIME, "duration_s": _REAL, "cause": _TEXT},
-}
+    "health": {
+        "health_id": _TEXT, "gateway": _TEXT, "time": _TIME, "duration_s": _REAL, "state": _TEXT, "signal_s": _REAL,
+        "frames": pa.int64(), "noise_dbfs": _REAL, "clipped": _REAL, "decoded_until_ns": pa.int64(),
+    },
+}  # fmt: skip
 #: The first column of each is its key.
 SCHEMAS = {name: pa.schema(columns, {FORMAT_KEY: str(FORMAT_VERSION)}) for name, columns in _COLUMNS.items()}
 
@@ -49,7 +53,9 @@ def _frame_row(frame: Frame) -> Row:
     }
 
 
-def rows(frames: Iterable[Frame], withdrawn: Iterable[Frame], gaps: Iterable[Gap]) -> dict[str, list[Row]]:
+def rows(
+    frames: Iterable[Frame], withdrawn: Iterable[Frame], gaps: Iterable[Gap], checkups: Iterable[Checkup]
+) -> dict[str, list[Row]]:
     """By table. A row with `withdrawn` set deletes the stored one of its key."""
     found: dict[str, list[Row]] = {name: [] for name in SCHEMAS}
     found["frames"] += [_frame_row(frame) | {"withdrawn": True} for frame in withdrawn]
@@ -58,4 +64,5 @@ def rows(frames: Iterable[Frame], withdrawn: Iterable[Frame], gaps: Iterable[Gap
         ids = ({"reception_id": reception_id(heard), "frame_id": frame.frame_id} for heard in frame.receptions)
         found["receptions"] += [keys | as_row(heard) for keys, heard in zip(ids, frame.receptions, strict=True)]
     found["gaps"] += [{"gap_id": f"{gap.gateway} {gap.time} {gap.duration_s:.6f}"} | asdict(gap) for gap in gaps]
+    found["health"] += [{"health_id": f"{one.gateway} {one.time}"} | asdict(one) for one in checkups]
     return found

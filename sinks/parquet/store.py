@@ -1,17 +1,15 @@
 """The Parquet store. Rows go to a journal at once, and from there into the tables every few seconds."""
 
 import contextlib
-import hashlib
 import itertools
 import os
-import socket
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
 
 from lzn.pipeline.deduplicate.across_gateways import HORIZON_S
-from lzn.pipeline.records import Frame, Gap, InputError
+from lzn.pipeline.records import Checkup, Frame, Gap, InputError
 from lzn.sinks.rows import from_row, to_json
 
 from .journal import JournalledTables, claim_journal
@@ -25,24 +23,30 @@ _FLUSH_ROWS = 20_000
 class Store:
     """Several may write to one place. Opening one completes the work of any that crashed on this machine."""
 
-    def __init__(self, address: str) -> None:
+    def __init__(self, address: str, keep_days: int | None = None) -> None:
         self._location = location = Location(address)
-        host = hashlib.sha256(socket.gethostname().encode()).hexdigest()[:8]
         with self._explaining():
             location.scratch.mkdir(parents=True, exist_ok=True)
             for path in sorted(location.scratch.glob("*.journal")):
                 if path.stat().st_size and (orphan := claim_journal(path)):
                     with orphan:
                         JournalledTables(location, orphan)
-            journals = (claim_journal(location.scratch / f"{host}-{slot}.journal") for slot in itertools.count())
+            name = location.writer()
+            journals = (claim_journal(location.scratch / f"{name}-{slot}.journal") for slot in itertools.count())
             self._writer = JournalledTables(location, next(filter(None, journals)))
             for table in self._writer.tables.values():
                 table.create(datetime.now(UTC))
-        self._flushed_s = time.monotonic()
+        self._flushed_s, self._keep_days, self._pruned = time.monotonic(), keep_days, ""
 
-    def write(self, frames: Iterable[Frame] = (), withdrawn: Iterable[Frame] = (), gaps: Iterable[Gap] = ()) -> None:
+    def write(
+        self,
+        frames: Iterable[Frame] = (),
+        withdrawn: Iterable[Frame] = (),
+        gaps: Iterable[Gap] = (),
+        checkups: Iterable[Checkup] = (),
+    ) -> None:
         """When this returns, the rows survive a crash. Call it often, even with nothing, to have them flushed."""
-        tables, writer = rows(frames, withdrawn, gaps), self._writer
+        tables, writer = rows(frames, withdrawn, gaps, checkups), self._writer
         with self._explaining():
             if any(tables.values()):
                 os.stat(writer.journal.name)  # a folder that was removed would swallow the rows
@@ -62,6 +66,12 @@ class Store:
     def flush(self) -> None:
         with self._explaining():
             self._writer.flush()
+            first_day = f"{datetime.now(UTC) - timedelta(self._keep_days):%Y-%m-%d}" if self._keep_days else ""
+            for table in self._writer.tables.values():
+                if first_day != self._pruned:
+                    table.forget_before(first_day)
+                table.shrink(everything=False)
+            self._pruned = first_day
         self._flushed_s = time.monotonic()
 
     def recent(self) -> list[Frame]:
@@ -73,9 +83,17 @@ class Store:
                 members[row["frame_id"]].append(from_row(row))
         return [Frame(frame_id, tuple(heard)) for frame_id, heard in members.items()]
 
+    def decoded_until_ns(self) -> dict[str, int]:
+        """For each gateway, as this writer last noted it."""
+        with self._explaining():
+            noted = self._writer.tables["health"].latest(timedelta(seconds=HORIZON_S))
+        return {row["gateway"]: row["decoded_until_ns"] for row in noted if row["decoded_until_ns"]}
+
     def close(self) -> None:
-        with self._writer.journal:
+        with self._writer.journal, self._explaining():
             self.flush()
+            for table in self._writer.tables.values():
+                table.shrink(everything=True)
 
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:

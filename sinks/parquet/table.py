@@ -1,27 +1,31 @@
 """One Hive-partitioned table, which grows without its readers noticing.
 
-No file is ever removed, and no row moves between files, so no listing can miss a row or show it
-twice. A writer's newest file of the day is replaced whole, as one row group, until it is full.
+No file is removed until it is too old to keep, and no row moves between files, so no listing can miss a row or
+show it twice. A writer's newest file of the day is replaced whole, as one row group, until it is full.
 """
 
+import contextlib
 from collections import defaultdict
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from pathlib import PurePosixPath
+from time import monotonic
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from lzn.pipeline.records import EPOCH
 
+from .growing_file import is_padded, plain, replacing
 from .location import Location
 from .schema import SCHEMAS, Row
 
 FILE_ROWS = 50_000
-_MAGIC_BYTES = 4
 _SLACK = timedelta(seconds=70)  # by which a frame's time can move, when a better reception joins it
 _DAYS_KEPT = 3
+_ROWS_RECALLED = 2000
+#: Without a write, after which a finished file shrinks. Its readers have had time to finish.
+STILL_S = 30.0
 
 
 @dataclass(slots=True)
@@ -32,49 +36,8 @@ class _File:
     rows: int
 
 
-def _rows_extent(content: bytes) -> tuple[int, int]:
-    metadata = pq.read_metadata(pa.BufferReader(content))
-    if not metadata.num_row_groups:
-        return _MAGIC_BYTES, _MAGIC_BYTES
-    group = metadata.row_group(0)
-    first, last = group.column(0), group.column(group.num_columns - 1)
-    start, last_start = (column.dictionary_page_offset or column.data_page_offset for column in (first, last))
-    return start, last_start + last.total_compressed_size
-
-
-def _write(table: pa.Table, start: int = _MAGIC_BYTES) -> bytes:
-    """A Parquet file whose rows begin at this offset."""
-    sink = pa.BufferOutputStream()
-    with pq.ParquetWriter(sink, table.schema, compression="zstd") as writer:
-        sink.write(bytes(start - _MAGIC_BYTES))
-        if len(table):
-            writer.write_table(table, len(table))
-    return sink.getvalue().to_pybytes()
-
-
-def _split(content: bytes, start: int) -> tuple[bytes, bytes]:
-    """The rows and the footer."""
-    footer_at = len(content) - 4 - _MAGIC_BYTES - int.from_bytes(content[-8:-4], "little")
-    return content[start:footer_at], content[footer_at:]
-
-
-def _replacing(old: bytes, table: pa.Table) -> bytes:
-    """A file that a reader who has begun on `old` can finish on.
-
-    Readers open a file more than once: for its size, its footer and its rows. So the old rows stay
-    where they are, in one half, and the size stays too. When it must grow, all of `old` stays.
-    """
-    old_start, old_stop = _rows_extent(old)
-    free = (_MAGIC_BYTES, old_start) if old_start > _MAGIC_BYTES else (max(len(old) // 2, old_stop), len(old))
-    start, size = free[0], len(old)
-    rows, footer = _split(_write(table, start), start)
-    if start + len(rows) > free[1] or max(start + len(rows), old_stop) + len(footer) > size:
-        start = len(old)
-        rows, footer = _split(_write(table, start), start)
-        size = start + max(start, len(rows) + len(footer))
-    new = bytearray(old.ljust(size, b"\0"))
-    new[start : start + len(rows)], new[-len(footer) :] = rows, footer
-    return bytes(new)
+def _day(path: str) -> str:
+    return PurePosixPath(path).parent.name.removeprefix("day=")
 
 
 def _time(row: Row) -> datetime:
@@ -88,13 +51,18 @@ class Table:
         self._location, self._name, self._writer, self._schema = location, name, writer, SCHEMAS[name]
         self._key = self._schema.names[0]
         self._days: dict[str, list[_File]] = {}
+        self._padded: dict[str, tuple[int, float]] = {}  # by path: its rows, and when it was written
 
     def create(self, now: datetime) -> None:
         """An empty table is one file without rows, so that readers can learn the columns."""
-        if paths := self._location.files(self._name):
-            self._location.open(paths[-1])
+        location = self._location
+        if paths := location.files(self._name):
+            location.open(max(paths))
         else:
             self._save(self._newest(f"{now:%Y-%m-%d}"), self._schema.empty_table())
+        for path in (path for path in paths if location.is_local and self._owns(path)):
+            if is_padded(file := location.open(path), location.size(path)):  # by a writer that was killed
+                self._padded[path] = file.metadata.num_rows, monotonic()
 
     def upsert(self, rows: list[Row]) -> None:
         """Add rows, or replace those of the same key. Rows that another writer has stored are left out."""
@@ -119,13 +87,41 @@ class Table:
             del self._days[next(iter(self._days))]
 
     def latest(self, span: timedelta) -> list[Row]:
-        """This writer's rows within `span` of its newest."""
-        paths = [path for path in self._location.files(self._name) if self._owns(path)]
-        days = sorted({PurePosixPath(path).parent.name.removeprefix("day=") for path in paths})
-        files = [file for day in days[-_DAYS_KEPT:] for file in self._files(day) if self._owns(file.path)]
-        since = max((file.last for file in files), default=EPOCH) - span
-        recent = (self._read(file).filter(pc.field("time") >= since) for file in files if file.last >= since)
-        return [row for table in recent for row in table.to_pylist()]
+        """This writer's last rows: those within `span` of each gateway's very last, and some thousands at any rate.
+
+        It goes by the order of writing, since a gateway's clock may have been wrong.
+        """
+        written = {path: time for path, time in self._location.files(self._name).items() if self._owns(path)}
+        since, rows = max(written.values(), default=EPOCH) - span, []
+        for path in sorted((path for path in written if written[path] >= since), key=written.__getitem__):
+            table = self._whole(path).filter(pc.field("time").is_valid())
+            lasts = table.group_by("gateway", use_threads=False).aggregate([("time", "last")])
+            own_last = lasts["time_last"].take(pc.index_in(table["gateway"], lasts["gateway"].combine_chunks()))
+            wanted = pc.less_equal(pc.abs(pc.subtract(table["time"], own_last)), span).to_numpy().copy()
+            wanted[-_ROWS_RECALLED:] = True
+            if "frame_id" in table.column_names:  # each frame whole
+                wanted = pc.is_in(table["frame_id"], table["frame_id"].filter(wanted).combine_chunks())
+            rows += table.filter(wanted).to_pylist()
+        return rows
+
+    def shrink(self, everything: bool) -> None:
+        """Take the padding out of the files that are finished and have lain still for a while, or out of all."""
+        today = f"{datetime.now(UTC):%Y-%m-%d}"
+        for path, (rows, written_s) in list(self._padded.items()):
+            if everything or ((rows >= FILE_ROWS or _day(path) != today) and monotonic() > written_s + STILL_S):
+                with contextlib.suppress(FileNotFoundError):  # it was deleted as too old
+                    self._location.replace(path, plain(self._whole(path)))
+                del self._padded[path]
+
+    def forget_before(self, day: str) -> None:
+        """Delete every writer's files of the earlier days. Rows without a time stay."""
+        paths = self._location.files(self._name)
+        old = [path for path in paths if f"{EPOCH:%Y-%m-%d}" < _day(path) < day]
+        if old and len(old) == len(paths):
+            self._save(self._newest(f"{datetime.now(UTC):%Y-%m-%d}"), self._schema.empty_table())
+        for one in {_day(path) for path in old}:
+            self._location.delete_folder(f"{self._name}/day={one}")
+            self._days.pop(one, None)
 
     def _update(self, file: _File, pending: dict[str, Row], changed: dict[str, tuple[_File, pa.Table]]) -> None:
         keys = self._location.open(file.path).read([self._key], use_threads=False)[self._key]
@@ -157,16 +153,19 @@ class Table:
         return _File(f"{self._name}/day={day}/{self._writer}-{number:05}.parquet", EPOCH, EPOCH, 0)
 
     def _read(self, file: _File) -> pa.Table:
-        if not file.rows:
-            return self._schema.empty_table()
-        return self._location.open(file.path).read(use_threads=False).cast(self._schema)
+        return self._whole(file.path) if file.rows else self._schema.empty_table()
+
+    def _whole(self, path: str) -> pa.Table:
+        return self._location.open(path).read(use_threads=False).cast(self._schema)
 
     def _save(self, file: _File, table: pa.Table) -> None:
-        files = self._files(PurePosixPath(file.path).parent.name.removeprefix("day="))
+        files = self._files(_day(file.path))
         kept = file in files and self._location.is_local  # S3 readers check that an object has not changed
         self._location.replace(
-            file.path, _replacing(self._location.read_bytes(file.path), table) if kept else _write(table)
+            file.path, replacing(self._location.read_bytes(file.path), table) if kept else plain(table)
         )
+        if kept:
+            self._padded[file.path] = len(table), monotonic()
         files[:] = sorted(
             [*(f for f in files if f.path != file.path), self._describe(file.path, table)],
             key=lambda f: f.path,

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import IO, Any
 
 import duckdb
@@ -18,20 +18,41 @@ from lzn.sinks.rows import iso, printable, to_json
 
 LISTING = "SELECT time, frequency_hz, sf, snr_db, crc, gateways, payload FROM frames ORDER BY time"
 SUMMARIES = {
-    "gateway": """SELECT gateway, count(*) AS receptions, round(median(snr_db), 1) AS median_snr_db,
-        count(*) FILTER (recovered) AS recovered, min(time) AS first, max(time) AS last
-        FROM receptions GROUP BY ALL ORDER BY gateway""",
+    "gateway": """WITH heard AS (
+            SELECT gateway, count(*) AS receptions, round(median(snr_db), 1) AS median_snr_db,
+                count(*) FILTER (recovered) AS recovered, min(time) AS first, max(time) AS last
+            FROM receptions GROUP BY ALL),
+        watched AS (
+            SELECT gateway, arg_max(state, time) AS state, round(median(noise_dbfs), 1) AS noise_dbfs,
+                round(100 * least(sum(signal_s) / greatest(sum(duration_s), 1e-3), 1), 1) AS uptime_percent
+            FROM health GROUP BY ALL)
+        SELECT * REPLACE (coalesce(receptions, 0) AS receptions, coalesce(recovered, 0) AS recovered)
+        FROM heard FULL JOIN watched USING (gateway) ORDER BY gateway""",
     "sf": """SELECT sf, bandwidth_hz, count(*) AS frames, round(sum(airtime_s), 2) AS airtime_s,
         round(median(snr_db), 1) AS median_snr_db FROM frames GROUP BY ALL ORDER BY ALL""",
     "hour": "SELECT date_trunc('hour', time) AS hour, count(*) AS frames FROM frames GROUP BY ALL ORDER BY hour",
-    # A counter that jumps far, or back, has been reset: that is not loss.
-    "device": """WITH steps AS (
-            SELECT coalesce(dev_addr, dev_eui, mesh_from) AS device, snr_db,
-                (fcnt - lag(fcnt) OVER (PARTITION BY dev_addr ORDER BY time) + 65536) % 65536 AS step
-            FROM frames WHERE coalesce(message_type, '') NOT LIKE '%down')
-        SELECT device, count(*) AS frames, CAST(sum(step - 1) FILTER (step BETWEEN 1 AND 16384) AS BIGINT) AS lost,
-            round(median(snr_db), 1) AS median_snr_db
-        FROM steps WHERE device IS NOT NULL GROUP BY ALL ORDER BY device""",
+    # A copy of a recent frame says nothing of loss, and a counter may come a little late. One that jumps further back,
+    # or back to 0, or far ahead, has been reset, and starts a new run.
+    "device": """WITH named AS (SELECT coalesce(dev_addr, dev_eui, mesh_from) AS device, * FROM frames),
+        uplinks AS (
+            SELECT device, time, snr_db, fcnt,
+                epoch(time) - epoch(lag(time) OVER (PARTITION BY device, payload ORDER BY time)) < 60 AS again
+            FROM named WHERE coalesce(message_type, '') NOT LIKE '%down' AND device IS NOT NULL),
+        steps AS (
+            SELECT device, time, fcnt,
+                (fcnt - lag(fcnt) OVER (PARTITION BY device ORDER BY time) + 98304) % 65536 - 32768 AS step
+            FROM uplinks WHERE fcnt IS NOT NULL AND again IS NOT TRUE),
+        counted AS (
+            SELECT device, sum(coalesce(step, 0)) OVER so_far AS counter,
+                count(*) FILTER (step NOT BETWEEN -8 AND 16384 OR (step < 0 AND fcnt = 0)) OVER so_far AS run
+            FROM steps WINDOW so_far AS (PARTITION BY device ORDER BY time)),
+        runs AS (
+            SELECT device, max(counter) - min(counter) + 1 - count(DISTINCT counter) AS lost
+            FROM counted GROUP BY device, run)
+        SELECT device, count(*) AS frames,
+            (SELECT CAST(sum(lost) AS BIGINT) FROM runs WHERE runs.device = uplinks.device) AS lost,
+            round(median(snr_db), 1) AS median_snr_db, max(time) AS last_seen
+        FROM uplinks GROUP BY device ORDER BY device""",
 }
 _PARTITIONING = pyarrow.dataset.partitioning(pa.schema({"day": pa.date32()}), flavor="hive")
 _HEX_COLUMNS = {"frame_id", "reception_id", "dev_addr", "dev_eui", "mesh_from", "mesh_to", "device"}
@@ -62,16 +83,16 @@ class Filters:
             wanted &= function("list_contains", column("gateways"), value(self.gateway))
         elif self.gateway is not None:
             wanted &= column("gateway") == value(self.gateway)
-        if self.sfs and table != "gaps":
+        if self.sfs and table in ("frames", "receptions"):
             wanted &= column("sf").isin(*map(value, self.sfs))
-        if self.device and table != "gaps":
+        if self.device and table in ("frames", "receptions"):
             device = value(self.device.lower().removeprefix("0x").removeprefix("!"))
             wanted &= device.isin(column("dev_addr"), column("dev_eui"), column("mesh_from"))
         return wanted
 
 
 def connect(address: str, filters: Filters) -> duckdb.DuckDBPyConnection:
-    """With the views `frames`, `receptions` and `gaps`, already filtered."""
+    """With the views `frames`, `receptions`, `gaps` and `health`, already filtered."""
     location, database = Location(address), duckdb.connect()
     database.execute("SET TimeZone = 'UTC'; SET autoinstall_known_extensions = false")
     for table, schema in SCHEMAS.items():
@@ -80,7 +101,7 @@ def connect(address: str, filters: Filters) -> duckdb.DuckDBPyConnection:
             raise InputError(
                 f"{location.address} holds no frames table: give the output folder of `serve` or `decode --out`"
             )
-        for path in paths[-1:]:
+        for path in list(paths)[-1:]:
             location.open(path)
         dataset = pyarrow.dataset.dataset(
             [f"{location.root}/{path}" for path in paths], schema.append(pa.field("day", pa.date32())), "parquet",
@@ -90,19 +111,32 @@ def connect(address: str, filters: Filters) -> duckdb.DuckDBPyConnection:
     return database
 
 
+def _values(column: pa.Array) -> list[Any]:
+    return _with_intervals_as_text(column.to_pylist()) if "interval" in str(column.type) else column.to_pylist()
+
+
+def _with_intervals_as_text(value: Any) -> Any:
+    if isinstance(value, pa.MonthDayNano):
+        span = timedelta(days=value.days, microseconds=value.nanoseconds // 1000)
+        return f"{value.months} months, " * bool(value.months) + (f"-{-span}" if span.days < 0 else str(span))
+    if isinstance(value, dict):
+        return {key: _with_intervals_as_text(one) for key, one in value.items()}
+    return list(map(_with_intervals_as_text, value)) if isinstance(value, list) else value
+
+
 def ask(
     database: duckdb.DuckDBPyConnection, sql: str, limit: int | None = None
 ) -> tuple[list[str], Iterator[list[Any]]]:
     """The names of the columns, and the rows. With a `limit`, a sort keeps only that many."""
 
     def explained(error: Exception) -> InputError:
-        return InputError(f"{str(error).splitlines()[0]} (the tables are frames, receptions and gaps)")
+        return InputError(f"{str(error).splitlines()[0]} (the tables are frames, receptions, gaps and health)")
 
     def rows(batches: pa.RecordBatchReader) -> Iterator[list[Any]]:
         try:
             for batch in batches:
-                yield from map(list, zip(*(column.to_pylist() for column in batch), strict=True))
-        except (duckdb.Error, OSError, pa.ArrowException) as error:
+                yield from map(list, zip(*map(_values, batch), strict=True))
+        except (duckdb.Error, OSError, pa.ArrowException, OverflowError, ValueError) as error:
             raise explained(error) from None
 
     try:

@@ -16,7 +16,7 @@ from .query import SUMMARIES, as_text, ask
 _BARS = 60
 _MOST_GATEWAYS, _MOST_ROWS = 24, 200
 _TOTALS = """SELECT count(*) AS transmissions, (SELECT count(*) FROM receptions) AS receptions,
-    (SELECT count(DISTINCT gateway) FROM receptions) AS gateways,
+    (SELECT count(*) FROM (SELECT gateway FROM receptions UNION SELECT gateway FROM health)) AS gateways,
     count(*) FILTER (recovered) AS "recovered from collisions",
     count(*) FILTER (combined) AS "combined across gateways",
     (SELECT count(*) FROM gaps) AS gaps FROM frames"""

@@ -25,7 +25,7 @@ from lzn.ingest.sample_formats import CF32, CS8, CS16, CU8
 from lzn.ingest.source import Source
 from lzn.ingest.zeromq import receive as zeromq
 from lzn.ingest.zeromq import wire_format as wire
-from lzn.ingest.zeromq.gnuradio_tags import read_tags
+from lzn.ingest.zeromq.gnuradio_tags import Tagged, read_tags
 from lzn.pipeline.records import Chunk, InputError, Run
 from tests.helpers import LZN, beacons, free_address, on_air, payloads, until
 
@@ -208,11 +208,17 @@ def test_rtl_tcp_is_tuned_read_and_dialled_again(cli):
 
 
 def test_soapy_with_a_stand_in_for_the_driver(cli, monkeypatch):
-    calls, pieces = {}, [SAMPLES[:25_000], -4, SAMPLES[25_000:]]
+    """It overflows, and is then unplugged and plugged in again."""
+    calls, pieces, later = {}, [], [[SAMPLES[:25_000], -4, SAMPLES[25_000:50_000]], None, [SAMPLES[50_000:]]]
+    monkeypatch.setattr("lzn.ingest.live.soapy._DEAD_S", 0.1)
+    monkeypatch.setattr("lzn.ingest.live.soapy._REOPEN_S", 0.1)
 
     class Device:
         def __init__(self, arguments):
             calls["arguments"] = arguments
+            if not (plugged := later and later.pop(0)):
+                raise RuntimeError("no match")
+            pieces.extend(plugged)
 
         def readStream(self, handle, buffers, count, timeoutUs):
             piece = pieces.pop(0) if pieces else threading.Event().wait(0.05) or -1
@@ -221,7 +227,7 @@ def test_soapy_with_a_stand_in_for_the_driver(cli, monkeypatch):
             return types.SimpleNamespace(ret=piece if isinstance(piece, int) else len(piece))
 
         def __getattr__(self, name):
-            return lambda *arguments: calls.update({name: arguments})
+            return lambda *arguments: calls.update({name: arguments}) or name == "hasGainMode"
 
     constants = {"SOAPY_SDR_RX": 1, "SOAPY_SDR_CF32": "CF32", "SOAPY_SDR_OVERFLOW": -4, "SOAPY_SDR_TIMEOUT": -1}
     monkeypatch.setitem(sys.modules, "SoapySDR", types.SimpleNamespace(Device=Device, **constants))
@@ -235,10 +241,11 @@ def test_soapy_with_a_stand_in_for_the_driver(cli, monkeypatch):
         "--gain",
         "20",
         "--idle-exit",
-        "0.5",
+        "1.5",
         "--json",
     )
-    assert payloads(result.rows) == payloads(FRAMES) and "gap" in result.err
+    assert payloads(result.rows) == payloads(FRAMES) and result.err.count("a gap") == 2 and "plugged in" in result.err
+    assert calls["setGainMode"] == (1, 0, False)
     assert (calls["arguments"], calls["setFrequency"], calls["setGain"]) == ("driver=hackrf", (1, 0, 915e6), (1, 0, 20))
 
 
@@ -259,3 +266,25 @@ def test_a_gateway_sends_chosen_channels_from_a_pipe(cli):
     )
     assert [row["sample"] for row in rows] == pytest.approx([0.03 * 1.024e6, 0.23 * 1.024e6], abs=1)
     assert [row["cfo_hz"] for row in rows] == pytest.approx([1500] * 2, abs=15)
+
+
+def test_what_the_user_gave_outranks_tags(monkeypatch):
+    said, stream = [], BareStream(Source("tcp://x", "cf32", 250e3, 868.1e6))
+    monkeypatch.setattr(feed_module.log, "warning", said.append)
+    tagged = Tagged(0, {"rx_rate": (0, 2e6), "rx_freq": (0, 868e6)}, memoryview(SAMPLES[:10].tobytes()))
+    assert {stream.take_tagged(replace(tagged, index=10 * k)).run for k in range(3)} == {Run(250e3, 868.1e6)}
+    assert len(said) == 2 and "rate is 2M; using 250k" in said[0]
+
+
+def test_rtl_tcp_is_timed_by_its_whole_buffer_and_keeps_its_gain(monkeypatch):
+    monkeypatch.setattr("lzn.ingest.live.rtl_tcp._PAUSE_S", 5)
+    monkeypatch.setattr("lzn.ingest.live.rtl_tcp.POLL_S", 1)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        source = Source(f"rtl_tcp://127.0.0.1:{server.getsockname()[1]}", rate_hz=250e3, center_hz=868e6)
+        with contextlib.closing(Feed("g", source)) as feed, server.accept()[0] as link:
+            link.sendall(b"RTL0" + bytes(8))
+            assert [code for code, _ in struct.iter_unpack(">BI", link.recv(100))] == [2, 1]
+            for _ in range(4):
+                link.sendall(bytes(1 << 16))
+            (chunk,) = take(feed, 1 << 17)
+            assert chunk.time_ns / 1e9 + chunk.duration_s <= time.time()

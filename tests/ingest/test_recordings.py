@@ -17,6 +17,7 @@ import sigmf
 import lzn
 from lzn.cli.commands import scan
 from lzn.ingest.recordings.file_names import read_name
+from lzn.ingest.sample_formats import CS16
 from lzn.pipeline.simulate.transmitter import Transmission
 from tests.helpers import beacons, on_air, payloads
 
@@ -278,3 +279,35 @@ def test_stdin_decodes_without_ray_or_the_other_heavy_libraries():
     command = [sys.executable, "-c", program, "decode", "-", "--format", "cu8", "--rate", "250k", "--json"]
     done = subprocess.run(command, input=RAW["cu8"].tobytes(), capture_output=True, check=True)
     assert payloads(map(json.loads, done.stdout.splitlines())) == payloads(FRAMES)
+
+
+def sigmf_beacons(captures, **described):
+    on_air(beacons(3), duration_s=0.3).tofile("a.sigmf-data")
+    core = {"datatype": "cf32_le", "sample_rate": 250e3, "version": "1.0.0"} | described
+    parts = [{f"core:{key}": value for key, value in part.items()} for part in (core, *captures)]
+    Path("a.sigmf-meta").write_text(json.dumps({"global": parts[0], "captures": parts[1:]}))
+
+
+@pytest.mark.parametrize("first", [{}, {"global_index": 0}])
+@pytest.mark.parametrize("dated", [True, False])
+def test_a_jump_in_the_global_index_is_a_gap_of_its_size(cli, first, dated):
+    date = {"datetime": "2026-01-01T00:00:00Z"} if dated else {}
+    sigmf_beacons([{"sample_start": 0} | first | date, {"sample_start": 25_000, "global_index": 525_000}])
+    rows = cli("decode", "a.sigmf-meta", "--json", "--out", "store").rows
+    assert [row["time"] and row["time"][17:22] for row in rows] == (
+        ["00.03", "02.13", "02.23"] if dated else [None] * 3
+    )
+    assert [(gap["duration_s"], gap["cause"]) for gap in cli("query", "store", "--json", "FROM gaps").rows] == [
+        (2, "lost")
+    ]
+
+
+def test_times_and_annotations_count_from_the_right_sample(cli):
+    sigmf_beacons([{"sample_start": 1_025_000, "datetime": "2026-01-01T00:00:01Z"}], offset=1_000_000)
+    assert cli("decode", "a.sigmf-meta", "--json", "--annotate").rows[0]["time"][17:22] == "00.93"
+    assert json.loads(Path("a.sigmf-meta").read_text())["annotations"][0]["core:sample_start"] == 1_007_500
+
+
+def test_a_names_letter_case_does_not_matter(cli):
+    Path("G002_868.1M_250K.CS16").write_bytes(CS16.encode(on_air(beacons(1))))
+    assert [row["frequency_hz"] for row in cli("decode", "G002_868.1M_250K.CS16", "--json").rows] == [868.1e6]

@@ -9,7 +9,9 @@ import subprocess
 
 import pytest
 
+from lzn.pipeline.records import Channel, ChannelPlan
 from lzn.pipeline.simulate.transmitter import Transmission
+from lzn.sinks.live import mqtt, semtech_udp
 from lzn.sinks.live.fan_out import Destinations, Outputs
 from tests.helpers import free_port, on_air, reception, until, uplink
 
@@ -27,13 +29,14 @@ def recording(cli):
 @pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is absent")
 def test_tshark_dissects_the_lorawan_in_the_pcap(cli, recording):
     for _ in range(2):  # the second run adds to the file
-        assert cli(*DECODE, "--pcap", "a.pcap").code == 0
+        assert cli(*DECODE, "--pcap", "a.pcap", "--rssi-offset", "-76.5").code == 0
     names = (
         "loratap.channel.frequency",
         "loratap.channel.sf",
         "lorawan.fhdr.devaddr",
         "lorawan.fhdr.fcnt",
         "frame.time_epoch",
+        "loratap.rssi.packet",
     )
     command = [
         "tshark",
@@ -47,7 +50,10 @@ def test_tshark_dissects_the_lorawan_in_the_pcap(cli, recording):
         *(f"-e{name}" for name in names),
     ]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-    assert [line.split() for line in lines] == [["868100000", "8", "0x26011bda", "513", "1767225600.010000000"]] * 2
+    assert [line.split()[:-1] for line in lines] == [
+        ["868100000", "8", "0x26011bda", "513", "1767225600.010000000"]
+    ] * 2
+    assert int(lines[0].split()[-1]) - 139 == pytest.approx(-110.5, abs=1)  # as Wireshark shows it
 
 
 def test_semtech_udp_carries_uplinks_only(cli, recording):
@@ -79,7 +85,7 @@ def test_each_gateway_forwards_under_its_own_identity():
         outputs = Outputs(
             Destinations(udp=f"127.0.0.1:{server.getsockname()[1]}", euis={"a": "0102030405060708"}, quiet=True), False
         )
-        outputs.write(map(reception, "abc"))
+        outputs.write(reception(name, payload=UPLINK) for name in "abc")
         outputs.close()
         identities = {server.recv(2000)[4:12] for _ in range(6)}
     assert len(identities) == 3 and bytes(range(1, 9)) in identities
@@ -116,6 +122,63 @@ def test_dead_and_stuck_consumers_stall_nothing(tmp_path):
         Destinations(pcap=str(tmp_path / "unread"), udp=dead, mqtt=f"mqtt://{dead}", quiet=True), live=True
     )
     outputs.write([reception()] * 10_050)
-    assert outputs.dropped >= 50
+    until(lambda: outputs.dropped >= 100, "the pipe's queue and the broker's each hold 10,000")
     with (tmp_path / "unread").open("rb") as late:
         assert late.read(4) == bytes.fromhex("d4c3b2a1")
+    outputs.close()
+    assert outputs.dropped > 10_050
+
+
+@pytest.fixture
+def server():
+    with socket.socket(type=socket.SOCK_DGRAM) as one:
+        one.bind(("127.0.0.1", 0))
+        one.settimeout(60)
+        yield one
+
+
+def test_only_lorawan_is_forwarded_paced_and_counted_unless_acknowledged(server, monkeypatch):
+    said, sent_s = [], []
+    monkeypatch.setattr(semtech_udp.log, "warning", said.append)
+    plan = ChannelPlan(tuple(Channel(frequency_hz=hz) for hz in (868.1e6, 868.3e6, 868.5e6)))
+    forwarder = semtech_udp.Forwarder(f"127.0.0.1:{server.getsockname()[1]}", {}, {"a": plan})
+    others = [{"sync_word": 0x2B}, {"crc": "bad"}, {"payload": b"hello"}, {"payload": b"\x60" + UPLINK[1:]}]
+    for fields in (*others, *[{"frequency_hz": 868.5e6}] * 12):
+        forwarder.write(reception(**({"payload": UPLINK} | fields)))
+        sent_s.append(forwarder._sent_s)
+    datagrams = [server.recvfrom(2000) for _ in range(13)]
+    for datagram, address in datagrams[:8]:
+        server.sendto(datagram[:3] + b"\1", address)
+    forwarder.close()
+    assert [json.loads(datagram[12:])["rxpk"][0]["chan"] for datagram, _ in datagrams[1:]] == [2] * 12
+    assert sent_s[-1] - sent_s[-10] > 0.010 and forwarder.dropped == 5
+    assert "downlinks" in said[0] and "does not acknowledge" in said[1]
+
+
+def test_a_quiet_gateway_sends_its_status_again_and_again(server, monkeypatch):
+    monkeypatch.setattr(semtech_udp, "_STATUS_S", 0.1)
+    outputs = Outputs(Destinations(udp=f"127.0.0.1:{server.getsockname()[1]}", quiet=True), live=True)
+    outputs.tend(["a", "b"])
+    datagrams = [server.recv(2000) for _ in range(6)]
+    outputs.close()
+    assert len({one[4:12] for one in datagrams}) == 2 and {
+        json.loads(one[12:])["stat"]["rxnb"] for one in datagrams
+    } == {0}
+
+
+@pytest.mark.skipif(not (MOSQUITTO and shutil.which("openssl")), reason="Mosquitto or openssl is absent")
+def test_mqtt_over_tls_with_a_ca_of_ones_own(cli, recording, monkeypatch):
+    request = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=broker -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run([*request.split(), "-keyout", "key.pem", "-out", "ca.pem"], check=True, capture_output=True)
+    port = free_port()
+    with open("broker.conf", "w") as file:
+        file.write(f"user root\nallow_anonymous true\nlistener {port} 127.0.0.1\ncertfile ca.pem\nkeyfile key.pem\n")
+    with subprocess.Popen([MOSQUITTO, "-c", "broker.conf"], stderr=subprocess.PIPE, text=True) as broker:
+        try:
+            assert any("running" in line for line in broker.stderr)
+            trusted = cli(*DECODE, "--mqtt", f"mqtts://127.0.0.1:{port}", "--mqtt-ca", "ca.pem").err
+            monkeypatch.setattr(mqtt, "_CLOSING_S", 1.0)
+            refused = cli(*DECODE, "--mqtt", f"mqtts://127.0.0.1:{port}").err
+        finally:
+            broker.kill()
+    assert "MQTT" not in trusted and "certificate is refused: self" in refused and "2 reception(s) did not" in refused

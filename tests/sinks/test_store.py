@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import threading
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import duckdb
@@ -168,7 +169,10 @@ def test_filters_and_summaries(cli, traffic):
     mesh, join = query("--until", "2026-01-01T13:00:05+01:00")
     assert (mesh["mesh_from"], mesh["mesh_to"], mesh["mesh_id"]) == ("12345678", "ffffffff", 0x102)
     assert (join["message_type"], join["dev_eui"], join["dev_addr"]) == ("join_request", "0706050403020100", None)
-    assert query("--summary", "device")[-1] == {"device": "26011e03", "frames": 3, "lost": 2, "median_snr_db": 5.0}
+    assert query("--summary", "device")[-1] == {
+        "device": "26011e03", "frames": 3, "lost": 2, "median_snr_db": 5.0, "last_seen": "2026-01-01T12:50:00.000000Z",
+    }  # fmt: skip
+    assert query("SELECT max(time) - min(time) AS span FROM frames") == [{"span": "0:49:59"}]
     assert [sum(row.get("frames", 0) for row in query("--summary", by)) for by in ("sf", "hour")] == [6, 6]
     assert query("--sf", "9", "SELECT count(*) AS n FROM receptions") == [{"n": 1}]
     cli("query", "store", "SELECT nothing FROM frames").refused("nothing")
@@ -209,3 +213,52 @@ def test_a_store_of_format_1_still_opens(cli):
         (b"hello", ["a", "b"]),
         (b"new", ["later"]),
     ]
+
+
+@pytest.mark.parametrize(
+    ("heard", "lost"),
+    [
+        ([(k + late_s, k) for k in range(10) for late_s in (0, 3.5)], 0),
+        (list(enumerate([65533, 65534, 0, 1, 3])), 2),
+        ([(100 * k, fcnt) for k, fcnt in enumerate([40000, 40002, 0, 1, 2, 5, 0, 2])], 4),
+    ],
+    ids=["copies", "a wrap", "restarts"],
+)
+def test_loss_by_the_summary_and_by_the_manuals_query(cli, heard, lost):
+    fill("frames", [reception("a", at_s, uplink(1, fcnt, b"\1%d" % (at_s // 100))) for at_s, fcnt in sorted(heard)])
+    assert cli("query", "frames", "--summary", "device", "--json").rows[0]["lost"] == lost
+    sql = (Path(__file__).parents[2] / "docs" / "querying.md").read_text().split('"""')[1]
+    assert duckdb.connect().sql(sql).fetchall() == [("00000001", lost)]
+
+
+def test_a_clock_that_was_fast_does_not_hide_the_recent_frames(tmp_path, monkeypatch):
+    monkeypatch.setattr(table, "_ROWS_RECALLED", 1)
+    late = [reception("a", 10), reception("b", 11, b"other")]
+    fill(tmp_path, [reception("b", 3600, b"an hour fast"), reception("c", 400 * 86400, b"a year fast"), *late])
+    recalled = {frame.receptions[0].payload for frame in Store(str(tmp_path)).recent()}
+    assert recalled == {b"hello", b"other", b"a year fast"}
+
+
+def test_a_finished_file_shrinks_to_its_plain_size(tmp_path, monkeypatch):
+    def padding():
+        paths = sorted(tmp_path.glob("frames/day=2026-01-01/*"))
+        return [path.stat().st_size > 1.05 * len(table.plain(pq.ParquetFile(path).read())) for path in paths]
+
+    store = Store(str(tmp_path))
+    for k in range(5):
+        monkeypatch.setattr(table, "STILL_S", 0 if k == 3 else 1000)
+        store.write([numbered(k)])
+        store.flush()
+        assert padding() == [k not in (0, 3)]
+    store.close()
+    assert padding() == [False] and len(READERS["polars"](tmp_path / "frames")) == 5
+
+
+def test_days_past_the_retention_are_deleted(tmp_path):
+    ages = {b"old": 9, b"kept": 7, b"new": 0}
+    fill(tmp_path, [reception(payload=name, time=datetime.now(UTC) - timedelta(age)) for name, age in ages.items()])
+    fill(tmp_path, [reception(payload=b"untimed", time=None)])
+    Store(str(tmp_path), keep_days=7).close()
+    assert [sorted(READERS["duckdb"](tmp_path / name)) for name in ("frames", "receptions")] == [
+        [b"kept", b"new", b"untimed"]
+    ] * 2

@@ -17,8 +17,10 @@ import yaml
 
 from bench.scenarios import crowd, duration_s
 from lzn.ingest.sample_formats import CU8
+from lzn.pipeline.records import Frame
 from lzn.pipeline.simulate.transmitter import air
-from tests.helpers import LZN, free_port, payloads, until
+from lzn.sinks.parquet.store import Store
+from tests.helpers import LZN, free_port, payloads, reception, until
 from tests.service import Sender, Serve, actors, kill_all, marking, toml
 
 RAY = Path(sys.executable).with_name("ray")
@@ -157,3 +159,15 @@ def test_nodes_share_the_work_join_and_die(cli, cluster, s3, tmp_path):
         assert submitted.poll() is None
         sender.send(sender.frames("job"))
     assert submitted.returncode == 0 and len(cli("query", tmp_path / "job", "--json").rows) == 8
+
+
+def test_writers_to_one_prefix_keep_their_own_files(cli, s3, monkeypatch, tmp_path):
+    """Two hosts of one name, and another spelling of the prefix."""
+    stores = []
+    for host, address in (("one", s3), ("two", s3), ("two", s3.replace("?", "/?"))):
+        monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / host))
+        stores.append(Store(address))
+    for k in range(6):
+        stores[k % 3].write([Frame(f"id{k}", (reception(at_s=k, payload=b"%d" % k),))])
+        stores[k % 3].flush()
+    assert payloads(cli("query", s3, "--json").rows) == [b"%d" % k for k in range(6)]

@@ -1,6 +1,7 @@
 """`lzn serve` with real Ray and real sockets, judged against the list of frames sent."""
 
 import shutil
+import socket
 import subprocess
 from collections import Counter
 from dataclasses import replace
@@ -27,6 +28,10 @@ def hexed(rows):
     ("text", "words"),
     [
         ("[output\n", ["not TOML"]),
+        ("a = " + "[" * 5000, ["TOML"]),
+        (f"[merge]\nclock_uncertainty = {'9' * 400}", ["clock_uncertainty"]),
+        (f"[cluster]\nworkers = 0x{'f' * 9000}", ["workers"]),
+        ("[radio]\nstart = 0001-01-01T00:00:00+23:00", ["year"]),
         (toml(gateway=[{"name": "a", "source": "tcp://127.0.0.1:1"}]), ["[output]"]),
         (toml(output={"path": "x"}), ["[[gateway]]"]),
         (toml(output={"path": "x"}, radio={"syncword": "0x34"}), ["'syncword'", "'sync_word'"]),
@@ -61,6 +66,16 @@ def hexed(rows):
 def test_a_bad_config_is_refused_before_any_work(cli, text, words):
     Path("a.toml").write_text(text, encoding="utf-8-sig")
     cli("serve", "a.toml").refused(*words)
+    cli("serve", "a.toml", "--check").refused(*words)
+
+
+def test_checking_a_config_writes_and_binds_nothing(cli):
+    with socket.create_server(("127.0.0.1", 0)) as running:
+        port = running.getsockname()[1]
+        tables = {"output": {"path": "store", "metrics": str(port)}, "listen": {"address": f"tcp://127.0.0.1:{port}"}}
+        Path("a.toml").write_text(toml(**tables))
+        result = cli("serve", "a.toml", "--check")
+    assert result.code == 0 and "is sound" in result.err and not Path("store").exists()
 
 
 @needs_captures
@@ -146,7 +161,8 @@ def test_any_actor_may_be_killed(tmp_path):
         caught_up()
         serve.until(lambda: len(serve.rows("frames")) == len(sender.sent), "rows are queryable while it runs")
         serve.interrupt()
-        frames, (gap,) = serve.rows("frames"), serve.rows("gaps")
+        serve.assert_balanced(sender, other)
+        frames, (gap, unfinished) = serve.rows("frames"), sorted(serve.rows("gaps"), key=lambda row: row["gateway"])
         assert (
             hexed(serve.reported)
             == hexed(serve.rows("receptions"))
@@ -157,6 +173,7 @@ def test_any_actor_may_be_killed(tmp_path):
     assert times == pytest.approx(sender.sent, abs=1e-4)
     assert {row["payload"] for row in frames if row["gateways"] == ["a", "b"]} == set(other.sent)
     assert (gap["gateway"], gap["cause"]) == ("a", "restart") and 2 <= gap["duration_s"] < 3.5
+    assert (unfinished["gateway"], unfinished["cause"]) == ("b", "stopped") and unfinished["duration_s"] < 0.5
 
 
 @pytest.mark.slow
@@ -232,6 +249,7 @@ def test_gateways_dial_in_with_keys_and_overload_is_shed(cli, tmp_path):
             ("roof", "restart"),
             ("flood", "shed"),
         }
+        serve.assert_balanced(flood)
         assert {row["gateway"] for row in serve.reported} == {"roof", "flood"}
 
 

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 from lzn.cli.annotate import Annotator
-from lzn.cli.console import Progress, gentle_stop, log
+from lzn.cli.console import Progress, gentle_stop, log, log_times
 from lzn.cli.hints import Tally
 from lzn.cli.options import Arguments, Given, Positional
 from lzn.ingest.recordings.open import open_recordings
@@ -133,9 +133,11 @@ def run(given: Given) -> None:
         raise InputError("--address needs a recording: for live sources on Ray, use `lzn serve`")
     compile_ahead()
     with contextlib.ExitStack() as stack:
-        deliver = _open_outputs(stack, own, "json" in own, live)
+        deliver = _open_outputs(stack, own, plan, inputs[0].name if live else None)
         engine = _open_engine(stack, own, live)
         stop = stack.enter_context(gentle_stop())
+        if live:
+            log_times()
         for one in inputs:
             stored = one.recording if one.duration_s is not None else None
             chunks = (
@@ -166,8 +168,10 @@ def _open_engine(stack: contextlib.ExitStack, own: Settings, live: bool) -> Make
     return functools.partial(Receiver, keep_excerpts="save_failed" in own, threads=threads)
 
 
-def _open_outputs(stack: contextlib.ExitStack, own: Settings, as_json: bool, live: bool) -> Callable[[Batch], None]:
-    store = failed = None
+def _open_outputs(
+    stack: contextlib.ExitStack, own: Settings, plan: ChannelPlan, live_name: str | None
+) -> Callable[[Batch], None]:
+    store, failed, live = None, None, live_name is not None
     if "out" in own:
         from lzn.sinks.parquet.store import Store
 
@@ -176,8 +180,12 @@ def _open_outputs(stack: contextlib.ExitStack, own: Settings, as_json: bool, liv
         from lzn.sinks.sigmf import FailedFrames
 
         failed = FailedFrames(own["save_failed"])
-    destinations = replace(Destinations(as_json), **{key: own[key] for key in LIVE_OUTPUTS if key in own})
+    destinations = replace(
+        Destinations("json" in own, plans={"": plan}), **{key: own[key] for key in LIVE_OUTPUTS if key in own}
+    )
     outputs, merger = stack.enter_context(contextlib.closing(Outputs(destinations, live))), Merger()
+    if live_name:
+        outputs.tend([live_name])
 
     def deliver(batch: Batch) -> None:
         if store:

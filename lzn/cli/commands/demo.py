@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lzn.cli.console import gentle_stop, log
+from lzn.cli.console import log
 from lzn.cli.options import Arguments, Given
 from lzn.ingest.sample_formats import CS16
 from lzn.ingest.zeromq.send import Link, Sender
@@ -78,8 +78,7 @@ def run(given: Given) -> None:
         for name, frames in _traffic().items():
             arguments = name, addresses[name], frames, now_ns + round(_CLOCK_ERRORS_S[name] * 1e9)
             threading.Thread(target=_send, args=arguments, daemon=True).start()
-        with gentle_stop() as stop:
-            serve(replace(config, destinations=replace(config.destinations, quiet=True)), "local", 2.0, stop)
+        serve(lambda: replace(config, destinations=replace(config.destinations, quiet=True)), "local", 2.0)
         database = connect(out, Filters(since=to_time(now_ns - 10**9)))
         for sql in (_LISTING, SUMMARIES["gateway"]):
             show(*ask(database, sql), "table", sys.stdout)

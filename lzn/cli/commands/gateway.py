@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from lzn.cli.console import Progress, log
+from lzn.cli.console import Progress, log, log_times
 from lzn.cli.options import Arguments, Given, Positional
 from lzn.ingest.live.feed import Feed
 from lzn.ingest.recordings.open import open_recordings
@@ -89,6 +89,7 @@ def run(given: Given) -> None:
     sender, finished = Sender(name, link, patient=source.kind == "file"), False
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
+        log_times()
         log.info(f"{name}: {'waiting for the server on' if link.bind else 'dialling'} {link.address}")
         if source.kind == "file":
             sender.wait_for_receiver()
@@ -111,4 +112,4 @@ def run(given: Given) -> None:
         pass
     finally:
         sender.close(flush=finished)
-    log.info(f"{name}: sent {sender.sent_bytes / 1e6:.1f} MB as {sent_as.name}")
+    log.info(f"{name}: sent {sender.sent_bytes / 1e6:.1f} MB as {sent_as.name}; {sender.dropped} messages dropped")

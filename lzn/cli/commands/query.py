@@ -10,7 +10,7 @@ from lzn.settings.setting import Setting
 from lzn.sinks.views.query import LISTING, SUMMARIES, Filters, ask, connect, show
 
 ARGUMENTS = Arguments(
-    [Positional("dir", "the store"), Positional("sql", "DuckDB SQL on frames, receptions and gaps", "?")],
+    [Positional("dir", "the store"), Positional("sql", "DuckDB SQL on frames, receptions, gaps and health", "?")],
     own={
         "since": Setting(values.moment, "a UTC time, or 90s, 15m, 2h, 7d ago"),
         "until": Setting(values.moment, "likewise"),

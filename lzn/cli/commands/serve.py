@@ -1,23 +1,33 @@
 """`lzn serve`."""
 
 import contextlib
-import threading
+import signal
+import sys
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from lzn.actors.fleet import Status
+from lzn.actors.fleet import Fleet, Status
 from lzn.actors.ray_session import ray_session
-from lzn.cli.console import gentle_stop, log
-from lzn.cli.metrics import Totals, serve_metrics, status_line
+from lzn.cli.console import gentle_stop, handling, log, log_times
+from lzn.cli.metrics import Totals, metrics_address, serve_metrics, status_line
 from lzn.cli.options import Arguments, Given, Positional
+from lzn.ingest.source import Source
+from lzn.ingest.zeromq.curve import check_allowed_keys, read_key
 from lzn.ingest.zeromq.listener import Listener
 from lzn.ingest.zeromq.receive import check_address
+from lzn.pipeline.records import ChannelPlan, InputError
 from lzn.settings import values
 from lzn.settings.common import IDLE_EXIT, JSON
 from lzn.settings.config import Config, read_config
 from lzn.settings.setting import Setting
 from lzn.sinks.live.fan_out import Outputs
+from lzn.sinks.parquet.location import Location
 from lzn.sinks.parquet.store import Store
+
+if TYPE_CHECKING:
+    from lzn.actors.supervisor import Service
 
 ARGUMENTS = Arguments(
     [Positional("config", "a TOML file")],
@@ -25,63 +35,123 @@ ARGUMENTS = Arguments(
         "address": Setting(values.text, "join this Ray cluster instead of starting Ray here"),
         "idle_exit": IDLE_EXIT,
         "json": JSON,
+        "check": Setting(values.flag, "only check the config, as is safe while the service runs"),
     },
 )
 
 
-def serve(config: Config, address: str | None, idle_exit_s: float | None, stop: threading.Event) -> None:
-    """Everything that can be refused is tried before Ray starts."""
-    fleet = config.fleet
-    statuses: dict[str, Status] = {}
-    totals: Totals = {}
-    for gateway in fleet.gateways:
+def check(config: Config) -> None:
+    """Refuse what can be seen to be wrong without binding, sending or writing anything."""
+    for gateway in config.fleet.gateways:
         if gateway.source and gateway.source.kind == "zmq" and not gateway.node:
             check_address(gateway.source)
-    Store(fleet.output).close()
+    if listening := config.fleet.listening:
+        check_address(Source(listening.address, bind=True))
+        check_allowed_keys(listening.secret_key, listening.allowed_keys)
+    if config.metrics:
+        metrics_address(config.metrics)
+    config.destinations.check()
+    Location(config.fleet.output).check_writable()
+
+
+def _configured(fleet: Fleet) -> set[str]:
+    return {gateway.name for gateway in fleet.gateways if gateway.source}
+
+
+def _keys(fleet: Fleet) -> set[tuple[str, tuple[bytes, bytes]]]:
+    """Those with which each gateway is dialled."""
+    paths = ((g.name, path) for g in fleet.gateways if g.source for path in (g.source.server_key, g.source.secret_key))
+    return {(name, read_key(path)) for name, path in paths if path}
+
+
+def _without_gateways(config: Config) -> Config:
+    fleet = replace(config.fleet, gateways=(), default_plan=ChannelPlan(()))
+    return replace(config, fleet=fleet, destinations=replace(config.destinations, euis={}, plans={}))
+
+
+class _Running:
+    """What is done between the service's steps."""
+
+    def __init__(self, config: Config, reread: Callable[[], Config], outputs: Outputs) -> None:
+        self._config, self._reread, self._outputs, self._keys = config, reread, outputs, _keys(config.fleet)
+        self.statuses: dict[str, Status] = {}
+        self.totals: Totals = {}
+        self.listener: Listener | None = None
+        self.reload_asked, self._status_due_s = False, 0.0
+
+    def tick(self, service: "Service") -> None:
+        if self.reload_asked:
+            self.reload_asked = False
+            try:
+                self._reload(service)
+            except (InputError, OSError) as error:
+                log.warning(f"the config is not reloaded, and nothing has changed: {error}")
+        self._outputs.tend(service.watch.online())
+        self.totals.update(service.work.items())
+        self.totals.update(
+            workers=len(service.pool.workers),
+            output_dropped_total=self._outputs.dropped,
+            listener_refused_total=self.listener.refused if self.listener else 0,
+        )
+        if time.monotonic() > self._status_due_s:
+            if self._status_due_s:
+                self.show_status()
+            self._status_due_s = time.monotonic() + self._config.status_s
+
+    def show_status(self) -> None:
+        for name, status in self.statuses.items() if self._config.status_s else ():
+            log.info(status_line(name, status))
+
+    def _reload(self, service: "Service") -> None:
+        check(config := self._reread())
+        keys = _keys(config.fleet)
+        service.reload(config.fleet, {name for name, _ in keys ^ self._keys})
+        self._keys = keys
+        self._outputs.reload(config.destinations)
+        if self.listener:
+            self.listener.reload(_configured(config.fleet))
+        log.info(f"reloaded: {len(config.fleet.gateways)} gateway(s) in the config")
+        if _without_gateways(config) != _without_gateways(self._config):
+            log.warning("only gateways, radio settings and keys are reloaded: restart for the other changes")
+
+
+def serve(read: Callable[[], Config], address: str | None, idle_exit_s: float | None) -> None:
+    """`read` is called again at each SIGHUP. Everything that can be refused is tried before Ray starts."""
+    check(config := read())
+    Store(config.fleet.output).close()
     with contextlib.ExitStack() as stack:
         outputs = stack.enter_context(contextlib.closing(Outputs(config.destinations, live=True)))
+        running, folders = _Running(config, read, outputs), []
+        stack.enter_context(handling(signal.SIGHUP, lambda: setattr(running, "reload_asked", True)))
         if config.metrics:
-            stack.enter_context(server := serve_metrics(config.metrics, statuses, totals))
+            stack.enter_context(server := serve_metrics(config.metrics, running.statuses, running.totals))
             stack.callback(server.shutdown)
-        listener = None
-        if fleet.listening:
-            taken = {gateway.name for gateway in fleet.gateways if gateway.source}
-            listener = stack.enter_context(contextlib.closing(Listener(fleet.listening, taken)))
-        stack.enter_context(ray_session(address))
+        if listening := config.fleet.listening:
+            running.listener = stack.enter_context(contextlib.closing(Listener(listening, _configured(config.fleet))))
+            folders.append(running.listener.folder.name)
+        with handling(signal.SIGTERM, sys.exit):  # nothing is in hand yet, and compiling can take a minute
+            from lzn.pipeline.receiver.compile_ahead import compile_ahead
+            from lzn.pipeline.receiver.precompile import warm_up
+
+            compile_ahead()
+            warm_up()  # once, rather than in every actor on this machine at the same time
+        stop = stack.enter_context(gentle_stop())
+        stack.enter_context(ray_session(address, folders))
         from lzn.actors.supervisor import Service
-        from lzn.pipeline.receiver.compile_ahead import compile_ahead
-        from lzn.pipeline.receiver.precompile import warm_up
 
-        compile_ahead()
-        warm_up()  # once, rather than in every actor on this machine at the same time
-        service, due_s = Service(fleet, listener, statuses, outputs.write), 0.0
-
-        def show_status() -> None:
-            for name, status in statuses.items():
-                log.info(status_line(name, status))
-
-        def tick() -> None:
-            nonlocal due_s
-            refused = listener.refused if listener else 0
-            totals.update(service.work.items())
-            totals.update(
-                workers=len(service.pool.workers),
-                output_dropped_total=outputs.dropped,
-                listener_refused_total=refused,
-            )
-            if config.status_s and time.monotonic() > due_s:
-                if due_s:
-                    show_status()
-                due_s = time.monotonic() + config.status_s
-
-        service.run(stop, idle_exit_s, tick)
-        if config.status_s:
-            show_status()
+        service = Service(config.fleet, running.listener, running.statuses, outputs.write)
+        log_times()
+        service.run(stop, idle_exit_s, lambda: running.tick(service))
+        running.show_status()
 
 
 def run(given: Given) -> None:
-    config, flags = read_config(given.typed.config), given.own
-    if "json" in flags:
-        config = replace(config, destinations=replace(config.destinations, json=True))
-    with gentle_stop() as stop:
-        serve(config, flags.get("address"), flags.get("idle_exit"), stop)
+    def read() -> Config:
+        config = read_config(given.typed.config)
+        return replace(config, destinations=replace(config.destinations, json=True)) if "json" in given.own else config
+
+    if "check" in given.own:
+        check(config := read())
+        log.info(f"{given.typed.config} is sound: {len(config.fleet.gateways)} gateway(s)")
+    else:
+        serve(read, given.own.get("address"), given.own.get("idle_exit"))

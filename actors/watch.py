@@ -1,0 +1,96 @@
+"""Notice a gateway that never calls, stops sending or goes deaf, and note how each one does over time."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from lzn.pipeline.records import Checkup
+
+from .fleet import Status
+
+SILENT_S, _CHECKUP_S = 10.0, 60.0
+_FRAMES_MISSED = 20  # that it would have heard, going by its earlier share of what the others heard
+_LEAST_FRAMES = 5  # from which that share is judged
+_OFFLINE_S = 120.0  # of silence, after which a network server is no longer told that it is there
+_WARNINGS = {
+    "absent": "has sent nothing yet: check that it runs, and its address, name and keys",
+    "silent": "has stopped sending: check its power, its radio and the link",
+    "deaf": "sends samples but hears nothing: check its antenna, its gain and its tuning",
+}
+log = logging.getLogger("lzn")
+
+
+@dataclass(slots=True)
+class _Seen:
+    """Times are on the monotonic clock."""
+
+    sent_s: float  # when its samples last grew
+    varied_s: float  # when they were last not all alike
+    heard_s: float  # when its frames last grew
+    noted_s: float  # of its last checkup
+    samples: int = 0
+    frames: int = 0
+    others_then: int = 0  # the other gateways' frames at `heard_s`
+    noted_signal_s: float = 0.0
+    noted_frames: int = 0
+
+
+class Watch:
+    def __init__(self, statuses: Mapping[str, Status], clock: Callable[[], float] = time.monotonic) -> None:
+        self._statuses, self._clock = statuses, clock
+        self._seen: dict[str, _Seen] = {}
+
+    def online(self) -> list[str]:
+        now_s = self._clock()
+        return [name for name, seen in self._seen.items() if seen.samples and now_s < seen.sent_s + _OFFLINE_S]
+
+    def look(self, last: bool = False) -> list[Checkup]:
+        """Brings each status's `state` up to date. Checkups are due each minute, at each change, and at the `last`."""
+        now_s, checkups, total = self._clock(), [], sum(status.frames for status in self._statuses.values())
+        for name, status in self._statuses.items():
+            seen = self._seen.setdefault(name, _Seen(now_s, now_s, now_s, now_s))
+            before, status.state = status.state, self._judge(status, seen, total - status.frames, now_s)
+            if status.state != before and status.state in _WARNINGS:
+                log.warning(f"{name} {_WARNINGS[status.state]}")
+            elif status.state == "up" and before in _WARNINGS:
+                log.info(f"{name} is back")
+            due = status.state != "ended" and now_s > seen.noted_s + _CHECKUP_S
+            if due or (last and before != "ended") or status.state != before:
+                checkups.append(self._checkup(name, status, seen, now_s))
+        return checkups
+
+    @staticmethod
+    def _judge(status: Status, seen: _Seen, others: int, now_s: float) -> str:
+        if status.health.samples > seen.samples:
+            seen.samples, seen.sent_s = status.health.samples, now_s
+        if not status.health.flat:
+            seen.varied_s = now_s
+        if status.frames > seen.frames:
+            seen.frames, seen.others_then, seen.heard_s = status.frames, others, now_s
+        if status.ended:
+            return "ended"
+        if now_s > seen.sent_s + SILENT_S:
+            return "silent" if seen.samples else "absent"
+        share = min(seen.frames / max(seen.others_then, 1), 1) * (min(seen.frames, seen.others_then) >= _LEAST_FRAMES)
+        missing = share * (others - seen.others_then) >= _FRAMES_MISSED and seen.sent_s > seen.heard_s + SILENT_S
+        return "waiting" if not seen.samples else "deaf" if missing or seen.sent_s > seen.varied_s + SILENT_S else "up"
+
+    @staticmethod
+    def _checkup(name: str, status: Status, seen: _Seen, now_s: float) -> Checkup:
+        health, signal_s = status.health, status.health.signal_s - seen.noted_signal_s
+        checkup = Checkup(
+            gateway=name,
+            time=datetime.now(UTC),
+            duration_s=now_s - seen.noted_s,
+            state=status.state,
+            signal_s=signal_s,
+            frames=status.frames - seen.noted_frames,
+            noise_dbfs=round(health.noise_dbfs, 2) if signal_s and math.isfinite(health.noise_dbfs) else None,
+            clipped=float(health.clipped),
+            decoded_until_ns=status.decoded_until_ns,
+        )
+        seen.noted_s, seen.noted_signal_s, seen.noted_frames = now_s, health.signal_s, status.frames
+        return checkup
