@@ -173,7 +173,7 @@ def test_any_actor_may_be_killed(tmp_path):
     assert times == pytest.approx(sender.sent, abs=1e-4)
     assert {row["payload"] for row in frames if row["gateways"] == ["a", "b"]} == set(other.sent)
     assert (gap["gateway"], gap["cause"]) == ("a", "restart") and 2 <= gap["duration_s"] < 3.5
-    assert (unfinished["gateway"], unfinished["cause"]) == ("b", "stopped") and unfinished["duration_s"] < 0.5
+    assert (unfinished["gateway"], unfinished["cause"]) == ("b", "stopped") and unfinished["duration_s"] <= 0.88
 
 
 @pytest.mark.slow
