@@ -11,6 +11,8 @@ provider:
 
 auth:
   ssh_user: lzn
+  # The head gets a copy, with which it starts the workers. Make a key for this alone, with no passphrase.
+  ssh_private_key: ~/.ssh/lzn-cluster
 
 file_mounts:
   ~/lzn-dist: ./dist
@@ -24,7 +26,10 @@ setup_commands:
 
 head_start_ray_commands:
   - ray stop
-  - ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
+  # Version 2 of the autoscaler counts the head as one of the workers, and so starts one too few.
+  - >-
+    RAY_enable_autoscaler_v2=0 ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
+    --autoscaling-config=~/ray_bootstrap_config.yaml
 
 worker_start_ray_commands:
   - ray stop
