@@ -8,6 +8,7 @@ import functools
 import os
 import subprocess
 import sys
+import threading
 
 from lzn.pipeline.cancel.measure import residual_noise_power
 from lzn.pipeline.cancel.rebuild import rebuild
@@ -50,11 +51,6 @@ def _clean(excerpt: Excerpt) -> None:
 STAGES = (_read, _synchronise, _search, _clean)  # the receiver comes to these last
 
 
-def _stop(helper: subprocess.Popen[bytes]) -> None:
-    helper.kill()
-    helper.wait()
-
-
 @functools.cache
 def compile_ahead() -> None:
     """Returns at once. The helpers end with this process, if not before."""
@@ -63,7 +59,9 @@ def compile_ahead() -> None:
         count = min(usable_cores() - 1, len(STAGES))
         for index in range(count):
             command, quiet = [sys.executable, "-P", "-m", __name__, str(index), str(count)], subprocess.DEVNULL
-            atexit.register(_stop, subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
+            helper = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+            atexit.register(helper.kill)
+            threading.Thread(target=helper.wait, daemon=True).start()  # so that it leaves no zombie
 
 
 def usable_cores() -> int:

@@ -8,6 +8,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
 
+import pyarrow as pa
+
 from lzn.pipeline.deduplicate.across_gateways import HORIZON_S
 from lzn.pipeline.records import Checkup, Frame, Gap, InputError
 from lzn.sinks.rows import from_row, to_json
@@ -72,6 +74,7 @@ class Store:
                     table.forget_before(first_day)
                 table.shrink(everything=False)
             self._pruned = first_day
+        pa.default_memory_pool().release_unused()  # each flush needs a little more than the last, and Arrow keeps it
         self._flushed_s = time.monotonic()
 
     def recent(self) -> list[Frame]:
