@@ -5,7 +5,7 @@ import time
 from lzn.pipeline.coarse_sync.scanner import context_samples
 from lzn.pipeline.receiver.local import search_shard
 
-from .engine.routes import Found, Request, Shard, joined
+from .engine.routes import Found, Request, Shard, parts
 from .process_tuning import reuse_freed_memory
 
 
@@ -18,6 +18,6 @@ class CoarseActor:
         for index, (channel, first, stop) in enumerate(
             zip(request.channels, request.firsts, request.stops, strict=True)
         ):
-            excerpt = joined(shards, index, first - context_samples(max(channel.sfs)), stop)
-            found.append(search_shard(channel, excerpt, first, request.last))
+            excerpts = parts(shards, index, first - context_samples(max(channel.sfs)), stop)
+            found.append(search_shard(channel, excerpts, first, request.last))
         return Found(found, time.process_time() - began_s)

@@ -7,7 +7,7 @@ from lzn.pipeline.receiver.precompile import warm_up
 from lzn.pipeline.records import Batch
 from lzn.pipeline.schedule.scheduler import Scheduler
 
-from .engine.routes import Done, Found, Request, Shard, joined
+from .engine.routes import Done, Found, Request, Shard, parts
 from .process_tuning import reuse_freed_memory
 
 
@@ -34,8 +34,13 @@ class FrameActor:
         attempts = -sum(scheduler.attempts for scheduler in schedulers)
         for index, (scheduler, ratio) in enumerate(zip(schedulers, request.ratios, strict=True)):
             if not scheduler.has_finished(request.span_stop * ratio):
-                stream = joined(shards, index, request.firsts[index], request.stops[index]).samples
-                batch += schedule(scheduler, stream, found.hypotheses[index], request.last, request.skip_retries)
+                own = parts(shards, index, request.firsts[index], request.stops[index])
+                for part in own:
+                    hypotheses, last = (
+                        found.hypotheses[index] if part is own[0] else [],
+                        request.last and part is own[-1],
+                    )
+                    batch += schedule(scheduler, part.samples, hypotheses, last, request.skip_retries)
                 finished &= request.last or scheduler.has_finished(request.span_stop * ratio)
         attempts += sum(scheduler.attempts for scheduler in schedulers)
         needed = None if finished else [scheduler.oldest_needed for scheduler in schedulers]

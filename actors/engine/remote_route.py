@@ -22,7 +22,7 @@ from .dispatch import Dispatch
 from .routes import Done, Request, Shard
 
 _IN_FLIGHT = 3
-_CALL_S = 0.25  # of work in one request: Ray's own cost is then small, and little is beyond another worker's reach
+_CALL_S = 0.5  # of work in one request: Ray's own cost is then small, and little is beyond another worker's reach
 _FIRST_CALL_SAMPLES = 1 << 17  # of a channel, while their cost is unknown
 # A later span starts so many symbols early, and at least so many samples, to cancel the frames that reach into it.
 _LEAD_SYMBOLS, _LEAD_SAMPLES = 48, 1 << 17

@@ -7,8 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from lzn.pipeline.records import Batch, Channel, Excerpt, Hypothesis
 
 #: By channel, as it lies in the object store. A request may cover part of one, or parts of several.
@@ -45,9 +43,10 @@ class Done(NamedTuple):
     frames_cpu_s: float
 
 
-def joined(shards: Sequence[Shard], index: int, first: int, stop: int) -> Excerpt:
-    """Those of one channel's positions that these shards hold."""
-    first = max(first, shards[0][index].origin)
-    parts = [one.samples[max(first - one.origin, 0) : max(stop - one.origin, 0)] for one in (s[index] for s in shards)]
-    filled = [part for part in parts if len(part)] or parts[:1]
-    return Excerpt(filled[0] if len(filled) == 1 else np.concatenate(filled), first)
+def parts(shards: Sequence[Shard], index: int, first: int, stop: int) -> list[Excerpt]:
+    """Views of those of one channel's positions that these shards hold. There is at least one."""
+    views = [
+        Excerpt(one.samples[max(first - one.origin, 0) : max(stop - one.origin, 0)], max(first, one.origin))
+        for one in (shard[index] for shard in shards)
+    ]
+    return [view for view in views if len(view.samples)] or [Excerpt(views[0].samples, stop)]

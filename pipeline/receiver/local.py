@@ -29,10 +29,11 @@ def search(scanner: Scanner, channel: Channel, stream: Samples, last: bool) -> l
     return found
 
 
-def search_shard(channel: Channel, excerpt: Excerpt, first: int, last: bool) -> list[Hypothesis]:
-    """What a search of the whole stream finds from this position to the excerpt's end. It needs only its context."""
-    found = search(make_scanner(channel, excerpt.origin, first), channel, excerpt.samples, last)
-    return [hypothesis for hypothesis in found if hypothesis.ready > first]
+def search_shard(channel: Channel, parts: Sequence[Excerpt], first: int, last: bool) -> list[Hypothesis]:
+    """What a search of the whole stream finds from this position to the last part's end. It needs only its context."""
+    scanner = make_scanner(channel, parts[0].origin, first)
+    found = (search(scanner, channel, part.samples, last and part is parts[-1]) for part in parts)
+    return [hypothesis for hypothesis in itertools.chain(*found) if hypothesis.ready > first]
 
 
 def schedule(scheduler: Scheduler, stream: Samples, found: list[Hypothesis], last: bool, skip_retries: bool) -> Batch:

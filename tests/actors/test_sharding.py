@@ -96,10 +96,15 @@ def test_threads_change_nothing():
 def test_shards_are_searched_with_no_state(receiver, cuts):
     frames = [*crowd(1, 20, 60, sf=8), Transmission(b"long", 0.1, preamble_symbols=200), Transmission(b"slow", 0.2, 9)]
     samples, channel = record(frames)[:130_001], Channel(sfs=(7, 8, 9), receiver=receiver)
-    whole, found = search_shard(channel, Excerpt(samples, 0), 0, True), []
+    whole, found = search_shard(channel, [Excerpt(samples, 0)], 0, True), []
     for first, stop in itertools.pairwise([0, *sorted(cuts), len(samples)]):
         origin = max(first - context_samples(9), 0)
-        found += search_shard(channel, Excerpt(samples[origin:stop], origin), first, stop == len(samples))
+        found += search_shard(
+            channel,
+            [Excerpt(samples[origin:first], origin), Excerpt(samples[first:stop], first)],
+            first,
+            stop == len(samples),
+        )
     assert len(whole) > 10 and Counter(found) == Counter(whole)
 
 
