@@ -136,11 +136,8 @@ class IngestActor:
             if self._stopping:
                 feed.close()
             while (left_s := due_s - time.monotonic()) > 0 and not feed.plenty:
-                awaited = [result for receiver in self._receivers for result in receiver.awaited]
-                if not awaited:
+                if not self._take_results(stream, min(left_s, _RESULT_WAIT_S)):
                     break
-                if ray.wait(awaited, timeout=min(left_s, _RESULT_WAIT_S))[0]:
-                    self._post(stream.poll(), stream)
             self._backlogged, chunks = feed.plenty, feed.take(max(left_s, 0))
             due_s = time.monotonic() + self._fleet.shard_s
             if chunks and self._first_ns is None:
@@ -151,7 +148,16 @@ class IngestActor:
                 except InputError as error:  # the stream does not suit the channels; it may be retuned
                     feed.rejects.add(error)
             self._post(stream.poll(), stream)
+        while self._take_results(stream, _RESULT_WAIT_S):  # as they come, since there may not be time for all
+            pass
         self._post(stream.finish(), stream)
+
+    def _take_results(self, stream: GatewayStream, wait_s: float) -> bool:
+        """Whether any were awaited."""
+        awaited = [result for receiver in self._receivers for result in receiver.awaited]
+        if awaited and ray.wait(awaited, timeout=wait_s)[0]:
+            self._post(stream.poll(), stream)
+        return bool(awaited)
 
     def _post(self, batch: Batch, stream: GatewayStream) -> None:
         if batch:

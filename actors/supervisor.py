@@ -22,7 +22,7 @@ from .watch import Watch
 from .worker_pool import Pool
 
 _TEND_S = 1.0
-_URGENT_S = 8.0  # for the work in hand. Closing the outputs and Ray takes as long again, at worst
+_URGENT_S = 6.0  # for the work in hand. Ray then takes up to 7 s to close, and a dead output 4
 log = logging.getLogger("lzn")
 
 

@@ -27,11 +27,8 @@ class ClusterReceiver:
 
     def __init__(self, dispatch: Dispatch, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> None:
         self._dispatch, self._front_end = dispatch, FrontEnd(rate_hz, channels, start_sample)
-        self._positions, ratios, slots = (
-            list(self._front_end.firsts),
-            self._front_end.ratios,
-            dispatch.slots(len(channels)),
-        )
+        self._positions = list(self._front_end.firsts)
+        ratios, slots = self._front_end.ratios, dispatch.slots(len(channels))
         self._shard_samples = dispatch.shard_bytes / 8 / max(sum(ratios), 1)
         self._most_behind_samples = dispatch.backlog_bytes / 8 / sum(ratios)
         self._groups = [slice(first, None, len(slots)) for first in range(len(slots))]

@@ -85,13 +85,16 @@ class RemoteRoute:
     @property
     def unsent_samples(self) -> float:
         """Of its span."""
-        return max(
-            float((np.minimum(self._end, self._span[1] * self._ratios) - self._sent) @ (1 / self._ratios)), 0
-        ) / len(self._ratios)
+        unsent = np.minimum(self._end, self._span[1] * self._ratios) - self._sent
+        return max(float(np.mean(unsent / self._ratios)), 0.0)
+
+    @property
+    def _has_unsent(self) -> bool:
+        return bool((self._end > self._sent).any())
 
     @property
     def is_busy(self) -> bool:
-        return len(self.flying) > 1 and bool((self._end > self._sent).any())
+        return len(self.flying) > 1 and self._has_unsent
 
     def add(self, shard: Stored, last: bool) -> None:
         if not self._has_last:
@@ -108,11 +111,8 @@ class RemoteRoute:
         firsts = np.minimum((middle - self.lead_samples) * self._ratios, self._end).astype(int)
         later = RemoteRoute(self._dispatch, slot, self._rate_hz, self.channels, self._ratios.tolist(), firsts.tolist())
         later._shards, later._end, later._has_last = self._shards.copy(), self._end, self._has_last
-        later._span, later._seams, later._cost_s = (
-            (middle, self._span[1]),
-            (later._seams[0], self._seams[1]),
-            self._cost_s,
-        )
+        later._span, later._seams = (middle, self._span[1]), (later._seams[0], self._seams[1])
+        later._cost_s = self._cost_s
         self._span, self._seams = (self._span[0], middle), (self._seams[0], later._seams[0])
         return later
 
@@ -188,11 +188,9 @@ class RemoteRoute:
             dispatch.wait_for_the_pool()
             return
         worker = workers[self.slot % len(workers)]
-        if self._worker and self._worker.name != worker.name and (self.flying or (self._end > self._sent).any()):
+        if self._worker and self._worker.name != worker.name and (self.flying or self._has_unsent):
             self._leave()
-        while (
-            len(self.flying) < _IN_FLIGHT and not self._sent_last and (self._has_last or (self._end > self._sent).any())
-        ):
+        while len(self.flying) < _IN_FLIGHT and not self._sent_last and (self._has_last or self._has_unsent):
             most = min(_CALL_S / self._cost_s, dispatch.shard_bytes / 8 / max(self._ratios.sum(), 1))
             firsts, stops = self._sent, np.minimum(self._sent + np.ceil(most * self._ratios).astype(int), self._end)
             self._sent, self._sent_last = stops, self._has_last and bool((stops == self._end).all())
