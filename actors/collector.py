@@ -31,11 +31,15 @@ class Collector:
 
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
-        self._sink = start_actor(SinkActor, None, fleet.output, fleet.keep_days)
-        self._merge = self._start_merge(_get(self._sink.open.remote()))
+        self._merge = self._start_merge(self._start_sink())
         self._failures: deque[FailedFrame] = deque(maxlen=_FAILURES_REPLAYED)
         self._unflushed, self._uncombined, self._written_s = False, 0, 0.0
         _get(self._merge.merge.remote([], []))
+
+    def _start_sink(self) -> list[Frame]:
+        """Returns the store's recent frames."""
+        self._sink = start_actor(SinkActor, None, self._fleet.output, self._fleet.keep_days)
+        return _get(self._sink.open.remote())
 
     def _start_merge(self, stored: list[Frame]) -> Any:
         return start_actor(MergeActor, None, self._fleet.uncertainty_s, stored)
@@ -92,8 +96,7 @@ class Collector:
         for attempt in range(_ATTEMPTS):
             try:
                 if attempt:
-                    self._sink = start_actor(SinkActor, None, self._fleet.output, self._fleet.keep_days)
-                    _get(self._sink.open.remote())
+                    self._start_sink()
                 return _get(getattr(self._sink, method).remote(*arguments))
             except ray.exceptions.RayActorError:
                 log.warning("the sink actor has died; a new one takes up its work")

@@ -100,7 +100,7 @@ class Sender:
     def __init__(self, name: str, link: Link, patient: bool) -> None:
         self._name, self._patient, self._session = wire.check_name(name), patient, secrets.randbits(62)
         self.sent_bytes = self.dropped = 0
-        self._subscribers = self._hang_ups = 0
+        self._subscribers, self._hung_up_at_once = 0, False
         self._connected_s, self._address, self._publishes = 0.0, link.address, link.socket == "pub"
         self._context, self._rejects = zmq.Context(), Rejects(name)
         self._socket = socket = self._context.socket(zmq.XPUB if self._publishes else zmq.PUSH)
@@ -149,10 +149,10 @@ class Sender:
         """A server that answers, hangs up at once and answers again is turning this gateway away."""
         while self._monitor and self._monitor.poll(0):
             if recv_monitor_message(self._monitor)["event"] == zmq.EVENT_DISCONNECTED:
-                self._hang_ups = self._hang_ups + 1 if time.monotonic() < self._connected_s + _BRIEF_S else 0
+                self._hung_up_at_once = time.monotonic() < self._connected_s + _BRIEF_S
                 continue
             self._connected_s = time.monotonic()
-            if self._hang_ups:
+            if self._hung_up_at_once:
                 message = (
                     f"{self._address} hangs up, as it does when the name {self._name!r} is taken or it has no room: "
                     "give another --name or key, and see the server's log"

@@ -72,7 +72,7 @@ class Merger:
         self._by_age: deque[Entry] = deque()
         self._clocks = ClockOffsets(self._reach_s)
         self._shared: dict[tuple[_Key, int], Entry] = {}  # one for each payload and few seconds
-        self._news, self._since_all, self._owed = 0, 0, False
+        self._news, self._since_all, self._owed = False, 0, False
 
     def restore(self, frames: Iterable[Frame], now_s: float) -> None:
         """Take up frames that were stored before a restart."""
@@ -90,7 +90,8 @@ class Merger:
             elif entry := self._enter(heard, now_s, None):
                 changes.fresh.append(heard)
                 entries.append(entry)
-        self._news += sum(self._clocks.learn(entry, self._around(entry)) for entry in entries)
+        for entry in entries:
+            self._news |= self._clocks.learn(entry, self._around(entry))
         before: dict[str, Frame | None] = {}
         after: dict[str, Frame] = {}
         done: set[Entry] = set()
@@ -116,9 +117,9 @@ class Merger:
 
     def _in_question(self, count: int) -> list[Entry]:
         """Earlier entries to group again, after this many new ones."""
-        news, self._news, self._since_all = self._news, 0, self._since_all + count
-        self._owed |= news > 0
-        if self._owed and (self._since_all >= min(_RECEPTIONS_BETWEEN, len(self._shared) / 4)):
+        news, self._news, self._since_all = self._news, False, self._since_all + count
+        self._owed |= news
+        if self._owed and self._since_all >= min(_RECEPTIONS_BETWEEN, len(self._shared) / 4):
             self._owed, self._since_all = False, 0
             return list(self._shared.values())
         return list(self._shared.values())[-_SHARED_LATEST:] if news else []
@@ -132,7 +133,7 @@ class Merger:
         soon = (other.heard for other in alike[within(alike, entry.sync_s, 2 * self._reach_s)])
         bisect.insort(alike, entry, key=SYNC_S)
         if not entry.repeats and any(other.gateway == heard.gateway and same_channel(other, heard) for other in soon):
-            self._news += 1
+            self._news = True
             for other in alike:
                 other.repeats = True
         self._by_age.append(entry)

@@ -27,7 +27,7 @@ _LEAD_VOTES = 4  # over twice the next offset's, which the aliases of a steady p
 class _Vote(NamedTuple):
     at_s: float
     offset_s: float
-    entries: tuple[Entry, Entry]
+    entry: Entry  # the first gateway's copy
 
     def doubt_s(self, at_s: float, agree_s: float = AGREE_S) -> float:
         return agree_s + _DRIFT * abs(at_s - self.at_s)
@@ -80,7 +80,7 @@ class _Pair:
         """Before and after this time, nearest first. Entries do not vote on themselves."""
         index, half = bisect.bisect(self.votes, at_s, key=lambda one: one.at_s), _VOTES_ASKED // 2
         sides = self.votes[max(index - _VOTES_ASKED, 0) : index][::-1], self.votes[index : index + half]
-        return [[v for v in side if not (v.entries[0].repeats or v.entries[0] in own)] for side in sides]
+        return [[v for v in side if not (v.entry.repeats or v.entry in own)] for side in sides]
 
 
 def _has_a_run(sides: list[list[_Vote]], at_s: float, offset_s: float, most_doubt_s: float) -> bool:
@@ -109,7 +109,7 @@ class ClockOffsets:
                     repeating.append(self._pairs[names])
                     repeating[-1].repeated_offsets_s.append(offset_s)
                 else:
-                    news |= self._pairs[names].add(_Vote(ours.sync_s, offset_s, (ours, theirs)))
+                    news |= self._pairs[names].add(_Vote(ours.sync_s, offset_s, ours))
         for pair in {id(pair): pair for pair in repeating}.values():
             before_s, pair.standing_out_s = pair.standing_out_s, _standing_out(pair.repeated_offsets_s)
             news |= abs((before_s or 1e9) - (pair.standing_out_s or 1e9)) > AGREE_S
