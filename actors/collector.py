@@ -2,19 +2,18 @@
 
 import logging
 import time
-from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import ray
 
-from lzn.pipeline.records import Batch, Changes, Checkup, ClusterError, FailedFrame, Frame, InputError, Reception
+from lzn.pipeline.records import Batch, Changes, Checkup, ClusterError, Frame, InputError, Reception
 
 from .fleet import Fleet
 from .merge_actor import MergeActor
 from .ray_session import start_actor
 from .sink_actor import SinkActor
 
-_FAILURES_REPLAYED = 32
 _ATTEMPTS = 5
 log = logging.getLogger("lzn")
 
@@ -32,9 +31,15 @@ class Collector:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
         self._merge = self._start_merge(self._start_sink())
-        self._failures: deque[FailedFrame] = deque(maxlen=_FAILURES_REPLAYED)
-        self._unflushed, self._uncombined, self._written_s = False, 0, 0.0
-        _get(self._merge.merge.remote([], []))
+        self._unflushed, self._written_s = False, 0.0
+        self.place(fleet)
+        _get(self._merge.merge.remote([], {}))
+
+    def place(self, fleet: Fleet) -> None:
+        """Take up where its gateways stand."""
+        self._sites = fleet.sites
+        if self._sites:
+            self._unflushed = self._to_sink("write", Changes(), [], [], self._sites)
 
     def _start_sink(self) -> list[Frame]:
         """Returns the store's recent frames."""
@@ -44,23 +49,18 @@ class Collector:
     def _start_merge(self, stored: list[Frame]) -> Any:
         return start_actor(MergeActor, None, self._fleet.uncertainty_s, stored)
 
-    def take(self, batch: Batch) -> list[Reception]:
-        """The receptions that are new, and now safely stored."""
-        failures = [failure for failure in batch.failures if failure.excerpt]
-        changes = (
-            self._merged(batch.receptions, failures) if batch.receptions or failures or self._uncombined else Changes()
-        )
+    def take(self, batch: Batch) -> Changes:
+        """What is new, and now safely stored."""
+        changes = self._merged(batch.receptions) if batch.receptions else Changes()
         if (
             changes.frames
             or changes.withdrawn
             or batch.gaps
             or (self._unflushed and time.monotonic() > self._written_s + 0.5)
         ):
-            self._unflushed, self._written_s = (
-                self._to_sink("write", changes.frames, changes.withdrawn, batch.gaps, []),
-                time.monotonic(),
-            )
-        return changes.fresh
+            self._unflushed = self._to_sink("write", replace(changes, fresh=[]), batch.gaps, [], {})
+            self._written_s = time.monotonic()
+        return changes
 
     def decoded_until_ns(self) -> dict[str, int]:
         """For each gateway, as far as earlier runs got."""
@@ -68,28 +68,19 @@ class Collector:
 
     def note(self, checkups: list[Checkup]) -> None:
         if checkups:
-            self._unflushed = self._to_sink("write", [], [], [], checkups)
-
-    def finish_combining(self, deadline_s: float) -> list[Reception]:
-        fresh = []
-        while self._uncombined and time.monotonic() < deadline_s:
-            fresh += self.take(Batch())
-        return fresh
+            self._unflushed = self._to_sink("write", Changes(), [], checkups, {})
 
     def close(self, checkups: list[Checkup]) -> None:
         self.note(checkups)
         self._to_sink("close")
 
-    def _merged(self, receptions: list[Reception], failures: list[FailedFrame]) -> Changes:
-        sent = failures
+    def _merged(self, receptions: list[Reception]) -> Changes:
         for _ in range(_ATTEMPTS):
             try:
-                changes, self._uncombined = _get(self._merge.merge.remote(receptions, sent))
-                self._failures.extend(failures)
-                return changes
+                return _get(self._merge.merge.remote(receptions, self._sites))
             except ray.exceptions.RayActorError:
                 log.warning("the merge actor has died; a new one takes up its work")
-                self._merge, sent = self._start_merge(self._to_sink("recent")), [*self._failures, *failures]
+                self._merge = self._start_merge(self._to_sink("recent"))
         raise ClusterError("the merge actor keeps dying: check this machine's memory")
 
     def _to_sink(self, method: str, *arguments: Any) -> Any:

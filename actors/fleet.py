@@ -6,7 +6,7 @@ from lzn.ingest.live.health import Health
 from lzn.ingest.source import Source
 from lzn.ingest.zeromq.listener import Listening
 from lzn.pipeline.deduplicate.across_gateways import CLOCK_UNCERTAINTY_S
-from lzn.pipeline.records import ChannelPlan
+from lzn.pipeline.records import ChannelPlan, Site
 
 #: What the workers have done, by a worker's name and by what is counted.
 Work = dict[tuple[str, str], float]
@@ -18,6 +18,7 @@ class Gateway:
     plan: ChannelPlan
     source: Source | None  # None until it dials in
     node: str | None = None  # the address of the node that reads it; by default, where `serve` runs
+    site: Site | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +33,10 @@ class Fleet:
     shard_s: float = 0.1  # how long samples are gathered before they are sent on
     queue_mib: int = 128
     keep_days: int | None = None
+
+    @property
+    def sites(self) -> dict[str, Site]:
+        return {gateway.name: gateway.site for gateway in self.gateways if gateway.site}
 
     @property
     def combining(self) -> bool:

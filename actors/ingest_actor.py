@@ -2,11 +2,13 @@
 
 import contextlib
 import logging
+import math
 import queue
 import threading
 import time
+from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import ray
 
@@ -14,7 +16,7 @@ from lzn.ingest.live.arrival_clock import Bookmark
 from lzn.ingest.live.feed import SHARD_BYTES, Feed
 from lzn.ingest.live.health import Health
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
-from lzn.pipeline.records import Batch, Channel, InputError
+from lzn.pipeline.records import Account, Batch, Channel, Chunk, InputError
 
 from .engine.cluster_receiver import ClusterReceiver
 from .engine.dispatch import Dispatch
@@ -39,6 +41,7 @@ class Report:
     settled: Bookmark | None  # every frame before it is in this report or an earlier one
     messages: list[tuple[int, str]]  # log levels and texts
     finished: bool
+    replaying: bool
     busy: frozenset[str]  # the workers that it keeps busy
     work: Work  # that they have done for it since the last report
     failure: str | None = None  # bad input that a restart would not cure
@@ -61,10 +64,12 @@ class IngestActor:
         room_bytes = store_bytes() // (_SHARDS_STORED * n_gateways)
         self._shard_bytes = max(min(room_bytes, _LARGEST_SHARD_BYTES), SHARD_BYTES)
         self._dispatch = Dispatch(
-            gateway.name, index, [], fleet.combining, shard_bytes=2 * self._shard_bytes,
+            gateway.name, index, [], False, shard_bytes=2 * self._shard_bytes,
             backlog_bytes=store_bytes() // (4 * n_gateways), n_gateways=n_gateways,
         )  # fmt: skip
         self._outbox: queue.Queue[Batch] = queue.Queue(_QUEUED_BATCHES)
+        self._accounts: deque[Account] = deque()  # they go with the next report, and hasten none
+        self._hold_ns = math.inf
         self._relay, self._stopping, self._backlogged = _Relay(), False, False
         self._feed: Feed | None = None
         self._error: Exception | None = None
@@ -76,9 +81,11 @@ class IngestActor:
         logging.getLogger("lzn").addHandler(self._relay)
         logging.getLogger("lzn").setLevel(logging.INFO)
 
-    def report(self, workers: Sequence[Worker] | None, busy_elsewhere: frozenset[str], stop: bool) -> Report:
+    def report(
+        self, workers: Sequence[Worker] | None, busy_elsewhere: frozenset[str], hold_ns: float, stop: bool
+    ) -> Report:
         """Waits a moment for frames. The first call with workers starts the reading."""
-        self._stopping, self._dispatch.busy_elsewhere = stop, busy_elsewhere
+        self._stopping, self._dispatch.busy_elsewhere, self._hold_ns = stop, busy_elsewhere, hold_ns
         if workers is not None:
             self._dispatch.workers = workers
         if self._thread.ident is None:
@@ -91,6 +98,7 @@ class IngestActor:
         settled = self._settled  # read first, so that the frames before it are in the outbox by now
         while not self._outbox.empty():
             batch += self._outbox.get()
+        batch.accounts = [self._accounts.popleft() for _ in range(len(self._accounts))]
         if finished and self._error and not isinstance(self._error, InputError | OSError):
             raise self._error
         messages, self._relay.messages = self._relay.messages, []
@@ -106,6 +114,7 @@ class IngestActor:
             settled=settled,
             messages=messages,
             finished=finished,
+            replaying=self._replaying,
             busy=self._dispatch.busy(),
             work=work,
             failure=str(self._error) if finished and self._error else None,
@@ -126,7 +135,8 @@ class IngestActor:
                 self._fleet.queue_mib << 20,
                 self._shard_bytes,
             )
-            self._pump(self._feed, GatewayStream(self._gateway.name, self._gateway.plan, self._engine))
+            plan = self._gateway.plan.cooperating() if self._fleet.combining else self._gateway.plan
+            self._pump(self._feed, GatewayStream(self._gateway.name, plan, self._engine))
         except Exception as error:  # passed on by `report`
             self._error = error
 
@@ -143,6 +153,7 @@ class IngestActor:
             if chunks and self._first_ns is None:
                 self._first_ns = chunks[0].time_ns
             for chunk in chunks:
+                self._hold_back(chunk, stream)
                 try:
                     self._post(stream.push(chunk, feed.behind), stream)
                 except InputError as error:  # the stream does not suit the channels; it may be retuned
@@ -152,6 +163,19 @@ class IngestActor:
             pass
         self._post(stream.finish(), stream)
 
+    @property
+    def _replaying(self) -> bool:
+        return self._backlogged and self._gateway.source is not None and self._gateway.source.can_wait
+
+    def _hold_back(self, chunk: Chunk, stream: GatewayStream) -> None:
+        """A replay that is far ahead of the others, but never to less than real time."""
+        due_s = time.monotonic() + chunk.duration_s
+        while (
+            self._replaying and (chunk.time_ns or 0) > self._hold_ns and not self._stopping and time.monotonic() < due_s
+        ):
+            if not self._take_results(stream, _RESULT_WAIT_S):
+                time.sleep(min(_RESULT_WAIT_S, chunk.duration_s))
+
     def _take_results(self, stream: GatewayStream, wait_s: float) -> bool:
         """Whether any were awaited."""
         awaited = [result for receiver in self._receivers for result in receiver.awaited]
@@ -160,8 +184,9 @@ class IngestActor:
         return bool(awaited)
 
     def _post(self, batch: Batch, stream: GatewayStream) -> None:
+        self._accounts += batch.accounts
         if batch:
-            self._outbox.put(batch)
+            self._outbox.put(replace(batch, accounts=[]))
         if settled := stream.settled():
             time_ns, position, session = settled
             self._settled = Bookmark(position, time_ns, time.time_ns(), session)

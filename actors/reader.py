@@ -9,6 +9,7 @@ from typing import Any
 import ray
 
 from lzn.ingest.live.arrival_clock import Bookmark
+from lzn.pipeline.receiver.gaps import SAME_GAP_S
 from lzn.pipeline.records import Batch, Gap, InputError, to_time
 
 from .fleet import Fleet, Gateway, Status, Work
@@ -16,7 +17,6 @@ from .ingest_actor import IngestActor, Report
 from .ray_session import node_at, start_actor
 from .worker_pool import Worker
 
-_LEAST_GAP_NS = 10_000_000  # a gateway's channels end at slightly different times
 log = logging.getLogger("lzn")
 
 
@@ -27,6 +27,7 @@ class Reader:
         assert gateway.source is not None
         self.gateway, self.index, self._status = gateway, index, status
         self._is_recording = gateway.source.kind == "file" and not Path(gateway.source.address).is_fifo()
+        self.replaying = self._is_recording  # its samples come faster than they are decoded, and can wait
         self.asked: Any = None  # the report that is awaited
         self.busy: frozenset[str] = frozenset()  # the workers that it keeps busy
         self.work: Work = {}  # that they did for it, in its last report
@@ -44,10 +45,10 @@ class Reader:
             self._actor = start_actor(IngestActor, node_id, self.gateway, self.index, fleet, bookmark)
             self._workers, self._before, self._fresh = None, self._status.health, True
 
-    def ask(self, fleet: Fleet, workers: Sequence[Worker], busy_elsewhere: frozenset[str]) -> None:
+    def ask(self, fleet: Fleet, workers: Sequence[Worker], busy_elsewhere: frozenset[str], hold_ns: float) -> None:
         if self._actor is not None:
             known = self._workers is not None and [w.name for w in workers] == [w.name for w in self._workers]
-            self.asked = self._actor.report.remote(None if known else workers, busy_elsewhere, self.stopping)
+            self.asked = self._actor.report.remote(None if known else workers, busy_elsewhere, hold_ns, self.stopping)
             self._workers = workers
         elif self.stopping:
             self.finished = True
@@ -72,6 +73,7 @@ class Reader:
         if report.failure:
             log.error(f"gateway {name!r} has stopped: {report.failure}")
         self.finished, self.busy, self.work = report.finished, report.busy, report.work
+        self.replaying = self._is_recording or report.replaying
         status.health, status.silent_s = report.health.after(self._before), report.silent_s
         status.ended = report.finished and not (report.failure or self.stopping)
         if report.first_ns is not None and self._fresh:
@@ -97,7 +99,7 @@ class Reader:
 
     def _gap_until(self, time_ns: int, cause: str) -> list[Gap]:
         since_ns = self._status.decoded_until_ns
-        if since_ns is None or time_ns < since_ns + _LEAST_GAP_NS:
+        if since_ns is None or time_ns < since_ns + SAME_GAP_S * 1e9:
             return []
         self._status.decoded_until_ns = time_ns
         return [Gap(self.gateway.name, to_time(since_ns), (time_ns - since_ns) / 1e9, cause)]

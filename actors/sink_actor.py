@@ -1,6 +1,6 @@
 """The actor that writes the store."""
 
-from lzn.pipeline.records import Checkup, Frame, Gap
+from lzn.pipeline.records import Changes, Checkup, Frame, Gap, Site
 
 
 class SinkActor:
@@ -19,9 +19,9 @@ class SinkActor:
     def decoded_until_ns(self) -> dict[str, int]:
         return self._store.decoded_until_ns()
 
-    def write(self, frames: list[Frame], withdrawn: list[Frame], gaps: list[Gap], checkups: list[Checkup]) -> bool:
+    def write(self, changes: Changes, gaps: list[Gap], checkups: list[Checkup], sites: dict[str, Site]) -> bool:
         """Whether rows are waiting to be flushed."""
-        self._store.write(frames, withdrawn, gaps, checkups)
+        self._store.write(changes, gaps, checkups, sites)
         return self._store.unflushed
 
     def close(self) -> None:

@@ -9,9 +9,10 @@ from dataclasses import replace
 
 import ray
 
+from lzn.actors.cooperation.relay import Relay
 from lzn.ingest.source import Source
 from lzn.ingest.zeromq.listener import Listener
-from lzn.pipeline.records import Batch, InputError, Reception
+from lzn.pipeline.records import Batch, Changes, InputError
 
 from .collector import Collector
 from .fleet import Fleet, Gateway, Status, Work
@@ -22,6 +23,7 @@ from .watch import Watch
 from .worker_pool import Pool
 
 _TEND_S = 1.0
+_AHEAD_NS = 30e9
 _URGENT_S = 6.0  # for the work in hand. Ray then takes up to 7 s to close, and a dead output 4
 log = logging.getLogger("lzn")
 
@@ -36,11 +38,11 @@ def _check_nodes(fleet: Fleet) -> None:
 
 
 class Service:
-    """`deliver` gets each reception once, after it is safely stored. `statuses` is kept current, by gateway."""
+    """`deliver` gets each change once, after it is safely stored. `statuses` is kept current, by gateway."""
 
     def __init__(
         self, fleet: Fleet, listener: Listener | None, statuses: dict[str, Status],
-        deliver: Callable[[list[Reception]], None],
+        deliver: Callable[[Changes], None],
     ) -> None:  # fmt: skip
         _check_nodes(fleet)
         self._fleet, self._listener, self._deliver, self._statuses = fleet, listener, deliver, statuses
@@ -51,7 +53,7 @@ class Service:
         self._callers: dict[str, Source] = {}
         self._stopping, self._reloaded, self._tended_s = False, False, 0.0
         self._follow_the_fleet()
-        self._collector = Collector(fleet)
+        self._relay, self._collector = Relay(fleet), Collector(fleet)
         self._decoded_until_ns = self._collector.decoded_until_ns()
         for name, status in statuses.items():
             status.decoded_until_ns = self._decoded_until_ns.get(name)
@@ -75,14 +77,15 @@ class Service:
             tick()
         if self._reading:
             log.warning("there is no time to decode all that has come; the rest is stored as a gap")
+        self._store(Batch(self._relay.finish(deadline_s)))  # while the ingest actors, which own the samples, live
         self._store(Batch(gaps=[gap for reader in self._readers.values() for gap in reader.close()]))
-        self._hand_on(self._collector.finish_combining(deadline_s))
         self._collector.close(self.watch.look(last=True))
 
     def reload(self, fleet: Fleet, rekeyed: Collection[str]) -> None:
         """Take up another list of gateways. Those that change, or have new keys, finish their work and start afresh."""
         _check_nodes(fleet)
         self._fleet = replace(self._fleet, gateways=fleet.gateways, default_plan=fleet.default_plan)
+        self._collector.place(self._fleet)
         self._reloaded, wanted = True, self._wanted()
         for name, reader in self._readers.items():
             reader.stopping |= wanted.get(name) != reader.gateway or name in rekeyed
@@ -135,7 +138,7 @@ class Service:
                 self._follow_the_fleet()
             elif reader.asked is None and not reader.finished:
                 busy = frozenset[str]().union(*(other.busy for other in self._reading if other is not reader))
-                reader.ask(self._fleet, self.pool.workers, busy)
+                reader.ask(self._fleet, self.pool.workers, busy, self._hold_ns(reader))
         waiting = {reader.asked: reader for reader in self._readers.values() if reader.asked is not None}
         if not waiting:
             time.sleep(0.1)
@@ -144,6 +147,7 @@ class Service:
                 batch += waiting[asked].hear(may_refuse=not self._reloaded)
                 for key, amount in waiting[asked].work.items():
                     self.work[key] += amount
+        batch.receptions += self._relay.exchange(batch.accounts)
         self._store(batch)
         if time.monotonic() > self._tended_s + _TEND_S:
             self._tended_s = time.monotonic()
@@ -154,9 +158,17 @@ class Service:
         for gap in batch.gaps:
             status = self._statuses[gap.gateway]
             status.gaps, status.gap_s = status.gaps + 1, status.gap_s + gap.duration_s
-        self._hand_on(self._collector.take(batch))
-
-    def _hand_on(self, receptions: list[Reception]) -> None:
-        for heard in receptions:
+        changes = self._collector.take(batch)
+        for heard in changes.fresh:
             self._statuses[heard.gateway].frames += 1
-        self._deliver(receptions)
+        self._deliver(changes)
+
+    def _hold_ns(self, reader: Reader) -> float:
+        """The time past which a replay should not hurry, so that its samples are still kept when the others' come."""
+        if not self._fleet.combining:
+            return math.inf
+        replays = (
+            self._statuses[other.gateway.name] for other in self._reading if other.replaying and other is not reader
+        )
+        slowest_ns = min((status.decoded_until_ns or 0 for status in replays), default=math.inf)
+        return 0 if self._relay.behind else slowest_ns + _AHEAD_NS

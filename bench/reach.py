@@ -1,7 +1,7 @@
-"""What the receivers decode: in noise, in crowds, on real signals and across gateways.
+"""What the receivers decode: in noise, in crowds and on real signals.
 
 python -m bench.reach [--frames 1000] [targets] [scatter] [floors] [losses] [real] [impaired] [neighbour]
-                      [noise] [combine] [uplink]
+                      [noise] [uplink]
 """
 
 from collections import Counter
@@ -14,10 +14,8 @@ import lzn
 from lzn.ingest.sample_formats import CF32, CS8, CS16
 from lzn.ingest.zeromq import wire_format as wire
 from lzn.ingest.zeromq.send import in_channels, in_messages
-from lzn.pipeline.deduplicate.soft_combine import Combiner
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
-from lzn.pipeline.receiver.local import Receiver
-from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Reception, Run
+from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Run
 from lzn.pipeline.simulate.transmitter import Transmission, air
 
 from .captures import ABSENT, captures, in_noise
@@ -28,7 +26,6 @@ from .scenarios import RATE_HZ, crowd, duration_s, lone, mixed, narrowed, pairs,
 
 _BATCH = 100
 _STEP_DB = 0.5
-_START_NS = 1_800_000_000 * 10**9
 
 
 def _targets(n: int) -> Iterator[tuple[str, list[Transmission], Channel]]:
@@ -157,47 +154,6 @@ def noise(n: int) -> None:
     print(f"{3.6 * n:.0f} s of noise, default flags: {len(heard)} frames, {cpu_s / 3.6 / n:.3f} CPU s/s", flush=True)
 
 
-def across_gateways(
-    frames: Sequence[Transmission], clock_errors_s: Sequence[float]
-) -> tuple[list[Reception], list[Reception]]:
-    """What the gateways decode alone, and what is then combined. Each has its own noise, phase and tuning error."""
-    alone, failures = [], []
-    for index, error_s in enumerate(clock_errors_s):
-        random, position = np.random.default_rng([14, index]), 0
-        tuning_hz = random.uniform(-1000, 1000)
-        own = [replace(frame, phase_turns=random.random(), cfo_hz=frame.cfo_hz + tuning_hz) for frame in frames]
-        stream = GatewayStream(
-            str(index), ChannelPlan((narrowed(frames[0].sf),)), lambda *run: Receiver(*run, keep_excerpts=True)
-        )
-        batches = []
-        for block in air(own, RATE_HZ, duration_s(own), index):
-            batches.append(
-                stream.push(Chunk(Run(RATE_HZ), position, block, _START_NS + round(error_s * 1e9) + position * 4000))
-            )
-            position += len(block)
-        for batch in [*batches, stream.finish()]:
-            alone += batch.receptions
-            failures += batch.failures
-    combiner = Combiner(2.0)
-    in_order = sorted(failures, key=lambda failure: failure.reception.sync_sample)
-    return alone, [
-        heard for failure in in_order for heard in combiner.add(failure, failure.reception.sync_sample / RATE_HZ)
-    ]
-
-
-def combine(n: int) -> None:
-    for snr_db in (-17, -18, -19):
-        frames = lone(15, n, sf=8, snr_db=snr_db)
-        alone, combined = across_gateways(frames, (0.0, 0.7, -0.9, 0.2))
-        sent, union = {frame.payload for frame in frames}, {heard.payload for heard in alone}
-        every = union | {heard.payload for heard in combined}
-        print(
-            f"four gateways at {snr_db} dB, of {n}: union {len(union & sent) / n:.1%}, "
-            f"combined {len(every & sent) / n:.1%}, {len(every - sent)} false",
-            flush=True,
-        )
-
-
 def uplink(n: int) -> None:
     """A frame's measured SNR is the yardstick; decoding near the floor checks it."""
     rate_hz, plan = 1e6, ChannelPlan((narrowed(8, offset_hz=200e3),))
@@ -225,6 +181,4 @@ def uplink(n: int) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(
-        __doc__, (targets, scatter, floors, losses, real, impaired, neighbour, noise, combine, uplink), "--frames", 1000
-    )
+    run_parts(__doc__, (targets, scatter, floors, losses, real, impaired, neighbour, noise, uplink), "--frames", 1000)

@@ -1,11 +1,11 @@
 """Sample formats: how bytes become complex samples at a full scale of 1, and back."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lzn.pipeline.records import InputError, Samples
+from lzn.pipeline.records import Floats, InputError, Samples
 
 _ALIASES = {
     "cf32": "cf32_le", "fc32": "cf32_le", "cfile": "cf32_le", "complex": "cf32_le", "complex64": "cf32_le",
@@ -24,6 +24,9 @@ class Format:
     kind: str
     bits: int
     big_endian: bool = False
+    antennas: int = 1  # whose values follow each other in each sample
+    real: bool = False  # there is no Q
+    spare_bits: int = 0  # at the top of each value
 
     @property
     def name(self) -> str:
@@ -36,7 +39,7 @@ class Format:
 
     @property
     def sample_bytes(self) -> int:
-        return self.bits // 4
+        return self.bits // (8 if self.real else 4) * self.antennas
 
     @property
     def _dtype(self) -> np.dtype:
@@ -44,24 +47,29 @@ class Format:
 
     @property
     def _full_scale(self) -> float:
-        return (1 << self.bits - 1) - (0.5 if self.kind == "u" else 0.0)
+        return (1 << self.bits - self.spare_bits - 1) - (0.5 if self.kind == "u" else 0.0)
 
     def decode(self, raw: bytes | memoryview) -> Samples:
         """`raw` holds whole samples. The result may be a view of it."""
+        parts = self._values(raw)
+        samples = parts.astype(np.complex64) if self.real else parts.view(np.complex64)
+        return samples.reshape(-1, self.antennas) if self.antennas > 1 else samples
+
+    def _values(self, raw: bytes | memoryview) -> Floats:
         if self.bits == 24:
             widened = np.zeros((len(raw) // 3, 4), np.uint8)
             widened[:, 1:] = np.frombuffer(raw, np.uint8).reshape(-1, 3)
-            return Format("i", 32).decode(widened.tobytes())
+            return Format("i", 32)._values(widened.tobytes())
         values = np.frombuffer(raw, self._dtype)
         if values.dtype == np.float32 and values.flags.aligned:
-            return values.view(np.complex64)
+            return values
         if self.kind == "f":
             with np.errstate(over="ignore", invalid="ignore"):
-                return values.astype(np.float32).view(np.complex64)
+                return values.astype(np.float32)
         parts = np.multiply(values, np.float32(1 / self._full_scale), dtype=np.float32, casting="unsafe")
         if self.kind == "u":
             parts -= 1
-        return parts.view(np.complex64)
+        return parts
 
     def encode(self, samples: Samples) -> bytes:
         parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)
@@ -75,7 +83,7 @@ class Format:
         if self.kind == "f" or not len(samples):
             return 0.0
         parts = samples[:_CLIPPING_SAMPLES].view(np.float32)
-        return np.count_nonzero(np.abs(parts) > 0.99) / len(parts)
+        return np.count_nonzero(np.abs(parts) > 0.99) / parts.size
 
 
 def find_format(name: str) -> Format | None:
@@ -108,8 +116,8 @@ def _plausible(raw: bytes, candidate: Format) -> bool:
 
 def likelier_format(raw: bytes, stated: Format) -> Format | None:
     """Another usual format, if the start of a recording fits it and does not fit the stated one."""
-    raw = raw[: len(raw) // 48 * 48]
-    if len(raw) < 4096 or _plausible(raw, stated):
+    raw, stated = raw[: len(raw) // 48 * 48], replace(stated, antennas=1)
+    if len(raw) < 4096 or stated.real or _plausible(raw, stated):
         return None
     if stated.kind == "f" and np.mean(~np.isfinite(stated.decode(raw))) > 0.5:
         return None

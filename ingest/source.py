@@ -1,19 +1,20 @@
 """Where samples come from, as the user described it."""
 
 from dataclasses import dataclass
-from datetime import datetime
 
 from lzn.pipeline.records import Run
 
 
 @dataclass(frozen=True, slots=True)
 class Source:
-    address: str  # a path, "-", tcp://…, ipc://…, rtl_tcp://… or soapy:…
+    address: str  # a path, "-", tcp://…, ipc://…, rtl_tcp://…, kraken://… or soapy:…
     format: str | None = None
     rate_hz: float | None = None
     center_hz: float | None = None
-    start: datetime | None = None  # of the first sample
+    start_ns: int | None = None  # of the first sample
     gain_db: float | None = None
+    antennas: int | None = None
+    swap_iq: bool = False
     socket: str = "sub"
     bind: bool = False
     topic: str = ""
@@ -23,7 +24,7 @@ class Source:
 
     @property
     def kind(self) -> str:
-        prefixes = {"tcp://": "zmq", "ipc://": "zmq", "rtl_tcp://": "rtl_tcp", "soapy:": "soapy"}
+        prefixes = {"tcp://": "zmq", "ipc://": "zmq", "rtl_tcp://": "rtl_tcp", "kraken://": "kraken", "soapy:": "soapy"}
         return next((kind for prefix, kind in prefixes.items() if self.address.startswith(prefix)), "file")
 
     @property
@@ -33,4 +34,6 @@ class Source:
 
     def known_runs(self) -> list[Run]:
         """What a live source will be, if that is known before it is read. Tags may yet bring its centre."""
-        return [Run(self.rate_hz, self.center_hz)] if self.rate_hz and self.center_hz else []
+        return (
+            [Run(self.rate_hz, self.center_hz, antennas=self.antennas or 1)] if self.rate_hz and self.center_hz else []
+        )

@@ -12,7 +12,7 @@ from lzn.ingest.recordings.open import open_recordings
 from lzn.ingest.recordings.recording import CHUNK_SAMPLES
 from lzn.pipeline.receiver.compile_ahead import compile_ahead
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
-from lzn.pipeline.records import Chunk, InputError, Reception, Run, to_ns
+from lzn.pipeline.records import MAX_ANTENNAS, Chunk, InputError, Reception, Run
 from lzn.settings.radio import RADIO, make_plan, make_source
 from lzn.settings.setting import Settings, check
 
@@ -21,16 +21,23 @@ __all__ = ["InputError", "Reception", "decode"]
 
 def _array_chunks(samples: ArrayLike, radio: Settings) -> Generator[Chunk, None, None]:
     array = np.asarray(samples)
-    if array.ndim != 1 or (array.dtype.kind != "c" and array.size):
-        raise InputError(f"the samples are {array.dtype} of shape {array.shape}: pass a vector of complex numbers")
+    if array.ndim == 1 and (interleaved := radio.get("antennas", 1)) > 1:
+        array = array[: len(array) // interleaved * interleaved].reshape(-1, interleaved).T
+    rows = array.ndim == 2 and 1 <= len(array) <= MAX_ANTENNAS and len(array) == radio.get("antennas", len(array))
+    if not (array.ndim == 1 or rows) or (array.dtype.kind != "c" and array.size):
+        raise InputError(
+            f"the samples are {array.dtype} of shape {array.shape}: pass a vector of complex numbers, "
+            f"or one in a row for each of up to {MAX_ANTENNAS} antennas"
+        )
+    array = array[0] if rows and len(array) == 1 else array.T
     if "rate" not in radio:
         raise InputError("the sample rate is unknown: pass rate=")
-    run = Run(radio["rate"], radio.get("center"))
+    run = Run(radio["rate"], radio.get("center"), antennas=array.shape[1] if array.ndim > 1 else 1)
     for first in range(0, len(array), CHUNK_SAMPLES):
-        time_ns = to_ns(radio["start"]) + round(first / run.rate_hz * 1e9) if "start" in radio else None
+        time_ns = radio["start"] + round(first / run.rate_hz * 1e9) if "start" in radio else None
         with np.errstate(over="ignore"):
-            part = np.asarray(array[first : first + CHUNK_SAMPLES], np.complex64)
-        yield Chunk(run, first, part, time_ns)
+            part = np.ascontiguousarray(array[first : first + CHUNK_SAMPLES], np.complex64)
+        yield Chunk(run, first, part.conj() if radio.get("swap_iq") else part, time_ns)
 
 
 def _receive(stream: GatewayStream, chunks: Iterable[Chunk]) -> list[Reception]:

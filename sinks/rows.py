@@ -29,7 +29,7 @@ def as_row(heard: Reception) -> dict[str, Any]:
 
 
 def from_row(row: dict[str, Any]) -> Reception:
-    return Reception(**{name: row[name] for name in _NAMES})
+    return Reception(**{name: row[name] for name in _NAMES if name in row})
 
 
 def to_json(value: Any) -> str:

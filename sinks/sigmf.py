@@ -83,6 +83,9 @@ class FailedFrames:
         failure.excerpt.samples.tofile(self._folder / f"{stem}.sigmf-data")
         capture = {"frequency": heard.frequency_hz, "datetime": start and iso(start)}
         about = f"SF{heard.sf}, {heard.bandwidth_hz:g} Hz, {heard.snr_db:.0f} dB; failed: {failure.reason}"
-        write_meta(self._folder / f"{stem}.sigmf-meta", new_meta("cf32_le", rate_hz, capture, description=about))
+        write_meta(
+            self._folder / f"{stem}.sigmf-meta",
+            new_meta("cf32_le", rate_hz, capture, description=about, num_channels=failure.channel.antennas),
+        )
         if self._saved == MAX_SAVED:
             log.warning(f"{MAX_SAVED} failed frames are saved; later ones are not")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 STAGES = "records simd lora symbols channelise clean coarse_sync fine_sync demodulate decode cancel "
-STAGES += "deduplicate schedule receiver"
+STAGES += "deduplicate schedule cooperate locate receiver"
 ORDER = [*(f"pipeline/{stage}" for stage in STAGES.split()), "pipeline/simulate", "ingest", "sinks", "actors", "lzn"]
 TOPS = ("pipeline", "ingest", "sinks", "actors", "lzn")
 FILES = [

@@ -13,13 +13,22 @@ from typing import Any
 import ray
 
 from lzn.pipeline.receiver.front_end import FrontEnd
-from lzn.pipeline.records import Batch, Channel, Excerpt, Samples
+from lzn.pipeline.records import Batch, Channel, Excerpt, Samples, Stretch, silence
 
 from .dispatch import Dispatch
 from .remote_route import RemoteRoute, store
 
 _BACKLOG_LEADS = 64  # for each worker. Spans of about this length keep the work that is done twice under a tenth
+_LOAD_S = 2.0
 _POURING_S = 0.5  # after a large shard, in which more is likely to come: one late split is cheaper than two
+
+
+def _load(shard: Any, index: int, antennas: int) -> Samples:
+    """Nothing, if the actor or the node that had it is gone."""
+    try:
+        return ray.get(shard, timeout=_LOAD_S)[index].samples
+    except ray.exceptions.RayError:
+        return silence(0, antennas)
 
 
 class ClusterReceiver:
@@ -29,8 +38,9 @@ class ClusterReceiver:
         self._dispatch, self._front_end = dispatch, FrontEnd(rate_hz, channels, start_sample)
         self._positions = list(self._front_end.firsts)
         ratios, slots = self._front_end.ratios, dispatch.slots(len(channels))
-        self._shard_samples = dispatch.shard_bytes / 8 / max(sum(ratios), 1)
-        self._most_behind_samples = dispatch.backlog_bytes / 8 / sum(ratios)
+        self._shard_samples = dispatch.shard_bytes / 8 / channels[0].antennas / max(sum(ratios), 1)
+        self._most_behind_samples = dispatch.backlog_bytes / 8 / channels[0].antennas / sum(ratios)
+        self._channels = channels
         self._groups = [slice(first, None, len(slots)) for first in range(len(slots))]
         #: For each group of channels, a route for each of its spans.
         self._spans = [
@@ -85,6 +95,13 @@ class ClusterReceiver:
             shard = store(excerpts[own])
             for route in spans:
                 route.add(shard, self._ended)
+            for index, (channel, ratio) in enumerate(
+                zip(self._channels[own], self._front_end.ratios[own], strict=True)
+            ):
+                if channel.cooperates:
+                    load = functools.partial(_load, shard.shard, index, channel.antennas)
+                    stretch = Stretch(channel, ratio, int(shard.firsts[index]), int(shard.stops[index]), load)
+                    self._held.append((-math.inf, Batch(clues=[stretch])))
 
     def _pump(self) -> Batch:
         """Until there is room for another shard, or at the end, until all routes are finished."""

@@ -157,6 +157,7 @@ class RemoteRoute:
         batch = Batch(
             [one for one in batch.receptions if one.crc != "bad" or inside(one)],
             [one for one in batch.failures if inside(one.reception)],
+            clues=batch.clues,
         )
         for end, seam in zip(self._span, self._seams, strict=True):
             batch = seam(batch, self._rate_hz) if math.isfinite(end) else batch
@@ -191,7 +192,10 @@ class RemoteRoute:
         if self._worker and self._worker.name != worker.name and (self.flying or self._has_unsent):
             self._leave()
         while len(self.flying) < _IN_FLIGHT and not self._sent_last and (self._has_last or self._has_unsent):
-            most = min(_CALL_S / self._cost_s, dispatch.shard_bytes / 8 / max(self._ratios.sum(), 1))
+            most = min(
+                _CALL_S / self._cost_s,
+                dispatch.shard_bytes / 8 / self.channels[0].antennas / max(self._ratios.sum(), 1),
+            )
             firsts, stops = self._sent, np.minimum(self._sent + np.ceil(most * self._ratios).astype(int), self._end)
             self._sent, self._sent_last = stops, self._has_last and bool((stops == self._end).all())
             opens, self._worker = self._worker is None, worker

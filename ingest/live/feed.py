@@ -15,6 +15,7 @@ from lzn.pipeline.records import Chunk, show_hz
 
 from .arrival_clock import ArrivalClock, Bookmark
 from .health import Health
+from .kraken import read_kraken
 from .reader import Reader, Rejects, log
 from .rtl_tcp import read_rtl_tcp
 from .soapy import read_soapy
@@ -25,6 +26,7 @@ _DRAIN_S = 0.5  # for what ZeroMQ has already taken from the sender
 _SESSIONS = 1 << 20  # set aside for each recording of an archive
 _QUEUE_CHUNKS = 50_000
 _JOINED_SAMPLES, _SMALL_SAMPLES = 1 << 18, 1 << 16  # a larger chunk is not worth the copy to join it
+_SAME_TIME_NS = 4
 _SILENT_S, _RATE_WINDOW_S, _RATE_TOLERANCE = 10.0, 6.0, 0.05
 
 
@@ -50,6 +52,7 @@ def _read_file(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> I
 _READERS: dict[str, Reader] = {
     "zmq": read_zeromq,
     "rtl_tcp": read_rtl_tcp,
+    "kraken": read_kraken,
     "soapy": read_soapy,
     "file": _read_file,
 }
@@ -65,7 +68,7 @@ def _join(chunks: list[Chunk]) -> list[Chunk]:
         small = group and all(0 < len(one.samples) <= _SMALL_SAMPLES for one in (chunk, group[-1]))
         if group and follows and small and not chunk.lost_s:
             elapsed_ns = (chunk.position - group[0].position) / chunk.run.rate_hz * 1e9
-            if abs((chunk.time_ns or 0) - (group[0].time_ns or 0) - elapsed_ns) < 1000:
+            if abs((chunk.time_ns or 0) - (group[0].time_ns or 0) - elapsed_ns) < _SAME_TIME_NS:
                 group.append(chunk)
                 continue
         groups.append([chunk])
@@ -156,9 +159,11 @@ class Feed:
         try:
             for chunk in reader:
                 if chunk:
-                    wanted_bytes = max(round(8 * _SHARD_S * chunk.run.rate_hz), SHARD_BYTES)
+                    if self._source.swap_iq and self._source.kind != "file":  # a recording has done it
+                        chunk = replace(chunk, samples=chunk.samples.conj())
+                    wanted_bytes = max(round(8 * _SHARD_S * chunk.run.rate_hz * chunk.run.antennas), SHARD_BYTES)
                     self._shard_bytes = min(wanted_bytes, self._largest_shard_bytes)
-                    for part in chunk.split(self._shard_bytes // 16):
+                    for part in chunk.split(self._shard_bytes // 16 // chunk.run.antennas):
                         self._put(part)
                 self._watch(chunk if chunk and len(chunk.samples) else None)
                 if self._closing and (

@@ -1,12 +1,13 @@
 """Give positions and times to bare samples, as GNU Radio's sinks, rtl_tcp and devices deliver them."""
 
 import time
+from dataclasses import replace
 
 from lzn.ingest.sample_formats import get_format
 from lzn.ingest.source import Source
 from lzn.ingest.zeromq.gnuradio_tags import Tagged
 from lzn.ingest.zeromq.wire_format import MAX_POSITION
-from lzn.pipeline.records import MAX_RATE_HZ, Chunk, InputError, Run, show_hz, to_ns
+from lzn.pipeline.records import MAX_RATE_HZ, Chunk, InputError, Run, show_hz
 
 from .arrival_clock import ArrivalClock, Bookmark
 from .reader import log
@@ -18,10 +19,9 @@ _REALIGN_BYTES = 64
 
 class BareStream:
     def __init__(self, source: Source, bookmark: Bookmark | None = None) -> None:
-        self.format = get_format(source.format or "cf32")
+        self.format = replace(get_format(source.format or "cf32"), antennas=source.antennas or 1)
         self._rate_hz, self._center_hz = source.rate_hz, source.center_hz
-        self._start_ns = to_ns(source.start) if source.start else None
-        self._clock = ArrivalClock(self._start_ns, not source.can_wait, bookmark)
+        self._clock = ArrivalClock(source.start_ns, not source.can_wait, bookmark)
         self._position = bookmark.position if bookmark else 0
         self._session, self._rest, self._whole_messages = 0, b"", 0
         self._interrupted = bookmark is not None
@@ -35,7 +35,11 @@ class BareStream:
         """Whether it begins and ends between samples."""
         return not self._rest and len(data) % self.format.sample_bytes == 0
 
-    def take(self, data: memoryview) -> Chunk | None:
+    def skip(self, count: int) -> None:
+        """So many samples are known to be lost."""
+        self._position += count
+
+    def take(self, data: memoryview, hardware_ns: int | None = None) -> Chunk | None:
         """A message may end in the middle of a sample. None if no sample is whole yet."""
         size = self.format.sample_bytes
         self._whole_messages = self._whole_messages + 1 if len(data) % size == 0 else 0
@@ -44,6 +48,8 @@ class BareStream:
             self._rest, self.realigned = b"", self.realigned + 1
         if self._interrupted:
             self._restart()
+        if hardware_ns is not None:
+            self._told(self._position, hardware_ns)
         return self._chunk(data)
 
     def take_tagged(self, message: Tagged) -> Chunk | None:
@@ -61,9 +67,12 @@ class BareStream:
                 self._center_hz = self._tagged("center", self._source.center_hz, center_hz)
         match message.tags.get("rx_time"):
             case (item, (int(whole_s), float(part_s))) if 0 <= part_s <= 1 and abs(item - message.index) < 1 << 32:
-                if _PLAUSIBLE_UTC_S[0] < whole_s < _PLAUSIBLE_UTC_S[1]:
-                    self._clock.set(item, whole_s * 10**9 + round(part_s * 1e9))
+                self._told(item, whole_s * 10**9 + round(part_s * 1e9))
         return self._chunk(message.body)
+
+    def _told(self, position: int, time_ns: int) -> None:
+        if _PLAUSIBLE_UTC_S[0] < time_ns / 1e9 < _PLAUSIBLE_UTC_S[1]:
+            self._clock.set(position, time_ns)
 
     def _tagged(self, setting: str, given_hz: float | None, tagged_hz: float) -> float:
         """Blocks that decimate or shift pass the radio's tags on unchanged, so what the user gave wins."""
@@ -88,7 +97,7 @@ class BareStream:
         if not whole:
             return None
         time_ns, lost_s = self._clock.stamp(self._position, len(samples), self._rate_hz, time.time_ns())
-        run = Run(self._rate_hz, self._center_hz, self._session)
+        run = Run(self._rate_hz, self._center_hz, self._session, antennas=self.format.antennas)
         chunk = Chunk(run, self._position, samples, time_ns, self.format.clipped(samples), lost_s)
         self._position = chunk.stop
         return chunk

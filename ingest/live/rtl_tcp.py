@@ -1,4 +1,4 @@
-"""Tune and read an rtl_tcp server, and dial again when it goes away."""
+"""Tune and read an rtl_tcp server."""
 
 import select
 import socket
@@ -6,18 +6,17 @@ import struct
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from urllib.parse import urlsplit
 
 from lzn.ingest.source import Source
 from lzn.pipeline.records import Chunk, InputError
 
 from .arrival_clock import Bookmark
+from .dialling import DEAD_S, dial, host_and_port
 from .raw_stream import BareStream
-from .reader import POLL_S, Rejects, log
+from .reader import POLL_S, Rejects
 
 _CENTER, _RATE, _MANUAL_GAIN, _GAIN = 1, 2, 3, 4
 _BUFFER_BYTES, _PAUSE_S = 1 << 18, 0.02
-_DEAD_S = 5.0
 
 
 def check_rtl_tcp(source: Source) -> tuple[str, int]:
@@ -25,11 +24,9 @@ def check_rtl_tcp(source: Source) -> tuple[str, int]:
         raise InputError(f"{source.address} must be tuned: give --center and --rate, such as --center 868.3M --rate 1M")
     if not (225e3 < source.rate_hz <= 300e3 or 900e3 < source.rate_hz <= 3.2e6) or source.center_hz >= 1 << 32:
         raise InputError("an RTL-SDR cannot be tuned so: use a rate of 226k to 300k or 901k to 3.2M, below 4 GHz")
-    try:
-        parts = urlsplit(source.address.replace("rtl_tcp", "tcp", 1))
-        return parts.hostname or "127.0.0.1", parts.port or 1234
-    except ValueError:
-        raise InputError(f"{source.address} is no address: write rtl_tcp://HOST:PORT") from None
+    if (source.antennas or 1) > 1:
+        raise InputError("rtl_tcp has one antenna: leave out --antennas, or read a KrakenSDR as kraken://HOST")
+    return host_and_port(source, 1234)
 
 
 def _greet(link: socket.socket, source: Source) -> None:
@@ -56,29 +53,25 @@ def _read_buffer(link: socket.socket) -> bytes:
 
 
 def read_rtl_tcp(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
-    address, stream, said = check_rtl_tcp(source), BareStream(replace(source, format="cu8"), bookmark), ""
-    yield None
-    while True:
+    address, stream = check_rtl_tcp(source), BareStream(replace(source, format="cu8"), bookmark)
+
+    def read(link: socket.socket) -> Iterator[Chunk | None]:
         try:
-            with socket.create_connection(address, timeout=2) as link:
-                _greet(link, source)
-                link.settimeout(POLL_S)
+            _greet(link, source)
+            link.settimeout(POLL_S)
+            heard_s = time.monotonic()
+            while time.monotonic() < heard_s + DEAD_S:
+                try:
+                    data = _read_buffer(link)
+                except TimeoutError:
+                    yield None
+                    continue
+                if not data:
+                    raise ConnectionError("it closed the connection")
                 heard_s = time.monotonic()
-                while time.monotonic() < heard_s + _DEAD_S:
-                    try:
-                        data = _read_buffer(link)
-                    except TimeoutError:
-                        yield None
-                        continue
-                    if not data:
-                        raise ConnectionError("it closed the connection")
-                    heard_s, said = time.monotonic(), ""
-                    yield stream.take(memoryview(data))
-                raise ConnectionError("it has stopped sending")
-        except OSError as error:
-            if said != (said := error.strerror or str(error)):
-                log.warning(f"{source.address}: {said}; trying again (is rtl_tcp running, with no other client?)")
+                yield stream.take(memoryview(data))
+            raise ConnectionError("it has stopped sending")
+        finally:
             stream.interrupt()
-        for _ in range(5):
-            time.sleep(POLL_S)
-            yield None
+
+    return dial(source, address, read, "is rtl_tcp running, with no other client?")

@@ -16,6 +16,7 @@ from .raw_stream import BareStream
 from .reader import POLL_S, Rejects, log
 
 _DEAD_S, _REOPEN_S = 3.0, 1.0  # an unplugged device gives no error, and only times out
+_START_NS = 200_000_000
 
 
 @contextlib.contextmanager
@@ -24,15 +25,22 @@ def _opened(soapy: Any, source: Source) -> Iterator[tuple[Any, Any]]:
     receive, device = soapy.SOAPY_SDR_RX, soapy.Device(source.address.removeprefix("soapy:").removeprefix("//"))
     with contextlib.ExitStack() as stack:
         stack.callback(device.close)  # SoapySDR would otherwise give the same dead device again
-        device.setSampleRate(receive, 0, source.rate_hz)
-        device.setFrequency(receive, 0, source.center_hz)
-        if source.gain_db is not None:
-            if device.hasGainMode(receive, 0):
-                device.setGainMode(receive, 0, False)
-            device.setGain(receive, 0, source.gain_db)
-        handle = device.setupStream(receive, soapy.SOAPY_SDR_CF32)
+        channels = list(range(source.antennas or 1))
+        if len(channels) > 1 and (most := device.getNumChannels(receive)) < len(channels):
+            raise InputError(f"{source.address} has {most} receiving channel(s): give no more --antennas than that")
+        for channel in channels:
+            device.setSampleRate(receive, channel, source.rate_hz)
+            device.setFrequency(receive, channel, source.center_hz)
+            if source.gain_db is not None:
+                if device.hasGainMode(receive, channel):
+                    device.setGainMode(receive, channel, False)
+                device.setGain(receive, channel, source.gain_db)
+        handle = device.setupStream(receive, soapy.SOAPY_SDR_CF32, channels)
         stack.callback(device.closeStream, handle)
-        device.activateStream(handle)
+        if len(channels) > 1 and device.hasHardwareTime():  # a USRP starts two channels only at a stated time
+            device.activateStream(handle, soapy.SOAPY_SDR_HAS_TIME, device.getHardwareTime() + _START_NS)
+        else:
+            device.activateStream(handle)
         stack.callback(device.deactivateStream, handle)
         yield device, handle
 
@@ -41,13 +49,14 @@ def _read(soapy: Any, device: Any, handle: Any, stream: BareStream) -> Iterator[
     """Until it raises RuntimeError, as SoapySDR does."""
     heard_s = time.monotonic()
     while time.monotonic() < heard_s + _DEAD_S:
-        samples = np.empty(1 << 16, np.complex64)
-        count = device.readStream(handle, [samples], len(samples), timeoutUs=int(POLL_S * 1e6)).ret
+        samples = np.empty((stream.format.antennas, 1 << 16), np.complex64)
+        result = device.readStream(handle, list(samples), samples.shape[1], timeoutUs=int(POLL_S * 1e6))
+        count, time_ns = result.ret, result.timeNs if result.flags & soapy.SOAPY_SDR_HAS_TIME else None
         if count == soapy.SOAPY_SDR_OVERFLOW:
             stream.interrupt()
         elif count < 0 and count != soapy.SOAPY_SDR_TIMEOUT:
             raise RuntimeError(soapy.errToStr(count))
-        yield stream.take(memoryview(samples[:count].tobytes())) if count > 0 else None
+        yield stream.take(memoryview(samples[:, :count].T.tobytes()), time_ns) if count > 0 else None
         heard_s = time.monotonic() if count > 0 else heard_s
     raise RuntimeError("it has stopped sending")
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from typing import IO
 
 from lzn.ingest.sample_formats import CF32, Format, likelier_format
-from lzn.pipeline.records import Chunk, Run
+from lzn.pipeline.records import Chunk, Run, Site
 
 CHUNK_SAMPLES = 1 << 18
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 log = logging.getLogger("lzn")
 
 
@@ -39,10 +40,12 @@ class Capture:
 @dataclass(frozen=True, slots=True)
 class Recording:
     name: str
-    open: Callable[[], AbstractContextManager[IO[bytes]]]
+    open: Opener
     format: Format
     rate_hz: float | None
     captures: tuple[Capture, ...]
+    site: Site | None = None
+    swap_iq: bool = False
 
     @property
     def n_samples(self) -> int | None:
@@ -51,7 +54,10 @@ class Recording:
 
     def runs(self) -> list[Run]:
         assert self.rate_hz is not None
-        return [Run(self.rate_hz, capture.center_hz, capture.session) for capture in self.captures]
+        return [
+            Run(self.rate_hz, capture.center_hz, capture.session, antennas=self.format.antennas, real=self.format.real)
+            for capture in self.captures
+        ]
 
     def chunks(self) -> Generator[Chunk, None, None]:
         """An unbuffered pipe gives what it has, so a live stream is not held up until a chunk is full."""
@@ -68,6 +74,7 @@ class Recording:
         chunk_samples = CHUNK_SAMPLES
         if run.rate_hz > 750e3:  # so that each search has some windows to do; what is converted must fit the cache too
             chunk_samples *= 8 if self.format == CF32 else 4
+        chunk_samples //= self.format.antennas
         while True:
             left = chunk_samples * size if capture.size_bytes is None else capture.size_bytes - done * size
             if not (raw_bytes := file.read(min(chunk_samples * size, left) - len(rest))):
@@ -81,6 +88,7 @@ class Recording:
             ):
                 log.warning(f"{self.name} looks like {other.name}, not {self.format.name}: try --format {other.name}")
             samples, rest = self.format.decode(memoryview(raw)[:whole]), bytes(raw[whole:])
+            samples = samples.conj() if self.swap_iq else samples
             time_ns = None if capture.time_ns is None else capture.time_ns + round(done / run.rate_hz * 1e9)
             if whole:
                 lost_s = 0.0 if done else capture.missing_samples / run.rate_hz

@@ -4,24 +4,28 @@ import contextlib
 import errno
 import functools
 import json
+import logging
 import lzma
 import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from lzn.ingest.sample_formats import find_format
-from lzn.pipeline.records import YEARS, InputError, to_ns
+from lzn.pipeline.records import YEARS, InputError, Site, finer_ns, to_ns
 
-from .recording import Capture, Recording
+from .antennas import as_antennas, check_antennas, on_one_clock
+from .recording import Capture, Opener, Recording
+from .stored import COMPRESSED, stored
 
-_META, _DATA = ".sigmf-meta", ".sigmf-data"
+_META, _DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _MAX_META_BYTES = 1 << 28
+log = logging.getLogger("lzn")
 
 
 def _number(fields: dict[str, Any], key: str, default: Any = None) -> Any:
@@ -39,7 +43,7 @@ def _time_ns(capture: dict[str, Any]) -> int | None:
     time = datetime.fromisoformat(capture["core:datetime"])
     if time.year not in YEARS:
         raise ValueError(f"the year of core:datetime must lie from {YEARS[0]} to {YEARS[-1]}")
-    return to_ns(time if time.tzinfo else time.replace(tzinfo=UTC))
+    return to_ns(time if time.tzinfo else time.replace(tzinfo=UTC)) + finer_ns(capture["core:datetime"])
 
 
 def _captures(meta: dict[str, Any], sample_bytes: int, size_bytes: int) -> Iterator[Capture]:
@@ -69,6 +73,15 @@ def _captures(meta: dict[str, Any], sample_bytes: int, size_bytes: int) -> Itera
         )
 
 
+def _site(meta: dict[str, Any]) -> Site | None:
+    """A place that makes no sense is no reason to refuse the samples."""
+    match ((meta.get("captures") or [{}])[0] or {}).get("core:geolocation") or meta["global"].get("core:geolocation"):
+        case {"coordinates": [int() | float() as longitude, int() | float() as latitude, *rest]}:
+            height_m = rest[0] if rest and isinstance(rest[0], int | float) and abs(rest[0]) < 1e5 else 0.0
+            return Site(latitude, longitude, height_m) if abs(latitude) <= 90 and abs(longitude) <= 180 else None
+    return None
+
+
 @contextlib.contextmanager
 def _explaining(label: str | Path) -> Iterator[None]:
     try:
@@ -94,17 +107,21 @@ def _unpacking(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is not a whole SigMF archive: copy it again, or give --format") from None
 
 
-def _recording(
-    name: str, meta: dict[str, Any], opener: Callable[[], AbstractContextManager[IO[bytes]]], size_bytes: int
-) -> Recording:
+def _recording(name: str, meta: dict[str, Any], opener: Opener, size_bytes: int) -> Recording:
     datatype = meta["global"]["core:datatype"]
     if (sample_format := find_format(datatype)) is None:
         raise InputError(f"{name} has the datatype {datatype!r}: lzn needs complex samples, such as cf32_le")
-    if _number(meta["global"], "core:num_channels", 1) != 1:
-        raise InputError(f"{name} interleaves several channels: save each as a recording of its own")
+    sample_format = replace(
+        sample_format, antennas=check_antennas(name, _number(meta["global"], "core:num_channels", 1))
+    )
     rate_hz = _number(meta["global"], "core:sample_rate") or None
     return Recording(
-        name, opener, sample_format, rate_hz, tuple(_captures(meta, sample_format.sample_bytes, size_bytes))
+        name,
+        opener,
+        sample_format,
+        rate_hz,
+        tuple(_captures(meta, sample_format.sample_bytes, size_bytes)),
+        _site(meta),
     )
 
 
@@ -123,9 +140,30 @@ def open_pair(path: Path) -> Recording:
         meta = json.loads(meta_file.read_bytes())
         dataset = meta["global"].get("core:dataset")
         data = meta_file.with_name(PurePosixPath(dataset).name) if dataset else meta_file.with_suffix(_DATA)
-        if not data.is_file():
+        forms = (data.with_name(data.name + suffix) for suffix in ("", *COMPRESSED))
+        if not (found := next(filter(Path.is_file, forms), None)):
             raise InputError(f"{data} is missing: put it beside {meta_file.name}")
-        return _recording(meta_file.stem, meta, lambda: data.open("rb"), data.stat().st_size)
+        source = stored(found)
+        return _recording(meta_file.stem, meta, source.open, source.size_bytes or 0)
+
+
+def _collected(name: str, text: bytes, member: Callable[[str], Recording]) -> list[Recording]:
+    """A collection's recordings are one gateway's antennas if they share their clock, and otherwise gateways."""
+    entries = json.loads(text)["collection"]["core:streams"]
+    names = (
+        PurePosixPath(one["name"] if isinstance(one, dict) else one[0]).name.removesuffix(_META) for one in entries
+    )
+    if not (members := list(map(member, names))):
+        raise ValueError("core:streams is empty")
+    if on_one_clock(members):
+        return [as_antennas(name, members)]
+    log.info(f"{name}: its recordings differ in format, rate, centre, time or place, so each is taken as a gateway")
+    return members
+
+
+def open_collection(path: Path) -> list[Recording]:
+    with _explaining(path):
+        return _collected(path.stem, path.read_bytes(), lambda name: open_pair(path.with_name(name + _META)))
 
 
 @contextlib.contextmanager
@@ -158,6 +196,15 @@ def open_archive(path: Path) -> list[Recording]:
                 with _explaining(path):
                     opener = functools.partial(_member, path, data)
                     found.append(_recording(PurePosixPath(name).stem, json.loads(text), opener, sizes[data]))
+        for name in (
+            name for name in sizes if name.endswith(COLLECTION) and not PurePosixPath(name).name.startswith("._")
+        ):
+            with _member(path, name) as file, _explaining(path):
+                by_name = {one.name: one for one in found}
+                found = [
+                    *_collected(PurePosixPath(name).stem, file.read(_MAX_META_BYTES), by_name.pop),
+                    *by_name.values(),
+                ]
     if not found:
         raise InputError(f"{path} holds no SigMF recording: it needs a {_META} and a {_DATA} of one name")
     return found

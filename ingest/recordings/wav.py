@@ -1,4 +1,4 @@
-"""WAV and RF64 recordings, with I on the left and Q on the right."""
+"""WAV and RF64 recordings, with I on the left and Q on the right, or with one real channel."""
 
 import logging
 import struct
@@ -8,6 +8,7 @@ from lzn.ingest.sample_formats import Format
 from lzn.pipeline.records import InputError
 
 from .recording import Capture, Recording
+from .stored import Stored
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _KINDS = {
@@ -29,16 +30,16 @@ def _format(body: bytes, path: Path) -> tuple[Format, float]:
     code, channels, rate_hz, _, _, bits = struct.unpack_from("<HHIIHH", body)
     if code == _EXTENSIBLE:
         (code,) = struct.unpack_from("<H", body, 24)
-    if channels != 2:
-        raise InputError(f"{path} has {channels} channel(s), so it is audio: record baseband IQ, which has two")
+    if channels not in (1, 2):
+        raise InputError(f"{path} has {channels} channels: record I and Q as two, or real samples as one")
     if (code, bits) not in _KINDS:
         raise InputError(f"{path} is a compressed or unusual WAV: save it as PCM or float")
-    return Format(_KINDS[code, bits], bits), float(rate_hz)
+    return Format(_KINDS[code, bits], bits, real=channels == 1), float(rate_hz)
 
 
-def open_wav(path: Path) -> Recording:
-    total, described, long_size, center_hz = path.stat().st_size, None, None, None
-    with path.open("rb") as file:
+def open_wav(source: Stored) -> Recording:
+    path, total, described, long_size, center_hz = source.path, source.size_bytes or 0, None, None, None
+    with source.open() as file:
         if not is_wav(file.read(12)):
             raise InputError(f"{path} has no WAV header: if it holds bare samples, give --format and --rate")
         try:
@@ -51,17 +52,17 @@ def open_wav(path: Path) -> Recording:
                     (long_size,) = struct.unpack_from("<Q", body, 8)
                 elif header[0] == b"auxi" and len(body) >= 36 and not body.startswith((b"<", b"\xff\xfe")):
                     center_hz = float(struct.unpack_from("<I", body, 32)[0]) or None  # after two timestamps
-        except struct.error:
+        except (struct.error, EOFError):
             described = None
         if described is None:
             raise InputError(f"{path} has a damaged WAV header: give --format and --rate to read it as bare samples")
         start, size = file.tell(), long_size if header[1] == 0xFFFFFFFF and long_size else header[1]
         file.seek(min(start + size + size % 2, total))
-        after = file.read(8)
+        after = file.read(max(min(8, total - file.tell()), 0))
         another_chunk = (
             after[:4].replace(b" ", b"").isalnum() and file.tell() + int.from_bytes(after[4:], "little") <= total
         )
     if start + size > total or (after and not (size and another_chunk)):
         log.warning(f"{path}: the length in its header is wrong; reading to the end of the file")
         size = total - start
-    return Recording(path.stem, lambda: path.open("rb"), *described, (Capture(start, size, center_hz=center_hz),))
+    return Recording(path.stem, source.open, *described, (Capture(start, size, center_hz=center_hz),))

@@ -34,7 +34,7 @@ class Link:
 
 def in_messages(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
     for chunk in (chunk for chunk in chunks if len(chunk.samples)):
-        step = min(max(round(MESSAGE_S * chunk.run.rate_hz), 1), _MESSAGE_SAMPLES)
+        step = min(max(round(MESSAGE_S * chunk.run.rate_hz), 1), _MESSAGE_SAMPLES // chunk.run.antennas)
         step = -(-len(chunk.samples) // max(round(len(chunk.samples) / step), 1))
         for first in range(0, len(chunk.samples), step):
             time_ns = (chunk.time_ns or 0) + round(first / chunk.run.rate_hz * 1e9)

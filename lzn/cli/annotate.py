@@ -5,7 +5,8 @@ import os
 from pathlib import Path
 
 from lzn.ingest.recordings.recording import Recording
-from lzn.ingest.recordings.sigmf import ARCHIVES, meta_path
+from lzn.ingest.recordings.sigmf import ARCHIVES, COLLECTION, meta_path
+from lzn.ingest.recordings.stored import COMPRESSED
 from lzn.ingest.source import Source
 from lzn.pipeline.records import InputError, Reception, to_time
 from lzn.sinks.rows import iso
@@ -14,12 +15,19 @@ from lzn.sinks.sigmf import annotate, new_meta
 from .console import log
 
 
+def _is_plain(data: Path, recording: Recording) -> bool:
+    """Whether SigMF can describe its bytes as they lie in one file."""
+    sample_format, suffix = recording.format, data.suffix.lower()
+    packed = suffix in (*COMPRESSED, COLLECTION, ".mat") or (suffix == ".npy" and sample_format.antennas > 1)
+    return not (packed or sample_format.bits == 24 or sample_format.real)
+
+
 class Annotator:
     """A recording that is not SigMF gets metadata that points to it."""
 
     def __init__(self, source: Source, recording: Recording) -> None:
         data, first = Path(source.address), recording.captures[0]
-        if source.address == "-" or data.name.lower().endswith(ARCHIVES) or recording.format.bits == 24:
+        if source.address == "-" or data.name.lower().endswith(ARCHIVES) or not _is_plain(data, recording):
             raise InputError(
                 "--annotate needs an unpacked recording in a format that SigMF has: convert or extract it first"
             )
@@ -48,7 +56,9 @@ class Annotator:
             "header_bytes": first.offset_bytes or None,
         }
         dataset = None if data.suffix == ".sigmf-data" else data.name
-        self._meta = new_meta(recording.format.datatype, self._rate_hz, described, dataset=dataset)
+        self._meta = new_meta(
+            recording.format.datatype, self._rate_hz, described, dataset=dataset, num_channels=recording.format.antennas
+        )
 
     def write(self) -> None:
         annotate(self._path, self._meta, self.receptions, self._rate_hz)

@@ -65,5 +65,5 @@ class Given:
 
     def recording_arguments(self, path: str) -> list[str]:
         """What another command needs to open the same recording."""
-        flags = [(f"--{key}", getattr(self.typed, key)) for key in ("format", "rate", "center")]
-        return [path, *(part for pair in flags if pair[1] for part in pair)]
+        flags = [(f"--{key}", getattr(self.typed, key)) for key in ("format", "rate", "center", "antennas")]
+        return [path, *(part for pair in flags if pair[1] for part in pair), *["--swap-iq"] * bool(self.typed.swap_iq)]

@@ -1,11 +1,11 @@
 """The config file of `lzn serve`."""
 
-import tomllib
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from lzn.actors.fleet import Fleet, Gateway
+from lzn.ingest.live import kraken
+from lzn.ingest.live.dialling import host_and_port
 from lzn.ingest.live.rtl_tcp import check_rtl_tcp
 from lzn.ingest.recordings.open import open_recordings
 from lzn.ingest.zeromq.curve import read_key
@@ -16,8 +16,9 @@ from lzn.sinks.live.fan_out import Destinations
 
 from . import values
 from .common import JSON, LIVE_OUTPUTS, SOCKET, WORKERS
-from .radio import RADIO, make_plan, make_source, overlay
+from .radio import RADIO, make_plan, make_site, make_source, overlay
 from .setting import Setting, Settings, Table, check
+from .toml_file import read_toml
 
 MAX_GATEWAYS = 1024
 
@@ -99,23 +100,27 @@ def _gateway(table: Settings, shared: Settings, listening: bool) -> Gateway:
             "each [[gateway]] needs a name and a source; one that dials in needs [listen] instead of a source"
         )
     name, radio = table["name"], overlay(shared, {key: value for key, value in table.items() if key in RADIO})
-    plan, source = make_plan(radio), None
+    plan, source, recordings = make_plan(radio), None, []
     try:
         if "source" in table:
             source = make_source(table["source"], radio, **{key: table[key] for key in _LINK if key in table})
             if source.kind == "rtl_tcp":
                 check_rtl_tcp(source)
+            if source.kind == "kraken":
+                host_and_port(source, kraken.PORT)
             if source.kind == "file":
                 if source.address == "-":
                     raise InputError("`serve` cannot read stdin: pipe it into `lzn gateway -`")
                 source = make_source(values.path(source.address), radio)
-                for run in (run for recording in open_recordings(source) for run in recording.runs()):
+                recordings = open_recordings(source)
+                for run in (run for recording in recordings for run in recording.runs()):
                     plan.place(run)
             elif source.rate_hz:
-                plan.place(Run(source.rate_hz, source.center_hz))
+                plan.place(Run(source.rate_hz, source.center_hz, antennas=source.antennas or 1))
+        site = make_site(radio, recordings[0].site if recordings else None)
     except InputError as error:
         raise InputError(f"gateway {name!r}: {error}") from None
-    return Gateway(name, plan, source, table.get("node"))
+    return Gateway(name, plan, source, table.get("node"), site)
 
 
 def parse_config(document: dict[str, Any]) -> Config:
@@ -148,11 +153,4 @@ def parse_config(document: dict[str, Any]) -> Config:
 
 
 def read_config(path: str) -> Config:
-    try:
-        content = Path(path).read_bytes()
-        document = tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"cannot read {path} ({error.strerror}): check the path") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not TOML in UTF-8 ({error}): correct it") from None
-    return parse_config(document)
+    return parse_config(read_toml(path))

@@ -4,9 +4,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from lzn.ingest.recordings.open import CONTAINERS
 from lzn.ingest.sample_formats import get_format
 from lzn.ingest.source import Source
-from lzn.pipeline.records import MAX_CHANNELS, MAX_RATE_HZ, SHORTEST_PREAMBLE, Channel, ChannelPlan, InputError
+from lzn.pipeline.records import (
+    MAX_ANTENNAS,
+    MAX_CHANNELS,
+    MAX_RATE_HZ,
+    SHORTEST_PREAMBLE,
+    Channel,
+    ChannelPlan,
+    InputError,
+    Site,
+)
 
 from . import values
 from .presets import preset
@@ -60,7 +70,7 @@ def _channels(default_key: str) -> Callable[[Any], list[Settings]]:
 
 def _format(value: Any) -> str:
     name = values.text(value).lower()
-    if name not in ("sigmf", "wav", "npy"):
+    if name not in ("sigmf", *CONTAINERS):
         get_format(name)
     return name
 
@@ -74,10 +84,14 @@ def _ppm(value: Any) -> float | None:
 
 #: What a stream is.
 STREAM: Table = {
-    "format": Setting(_format, "cf32, cs16, cs8, cu8, wav, sigmf, npy (default: from metadata or name)"),
+    "format": Setting(_format, "cf32, cs16, cs8, cu8, wav, sigmf, npy, sdriq, mat (default: from metadata or name)"),
     "rate": Setting(values.number(1e3, MAX_RATE_HZ), "sample rate, such as 2M (default: from metadata or name)"),
     "center": Setting(_FREQUENCY, "tuned frequency, such as 868.3M (default: from metadata or name)"),
-    "start": Setting(values.moment, "UTC time of the first sample (default: from metadata, name or arrival)"),
+    "start": Setting(values.moment_ns, "UTC time of the first sample (default: from metadata, name or arrival)"),
+    "antennas": Setting(
+        values.whole(1, MAX_ANTENNAS), "on one clock, interleaved in bare samples (default: from metadata, or 1)"
+    ),
+    "swap_iq": Setting(values.flag, "I and Q are exchanged, so that the spectrum is mirrored"),
 }
 #: Which channels to take from it.
 TUNING: Table = {
@@ -97,6 +111,10 @@ RADIO: Table = {
     **TUNING,
     **_OF_CHANNEL,
     "ppm": Setting(_ppm, "the SDR's clock error, or auto to find it from the frames"),
+    "position": Setting(
+        values.position, "where the antenna stands, as LATITUDE,LONGITUDE,METRES (default: from metadata)"
+    ),
+    "clock": Setting(values.choice(free=False, gps=True), "gps if the stream's times are exact, or free", "free"),
 }
 
 
@@ -142,10 +160,23 @@ def make_source(address: str, radio: Settings, **more: Any) -> Source:
         radio.get("center"),
         radio.get("start"),
         radio.get("gain"),
+        radio.get("antennas"),
+        radio.get("swap_iq", False),
         **more,
     )
     if source.kind == "file" and "://" in address:
-        raise InputError(f"{address} is no source that lzn knows: use a file, tcp://, ipc://, rtl_tcp:// or soapy:")
+        raise InputError(
+            f"{address} is no source that lzn knows: use a file, tcp://, ipc://, rtl_tcp://, kraken:// or soapy:"
+        )
     if source.kind == "zmq" and bool(source.format and get_format(source.format)) != bool(source.rate_hz):
         raise InputError(f"bare samples from {address} need a format and a rate: set format, rate and center")
     return source
+
+
+def make_site(radio: Settings, recorded: Site | None) -> Site | None:
+    site = radio.get("position", recorded)
+    if site is None and radio.get("clock"):
+        raise InputError(
+            "a GPS clock serves to locate transmitters, which needs the gateway's place too: give its position"
+        )
+    return site and site._replace(timed=radio.get("clock", False))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from datetime import UTC, date, datetime, timedelta
 from typing import Any, cast
 
-from lzn.pipeline.records import EPOCH, YEARS, Header
+from lzn.pipeline.records import EPOCH, YEARS, Header, Site, finer_ns, to_ns
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([kmg]?)(?:hz|sps|s/s)?", re.IGNORECASE)
 _HUGE = 1e300  # a whole number can be too large for a float
@@ -17,6 +17,7 @@ _DATASHEET_BANDWIDTHS = {
     7.8e3: 500e3 / 64, 7.81e3: 500e3 / 64, 10.4e3: 500e3 / 48, 10.42e3: 500e3 / 48, 15.6e3: 500e3 / 32,
     15.63e3: 500e3 / 32, 20.8e3: 500e3 / 24, 20.83e3: 500e3 / 24, 31.2e3: 500e3 / 16, 41.7e3: 500e3 / 12,
     41.67e3: 500e3 / 12, 203e3: 203_125.0, 406e3: 406_250.0, 812e3: 812_500.0,
+    200e3: 203_125.0, 400e3: 406_250.0, 800e3: 812_500.0, 1600e3: 1_625_000.0,
 }  # fmt: skip
 _AGO = re.compile(r"(\d+(?:\.\d+)?)([smhd])")
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -136,3 +137,17 @@ def eui(value: Any) -> str:
 def path(value: Any) -> str:
     """Made absolute, since an actor may not share the working folder. An address, or -, stays as it is."""
     return value if "://" in text(value) or value == "-" else os.path.abspath(os.path.expanduser(value))
+
+
+def moment_ns(value: Any) -> int:
+    return to_ns(moment(value)) + (finer_ns(value) if isinstance(value, str) else 0)
+
+
+def position(value: Any) -> Site:
+    parts = items(value)
+    if len(parts) not in (2, 3):
+        raise ValueError("write the latitude, the longitude and the height in metres, such as [48.137, 11.575, 530]")
+    latitude, longitude, height_m = (
+        number(-most, most)(part) for most, part in zip((90, 180, 1e5), [*parts, 0], strict=False)
+    )
+    return Site(latitude, longitude, height_m)

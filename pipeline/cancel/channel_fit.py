@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lzn.pipeline.records import Doubles, Floats, Samples
+from lzn.pipeline.records import Doubles, Floats, Samples, each_branch, side_by_side
 from lzn.pipeline.simd.jit import jit
 from lzn.pipeline.simd.planar import F32
 
@@ -178,3 +178,21 @@ def fit(received: Samples, model: Samples, step_samples: int, moving: bool = Fal
             _add_filtered(ours, taps)
             energy, left = _fit_gain(theirs, ours, step_samples)
     return energy / len(model), left / len(model)
+
+
+def fit_branches(
+    received: Samples, model: Samples, step_samples: int, moving: bool
+) -> tuple[Samples, int, float, float]:
+    """The model as each branch has it; the branch with the best SNR; and the two powers of `fit` there.
+
+    It is fitted along the covariance's own axes, where a jammer spoils one fit instead of all.
+    """
+    wide = received.astype(complex)
+    axes = np.linalg.eigh(wide.conj().T @ wide)[1].astype(np.complex64)
+    models = [model.copy() for _ in axes]
+    for along, own in zip(each_branch(received @ axes), models, strict=True):
+        fit(along, own, step_samples, moving)
+    fitted = side_by_side(models) @ axes.conj().T
+    powers, left = (np.mean(np.abs(part) ** 2, axis=0, dtype=float) for part in (fitted, received - fitted))
+    best = int((powers / (left + 1e-9 * left.max() + 1e-30)).argmax())
+    return fitted, best, float(powers[best]), float(left[best])

@@ -7,11 +7,11 @@ import numpy as np
 
 from lzn.pipeline.decode.frame_reader import FrameAttempt
 from lzn.pipeline.lora.waveform import DOWNCHIRPS
-from lzn.pipeline.records import OVERSAMPLING, Channel, Doubles, Excerpt, Reception, Samples, SyncEstimate
+from lzn.pipeline.records import OVERSAMPLING, Beam, Channel, Doubles, Excerpt, Reception, Samples, SyncEstimate
 from lzn.pipeline.simd.jit import jit
 from lzn.pipeline.simd.planar import F32
 from lzn.pipeline.symbols.dechirp import SymbolGrid, window_at
-from lzn.pipeline.symbols.resample import passed_noise, resample
+from lzn.pipeline.symbols.resample import REACH_SAMPLES, passed_noise, resample
 from lzn.pipeline.symbols.workspace import Workspace
 
 from .rebuild import Rebuilt
@@ -48,6 +48,14 @@ def residual_noise_power(residual: Excerpt, sync: SyncEstimate, times: Doubles, 
     return _quiet_power(residual.samples, grid, times, count, workspace) / passed_noise() + 1e-30
 
 
+def snr_db(residual: Excerpt, rebuilt: Rebuilt, sync: SyncEstimate, times: Doubles, workspace: Workspace) -> float:
+    """Of a frame that has been taken out of the stream, at the antenna that hears it best."""
+    if residual.samples.ndim > 1:
+        first, stop = max(rebuilt.first - REACH_SAMPLES, residual.origin), rebuilt.end + REACH_SAMPLES
+        residual = Excerpt(residual.between(first, stop)[:, rebuilt.antenna].copy(), first)
+    return round(decibels(rebuilt.power / residual_noise_power(residual, sync, times, workspace)), 2)
+
+
 def decibels(ratio: float) -> float:
     return 10 * math.log10(max(ratio, 1e-30))
 
@@ -71,6 +79,7 @@ def describe(result: FrameAttempt, rebuilt: Rebuilt | None, channel: Channel, ra
             "cr": layout.header.cr,
             "crc": decoded.crc if decoded.good else "bad",
             "payload": decoded.payload,
+            "combined": decoded.good and isinstance(tracker.excerpt, Beam) and tracker.excerpt.whitening is not None,
             "ldro": layout.ldro,
             "implicit": layout.implicit,
             "length": layout.header.length,

@@ -9,11 +9,11 @@ from lzn.pipeline.demodulate.kalman import RATE, VALUE
 from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
 from lzn.pipeline.demodulate.symbols import CARRIER, CLOCK, PhaseModel
 from lzn.pipeline.lora.waveform import chirps, render
-from lzn.pipeline.records import OVERSAMPLING, Ints, Samples
+from lzn.pipeline.records import OVERSAMPLING, Beam, Ints, Samples
 from lzn.pipeline.symbols.resample import Window
 from lzn.pipeline.symbols.workspace import Workspace
 
-from .channel_fit import fit
+from .channel_fit import fit, fit_branches
 from .long_preamble import walk_back
 
 _LONGEST_STEP_SAMPLES = 256  # of the fitted gain: a millisecond at 125 kHz
@@ -30,6 +30,7 @@ class Rebuilt:
     preamble_symbols: int
     start: float  # where the preamble begins
     stop: float
+    antenna: int = 0  # the one that hears it best, at which the powers hold
 
     @property
     def end(self) -> int:
@@ -41,6 +42,8 @@ def rebuild(tracker: SymbolTracker, bins: Ints, workspace: Workspace) -> Rebuilt
     """`bins` are the data symbols that `tracker` was last fitted to; with none, they are left out."""
     excerpt, sync, symbols = tracker.excerpt, tracker.sync, tracker.symbols
     size = OVERSAMPLING << sync.sf
+    if isinstance(excerpt, Beam):
+        excerpt.cover(excerpt.branches.origin, excerpt.end)  # the preamble may be long
     (centre,), (turns,), (cfo_bins,) = tracker.track(symbols.times[:1])
     spacing = size + symbols.states[0, CLOCK, RATE]
     known = Window(centre - excerpt.origin, turns, cfo_bins / spacing, sync.inverted)
@@ -62,6 +65,11 @@ def rebuild(tracker: SymbolTracker, bins: Ints, workspace: Workspace) -> Rebuilt
         model = render(frame, edges - first, carrier, len(received))
         if sync.inverted:
             np.conjugate(model, out=model)
-        power, left_power = fit(received, model, min(size // 4, _LONGEST_STEP_SAMPLES), unknown_gain or tracker.fades)
-        fits.append(Rebuilt(first, model, power, left_power, preamble_symbols, edges[0], edges[-1]))
+        step_samples, antenna = min(size // 4, _LONGEST_STEP_SAMPLES), 0
+        if isinstance(excerpt, Beam):
+            received = excerpt.branches.between(first, first + len(model))
+            model, antenna, power, left_power = fit_branches(received, model, step_samples, tracker.moves)
+        else:
+            power, left_power = fit(received, model, step_samples, tracker.moves)
+        fits.append(Rebuilt(first, model, power, left_power, preamble_symbols, edges[0], edges[-1], antenna))
     return max(fits, key=lambda rebuilt: rebuilt.power)

@@ -51,13 +51,15 @@ class Rescanner:
         found: list[Hypothesis] = []
         filtered, origin = np.zeros(0, F32), 0
         for index, (first, stop, sf, inverted) in enumerate(due):
-            if not origin <= first < stop <= origin + len(filtered) // 2:
+            if not origin <= first < stop <= origin + filtered.shape[-1] // 2:
                 reach = stop  # ranges that overlap are filtered together
                 for later, later_stop, _, _ in due[index:]:
                     reach = max(reach, later_stop) if later <= reach else reach
                 filtered, origin = lowpass_excerpt(excerpt, first, reach), first
             detector = self._detector(sf, inverted)
-            found += detector.feed(filtered[2 * (first - origin) : 2 * (stop - origin)], first // (OVERSAMPLING << sf))
+            found += detector.feed(
+                filtered[..., 2 * (first - origin) : 2 * (stop - origin)], first // (OVERSAMPLING << sf)
+            )
             found += detector.restart()
         return found
 

@@ -2,9 +2,7 @@
 
 from collections import deque
 
-import numpy as np
-
-from lzn.pipeline.records import Excerpt, Samples
+from lzn.pipeline.records import Excerpt, Samples, silence
 from lzn.pipeline.simd.planar import LINE_SAMPLES, aligned_samples
 
 
@@ -14,8 +12,8 @@ class ResidualBuffer:
     Samples are copied in only when they are shown, so those of an idle channel never are.
     """
 
-    def __init__(self, position: int) -> None:
-        self._store = np.empty(0, np.complex64)
+    def __init__(self, position: int, antennas: int = 1) -> None:
+        self._store, self._antennas = silence(0, antennas), antennas
         self._origin = self._stored = self.first = self.end = position
         self._waiting: deque[Excerpt] = deque()
         self.visible = Excerpt(self._store, position)
@@ -54,7 +52,7 @@ class ResidualBuffer:
             origin = self.first - self.first % LINE_SAMPLES  # so that vectors stay aligned
             kept = self._store[self.first - self._origin : self._stored - self._origin]
             if not 2 * (stop - origin) <= len(self._store) <= 8 * (stop - origin):
-                self._store = aligned_samples(3 * (stop - origin))
+                self._store = aligned_samples(3 * (stop - origin) * self._antennas).reshape(-1, *kept.shape[1:])
             self._store[self.first - origin :][: len(kept)] = kept
             self._origin = origin
         self._stored = max(self._stored, self.first)

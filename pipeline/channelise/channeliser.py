@@ -6,7 +6,7 @@ Where one more halving gives the only channel, it takes the bank's place.
 
 from collections.abc import Sequence
 
-from lzn.pipeline.records import OVERSAMPLING, Channel, Samples
+from lzn.pipeline.records import OVERSAMPLING, Channel, Samples, each_branch, side_by_side
 
 from .filter_bank import FilterBank
 from .halfband import GENTLE, SHARP, Halver
@@ -36,29 +36,33 @@ class Channeliser:
         reach_hz = max(abs(hz) + _REACH_BANDWIDTHS * c.bandwidth_hz for c, hz in zip(channels, offsets_hz, strict=True))
         halvings = max(int(GENTLE.flat * rate_hz / reach_hz).bit_length() - 1, 0)
         bands, ratios = (GENTLE,) * halvings, [ratio * 2**halvings for ratio in self.ratios]
-        self._stages: list[Halver | FilterBank] = []
-        if ratios == [0.5] and offsets_hz == [0]:
-            self._stages.append(Halver(rate_hz, (*bands, SHARP), start_sample))
-            return
-        if bands:
-            self._stages.append(Halver(rate_hz, bands, start_sample))
-            (start_sample,) = self.positions
-        self._stages.append(FilterBank(rate_hz / 2**halvings, ratios, offsets_hz, start_sample))
+
+        def stages() -> list[Halver | FilterBank]:
+            if ratios == [0.5] and offsets_hz == [0]:
+                return [Halver(rate_hz, (*bands, SHARP), start_sample)]
+            halvers = [Halver(rate_hz, bands, start_sample)] if bands else []
+            first = halvers[0].positions[0] if bands else start_sample
+            return [*halvers, FilterBank(rate_hz / 2**halvings, ratios, offsets_hz, first)]
+
+        self._by_antenna = [stages() for _ in range(channels[0].antennas)]
 
     @property
     def positions(self) -> list[int]:
-        return self._stages[-1].positions
+        return self._by_antenna[0][-1].positions
 
     def push(self, *chunks: Samples) -> list[Samples]:
         """The next samples of each channel, from consecutive chunks of input. NaN and infinite input counts as zero."""
-        streams = list(chunks)
-        for stage in self._stages:
-            streams = stage.push(*streams)
-        return streams
+        return self._run(chunks, last=False)
 
     def flush(self, *chunks: Samples) -> list[Samples]:
         """What these last chunks yield and what is still inside, as if silence followed."""
-        streams = list(chunks)
-        for stage in self._stages:
-            streams = stage.flush(*streams)
-        return streams
+        return self._run(chunks, last=True)
+
+    def _run(self, chunks: Sequence[Samples], last: bool) -> list[Samples]:
+        inputs, outputs = list(map(each_branch, chunks)), []
+        for antenna, stages in enumerate(self._by_antenna):
+            streams = [branches[antenna] for branches in inputs]
+            for stage in stages:
+                streams = stage.flush(*streams) if last else stage.push(*streams)
+            outputs.append(streams)
+        return list(map(side_by_side, zip(*outputs, strict=True)))

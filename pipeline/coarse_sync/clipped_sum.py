@@ -13,10 +13,11 @@ from lzn.pipeline.simd.routine import Routine
 
 from .peak_picking import HIT, INSIDE_RUN, MAX_HITS, NEIGHBOUR_WINDOWS, RUN_END, classify_hits, pick_hits
 from .scanner import ONGOING_WINDOWS, read_until
-from .sliding_sum import WINDOWS, SlidingSum, clear_sum, make_sliding_sum, slide, sum_threshold
+from .sliding_sum import THRESHOLD, WINDOWS, SlidingSum, clear_sum, make_sliding_sum, slide, sum_threshold
 from .spectra import spectra_routine
 
 _LOOKAHEAD_WINDOWS = 2 * NEIGHBOUR_WINDOWS  # a hit's kind depends on its neighbours', and theirs on their own
+_FAINT_THRESHOLD = 21.5  # noise passes some ten times a second at 125 kHz, but seldom at two gateways together
 
 
 @jit(allocates=True)
@@ -26,6 +27,8 @@ def _search(windows: Floats, first_window: int, routine: Routine, state: Sliding
     index, top = slide(windows, 0, first_window, routine, state)
     while index >= 0:
         threshold = sum_threshold(state)
+        if top < THRESHOLD and threshold == THRESHOLD:  # faint hits are picked only where all is quiet
+            threshold = state.least
         if top >= threshold:
             if count + MAX_HITS > len(hits):
                 full, hits = hits, np.empty(2 * (count + MAX_HITS), HIT)
@@ -37,13 +40,16 @@ def _search(windows: Floats, first_window: int, routine: Routine, state: Sliding
 
 
 class ClippedSum:
-    """The `best` receiver's detector."""
+    """The `best` receiver's detector. Faint hypotheses, if they are wanted, change none of the others."""
 
     depth_windows = WINDOWS
 
-    def __init__(self, sf: int, inverted: bool) -> None:
+    def __init__(self, sf: int, inverted: bool, faint: bool = False, given_levels: bool = False) -> None:
         self._sf, self._inverted = sf, inverted
-        self._routine, self._state = spectra_routine(sf, inverted), make_sliding_sum(sf)
+        self._routine, self._state = (
+            spectra_routine(sf, inverted),
+            make_sliding_sum(sf, _FAINT_THRESHOLD if faint else THRESHOLD, given_levels),
+        )
         self._hits = np.empty(0, HIT)
         self._forget()
 
@@ -66,9 +72,9 @@ class ClippedSum:
         if not len(hits):
             return []
         found, spent, kinds = [], 0, classify_hits(hits, m).tolist()
-        for (window, lag_chips, half_bin, _, level), kind in zip(hits.tolist(), kinds, strict=True):
+        for (window, lag_chips, half_bin, _, level, faint), kind in zip(hits.tolist(), kinds, strict=True):
             spent += window <= last_window - NEIGHBOUR_WINDOWS
-            ongoing = kind == INSIDE_RUN and window % ONGOING_WINDOWS == 0
+            ongoing = kind == INSIDE_RUN and window % ONGOING_WINDOWS == 0 and not faint
             if judged < window <= last_window and (kind == RUN_END or ongoing):
                 found.append(
                     Hypothesis(
@@ -79,6 +85,7 @@ class ClippedSum:
                         level=level,
                         ready=read_until(window + _LOOKAHEAD_WINDOWS, self._sf),
                         ongoing=ongoing,
+                        faint=bool(faint),
                     )
                 )
         self._hits = hits[spent:]

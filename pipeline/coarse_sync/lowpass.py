@@ -9,7 +9,7 @@ import itertools
 
 import numpy as np
 
-from lzn.pipeline.records import OVERSAMPLING, Excerpt, Floats
+from lzn.pipeline.records import OVERSAMPLING, Excerpt, Floats, Samples, each_branch
 from lzn.pipeline.simd.codegen import WIDTH, Writer, deinterleave
 from lzn.pipeline.simd.jit import jit
 from lzn.pipeline.simd.planar import F32, aligned, read_only
@@ -51,6 +51,9 @@ def lowpass_groups(routine: Routine, parts: Floats, out: Floats) -> None:
 
 def lowpass_excerpt(excerpt: Excerpt, first: int, stop: int) -> Floats:
     """These positions, which are edges of windows. Only those at the excerpt's ends are padded."""
+    if excerpt.samples.ndim > 1:
+        branches = each_branch(excerpt.between(first - LOWPASS_REACH, stop + LOWPASS_REACH))
+        return np.stack([lowpass_excerpt(Excerpt(one, first - LOWPASS_REACH), first, stop) for one in branches])
     out = aligned(2 * (stop - first), zeroed=False)
     low = min(max(-(-(excerpt.origin + LOWPASS_REACH) // GROUP_SAMPLES) * GROUP_SAMPLES, first), stop)
     high = max(min((excerpt.end - LOWPASS_REACH) // GROUP_SAMPLES * GROUP_SAMPLES, stop), low)
@@ -59,3 +62,28 @@ def lowpass_excerpt(excerpt: Excerpt, first: int, stop: int) -> Floats:
             parts = read_only(excerpt.between(a - LOWPASS_REACH, b + LOWPASS_REACH).view(F32))
             lowpass_groups(lowpass_routine(), parts, out[2 * (a - first) : 2 * (b - first)])
     return out
+
+
+class StreamFilter:
+    """For one antenna's stream, from this position on."""
+
+    def __init__(self, position: int) -> None:
+        self._unfiltered = np.zeros(LOWPASS_REACH + position % GROUP_SAMPLES, np.complex64)
+        self.kept = aligned(0)
+
+    def extended(self, samples: Samples) -> Floats:
+        """What was kept, and these samples filtered. Only the first few are copied, to join those before them."""
+        held, kept = len(self._unfiltered), len(self.kept)
+        count = max(held + len(samples) - 2 * LOWPASS_REACH, 0) // GROUP_SAMPLES * GROUP_SAMPLES
+        filtered, joined = (
+            aligned(kept + 2 * count, zeroed=False),
+            min(-(-held // GROUP_SAMPLES) * GROUP_SAMPLES, count),
+        )
+        filtered[:kept] = self.kept
+        head = np.concatenate([self._unfiltered, samples[: 2 * (GROUP_SAMPLES + LOWPASS_REACH)]])
+        lowpass_groups(lowpass_routine(), read_only(head.view(F32)), filtered[kept : kept + 2 * joined])
+        lowpass_groups(
+            lowpass_routine(), read_only(samples[max(joined - held, 0) :].view(F32)), filtered[kept + 2 * joined :]
+        )
+        self._unfiltered = np.concatenate([self._unfiltered[count:], samples[max(count - held, 0) :]])
+        return filtered

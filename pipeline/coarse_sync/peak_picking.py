@@ -5,7 +5,7 @@ import numpy as np
 from lzn.pipeline.records import Ints
 from lzn.pipeline.simd.jit import jit
 
-from .sliding_sum import STEPS, WINDOWS, SlidingSum, code_level
+from .sliding_sum import STEPS, THRESHOLD, WINDOWS, SlidingSum, code_level
 
 MAX_HITS, _MAX_CELLS = 24, 1024  # for each window, which bounds the work in a pile-up
 NEIGHBOUR_WINDOWS, _NEARLY = 2, 0.9  # a run ends at the last hit that is nearly as good as its neighbours in time
@@ -16,7 +16,10 @@ _FALLEN = 4.0  # times weaker: a later hit on the same peak is then what the pre
 _SKIRT_NOISE, _LEAST_SKIRT = 3.0, 3.5
 OUTDONE, RUN_END, INSIDE_RUN = range(3)
 
-HIT = np.dtype([("window", np.int64), *((name, float) for name in ("lag_chips", "half_bin", "total", "level"))])
+HIT = np.dtype(
+    [("window", np.int64), *((name, float) for name in ("lag_chips", "half_bin", "total", "level")), ("faint", bool)],
+    align=True,
+)
 #: `product` is that of 1 + the cell's level, over the windows.
 _CELL = np.dtype([("index", np.int64), ("product", float), ("peak_chips", float)])
 
@@ -96,6 +99,7 @@ def pick_hits(threshold: float, state: SlidingSum, window: int, out: np.ndarray)
         k, hit = cells[best].index, out[found]
         hit.window, hit.lag_chips, hit.half_bin = window, k // (2 * m) / 2 - k % (2 * m) // 2, k % 2 / 2
         hit.total, hit.level = sums[k] / STEPS, cells[best].product ** (1 / WINDOWS)
+        hit.faint = threshold < THRESHOLD
         count = _drop_skirt(k, True, state, cells[:count])
     return MAX_HITS
 
@@ -110,7 +114,8 @@ def classify_hits(hits: np.ndarray, m: int) -> Ints:
                 early, late = hits[a], hits[b]
                 if late.window > early.window + NEIGHBOUR_WINDOWS:
                     break
-                if _apart(early.lag_chips - early.half_bin, late.lag_chips - late.half_bin, m) > _SAME_PEAK_CHIPS:
+                apart = _apart(early.lag_chips - early.half_bin, late.lag_chips - late.half_bin, m)
+                if apart > _SAME_PEAK_CHIPS or early.faint != late.faint:
                     continue
                 if judging_ends:
                     if kinds[a] != OUTDONE and kinds[b] != OUTDONE and _FALLEN * late.level > early.level:

@@ -13,7 +13,7 @@ from .spectra import cell_powers
 
 WINDOWS = 7  # the usual preamble of eight symbols always fills this many
 _CLIP = 6.0  # in mean noise powers: about a preamble's peak at the floor, so that clipping costs little there
-_THRESHOLD = 25.0  # noise passes about once a second at 125 kHz; fine sync rejects it
+THRESHOLD = 25.0  # noise passes about once a second at 125 kHz; fine sync rejects it
 # A strong frame's symbol lies in two windows, so any two alike fill four. The threshold rises
 # above that when many cells are clipped. What it then hides is found after cancellation.
 _CLIPPED_BY_NOISE, _CLIPPED_BY_OWN_PEAK, _CROWDED_THRESHOLD = 0.004, 6, 33.0
@@ -31,9 +31,11 @@ class SlidingSum(NamedTuple):
     ring: np.ndarray  # (WINDOWS, 4·M): the codes of the last windows
     sums: np.ndarray  # (4·M,), in steps
     clipped: Ints  # (WINDOWS,): cells in each of those windows; -1 until they are counted
+    least: float  # the lowest sum that is of interest
+    given_levels: bool  # its input is each cell's power over the noise already
 
 
-def make_sliding_sum(sf: int) -> SlidingSum:
+def make_sliding_sum(sf: int, least: float = THRESHOLD, given_levels: bool = False) -> SlidingSum:
     cells = 4 << sf
     return SlidingSum(
         powers=aligned(cells),
@@ -41,6 +43,8 @@ def make_sliding_sum(sf: int) -> SlidingSum:
         ring=aligned(WINDOWS, cells // 2).view(np.uint16),
         sums=aligned(cells // 2).view(np.int16),
         clipped=np.zeros(WINDOWS, np.int64),
+        least=least,
+        given_levels=given_levels,
     )
 
 
@@ -76,13 +80,17 @@ def slide(windows: Floats, start: int, first_window: int, routine: Routine, stat
     powers, codes, ring, sums, clipped = state.powers, state.codes, state.ring, state.sums, state.clipped
     for index in range(start, windows.size // powers.size):
         row = (first_window + index) % WINDOWS
-        cell_powers(routine, windows[index * powers.size :], powers)
-        scale, top, clipped[row] = F32(STEPS / noise_power(powers[: powers.size // 2])), 0.0, -1
+        if state.given_levels:
+            powers = windows[index * powers.size :][: powers.size]
+        else:
+            cell_powers(routine, windows[index * powers.size :], powers)
+        noise = 1.0 if state.given_levels else noise_power(powers[: powers.size // 2])
+        scale, top, clipped[row] = F32(STEPS / noise), 0.0, -1
         for first in range(0, powers.size, codes.size):
             stop = first + codes.size
             _encode(powers[first:stop], scale, codes)
             top = max(top, _replace(codes, ring[row, first:stop], sums[first:stop]))
-        if top >= _THRESHOLD:
+        if top >= state.least:
             return index, top
     return -1, 0.0
 
@@ -97,4 +105,4 @@ def sum_threshold(state: SlidingSum) -> float:
                 count = np.int16(count + (codes[k] >= np.uint16(_CLIP_CODE)))
             state.clipped[row] = count
         crowding += state.clipped[row] / WINDOWS
-    return min(_THRESHOLD + max(crowding, 0.0), _CROWDED_THRESHOLD)
+    return min(THRESHOLD + max(crowding, 0.0), _CROWDED_THRESHOLD)

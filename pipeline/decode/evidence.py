@@ -1,12 +1,10 @@
-"""What a frame's data symbols say, at one gateway or at several together."""
+"""What a frame's data symbols say."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from lzn.pipeline.demodulate.likelihood import LEAST_LIKELIHOOD
 from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
 from lzn.pipeline.lora.bit_chain import Block
 from lzn.pipeline.records import Doubles, Floats, Ints
@@ -18,12 +16,12 @@ _NATS_PER_NIBBLE = 4 * math.log(2)
 
 @dataclass(frozen=True, slots=True)
 class Evidence:
-    """The data symbols' likelihoods, from one gateway or multiplied over several."""
+    """The data symbols' likelihoods."""
 
     sf: int
     rows: Floats  # (n, M) by bin; the best of each row is 1
     log_ratios: Doubles  # of that best bin against no peak
-    n_peaks: Ints  # peaks that stand out of the noise, at the first gateway
+    n_peaks: Ints  # peaks that stand out of the noise
     luck: float = 0.0  # the log ratio that noise alone can reach
 
     @property
@@ -41,12 +39,6 @@ class Evidence:
         return float(np.log(4 * rows[:, 1::4].sum(axis=1) / rows.sum(axis=1)).sum())
 
 
-def gather(trackers: Sequence[SymbolTracker]) -> Evidence:
-    first = trackers[0]
-    rows, log_ratios = first.symbols.rows[first.data], first.symbols.log_ratios[first.data]
-    for other in trackers[1:]:
-        rows = rows * other.symbols.rows[other.data]
-        tops = rows.max(axis=1)
-        rows = np.maximum(rows / tops[:, None], LEAST_LIKELIHOOD)
-        log_ratios = log_ratios + other.symbols.log_ratios[other.data] + np.log(tops)
-    return Evidence(first.sync.sf, rows, log_ratios, first.symbols.n_peaks[first.data], first.luck)
+def gather(tracker: SymbolTracker) -> Evidence:
+    symbols, data = tracker.symbols, tracker.data
+    return Evidence(tracker.sync.sf, symbols.rows[data], symbols.log_ratios[data], symbols.n_peaks[data], tracker.luck)

@@ -1,12 +1,13 @@
 """From a sync estimate to a frame: choose the phase model, read the header, then the payload."""
 
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
+from lzn.pipeline.demodulate.branch_tracker import make_tracker
 from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
 from lzn.pipeline.lora.bit_chain import HEADER_NIBBLES, Layout, encode, first_block, parse_header, usual_ldro
@@ -31,9 +32,9 @@ _LDRO_PRIOR, _LDRO_SURE = 2.0, 8.0  # log odds: for the usual rule, and past whi
 
 @dataclass(frozen=True, slots=True)
 class HeaderResult:
-    """A frame read to the end of its first block, at one gateway or at several."""
+    """A frame read to the end of its first block."""
 
-    trackers: Sequence[SymbolTracker]
+    tracker: SymbolTracker
     sx126x_short: bool
     header: Header | None
     margin: float
@@ -63,21 +64,19 @@ def framings(sf: int, channel: Channel) -> tuple[bool, ...]:
     return (False,) if sf > 6 else (True, False) if sf == 6 and channel.implicit else (True,)
 
 
-def read_header(trackers: Sequence[SymbolTracker], channel: Channel, sx126x_short: bool) -> HeaderResult:
-    block = first_block(trackers[0].sync.sf, sx126x_short)
-    for tracker in trackers:
-        tracker.extend(block.symbols.stop)
+def read_header(tracker: SymbolTracker, channel: Channel, sx126x_short: bool) -> HeaderResult:
+    block = first_block(tracker.sync.sf, sx126x_short)
+    tracker.extend(block.symbols.stop)
     for again in (False, True):
-        evidence = gather(trackers)
+        evidence = gather(tracker)
         decision = SoftBlock(evidence.rows, evidence.sf, block, HEADER_NIBBLES).decide()
         margin = evidence.margin(block, decision)
         header = (channel.implicit or parse_header(decision.nibbles)) if margin > _MIN_HEADER_MARGIN else None
         if again or header or margin < _HOPEFUL_HEADER_MARGIN or sx126x_short:
             break
-        for tracker in trackers:
-            tracker.refit(decision.bins, decision.posteriors)
-            tracker.reread()
-    return HeaderResult(trackers, sx126x_short, header, margin)
+        tracker.refit(decision.bins, decision.posteriors)
+        tracker.reread()
+    return HeaderResult(tracker, sx126x_short, header, margin)
 
 
 def layouts(sf: int, header: Header, sx126x_short: bool, channel: Channel) -> list[Layout]:
@@ -103,16 +102,15 @@ def _likely_layouts(possible: list[Layout], evidence: Evidence, channel: Channel
     return ranked if unsure and off.header.has_crc else ranked[:1]
 
 
-def _iterate(trackers: Sequence[SymbolTracker], layout: Layout) -> DecodedFrame:
+def _iterate(tracker: SymbolTracker, layout: Layout) -> DecodedFrame:
     """Decode, fit the tracks to what was decoded, read along them, and decode again."""
-    decoded = decode(gather(trackers), layout)
+    decoded = decode(gather(tracker), layout)
     for _ in range(_PASSES - 1):
         if decoded.good or decoded.margin < 0:
             break
-        for tracker in trackers:
-            tracker.refit(decoded.bins, decoded.posteriors)
-            tracker.reread()
-        before, decoded = decoded, decode(gather(trackers), layout, thorough=decoded.suspect_blocks <= BLOCKS_SEARCHED)
+        tracker.refit(decoded.bins, decoded.posteriors)
+        tracker.reread()
+        before, decoded = decoded, decode(gather(tracker), layout, thorough=decoded.suspect_blocks <= BLOCKS_SEARCHED)
         if decoded.payload == before.payload:
             break
     return decoded
@@ -128,22 +126,20 @@ def as_usual(decoded: DecodedFrame, channel: Channel) -> DecodedFrame:
 
 def read_payload(header_result: HeaderResult, channel: Channel) -> Generator[int, None, FrameAttempt]:
     """Yields as `read_frame` does."""
-    trackers, header = header_result.trackers, header_result.header
+    tracker, header = header_result.tracker, header_result.header
     if header is None or header.cr > 4:
-        return FrameAttempt(trackers[0], header)
-    possible = layouts(trackers[0].sync.sf, header, header_result.sx126x_short, channel)
-    yield end_position(trackers[0].sync, possible[0].n_symbols)
-    for tracker in trackers:
-        tracker.extend(possible[0].n_symbols)
+        return FrameAttempt(tracker, header)
+    possible = layouts(tracker.sync.sf, header, header_result.sx126x_short, channel)
+    yield end_position(tracker.sync, possible[0].n_symbols)
+    tracker.extend(possible[0].n_symbols)
     tried = []
-    for layout in _likely_layouts(possible, gather(trackers), channel):
-        yield end_position(trackers[0].sync, layout.n_symbols)
-        for tracker in trackers:
-            tracker.extend(layout.n_symbols)
-        tried.append(_iterate(trackers, layout))
+    for layout in _likely_layouts(possible, gather(tracker), channel):
+        yield end_position(tracker.sync, layout.n_symbols)
+        tracker.extend(layout.n_symbols)
+        tried.append(_iterate(tracker, layout))
         if tried[-1].good:
             break
-    return FrameAttempt(trackers[0], header, as_usual(tried[-1], channel) if tried[-1].good else tried[0])
+    return FrameAttempt(tracker, header, as_usual(tried[-1], channel) if tried[-1].good else tried[0])
 
 
 _Result = TypeVar("_Result")
@@ -171,18 +167,18 @@ def _header_results(
     def under(phase_model: PhaseModel) -> list[HeaderResult]:
         shorts = framings(sync.sf, channel)
         return [
-            read_header([SymbolTracker(excerpt, sync, channel, workspace, phase_model, fades)], channel, short)
+            read_header(make_tracker(excerpt, sync, channel, workspace, phase_model, fades), channel, short)
             for short in shorts
         ]
 
     phased = under(PhaseModel.HARDWARE)
-    if not (phased[0].header and _in_phase(phased[0].trackers[0])):
+    if not (phased[0].header and _in_phase(phased[0].tracker)):
         phased += under(PhaseModel.TEXTBOOK)
     phased.sort(key=lambda header_result: (header_result.header is None, -header_result.margin))
-    best = phased[0].trackers[0]
+    best = phased[0].tracker
     strong = best.peak_snr() > _MAGNITUDE_SNR
     doubtful = strong and not _in_phase(best)
-    first = [header_result for header_result in phased if header_result.trackers[0].phase_model is best.phase_model]
+    first = [header_result for header_result in phased if header_result.tracker.phase_model is best.phase_model]
     if doubtful:
         first += under(PhaseModel.MAGNITUDE)
     yield from sorted(first, key=lambda header_result: (header_result.header is None, -header_result.margin))

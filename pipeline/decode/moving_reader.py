@@ -31,18 +31,18 @@ def _can_be_checked(header: Header | None) -> bool:
 
 def _decode_powers(tracker: PowerTracker, layout: Layout) -> DecodedFrame:
     allow_late_slips(tracker, layout)
-    decoded = decode(gather([tracker]), layout)
+    decoded = decode(gather(tracker), layout)
     if not decoded.good and mend_slips(tracker, blocks(layout)[1:], layout.ldro):
-        decoded = decode(gather([tracker]), layout)
+        decoded = decode(gather(tracker), layout)
     if not decoded.good and decoded.suspect_blocks <= BLOCKS_SEARCHED:
-        decoded = decode(gather([tracker]), layout, thorough=True)
+        decoded = decode(gather(tracker), layout, thorough=True)
     return replace(decoded, good=decoded.good and decoded.suspect_blocks <= _MOST_SUSPECT_BLOCKS)
 
 
 def _open(tracker: PowerTracker, channel: Channel, sx126x_short: bool) -> Header | None:
-    result = read_header([tracker], channel, sx126x_short)
+    result = read_header(tracker, channel, sx126x_short)
     if result.header is None and not sx126x_short and mend_slips(tracker, [first_block(tracker.sync.sf, False)], True):
-        result = read_header([tracker], channel, sx126x_short)
+        result = read_header(tracker, channel, sx126x_short)
     return result.header
 
 

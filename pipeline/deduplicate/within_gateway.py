@@ -1,6 +1,7 @@
 """Drop second reports of a frame at one gateway: leakage, overlapping channels, or samples read twice."""
 
 from collections import deque
+from dataclasses import replace
 
 from lzn.pipeline.records import Batch, Reception
 
@@ -55,7 +56,7 @@ class DuplicateFilter:
             alike.append(heard)
             fresh.append(heard)
         failures = [one for one in batch.failures if not self._is_explained(one.reception, rate_hz)]
-        return Batch(sorted(fresh, key=lambda reception: reception.sync_sample), failures, batch.gaps, batch.skipped)
+        return replace(batch, receptions=sorted(fresh, key=lambda reception: reception.sync_sample), failures=failures)
 
     def _is_explained(self, failed: Reception, rate_hz: float) -> bool:
         return any(_explains(frame, failed, rate_hz) for frame in self._latest)

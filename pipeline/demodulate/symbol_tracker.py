@@ -122,6 +122,7 @@ class SymbolTracker:
             allowed=_sync_mask(sync.sf),
             amplitude=np.array([sync.amplitude + 1e-15]),
             fades=fades,
+            told=np.zeros(0, np.int64),
         )
         self._start()
 
@@ -145,6 +146,11 @@ class SymbolTracker:
         if count > self.count:
             self._read(self.count, count, guided=False)
             self.count = count
+
+    def tell(self, bins: Ints) -> None:
+        """Read these data symbols, which are known, and follow them wherever the signal does not plainly differ."""
+        self._model = self._model._replace(told=np.concatenate([np.zeros(self.known, np.int64), bins]))
+        self.extend(len(bins))
 
     def refit(self, bins: Ints, posteriors: Doubles | float) -> None:
         """Measure again on these data symbols, forget any later ones, and smooth both tracks."""
@@ -181,6 +187,11 @@ class SymbolTracker:
     @property
     def data(self) -> slice:
         return slice(self.known, self.count)
+
+    @property
+    def moves(self) -> bool:
+        """Whether its gain was taken to change within the frame."""
+        return self.fades or self.phase_model is PhaseModel.UNKNOWN_GAIN
 
     @property
     def luck(self) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lzn.pipeline.records import OVERSAMPLING, Doubles, Floats, Samples
+from lzn.pipeline.records import OVERSAMPLING, Doubles, Floats, Ints, Samples
 from lzn.pipeline.simd.fft import fft
 from lzn.pipeline.simd.jit import jit
 from lzn.pipeline.symbols.dechirp import DOWN, PER_MOMENT, UP, correlate, cut_tone
@@ -27,6 +27,7 @@ _FREQUENCY_VARIANCE, _DELAY_VARIANCE = 24, 12 * OVERSAMPLING**2
 _MISFIT_NOISES = 3  # a peak that misses by more noise powers than this has a collider in it
 _AMPLITUDE_GAIN = 0.04  # follows a slow fade, or an AGC, over some 25 symbols
 _FADING_GAIN, _FADING_MISMATCH = 0.6, 0.03  # in place of that and of MISMATCH, where the path fades
+_TOLD_WRONG = 1e-6  # the likelihood under which a bin that was told gives way to what is seen
 
 
 class Model(NamedTuple):
@@ -40,6 +41,7 @@ class Model(NamedTuple):
     allowed: Floats  # (M,): 1 in the bins that a sync symbol can take
     amplitude: Doubles  # (1,), and kept up to date
     fades: bool
+    told: Ints  # each symbol's bin, if another gateway has decoded the frame
 
 
 class Pass(NamedTuple):
@@ -76,45 +78,64 @@ def _observe(symbols: Symbols, i: int, model: Model) -> None:
 
 
 @jit
+def predict_symbol(i: int, guided: bool, symbols: Symbols, filters: np.ndarray) -> None:
+    for tracked in (CARRIER, CLOCK):
+        predict(filters[tracked], symbols.times[i] - symbols.times[max(i - 1, 0)])
+        if not guided:
+            for component in range(3):
+                symbols.states[i, tracked, component] = filters[tracked].mean[component]
+
+
+@jit
+def symbol_window(state: Doubles, time: float, anchor: float, size: int, inverted: bool) -> Window:
+    """`anchor` is an index into the samples, and `size` a symbol's length in them."""
+    return Window(
+        centre=anchor + size * time + state[CLOCK, VALUE],
+        turns=state[CARRIER, VALUE],
+        turns_per_sample=state[CARRIER, RATE] / (size + state[CLOCK, RATE]),
+        inverted=inverted,
+    )
+
+
+@jit
+def decide_symbol(
+    i: int, guided: bool, symbols: Symbols, filters: np.ndarray, model: Model, workspace: Workspace
+) -> None:
+    """From its tone, and let the filters follow."""
+    kind, row = symbols.kinds[i], symbols.rows[i]
+    fft(workspace.fft, symbols.tones[i], workspace.spectrum)
+    phases = model.data_phases if kind == DATA else model.sync_phases
+    if not (model.fades and guided):
+        symbols.amplitudes[i] = model.amplitude[0]
+    mismatch = _FADING_MISMATCH if model.fades else MISMATCH
+    expected = Expected(symbols.amplitudes[i], model.coherent or kind != DATA, phases, mismatch)
+    weighed = weigh(workspace.spectrum, expected, workspace.powers, row)
+    symbols.log_ratios[i], symbols.noise[i], symbols.n_peaks[i] = weighed.log_ratio, weighed.noise, weighed.n_peaks
+    if kind == SYNC:
+        for k in range(workspace.m):
+            row[k] *= model.allowed[k]
+    symbols.bins[i], symbols.posteriors[i] = likeliest(row) if kind in (SYNC, DATA) else (0, 1.0)
+    if kind == DATA and i < model.told.size and row[model.told[i]] > _TOLD_WRONG:
+        symbols.bins[i], symbols.posteriors[i] = model.told[i], 1.0
+    _observe(symbols, i, model)
+    for tracked in (CARRIER, CLOCK):
+        update(filters[tracked], symbols.observations[i, tracked])
+    if not guided:
+        change = min(max(abs(symbols.peaks[i]) / model.amplitude[0] - 1, -0.5), 0.5)
+        model.amplitude[0] *= 1 + (_FADING_GAIN if model.fades else _AMPLITUDE_GAIN) * symbols.posteriors[i] * change
+
+
+@jit
 def follow(
     samples: Samples, which: Pass, symbols: Symbols, filters: np.ndarray, model: Model, workspace: Workspace
 ) -> None:
     """Read symbols in turn. `filters` are the carrier's and the clock's."""
-    m, size = workspace.m, OVERSAMPLING * workspace.m
+    anchor, size = model.anchor - which.origin, OVERSAMPLING * workspace.m
     for i in range(which.first, which.stop):
-        kind, state, row = symbols.kinds[i], symbols.states[i], symbols.rows[i]
-        for tracked in (CARRIER, CLOCK):
-            predict(filters[tracked], symbols.times[i] - symbols.times[max(i - 1, 0)])
-            if not which.guided:
-                for component in range(3):
-                    state[tracked, component] = filters[tracked].mean[component]
-        window = Window(
-            centre=model.anchor - which.origin + size * symbols.times[i] + state[CLOCK, VALUE],
-            turns=state[CARRIER, VALUE],
-            turns_per_sample=state[CARRIER, RATE] / (size + state[CLOCK, RATE]),
-            inverted=model.inverted,
-        )
-        cut_tone(samples, window, DOWN if kind == DOWNCHIRP else UP, workspace, symbols.tones[i])
-        fft(workspace.fft, symbols.tones[i], workspace.spectrum)
-        phases = model.data_phases if kind == DATA else model.sync_phases
-        if not (model.fades and which.guided):
-            symbols.amplitudes[i] = model.amplitude[0]
-        mismatch = _FADING_MISMATCH if model.fades else MISMATCH
-        expected = Expected(symbols.amplitudes[i], model.coherent or kind != DATA, phases, mismatch)
-        weighed = weigh(workspace.spectrum, expected, workspace.powers, row)
-        symbols.log_ratios[i], symbols.noise[i], symbols.n_peaks[i] = weighed.log_ratio, weighed.noise, weighed.n_peaks
-        if kind == SYNC:
-            for k in range(m):
-                row[k] *= model.allowed[k]
-        symbols.bins[i], symbols.posteriors[i] = likeliest(row) if kind in (SYNC, DATA) else (0, 1.0)
-        _observe(symbols, i, model)
-        for tracked in (CARRIER, CLOCK):
-            update(filters[tracked], symbols.observations[i, tracked])
-        if not which.guided:
-            change = min(max(abs(symbols.peaks[i]) / model.amplitude[0] - 1, -0.5), 0.5)
-            model.amplitude[0] *= (
-                1 + (_FADING_GAIN if model.fades else _AMPLITUDE_GAIN) * symbols.posteriors[i] * change
-            )
+        predict_symbol(i, which.guided, symbols, filters)
+        window = symbol_window(symbols.states[i], symbols.times[i], anchor, size, model.inverted)
+        cut_tone(samples, window, DOWN if symbols.kinds[i] == DOWNCHIRP else UP, workspace, symbols.tones[i])
+        decide_symbol(i, which.guided, symbols, filters, model, workspace)
 
 
 @jit

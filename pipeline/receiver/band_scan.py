@@ -110,7 +110,7 @@ def onsets(chunks: Iterable[Chunk], run: Run, count: int) -> list[tuple[int, int
     """The ranges of a long recording most worth searching: its start, and where power rises most in any band."""
     cell, levels, held = _BANDS * math.ceil(_CELL_S * run.rate_hz / _BANDS), [], np.zeros(0, np.complex64)
     for chunk in chunks:
-        held = np.concatenate([held, np.nan_to_num(chunk.samples, posinf=0, neginf=0)])
+        held = np.concatenate([held, np.nan_to_num(chunk.first_antenna, posinf=0, neginf=0)])
         whole, held = np.split(held, [len(held) // cell * cell])
         heights = np.abs(np.fft.fft(whole.reshape(-1, cell // _BANDS, _BANDS), norm="forward"))
         levels.append(np.log(heights.mean(axis=1) + 1e-20))
@@ -143,6 +143,7 @@ def survey(
         grid = [
             Channel(offset_hz, bandwidth_hz, sfs=_SFS, polarities=(False, True), detect_only=True, guessed=True)
             for offset_hz in offsets.tolist()
+            if offset_hz > 0 or not run.real
         ]
         detections += _receive(lambda: _only(ranges, chunks()), grid).receptions
     batch = _receive(chunks, _channels(_without_spurs(detections, run), run))

@@ -12,10 +12,8 @@ from .engine import Engine, MakeEngine
 
 log = logging.getLogger("lzn")
 _LARGEST_PPM = 100.0
-_STEP_BANDWIDTHS, _LONGEST_STEP_PPM = (
-    0.4,
-    40.0,
-)  # a frame is found a quarter of a bandwidth off, and 20 ppm costs little
+# A frame is found a quarter of a bandwidth off, and 20 ppm costs little.
+_STEP_BANDWIDTHS, _LONGEST_STEP_PPM = 0.4, 40.0
 _FRAMES = 9  # their median is taken, so that one transmitter's own error does not decide
 _LONGEST_FRAME_SYMBOLS = 450
 
@@ -79,7 +77,7 @@ class _SearchingEngine:
         for channel in channels:
             for ppm in _errors_ppm(channel):
                 offset_hz = channel.offset_hz - ((channel.frequency_hz or 0) - channel.offset_hz) * ppm * 1e-6
-                guessed.append(replace(channel, frequency_hz=None, offset_hz=offset_hz, sdr_ppm=ppm))
+                guessed.append(replace(channel, frequency_hz=None, offset_hz=offset_hz, sdr_ppm=ppm, cooperates=False))
                 self._guesses[offset_hz, channel.bandwidth_hz] = channel, ppm
         if len(guessed) > MAX_CHANNELS:
             raise InputError(

@@ -6,7 +6,7 @@ import numpy as np
 
 from lzn.pipeline.channelise.channeliser import Channeliser
 from lzn.pipeline.clean.cleaner import Cleaner
-from lzn.pipeline.records import Channel, Samples
+from lzn.pipeline.records import Channel, Samples, each_branch, side_by_side
 from lzn.pipeline.schedule.methods import METHODS
 
 
@@ -18,7 +18,9 @@ class FrontEnd:
         #: For each channel, its samples for each of the input's, and the position of its first.
         self.ratios, self.firsts = self._channeliser.ratios, self._channeliser.positions
         places = zip(channels, self.firsts, strict=True)
-        self._cleaners = [Cleaner(first) if METHODS[channel.receiver].cleans else None for channel, first in places]
+        self._cleaners = [
+            [Cleaner(first) for _ in range(c.antennas * METHODS[c.receiver].cleans)] for c, first in places
+        ]
         self._gathered: list[list[Samples]] = []
         self.gathered_samples = 0  # of the input
 
@@ -34,5 +36,7 @@ class FrontEnd:
 
     def clean(self, index: int, chunks: Sequence[Samples], last: bool) -> Samples:
         """That channel's next samples. Different channels may be cleaned by different threads."""
-        cleaner = self._cleaners[index]
-        return cleaner.push(chunks, last) if cleaner else np.concatenate(chunks)
+        if not self._cleaners[index]:
+            return np.concatenate(chunks)
+        by_antenna = zip(self._cleaners[index], zip(*map(each_branch, chunks), strict=True), strict=True)
+        return side_by_side([cleaner.push(own, last) for cleaner, own in by_antenna])

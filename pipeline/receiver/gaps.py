@@ -5,7 +5,7 @@ from collections import deque
 from lzn.pipeline.records import Gap, to_time
 
 _KEPT = 64
-_SAME_S = 0.01  # channels of different bandwidths are cut at slightly different times
+SAME_GAP_S = 0.01  # channels of different bandwidths are cut at slightly different times
 
 
 class GapLog:
@@ -21,6 +21,6 @@ class GapLog:
         parts = [whole]
         for first, stop in self._recent:
             parts = [part for a, b in parts for part in ((a, min(b, first)), (max(a, stop), b)) if part[0] < part[1]]
-        parts = [part for part in parts if part == whole or part[1] - part[0] > _SAME_S * 1e9]
+        parts = [part for part in parts if part == whole or part[1] - part[0] > SAME_GAP_S * 1e9]
         self._recent += parts
         return [Gap(self._gateway, to_time(first), (stop - first) / 1e9, cause) for first, stop in parts]

@@ -1,6 +1,7 @@
 """One gateway's chunks in, its named and timed receptions out. A gap starts a fresh receiver."""
 
-import bisect
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -10,14 +11,13 @@ from lzn.pipeline.deduplicate.within_gateway import DuplicateFilter, end_sample
 from lzn.pipeline.records import (
     DAMAGED,
     MAX_CHANNELS,
+    Account,
     Batch,
     ChannelPlan,
     Chunk,
     Gap,
     InputError,
-    Reception,
-    Run,
-    to_time,
+    Timebase,
 )
 
 from .clock_search import ClockSearch
@@ -25,30 +25,15 @@ from .engine import Engine, MakeEngine
 from .gaps import GapLog
 from .local import Receiver
 
-_TIME_STEP_NS = 2000  # a chunk whose time is off by more than this gets a mark of its own
-_MARKS_KEPT = 8192  # minutes of a stream, which is longer than any frame waits
 _NO_SAMPLES = np.zeros(0, np.complex64)
 
 
 @dataclass(slots=True)
-class _Stream:
-    run: Run
-    engine: Engine | None  # None if no channel lies in it
-    stop: int
+class _Stream(Timebase):
+    engine: Engine | None = None  # None if no channel lies in it
+    stop: int = 0
     ended: bool = False
-    marks: list[tuple[int, int]] = field(default_factory=list)  # position and time
-
-    def time_ns(self, position: float) -> int | None:
-        if not self.marks:
-            return None
-        at, time_ns = self.marks[max(bisect.bisect(self.marks, position, key=lambda mark: mark[0]) - 1, 0)]
-        return time_ns + round((position - at) / self.run.rate_hz * 1e9)
-
-    def mark(self, chunk: Chunk) -> None:
-        expected_ns = self.time_ns(chunk.position)
-        if chunk.time_ns is not None and (expected_ns is None or abs(chunk.time_ns - expected_ns) > _TIME_STEP_NS):
-            self.marks.append((chunk.position, chunk.time_ns))
-            del self.marks[:-_MARKS_KEPT]
+    untold: list[tuple[int, int]] = field(default_factory=list)  # marks that no account has carried yet
 
 
 class GatewayStream:
@@ -58,7 +43,7 @@ class GatewayStream:
         self._name, self._plan, self.clock = name, plan, ClockSearch(name, engine)
         self._streams: dict[tuple[float, float | None], _Stream] = {}
         self._duplicates, self._session = DuplicateFilter(), 0
-        self._gap_log = GapLog(name)
+        self._gap_log, self._cooperates = GapLog(name), any(channel.cooperates for channel in plan.channels)
 
     def push(self, chunk: Chunk, skip_retries: bool = False) -> Batch:
         """If the chunk does not suit the plan, this raises InputError and changes nothing."""
@@ -83,9 +68,10 @@ class GatewayStream:
             self._duplicates, self._session, self._streams, stream = DuplicateFilter(), chunk.run.session, {}, None
         if stream is None or fresh:
             if stream and stream.engine:
-                batch += self._stamp(stream.engine.finish(), stream)
-            stream = self._streams[chunk.stream] = _Stream(chunk.run, engine, chunk.position)
-        stream.mark(chunk)
+                batch += self._stamp(stream.engine.finish(), stream, stream.stop)
+            stream = self._streams[chunk.stream] = _Stream(chunk.run, engine=engine)
+        if chunk.time_ns is not None and stream.mark(chunk.position, chunk.time_ns) and self._cooperates:
+            stream.untold.append(stream.marks[-1])
         stream.stop = chunk.stop
         if stream.engine:
             batch += self._stamp(stream.engine.push(chunk.samples, skip_retries), stream)
@@ -105,17 +91,17 @@ class GatewayStream:
         return self._from_each(lambda engine: engine.push(_NO_SAMPLES))
 
     def finish(self) -> Batch:
-        batch = self._from_each(lambda engine: engine.finish())
+        batch = self._from_each(lambda engine: engine.finish(), math.inf)
         for stream in self._streams.values():  # they are kept, to measure the gap if more comes
             stream.engine, stream.ended = None, True
         self.clock.say()
         return batch
 
-    def _from_each(self, ask: Callable[[Engine], Batch]) -> Batch:
+    def _from_each(self, ask: Callable[[Engine], Batch], settled: float | None = None) -> Batch:
         batch = Batch()
         for stream in self._streams.values():
             if stream.engine:
-                batch += self._stamp(ask(stream.engine), stream)
+                batch += self._stamp(ask(stream.engine), stream, settled)
         return batch
 
     def _gaps(self, stream: _Stream, chunk: Chunk) -> list[Gap]:
@@ -130,21 +116,11 @@ class GatewayStream:
         cause = "restart" if restarted and not chunk.lost_s else "shed" if chunk.shed else "lost"
         return self._gap_log.note(began_ns, max(duration_s, chunk.lost_s * restarted), cause)
 
-    def _stamp(self, batch: Batch, stream: _Stream) -> Batch:
+    def _stamp(self, batch: Batch, stream: _Stream, settled: float | None = None) -> Batch:
+        """`settled` is given for an engine that has finished."""
         run = stream.run
         sdr_rate_hz = run.sdr_rate_hz or run.rate_hz
-
-        def stamped(heard: Reception) -> Reception:
-            time_ns = stream.time_ns(heard.sample)
-            return replace(
-                heard,
-                gateway=self._name,
-                time=None if time_ns is None else to_time(time_ns),
-                offset_hz=round(heard.offset_hz + run.shift_hz, 3),
-                sample=round(heard.sample * sdr_rate_hz / run.rate_hz, 3),
-                sync_sample=round(heard.sync_sample * sdr_rate_hz / run.rate_hz, 3),
-            )
-
+        stamped = functools.partial(stream.stamp, gateway=self._name)
         failures = [replace(failure, reception=stamped(failure.reception)) for failure in batch.failures]
         receptions, stop = list(map(stamped, batch.receptions)), stream.stop * sdr_rate_hz / run.rate_hz
         for index, failure in enumerate(failures):
@@ -153,4 +129,13 @@ class GatewayStream:
                 receptions = [heard for heard in receptions if heard != failure.reception]
         skipped = ((stream.time_ns(first), (stop - first) / run.rate_hz) for first, stop in batch.skipped)
         gaps = [gap for began_ns, duration_s in skipped for gap in self._gap_log.note(began_ns, duration_s, "error")]
-        return self._duplicates(Batch(receptions, failures, gaps), sdr_rate_hz)
+        accounts = [self._account(batch, stream, settled)] if self._cooperates else []
+        return self._duplicates(Batch(receptions, failures, gaps, accounts=accounts), sdr_rate_hz)
+
+    def _account(self, batch: Batch, stream: _Stream, settled: float | None) -> Account:
+        assert stream.engine is not None
+        decoded = [heard for heard in batch.receptions if heard.crc != "bad"]
+        decoded += [failure.reception for failure in batch.failures if failure.reason == "sync word"]
+        marks, stream.untold = stream.untold or stream.marks[-1:], []
+        settled = min(stream.engine.settled, stream.stop) if settled is None else settled
+        return Account(self._name, stream.run, marks, batch.clues, decoded, settled)

@@ -6,10 +6,8 @@ import operator
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 
-import numpy as np
-
 from lzn.pipeline.coarse_sync.scanner import Scanner
-from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Excerpt, Hypothesis, Samples
+from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Excerpt, Hypothesis, Samples, Stretch, silence
 from lzn.pipeline.schedule.methods import make_scanner
 from lzn.pipeline.schedule.scheduler import Scheduler
 
@@ -25,7 +23,7 @@ def search(scanner: Scanner, channel: Channel, stream: Samples, last: bool) -> l
     for first in range(0, len(stream), _SEARCHED_SAMPLES):
         found += scanner.push(stream[first : first + _SEARCHED_SAMPLES])
     if last:
-        found += scanner.push(np.zeros(_FLUSH_WINDOWS * OVERSAMPLING << max(channel.sfs), np.complex64))
+        found += scanner.push(silence(_FLUSH_WINDOWS * OVERSAMPLING << max(channel.sfs), channel.antennas))
     return found
 
 
@@ -59,6 +57,7 @@ class Receiver:
         places = list(zip(channels, self._front_end.ratios, self._front_end.firsts, strict=True))
         self._scanners = [(make_scanner(channel, position), channel) for channel, _, position in places]
         self._schedulers = [Scheduler(*place, keep_excerpts) for place in places]
+        self._positions = list(self._front_end.firsts)
         self._least_samples = _GATHERED_S * rate_hz * (len(channels) >= _MANY_CHANNELS)
         self._map = threads.map if threads and len(channels) > 1 else None
         self._under_way: Iterable[Batch] = ()
@@ -77,10 +76,15 @@ class Receiver:
 
     def _receive(self, last: bool, skip_retries: bool, wait: bool) -> Batch:
         def one_channel(index: int, chunks: Sequence[Samples]) -> Batch:
-            stream = self._front_end.clean(index, chunks, last)
-            return schedule(
-                self._schedulers[index], stream, search(*self._scanners[index], stream, last), last, skip_retries
+            stream, (scanner, channel) = self._front_end.clean(index, chunks, last), self._scanners[index]
+            first, self._positions[index] = self._positions[index], self._positions[index] + len(stream)
+            batch = schedule(
+                self._schedulers[index], stream, search(scanner, channel, stream, last), last, skip_retries
             )
+            if channel.cooperates:
+                ratio = self._front_end.ratios[index]
+                batch.clues.append(Stretch(channel, ratio, first, first + len(stream), lambda: stream))
+            return batch
 
         batch = self._collect()
         self._under_way = (self._map or map)(one_channel, itertools.count(), self._front_end.take(last))

@@ -1,17 +1,20 @@
 """What goes into the stages and what comes out. Importing this compiles nothing."""
 
-from .arrays import Doubles, Excerpt, Floats, Ints, Samples
-from .channel import MAX_CHANNELS, OVERSAMPLING, SHORTEST_PREAMBLE, Channel, Header
+from .arrays import Beam, Doubles, Excerpt, Floats, Ints, Samples, each_branch, side_by_side, silence
+from .channel import MAX_ANTENNAS, MAX_CHANNELS, OVERSAMPLING, SHORTEST_PREAMBLE, Channel, Header
 from .channel_plan import ChannelPlan, show_hz
+from .clues import Clue, Hints, Lead, Stretch
 from .errors import ClusterError, InputError
-from .results import DAMAGED, Batch, Changes, FailedFrame, Frame, Reception
-from .stream import EPOCH, LATEST_NS, MAX_RATE_HZ, YEARS, Checkup, Chunk, Gap, Run, to_ns, to_time
+from .results import DAMAGED, Account, Batch, Changes, FailedFrame, Frame, Position, Reception, Site
+from .stream import EPOCH, LATEST_NS, MAX_RATE_HZ, YEARS, Checkup, Chunk, Gap, Run, finer_ns, to_ns, to_time
 from .sync import PREAMBLE_USED, SURE_SCORE, Hypothesis, SyncEstimate
+from .timebase import Timebase
 
 __all__ = [
     "DAMAGED",
     "EPOCH",
     "LATEST_NS",
+    "MAX_ANTENNAS",
     "MAX_CHANNELS",
     "MAX_RATE_HZ",
     "OVERSAMPLING",
@@ -19,12 +22,15 @@ __all__ = [
     "SHORTEST_PREAMBLE",
     "SURE_SCORE",
     "YEARS",
+    "Account",
     "Batch",
+    "Beam",
     "Changes",
     "Channel",
     "ChannelPlan",
     "Checkup",
     "Chunk",
+    "Clue",
     "ClusterError",
     "Doubles",
     "Excerpt",
@@ -33,14 +39,24 @@ __all__ = [
     "Frame",
     "Gap",
     "Header",
+    "Hints",
     "Hypothesis",
     "InputError",
     "Ints",
+    "Lead",
+    "Position",
     "Reception",
     "Run",
     "Samples",
+    "Site",
+    "Stretch",
     "SyncEstimate",
+    "Timebase",
+    "each_branch",
+    "finer_ns",
     "show_hz",
+    "side_by_side",
+    "silence",
     "to_ns",
     "to_time",
 ]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 OVERSAMPLING = 2
 SHORTEST_PREAMBLE = 6
 MAX_CHANNELS = 512
+MAX_ANTENNAS = 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +38,8 @@ class Channel:
     keep_bad: bool = False
     detect_only: bool = False
     guessed: bool = False  # its place and bandwidth are, so a detection must also be seen to fit it
+    antennas: int = 1
+    cooperates: bool = False  # with other gateways, for which it leaves clues
 
     def accepts(self, sync_word: int) -> bool:
         return not self.sync_words or sync_word in self.sync_words

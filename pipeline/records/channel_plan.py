@@ -20,6 +20,8 @@ def _check(channel: Channel) -> None:
             f"--max-cfo {show_hz(channel.max_cfo_hz)} is over {show_hz(channel.bandwidth_hz / 4)}, a quarter of the "
             "bandwidth, which is the most: leave it out, and give --ppm auto if the SDR is that far off"
         )
+    if channel.antennas > 1 and channel.receiver == "paper":
+        raise InputError("the paper's receiver has one antenna: leave out --receiver, or give it one antenna's samples")
     if channel.sdr_ppm is None and channel.frequency_hz is None:
         raise InputError("--ppm auto needs the frequency that the SDR is tuned to: give --center")
 
@@ -37,8 +39,10 @@ class ChannelPlan:
         wanted = self.channels
         if self.at_centre:
             bandwidth_hz = run.bandwidth_hz or wanted[0].bandwidth_hz
-            wanted = (replace(wanted[0], offset_hz=run.shift_hz, bandwidth_hz=bandwidth_hz),)
-        placed = [self._in_stream(channel, run) for channel in wanted]
+            wanted = (
+                replace(wanted[0], offset_hz=run.shift_hz + run.real * run.rate_hz / 4, bandwidth_hz=bandwidth_hz),
+            )
+        placed = [replace(self._in_stream(channel, run), antennas=run.antennas) for channel in wanted]
         for channel in placed:
             _check(channel)
         if run.bandwidth_hz:
@@ -56,6 +60,11 @@ class ChannelPlan:
                 f"{show_hz(run.rate_hz)}S/s: check --center, --rate and the channel or preset"
             )
         return inside
+
+    def cooperating(self) -> "ChannelPlan":
+        """The paper's receiver stays as it was published, and detections have nothing to share."""
+        able = (replace(c, cooperates=c.receiver == "best" and not c.detect_only) for c in self.channels)
+        return replace(self, channels=tuple(able))
 
     @staticmethod
     def _in_stream(channel: Channel, run: Run) -> Channel:

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import NamedTuple
 
 from .arrays import Excerpt
 from .channel import Channel
-from .stream import Gap
+from .clues import Clue
+from .stream import Gap, Run
 from .sync import SyncEstimate
 
 
@@ -41,6 +43,7 @@ class Reception:
     airtime_s: float | None = None
     recovered: bool = False
     combined: bool = False
+    sync_time_ns: int | None = None
 
     @property
     def lead_s(self) -> float:
@@ -63,10 +66,10 @@ DAMAGED = ("header", "payload", "lost samples")
 
 @dataclass(frozen=True, slots=True)
 class FailedFrame:
-    """Something that was synchronised but not decoded, with what another gateway's copy could be added to.
+    """Something that was synchronised but not decoded.
 
     Its `reason` is one of DAMAGED; "long interleaving" or "sync word", for a frame that is not read or not wanted;
-    "cut", by a gap or the stream's end; "doubtful", if it may be noise; or "off frequency" or "bandwidth", for chirps
+    "cut", by a gap or the stream's end; or "off frequency" or "bandwidth", for chirps
     that do not fit the channel.
     """
 
@@ -79,7 +82,19 @@ class FailedFrame:
 
     @property
     def is_frame(self) -> bool:
-        return self.reason not in ("doubtful", "off frequency", "bandwidth")
+        return self.reason not in ("off frequency", "bandwidth")
+
+
+@dataclass(frozen=True, slots=True)
+class Account:
+    """What one stream tells the other gateways. Positions are those of its own samples."""
+
+    gateway: str
+    run: Run
+    marks: list[tuple[int, int]]  # of its Timebase: the new ones, or else the latest
+    clues: list[Clue]
+    decoded: list[Reception]  # as its engine gave them, whatever their sync word
+    settled: float  # it has no more to say of what lies before this
 
 
 @dataclass(slots=True)
@@ -90,15 +105,20 @@ class Batch:
     failures: list[FailedFrame] = field(default_factory=list)
     gaps: list[Gap] = field(default_factory=list)
     skipped: list[tuple[float, float]] = field(default_factory=list)  # ranges of the input that an engine gave up
+    clues: list[Clue] = field(default_factory=list)  # from an engine. A gateway stream puts them in an account
+    accounts: "list[Account]" = field(default_factory=list)
 
     def __iadd__(self, other: "Batch") -> "Batch":
         self.receptions += other.receptions
         self.failures += other.failures
         self.gaps += other.gaps
         self.skipped += other.skipped
+        self.clues += other.clues
+        self.accounts += other.accounts
         return self
 
     def __bool__(self) -> bool:
+        """Clues and accounts come all the time, and are no news."""
         return bool(self.receptions or self.failures or self.gaps or self.skipped)
 
 
@@ -109,9 +129,35 @@ class Frame:
     frame_id: str
     receptions: tuple[Reception, ...]
 
+    @property
+    def best(self) -> Reception:
+        return max(self.receptions, key=lambda heard: (heard.crc != "bad", heard.snr_db))
+
+
+class Site(NamedTuple):
+    """Where a gateway stands, on WGS 84."""
+
+    latitude: float
+    longitude: float
+    height_m: float = 0.0
+    timed: bool = False  # its stream's times are exact
+
+
+@dataclass(frozen=True, slots=True)
+class Position:
+    """Where a transmission came from."""
+
+    frame_id: str
+    time: datetime | None
+    latitude: float
+    longitude: float
+    error_m: float  # the radius that holds it 9 times in 10
+    n_gateways: int
+
 
 @dataclass(slots=True)
 class Changes:
     fresh: list[Reception] = field(default_factory=list)  # not seen before
     frames: list[Frame] = field(default_factory=list)  # new or changed
     withdrawn: list[Frame] = field(default_factory=list)  # their receptions now belong to others
+    positions: list[Position] = field(default_factory=list)  # of those `frames` that have one

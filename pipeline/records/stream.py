@@ -1,5 +1,6 @@
 """A stream of samples: its runs, its chunks, its gaps and its time."""
 
+import re
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
@@ -22,6 +23,12 @@ def to_ns(time: datetime) -> int:
     return (time - EPOCH) // timedelta(microseconds=1) * 1000
 
 
+def finer_ns(written: str) -> int:
+    """The nanoseconds of a written time, which a datetime drops."""
+    match = re.search(r"[.,]\d{6}(\d{1,3})", written)
+    return int(match[1].ljust(3, "0")) if match else 0
+
+
 @dataclass(frozen=True, slots=True)
 class Run:
     """What stays the same through an unbroken part of a stream."""
@@ -33,6 +40,8 @@ class Run:
     shift_hz: float = 0.0  # from `center_hz` to the middle of this stream
     bandwidth_hz: float | None = None
     sdr_rate_hz: float | None = None
+    antennas: int = 1
+    real: bool = False  # its samples have no Q, so only the frequencies above the centre are its own
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +53,7 @@ class Chunk:
 
     run: Run
     position: int
-    samples: Samples
+    samples: Samples  # (n,), or (n, antenna)
     time_ns: int | None = None  # of the first sample
     clipped: float = 0.0  # the share of values at the converter's limit
     lost_s: float = 0.0  # missing shortly before it, though positions do not show it
@@ -58,6 +67,10 @@ class Chunk:
     def stream(self) -> tuple[float, float | None]:
         """Which of its gateway's streams it belongs to."""
         return self.run.shift_hz, self.run.bandwidth_hz
+
+    @property
+    def first_antenna(self) -> Samples:
+        return self.samples if self.samples.ndim == 1 else self.samples[:, 0]
 
     def split(self, most: int) -> "list[Chunk]":
         """Into chunks of at most this many samples. What was lost before it stays with the first."""

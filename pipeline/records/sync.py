@@ -16,6 +16,7 @@ class Hypothesis:
     level: float  # peak over noise, as a ratio of powers
     ready: int  # the position up to which the stream was read to find it
     ongoing: bool = False  # the preamble goes on: keep its samples, but do not synchronise yet
+    faint: bool = False  # it is worth a look only if another gateway's agrees
 
 
 #: Preamble symbols that synchronisation and tracking use. Earlier ones are only counted.

@@ -17,7 +17,7 @@ from lzn.pipeline.decode.diagnose import (
     looks_like_a_frame,
     misfit,
 )
-from lzn.pipeline.decode.frame_reader import FrameAttempt, end_position, to_the_end
+from lzn.pipeline.decode.frame_reader import FrameAttempt, end_position
 from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
 from lzn.pipeline.fine_sync import noncoherent
@@ -29,8 +29,7 @@ from .duplicates import same_sync
 from .methods import METHODS, ReadFrame
 from .outcomes import Decoded, Failed, Outcome, Unsynchronised
 
-#: When a header fails, this many symbols are kept for combining with another gateway's.
-COMBINE_SYMBOLS = 128
+_HEADERLESS_SYMBOLS = 128  # that are kept of a frame whose header fails
 _MOVING_LEVEL = 6.5  # a fainter preamble is nearly always noise, or too faint to decode without its phase
 _GUESSED_LEVEL = 20.0  # in its place, in a scan, where strong signals of other slopes raise many fainter ones
 
@@ -50,15 +49,15 @@ Claim = Callable[[SyncEstimate], bool]
 Steps = Generator[int, None, Outcome]
 
 
-def attempt(excerpt: Excerpt, hypothesis: Hypothesis, context: Context) -> Outcome:
-    """For samples that are all in hand: as on a still path, and then as on one that moves."""
-    outcome = to_the_end(still_steps(excerpt, hypothesis, context, lambda _: True))
+def steps_in_turn(excerpt: Excerpt, hypothesis: Hypothesis, context: Context) -> Steps:
+    """With no scheduler in between: as on a still path, and then as on one that moves."""
+    outcome = yield from still_steps(excerpt, hypothesis, context, lambda _: True)
     if outcome is None or isinstance(outcome, Decoded):
         return outcome
     earlier = outcome if isinstance(outcome, Failed) else None
     if not may_move(hypothesis, context.channel, earlier):
         return outcome
-    return to_the_end(moving_steps(excerpt, hypothesis, context, lambda _: True, earlier)) or outcome
+    return (yield from moving_steps(excerpt, hypothesis, context, lambda _: True, earlier)) or outcome
 
 
 def may_move(hypothesis: Hypothesis, channel: Channel, failure: Failed | None = None) -> bool:
@@ -111,11 +110,11 @@ def _follow(
         elif not channel.detect_only:
             results.append((yield from read_frame(excerpt, sync, channel, workspace)))
             if results[-1].good:
-                return _decoded(results[-1], context)
+                return conclude(results[-1], context)
             if len(results) == 1 and is_a_neighbour(excerpt, sync):
                 return replace(_failed(results, context), next_door=True)
         elif sync.score > SURE_SCORE and (not channel.guessed or _fits(excerpt, sync, workspace)):
-            return _decoded(
+            return conclude(
                 FrameAttempt(SymbolTracker(excerpt, sync, channel, workspace, PhaseModel.HARDWARE)), context
             )
         else:
@@ -127,7 +126,8 @@ def _fits(excerpt: Excerpt, sync: SyncEstimate, workspace: Workspace) -> bool:
     return looks_like_a_frame(excerpt, sync, workspace) and not misfit(excerpt, sync)
 
 
-def _decoded(result: FrameAttempt, context: Context) -> Decoded:
+def conclude(result: FrameAttempt, context: Context) -> Decoded:
+    """Rebuild and describe a good frame."""
     tracker, bins = result.tracker, result.decoded.bins if result.decoded else np.zeros(0, np.int64)
     tracker.settle(bins)
     rebuilt = rebuild(tracker, bins, context.workspace)
@@ -137,7 +137,7 @@ def _decoded(result: FrameAttempt, context: Context) -> Decoded:
 
 def _failed(results: list[FrameAttempt], context: Context) -> Failed:
     result = max(results, key=lambda one: one.header is not None)
-    sync, n_symbols = result.tracker.sync, COMBINE_SYMBOLS
+    sync, n_symbols = result.tracker.sync, _HEADERLESS_SYMBOLS
     if result.decoded:
         by_power = [one for one in results if one.tracker.phase_model is PhaseModel.UNKNOWN_GAIN]
         lost = any(one.decoded and has_lost_samples(one.tracker, one.decoded) for one in by_power)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from lzn.pipeline.decode.diagnose import looks_like_a_frame, misfit
-from lzn.pipeline.records import DAMAGED, PREAMBLE_USED, Batch, Excerpt, FailedFrame
+from lzn.pipeline.records import DAMAGED, PREAMBLE_USED, Batch, Beam, Excerpt, FailedFrame
 
 from .attempt import Context
 from .duplicates import is_outshone, is_side_effect
@@ -16,10 +16,7 @@ _REMEMBERED = 64  # failures, against which later ones are judged
 
 
 class FailureReports:
-    """For one channel. A failure that something else explains is dropped, or called doubtful.
-
-    Doubtful ones are reported only with `keep_excerpts`, since another gateway's copy may yet help them.
-    """
+    """For one channel. A failure that something else explains is dropped."""
 
     def __init__(self, contexts: Mapping[int, Context], keep_excerpts: bool) -> None:
         self._contexts, self._keep_excerpts = contexts, keep_excerpts
@@ -35,16 +32,12 @@ class FailureReports:
                 continue
             context, reason = self._contexts[failure.sync.sf], self._reason(failure, residual, pending)
             channel, heard = context.channel, failure.reception
-            if reason == "doubtful" and not self._keep_excerpts:
+            if reason == "doubtful":
                 continue
             if reason in DAMAGED and channel.keep_bad and heard.crc == "bad" and channel.accepts(heard.sync_word):
                 batch.receptions.append(heard)
             first, excerpt = int(failure.sync.position(-PREAMBLE_USED - 3)), None
-            if (
-                self._keep_excerpts
-                and reason in (failure.reason, "doubtful")
-                and failure.end - first <= _MAX_EXCERPT_SAMPLES
-            ):
+            if self._keep_excerpts and reason == failure.reason and failure.end - first <= _MAX_EXCERPT_SAMPLES:
                 excerpt = Excerpt(residual.between(first, failure.end).copy(), first)
             batch.failures.append(FailedFrame(heard, reason, channel, context.ratio, failure.sync, excerpt))
         return batch
@@ -52,6 +45,9 @@ class FailureReports:
     def _reason(self, failure: Failed, residual: Excerpt, pending: Sequence[Failed]) -> str:
         if failure.reason == "doubtful":
             return failure.reason
+        if failure.weights is not None:
+            first, stop = (int(failure.sync.position(symbols)) for symbols in (-PREAMBLE_USED - 4, 3))
+            residual = Beam(residual.samples, first, residual, failure.weights).cover(first, stop)
         reason = misfit(residual, failure.sync) or failure.reason
         workspace = self._contexts[failure.sync.sf].workspace
         unproven = reason in ("header", "long interleaving") and not looks_like_a_frame(

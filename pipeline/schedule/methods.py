@@ -3,8 +3,9 @@
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 
-from lzn.pipeline.coarse_sync import clipped_sum
 from lzn.pipeline.coarse_sync import paper as paper_coarse
+from lzn.pipeline.coarse_sync.antennas import AntennaSums
+from lzn.pipeline.coarse_sync.clipped_sum import ClippedSum
 from lzn.pipeline.coarse_sync.scanner import Detector, Scanner
 from lzn.pipeline.decode import frame_reader, moving_reader
 from lzn.pipeline.decode import paper as paper_decode
@@ -32,9 +33,15 @@ class Method:
     moving: Stages | None  # with which a frame that fails is tried again, as on a path that moves
 
 
+def _best_detector(sf: int, inverted: bool, channel: Channel) -> Detector:
+    if channel.antennas > 1:
+        return AntennaSums(sf, inverted, channel.antennas, channel.cooperates)
+    return ClippedSum(sf, inverted, channel.cooperates)
+
+
 METHODS = {
     "best": Method(
-        detector=lambda sf, inverted, _: clipped_sum.ClippedSum(sf, inverted),
+        detector=_best_detector,
         still=Stages(coherent.synchronise, frame_reader.read_frame),
         cancels=True,
         cleans=True,
@@ -53,5 +60,8 @@ METHODS = {
 def make_scanner(channel: Channel, position: int, wanted_from: int = 0) -> Scanner:
     detector = METHODS[channel.receiver].detector
     return Scanner(
-        [(sf, detector(sf, inv, channel)) for sf in channel.sfs for inv in channel.polarities], position, wanted_from
+        [(sf, detector(sf, inv, channel)) for sf in channel.sfs for inv in channel.polarities],
+        position,
+        wanted_from,
+        channel.antennas,
     )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from lzn.pipeline.cancel.rebuild import Rebuilt
-from lzn.pipeline.records import Doubles, Reception, SyncEstimate
+from lzn.pipeline.records import Doubles, Reception, Samples, SyncEstimate
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,9 +22,10 @@ class Failed:
 
     sync: SyncEstimate
     reception: Reception
-    reason: str  # as in FailedFrame
+    reason: str  # as in FailedFrame, or "doubtful" if it may be noise
     end: int  # the position at which it ends, as far as is known
     next_door: bool = False  # it is only the edge of a frame on a neighbouring channel
+    weights: Samples | None = None  # of the beam on which it was synchronised, among several antennas
 
     @property
     def has_header(self) -> bool:

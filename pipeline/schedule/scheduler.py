@@ -6,9 +6,12 @@ The result therefore does not depend on how the samples arrived.
 
 import functools
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
-from lzn.pipeline.cancel.measure import decibels, residual_noise_power
+import numpy as np
+
+from lzn.pipeline.cancel.measure import snr_db
 from lzn.pipeline.cancel.rebuild import Rebuilt
 from lzn.pipeline.cancel.rescan import Rescanner
 from lzn.pipeline.cancel.residual_buffer import ResidualBuffer
@@ -19,16 +22,19 @@ from lzn.pipeline.records import (
     Channel,
     Excerpt,
     FailedFrame,
+    Hints,
     Hypothesis,
+    Lead,
     Reception,
     Samples,
     SyncEstimate,
 )
 from lzn.pipeline.symbols.workspace import make_workspace
 
-from .attempt import Context, may_move, moving_steps, still_steps
+from .attempt import Context, Steps, may_move, moving_steps, still_steps
+from .branches import on_branches
 from .candidate import Candidate, State
-from .duplicates import is_copy, is_near, same_hypothesis, same_sync
+from .duplicates import is_copy, is_near, is_side_effect, same_hypothesis, same_sync
 from .failure_reports import FailureReports
 from .long_preambles import LongPreambles
 from .methods import METHODS
@@ -58,7 +64,7 @@ class Scheduler:
     """Feed it a channel's samples and the hypotheses found in them.
 
     `ratio` is its samples for each of the input's. With `keep_excerpts`, each failure carries its samples,
-    for combining or saving.
+    for saving.
     """
 
     def __init__(self, channel: Channel, ratio: float, position: int, keep_excerpts: bool = False) -> None:
@@ -70,7 +76,10 @@ class Scheduler:
         self._notice_samples, self._history_samples = NOTICE_SYMBOLS * slowest, _HISTORY_SYMBOLS * slowest
         self._tick = 1 << round(math.log2(_TICK_S * OVERSAMPLING * channel.bandwidth_hz))
         self._now = position // self._tick * self._tick
-        self._residual, self._rescanner = ResidualBuffer(position), Rescanner(channel, method.detector)
+        self._residual, self._rescanner = (
+            ResidualBuffer(position, channel.antennas),
+            Rescanner(channel, method.detector),
+        )
         self._preambles, self._reports = LongPreambles(), FailureReports(self._contexts, keep_excerpts)
         self._arriving: list[Hypothesis] = []
         self._candidates: list[Candidate] = []
@@ -88,8 +97,10 @@ class Scheduler:
     @property
     def settled(self) -> float:
         """No frame anchored before this position is still to be reported."""
-        waiting = [candidate.first for candidate in self._candidates]
-        return min(self._now - self._notice_samples, self._rescanner.earliest(), *waiting)
+        return self._settled_but_for(self._candidates)
+
+    def _settled_but_for(self, waiting: Iterable[Candidate]) -> float:
+        return min(self._now - self._notice_samples, self._rescanner.earliest(), *(one.first for one in waiting))
 
     def has_finished(self, stop: float) -> bool:
         """Whether every frame that begins before this position is reported, and any that lay under those.
@@ -97,15 +108,17 @@ class Scheduler:
         It does not wait for old failures in a pile-up, which seldom come free.
         """
         stale = self._now - _STALE_NOTICES * self._notice_samples
-        waiting = (c.first for c in self._candidates if c.state is not State.FAILED or c.wake > stale)
-        settled = min(self._now - self._notice_samples, self._rescanner.earliest(), *waiting)
+        settled = self._settled_but_for(c for c in self._candidates if c.state is not State.FAILED or c.wake > stale)
         return settled >= stop and not any(d.rebuilt.first < stop and settled < d.rebuilt.end for d in self._decoded)
 
     def push(self, samples: Samples, hypotheses: list[Hypothesis]) -> Batch:
         self._residual.append(samples)
-        self._arriving += hypotheses
+        self._arriving += [hypothesis for hypothesis in hypotheses if not hypothesis.faint]
         self._arriving.sort(key=lambda hypothesis: (hypothesis.ready, hypothesis.sf, hypothesis.inverted))
         batch = Batch()
+        if self._channel.cooperates and hypotheses:
+            rows = [(one.sf, one.inverted, one.boundary, one.cfo_bins, one.level) for one in hypotheses]
+            batch.clues.append(Hints(self._channel, np.array(rows)))
         while self._now + self._tick <= self._residual.end:
             self._skip_idle_ticks()
             self._advance(batch, ended=False)
@@ -165,6 +178,8 @@ class Scheduler:
         self._forget(batch)
 
     def _admit(self, hypothesis: Hypothesis) -> None:
+        if hypothesis.faint:
+            return
         if self._cancels and self._preambles.explains(hypothesis):
             return  # if it is more than that, it will be found again once the preamble is cancelled
         if hypothesis.ongoing:
@@ -190,13 +205,16 @@ class Scheduler:
 
     def _start(self, candidate: Candidate) -> None:
         hypothesis, claim = candidate.hypothesis, functools.partial(self._claim, candidate)
-        given = self._residual.visible, hypothesis, self._contexts[hypothesis.sf], claim
+        context, earlier = self._contexts[hypothesis.sf], candidate.failure
         candidate.moving, candidate.state = candidate.state is State.STILL_FAILED, State.READING
         self.attempts += 1
-        if candidate.moving:
-            candidate.steps = moving_steps(*given, candidate.failure)
-        else:
-            candidate.steps, candidate.read = still_steps(*given), 0
+
+        def attempt(excerpt: Excerpt) -> Steps:
+            given = excerpt, hypothesis, context, claim
+            return moving_steps(*given, earlier) if candidate.moving else still_steps(*given)
+
+        candidate.steps = on_branches(attempt, self._residual.visible, hypothesis, context.workspace)
+        candidate.read *= candidate.moving
 
     def _take_turn(self, candidate: Candidate, now: float) -> Decoded | None:
         if candidate.sync is None and is_a_side_lobe(candidate, self._candidates):
@@ -255,8 +273,8 @@ class Scheduler:
         sync, rebuilt, residual = decoded.sync, decoded.rebuilt, self._residual.visible
         if not self._cancels:
             residual = Excerpt(residual.between(rebuilt.first, rebuilt.end) - rebuilt.samples, rebuilt.first)
-        noise = residual_noise_power(residual, sync, decoded.symbol_times, self._contexts[sync.sf].workspace)
-        return replace(decoded.reception, snr_db=round(decibels(rebuilt.power / noise), 2))
+        workspace = self._contexts[sync.sf].workspace
+        return replace(decoded.reception, snr_db=snr_db(residual, rebuilt, sync, decoded.symbol_times, workspace))
 
     def _forget(self, batch: Batch) -> None:
         self._preambles.forget(self._now)
@@ -276,4 +294,10 @@ class Scheduler:
     def _give_up(self, candidates: list[Candidate]) -> Batch:
         self._candidates = [candidate for candidate in self._candidates if candidate not in candidates]
         failures, pending = ([c.failure for c in some if c.failure] for some in (candidates, self._candidates))
-        return self._reports.report(failures, self._residual.visible, self._decoded, pending)
+        batch = self._reports.report(failures, self._residual.visible, self._decoded, pending)
+        for one in candidates if self._channel.cooperates else ():
+            if not (
+                one.failure and (one.failure.next_door or any(is_side_effect(one.failure, d) for d in self._decoded))
+            ):
+                batch.clues.append(Lead(self._channel, one.hypothesis, one.sync))
+        return batch

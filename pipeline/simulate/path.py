@@ -33,6 +33,7 @@ class RadioPath:
     gain_step_db: float = 0.0
     gain_step_share: float = 0.5  # of the frame, at which the gain steps
     seed: int = 0
+    branch: int = 0  # with the same seed, another branch fades by itself and has the same transmitter
 
 
 def _fading(path: RadioPath, times_s: Doubles, random: np.random.Generator) -> np.ndarray:
@@ -63,10 +64,10 @@ def travel(path: RadioPath, delayed: Callable[[float], Samples], rate_hz: float)
     """`delayed` gives the frame as it was sent, so many seconds late, always on the same samples."""
     random, arrivals = np.random.default_rng(path.seed), (Echo(0.0, 0.0), *path.echoes)
     amplitudes = 10 ** (np.array([echo.gain_db for echo in arrivals]) / 20)
-    first = delayed(0.0)
+    first, local = delayed(0.0), np.random.default_rng([path.seed, path.branch]) if path.branch else random
     times_s, total = np.arange(len(first)) / rate_hz, np.zeros_like(first)
     for index, (echo, amplitude) in enumerate(zip(arrivals, amplitudes / np.linalg.norm(amplitudes), strict=True)):
-        gain = _fading(path, times_s, random) if path.doppler_hz else np.exp(2j * np.pi * random.random() * bool(index))
+        gain = _fading(path, times_s, local) if path.doppler_hz else np.exp(2j * np.pi * local.random() * bool(index))
         total += (delayed(echo.delay_s) if index else first) * (amplitude * gain)
     if (turns := _carrier_turns(path, times_s, random)).any():
         total *= np.exp(2j * np.pi * turns)

@@ -1,13 +1,13 @@
 """The stored tables, and their rows from the pipeline's records."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
 import pyarrow as pa
 
 from lzn.pipeline.deduplicate.across_gateways import reception_id
-from lzn.pipeline.records import Checkup, Frame, Gap
+from lzn.pipeline.records import Changes, Checkup, Frame, Gap, Site
 from lzn.sinks.rows import as_row
 
 FORMAT_KEY, FORMAT_VERSION = b"lzn.format_version", 1
@@ -38,13 +38,21 @@ _COLUMNS = {
         "health_id": _TEXT, "gateway": _TEXT, "time": _TIME, "duration_s": _REAL, "state": _TEXT, "signal_s": _REAL,
         "frames": pa.int64(), "noise_dbfs": _REAL, "clipped": _REAL, "decoded_until_ns": pa.int64(),
     },
+    # Readers take a table's columns from one of its files, so what is new goes in tables of its own.
+    "timings": {"reception_id": _TEXT, "frame_id": _TEXT, "time": _TIME, "sync_time_ns": pa.int64()},
+    "positions": {
+        "frame_id": _TEXT, "time": _TIME, "latitude": _REAL, "longitude": _REAL, "error_m": _REAL, "n_gateways": _WHOLE,
+    },
+    "sites": {
+        "gateway": _TEXT, "time": _TIME, "latitude": _REAL, "longitude": _REAL, "height_m": _REAL, "timed": _FLAG,
+    },
 }  # fmt: skip
 #: The first column of each is its key.
 SCHEMAS = {name: pa.schema(columns, {FORMAT_KEY: str(FORMAT_VERSION)}) for name, columns in _COLUMNS.items()}
 
 
 def _frame_row(frame: Frame) -> Row:
-    best = as_row(max(frame.receptions, key=lambda heard: (heard.crc != "bad", heard.snr_db)))
+    best = as_row(frame.best)
     return {name: best[name] for name in _TRANSMISSION} | {
         "frame_id": frame.frame_id,
         "gateways": [heard.gateway for heard in frame.receptions],
@@ -54,15 +62,21 @@ def _frame_row(frame: Frame) -> Row:
 
 
 def rows(
-    frames: Iterable[Frame], withdrawn: Iterable[Frame], gaps: Iterable[Gap], checkups: Iterable[Checkup]
+    changes: Changes, gaps: Iterable[Gap], checkups: Iterable[Checkup], sites: Mapping[str, Site]
 ) -> dict[str, list[Row]]:
-    """By table. A row with `withdrawn` set deletes the stored one of its key."""
+    """By table, with only its columns. A row with `withdrawn` set deletes the stored one of its key."""
     found: dict[str, list[Row]] = {name: [] for name in SCHEMAS}
-    found["frames"] += [_frame_row(frame) | {"withdrawn": True} for frame in withdrawn]
-    for frame in frames:
+    for frame in changes.withdrawn:
+        found["frames"].append(_frame_row(frame) | {"withdrawn": True})
+        found["positions"].append({"frame_id": frame.frame_id, "time": frame.best.time, "withdrawn": True})
+    for frame in changes.frames:
         found["frames"].append(_frame_row(frame))
-        ids = ({"reception_id": reception_id(heard), "frame_id": frame.frame_id} for heard in frame.receptions)
-        found["receptions"] += [keys | as_row(heard) for keys, heard in zip(ids, frame.receptions, strict=True)]
+        for heard in frame.receptions:
+            row = {"reception_id": reception_id(heard), "frame_id": frame.frame_id} | as_row(heard)
+            for table in ("receptions", "timings") if heard.sync_time_ns else ("receptions",):
+                found[table].append({name: row[name] for name in _COLUMNS[table]})
+    found["positions"] += map(asdict, changes.positions)
+    found["sites"] += [{"gateway": name, "time": None} | site._asdict() for name, site in sites.items()]
     found["gaps"] += [{"gap_id": f"{gap.gateway} {gap.time} {gap.duration_s:.6f}"} | asdict(gap) for gap in gaps]
     found["health"] += [{"health_id": f"{one.gateway} {one.time}"} | asdict(one) for one in checkups]
     return found

@@ -5,13 +5,13 @@ import itertools
 import os
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 
 import pyarrow as pa
 
 from lzn.pipeline.deduplicate.across_gateways import HORIZON_S
-from lzn.pipeline.records import Checkup, Frame, Gap, InputError
+from lzn.pipeline.records import Changes, Checkup, Frame, Gap, InputError, Site
 from lzn.sinks.rows import from_row, to_json
 
 from .journal import JournalledTables, claim_journal
@@ -42,13 +42,13 @@ class Store:
 
     def write(
         self,
-        frames: Iterable[Frame] = (),
-        withdrawn: Iterable[Frame] = (),
+        changes: Changes | None = None,
         gaps: Iterable[Gap] = (),
         checkups: Iterable[Checkup] = (),
+        sites: Mapping[str, Site] | None = None,
     ) -> None:
         """When this returns, the rows survive a crash. Call it often, even with nothing, to have them flushed."""
-        tables, writer = rows(frames, withdrawn, gaps, checkups), self._writer
+        tables, writer = rows(changes or Changes(), gaps, checkups, sites or {}), self._writer
         with self._explaining():
             if any(tables.values()):
                 os.stat(writer.journal.name)  # a folder that was removed would swallow the rows

@@ -21,7 +21,7 @@ def _spectrogram(chunks: Iterable[Chunk], first: int, stop: int, size: int) -> n
     sums, counts, window = np.zeros((n_columns, size)), np.zeros(n_columns), np.hanning(size).astype(np.float32)
     held, position = np.zeros(0, np.complex64), first
     for chunk in chunks:
-        piece = chunk.samples[max(first - chunk.position, 0) : max(stop - chunk.position, 0)]
+        piece = chunk.first_antenna[max(first - chunk.position, 0) : max(stop - chunk.position, 0)]
         held = np.concatenate([held, np.nan_to_num(piece, posinf=0, neginf=0)])
         if len(held) >= size:
             rows = np.lib.stride_tricks.sliding_window_view(held, size)[::hop]

@@ -224,12 +224,18 @@ def test_soapy_with_a_stand_in_for_the_driver(cli, monkeypatch):
             piece = pieces.pop(0) if pieces else threading.Event().wait(0.05) or -1
             if not isinstance(piece, int):
                 buffers[0][: len(piece)] = piece
-            return types.SimpleNamespace(ret=piece if isinstance(piece, int) else len(piece))
+            return types.SimpleNamespace(ret=piece if isinstance(piece, int) else len(piece), flags=0)
 
         def __getattr__(self, name):
             return lambda *arguments: calls.update({name: arguments}) or name == "hasGainMode"
 
-    constants = {"SOAPY_SDR_RX": 1, "SOAPY_SDR_CF32": "CF32", "SOAPY_SDR_OVERFLOW": -4, "SOAPY_SDR_TIMEOUT": -1}
+    constants = {
+        "SOAPY_SDR_RX": 1,
+        "SOAPY_SDR_CF32": "CF32",
+        "SOAPY_SDR_OVERFLOW": -4,
+        "SOAPY_SDR_TIMEOUT": -1,
+        "SOAPY_SDR_HAS_TIME": 4,
+    }
     monkeypatch.setitem(sys.modules, "SoapySDR", types.SimpleNamespace(Device=Device, **constants))
     result = cli(
         "decode",

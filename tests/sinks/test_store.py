@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from lzn.pipeline.deduplicate.across_gateways import Merger
-from lzn.pipeline.records import Frame, InputError
+from lzn.pipeline.records import Changes, Frame, InputError
 from lzn.sinks.parquet import table
 from lzn.sinks.parquet.store import Store
 from tests.helpers import beacons, on_air, reception, uplink
@@ -36,7 +36,7 @@ def fill(folder, receptions):
     store, merger = Store(str(folder)), Merger()
     for heard in receptions:
         changes = merger.add([heard], 0.0)
-        store.write(changes.frames, changes.withdrawn)
+        store.write(changes)
     store.close()
 
 
@@ -57,7 +57,7 @@ def test_a_reader_with_the_previous_footer_or_size_still_reads_its_rows(tmp_path
     store = Store(str(tmp_path))
     footer, size = None, 0
     for k in range(40):
-        store.write([numbered(k)])
+        store.write(Changes(frames=[numbered(k)]))
         store.flush()
         (path,) = tmp_path.glob("frames/day=2026-01-01/*")
         if footer:
@@ -71,7 +71,9 @@ def test_readers_never_see_a_row_missing_or_twice_while_it_grows(tmp_path, monke
     monkeypatch.setattr(table, "FILE_ROWS", 7)
     store = Store(str(tmp_path))
     for k in range(0, 24, 2):  # a reader may straddle one flush, as it may in service
-        writer = threading.Thread(target=lambda k=k: (store.write([numbered(k), numbered(k + 1)]), store.flush()))
+        writer = threading.Thread(
+            target=lambda k=k: (store.write(Changes(frames=[numbered(k), numbered(k + 1)])), store.flush())
+        )
         writer.start()
         for read in READERS.values():
             assert sorted(map(int, read(tmp_path / "frames"))) in (list(range(k)), list(range(k + 2)))
@@ -81,7 +83,7 @@ def test_readers_never_see_a_row_missing_or_twice_while_it_grows(tmp_path, monke
 def test_a_month_with_restarts_leaves_a_file_a_day(tmp_path):
     for k in range(60):
         store = Store(str(tmp_path))
-        store.write([numbered(k, 43_200 * (k - 1) + 600)])
+        store.write(Changes(frames=[numbered(k, 43_200 * (k - 1) + 600)]))
         store.close()
     files = [path for path in tmp_path.glob("frames/*/*") if pq.read_metadata(path).num_rows]
     assert len(files) == 30 and len(READERS["pyarrow"](tmp_path / "frames")) == 60
@@ -91,7 +93,7 @@ def test_a_late_reception_joins_its_stored_frame_across_midnight_and_a_restart(t
     fill(tmp_path, [reception("a", 43_199.9, snr_db=0.0)])
     store, merger = Store(str(tmp_path)), Merger()
     merger.restore(store.recent(), 0.0)
-    store.write(merger.add([reception("b", 43_200.4)], 0.0).frames)
+    store.write(merger.add([reception("b", 43_200.4)], 0.0))
     store.close()
     (frame,) = pq.read_table(tmp_path / "frames").to_pylist()
     assert (frame["gateways"], frame["snr_db"]) == (["a", "b"], 5.0)
@@ -116,16 +118,16 @@ def test_a_crashed_writers_rows_are_recovered_once(tmp_path):
 def test_two_writers_share_one_place(tmp_path):
     stores = [Store(str(tmp_path)) for _ in range(2)]
     for k in range(6):
-        stores[k % 2].write([numbered(k)])
+        stores[k % 2].write(Changes(frames=[numbered(k)]))
         stores[k % 2].flush()
     assert sorted(map(int, READERS["polars"](tmp_path / "frames"))) == list(range(6))
 
 
 def test_a_full_disk_is_named_and_loses_nothing(tmp_path):
     store = Store(str(tmp_path))
-    store.write([numbered(0)])
+    store.write(Changes(frames=[numbered(0)]))
     store.flush()
-    store.write([numbered(1)])
+    store.write(Changes(frames=[numbered(1)]))
     (draft,) = (tmp_path / ".lzn" / f"{path.stem}.draft" for path in tmp_path.glob("frames/day=2026-01-01/*"))
     draft.symlink_to("/dev/full")
     with pytest.raises(InputError, match="No space left"):
@@ -247,7 +249,7 @@ def test_a_finished_file_shrinks_to_its_plain_size(tmp_path, monkeypatch):
     store = Store(str(tmp_path))
     for k in range(5):
         monkeypatch.setattr(table, "STILL_S", 0 if k == 3 else 1000)
-        store.write([numbered(k)])
+        store.write(Changes(frames=[numbered(k)]))
         store.flush()
         assert padding() == [k not in (0, 3)]
     store.close()

@@ -17,7 +17,7 @@ import yaml
 
 from bench.scenarios import crowd, duration_s
 from lzn.ingest.sample_formats import CU8
-from lzn.pipeline.records import Frame
+from lzn.pipeline.records import Changes, Frame
 from lzn.pipeline.simulate.transmitter import air
 from lzn.sinks.parquet.store import Store
 from tests.helpers import LZN, free_port, payloads, reception, until
@@ -168,6 +168,6 @@ def test_writers_to_one_prefix_keep_their_own_files(cli, s3, monkeypatch, tmp_pa
         monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / host))
         stores.append(Store(address))
     for k in range(6):
-        stores[k % 3].write([Frame(f"id{k}", (reception(at_s=k, payload=b"%d" % k),))])
+        stores[k % 3].write(Changes(frames=[Frame(f"id{k}", (reception(at_s=k, payload=b"%d" % k),))]))
         stores[k % 3].flush()
     assert payloads(cli("query", s3, "--json").rows) == [b"%d" % k for k in range(6)]

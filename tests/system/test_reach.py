@@ -8,7 +8,6 @@ import pytest
 import lzn
 from bench.impairments import NAMES, impair
 from bench.losses import channelised, stages_reached, with_perfect_sync
-from bench.reach import across_gateways
 from bench.scenarios import crowd, lone, mixed, narrowed, pairs, receive, record, score, trial
 from lzn.pipeline.records import Channel
 from lzn.pipeline.simulate.transmitter import Transmission
@@ -124,13 +123,3 @@ def test_a_hopeless_pile_up_ends_and_invents_nothing():
     frames = [*crowd(1, 600, 4000, sf=8), Transmission(b"after", 0.6, 8)]
     result, _ = trial(frames, narrowed(8))
     assert result.found[-1] and not result.false and np.mean(result.found) < 0.5
-
-
-@pytest.mark.parametrize(("snr_db", "least"), [(-17, 0.95), (-18, 0.7)])
-def test_four_gateways_decode_together_what_none_can_alone(snr_db, least):
-    frames = lone(1, 60, sf=8, snr_db=snr_db)
-    alone, combined = across_gateways(frames, (0.0, 0.7, -0.9, 0.2))
-    union, sent = set(payloads(alone)), set(payloads(frames))
-    every = union | set(payloads(combined))
-    assert every <= sent and len(every) >= least * len(sent)
-    assert len(combined) > len(sent) / 2 and all(heard.combined for heard in combined)

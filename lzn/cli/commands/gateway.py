@@ -5,6 +5,7 @@ import signal
 import socket
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from lzn.cli.console import Progress, log, log_times
@@ -21,7 +22,7 @@ from lzn.settings.setting import Setting, Settings
 
 _BIND = "tcp://127.0.0.1:5555"
 ARGUMENTS = Arguments(
-    [Positional("source", "a recording, - for stdin, rtl_tcp://HOST:PORT or soapy:ARGS")],
+    [Positional("source", "a recording, - for stdin, rtl_tcp://HOST:PORT, kraken://HOST or soapy:ARGS")],
     radio={**STREAM, **TUNING},
     own={
         "name": Setting(values.text, "this gateway's name (default: the host's)"),
@@ -63,11 +64,18 @@ def _native_format(source: Source, plan: ChannelPlan) -> Format:
     """Also checks all that can be known of the source before it is read."""
     if source.kind == "file":
         recordings = open_recordings(source)
-        runs, native = [run for recording in recordings for run in recording.runs()], recordings[0].format
+        runs, native = (
+            [run for recording in recordings for run in recording.runs()],
+            replace(recordings[0].format, antennas=1),
+        )
     else:
         runs = source.known_runs()
         native = (
-            CU8 if source.kind == "rtl_tcp" else CS16 if source.kind == "soapy" else get_format(source.format or "cf32")
+            CU8
+            if source.kind == "rtl_tcp"
+            else CS16
+            if source.kind in ("soapy", "kraken")
+            else get_format(source.format or "cf32")
         )
     for run in runs if not plan.at_centre else ():
         plan.place(run)

@@ -46,7 +46,7 @@ def _windows(recording: Recording, heard: Reception, sdr_ppm: float) -> tuple[Sa
     )
     (origin,), (ratio,), outputs = channeliser.positions, channeliser.ratios, []
     for chunk in recording.chunks():
-        outputs += channeliser.push(chunk.samples[max(first - chunk.position, 0) : stop - chunk.position])
+        outputs += channeliser.push(chunk.first_antenna[max(first - chunk.position, 0) : stop - chunk.position].copy())
         if chunk.stop >= stop:
             break
     excerpt, workspace = Excerpt(np.concatenate(outputs + channeliser.flush()), origin), make_workspace(heard.sf)

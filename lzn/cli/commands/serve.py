@@ -139,7 +139,9 @@ def serve(read: Callable[[], Config], address: str | None, idle_exit_s: float | 
         stack.enter_context(ray_session(address, folders))
         from lzn.actors.supervisor import Service
 
-        service = Service(config.fleet, running.listener, running.statuses, outputs.write)
+        service = Service(
+            config.fleet, running.listener, running.statuses, lambda changes: outputs.write(changes.fresh)
+        )
         log_times()
         service.run(stop, idle_exit_s, lambda: running.tick(service))
         running.show_status()

@@ -1,7 +1,9 @@
 """`lzn simulate`."""
 
+import json
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, field, replace
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +12,16 @@ import numpy as np
 from lzn.cli.console import Progress, log
 from lzn.cli.options import Arguments, Given, Positional
 from lzn.ingest.sample_formats import CF32, find_format
-from lzn.pipeline.records import Channel, ChannelPlan, InputError, Run
+from lzn.pipeline.locate.earth import from_metres
+from lzn.pipeline.records import MAX_ANTENNAS, Channel, ChannelPlan, InputError, Run
+from lzn.pipeline.simulate.fleet import on_another_path, ring, with_jammer
 from lzn.pipeline.simulate.interference import dirty
 from lzn.pipeline.simulate.transmitter import Transmission, air
 from lzn.settings import values
 from lzn.settings.radio import RADIO
 from lzn.settings.setting import Setting, Settings
 from lzn.settings.simulated_paths import PATHS, make_band, make_path
-from lzn.sinks.rows import to_json
+from lzn.sinks.rows import iso, to_json
 from lzn.sinks.sigmf import new_meta, write_meta
 
 _MAX_SAMPLES = 1 << 34
@@ -60,6 +64,18 @@ ARGUMENTS = Arguments(
         "textbook": Setting(values.flag, "the waveform of software transmitters, not of hardware"),
         "ppm": Setting(values.number(-1000, 1000), "the SDR's clock error, in tuning and in sample rate", "0"),
         **PATHS,
+        "antennas": replace(
+            RADIO["antennas"], help="on one clock, each with a phase and a fading of its own", default="1"
+        ),
+        "jammer": Setting(values.number(-100, 100), "noise from one direction, in dB over the noise"),
+        "gateways": Setting(
+            values.whole(1, 64), "a fleet on a ring: NAME-1 and so on, with a config in NAME.toml", "1"
+        ),
+        "spacing": Setting(values.number(1, 1e5), "metres between neighbouring gateways", "3000"),
+        "position": replace(
+            RADIO["position"], help="the fleet's middle, as LATITUDE,LONGITUDE", default="48.137,11.575"
+        ),
+        "clock": replace(RADIO["clock"], help="the fleet's clocks: gps, or free for up to 2 s and 6 ppm apart"),
     },
 )
 
@@ -93,6 +109,46 @@ def _traffic(flags: Settings, channels: list[Channel], center_hz: float) -> list
     return frames
 
 
+@dataclass(frozen=True, slots=True)
+class _Gateway:
+    path: Path
+    frames: list[Transmission]  # in its own time
+    described: dict[str, Any] = field(default_factory=dict)  # in its SigMF capture
+
+
+def _fleet(
+    flags: Settings, path: Path, frames: list[Transmission], places: np.ndarray, random: np.random.Generator
+) -> list[_Gateway]:
+    gateways, began = [], datetime.now(UTC).replace(microsecond=0)
+    for number, station in enumerate(ring(flags["gateways"], flags["spacing"]), 1):
+        error_ppm, error_s = random.uniform(-1, 1, 2) * [3, 0.95] * (not flags["clock"])
+        station = replace(station, clock_ppm=float(error_ppm), carrier_hz=flags["center"])
+        site = from_metres(station.east_m, station.north_m, flags["position"])
+        described = {
+            "datetime": iso(began + timedelta(seconds=error_s)),
+            "geolocation": {"type": "Point", "coordinates": [site.longitude, site.latitude, site.height_m]},
+        }
+        own = [station.hears(frame, *place) for frame, place in zip(frames, places.tolist(), strict=True)]
+        gateways.append(_Gateway(path.with_stem(f"{path.stem}-{number}"), own, described))
+    return gateways
+
+
+def _config(gateways: list[_Gateway], given: Given) -> str:
+    """For `lzn serve`. JSON's texts and lists are TOML's too."""
+    flags = given.own
+    radio = {key: flags[key] for key in ("bw", "sf")} | {"offset": [table["offset"] for table in flags["offset"]]}
+    radio |= {"clock": "gps" if flags["clock"] else "free", "iq": "inverted" if flags["iq"] else "normal"}
+    tables: list[tuple[str, dict[str, Any]]] = [("[output]", {"path": "frames"}), ("[radio]", radio)]
+    for one in gateways:
+        tables.append(
+            ("[[gateway]]", {"name": one.path.stem[-64:], "source": str(one.path.with_suffix(".sigmf-meta"))})
+        )
+    return "\n".join(
+        f"{name}\n" + "".join(f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in table.items())
+        for name, table in tables
+    )
+
+
 def run(given: Given) -> None:
     flags, path = given.own, Path(given.typed.file)
     bandwidth_hz, center_hz = flags["bw"], flags["center"]
@@ -115,22 +171,42 @@ def run(given: Given) -> None:
     loudest += sum(
         10 ** (one.level_db / 10) * (1 if one.keying == "noise" else bandwidth_hz / rate_hz) for one in band.interferers
     )
-    noise_power = _RMS**2 / (1 + loudest)
-    data, progress = path.with_suffix(".sigmf-data") if is_sigmf else path, Progress()
-    truth = path.with_suffix(".truth.jsonl")
-    if data.exists() and not truth.exists():
-        raise InputError(f"{data} exists and is no simulation: choose another name")
-    with data.open("wb") as file, truth.open("w") as lines:
-        for frame in frames:
-            place = {"sample": frame.start_s * rate_hz, "sync_sample": frame.sync_s * rate_hz}
-            print(to_json(place | asdict(frame)), file=lines)
-        blocks = air(frames, rate_hz, duration_s, flags["seed"], noise_power)
-        for block in dirty(blocks, band, rate_hz, noise_power, flags["seed"]):
-            file.write(sample_format.encode(block))
-            progress.show(f"{file.tell() / sample_format.sample_bytes / rate_hz:.0f} of {duration_s:.0f} s")
+    jammer_power = 10 ** (flags.get("jammer", -math.inf) / 10)
+    noise_power, truth = _RMS**2 / (1 + loudest + jammer_power), path.with_suffix(".truth.jsonl")
+    random = np.random.default_rng([flags["seed"], 1])
+    places = random.uniform(-0.4, 0.4, (len(frames), 2)) * flags["spacing"]
+    gateways = _fleet(flags, path, frames, places, random) if flags["gateways"] > 1 else [_Gateway(path, frames)]
+    data = [one.path.with_suffix(".sigmf-data") if is_sigmf else one.path for one in gateways]
+    for taken in (
+        one for one in [*data, *[path.with_suffix(".toml")] * (len(data) > 1)] if one.exists() and not truth.exists()
+    ):
+        raise InputError(f"{taken} exists and is no simulation: choose another name")
+    with truth.open("w") as lines:
+        for frame, place in zip(frames, places.tolist(), strict=True):
+            row = {"sample": frame.start_s * rate_hz, "sync_sample": frame.sync_s * rate_hz} | asdict(frame)
+            if len(gateways) > 1:
+                row |= dict(
+                    zip(("latitude", "longitude"), from_metres(place[0], place[1], flags["position"]), strict=False)
+                )
+            print(to_json(row), file=lines)
+    progress = Progress()
+    for index, (one, target) in enumerate(zip(gateways, data, strict=True)):
+        branches = []
+        for antenna in range(flags["antennas"]):
+            own, seed = on_another_path(one.frames, random) if index or antenna else one.frames, flags["seed"]
+            blocks = air(own, rate_hz, duration_s, seed + ((index * MAX_ANTENNAS + antenna) << 64), noise_power)
+            branches.append(dirty(blocks, band, rate_hz, noise_power, seed + index))
+        with target.open("wb") as file:
+            for block in with_jammer(branches, jammer_power * noise_power, random):
+                file.write(sample_format.encode(block))
+                done_s = file.tell() / sample_format.sample_bytes / len(branches) / rate_hz
+                progress.show(f"{target.name}: {done_s:.0f} of {duration_s:.0f} s")
+        capture = {"frequency": center_hz} | one.described
+        about = {"dataset": None if is_sigmf else target.name, "num_channels": len(branches)}
+        write_meta(one.path.with_suffix(".sigmf-meta"), new_meta(sample_format.datatype, rate_hz, capture, **about))
     progress.clear()
-    described = new_meta(
-        sample_format.datatype, rate_hz, {"frequency": center_hz}, dataset=None if is_sigmf else data.name
+    if len(gateways) > 1:
+        path.with_suffix(".toml").write_text(_config(gateways, given), encoding="utf-8")
+    log.info(
+        f"{len(frames)} frames in {duration_s:.1f} s are in {', '.join(map(str, data))}, and their truth in {truth}"
     )
-    write_meta(path.with_suffix(".sigmf-meta"), described)
-    log.info(f"{len(frames)} frames in {duration_s:.1f} s are in {data}, and their truth in {truth}")

@@ -12,13 +12,10 @@ from lzn.pipeline.records import Excerpt
 
 _PROGRAM = """
 import sys, lzn
-from dataclasses import replace
 from bench.paths import by_lzn, draw, fading_crowd
 from bench.scenarios import lone, record
-from bench.reach import across_gateways
-from lzn.pipeline.deduplicate import soft_combine
+from bench.together import on_antennas, on_gateways, under_a_lost_frame
 from lzn.pipeline.receiver.precompile import warm_up
-from lzn.pipeline.records import Excerpt
 from lzn.pipeline.simd.planar import read_only
 
 def versions():
@@ -26,13 +23,10 @@ def versions():
     kernels = {value for module in modules for value in vars(module).values() if hasattr(value, "signatures")}
     return {(kernel.py_func.__name__, str(signature)) for kernel in kernels for signature in kernel.signatures}
 
-def as_from_ray(self, failure, now_s, add=soft_combine.Combiner.add):
-    excerpt = failure.excerpt and Excerpt(read_only(failure.excerpt.samples), failure.excerpt.origin)
-    return add(self, replace(failure, excerpt=excerpt), now_s)
-
 warm_up()
-before, soft_combine.Combiner.add = versions(), as_from_ray
-assert across_gateways(lone(1, 8, sf=8, snr_db=-17.5), (0, 0.1, 0.2, 0.3))[1]
+before = versions()
+assert on_gateways(lone(1, 8, sf=8, snr_db=-18), taught=False)[1] and under_a_lost_frame(2, 28)[1].share
+assert on_antennas(fading_crowd(1, 10), 2)[0].share
 for scenario in map(draw, range(16)):
     by_lzn(scenario, scenario.samples(), "best")
 samples = read_only(record(fading_crowd(1, 40), rate_hz=1e6))

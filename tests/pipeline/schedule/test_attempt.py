@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from lzn.pipeline.decode.frame_reader import to_the_end
 from lzn.pipeline.records import Channel, Hypothesis, SyncEstimate
-from lzn.pipeline.schedule.attempt import Context, attempt
+from lzn.pipeline.schedule.attempt import Context, steps_in_turn
 from lzn.pipeline.schedule.candidate import Candidate, State
 from lzn.pipeline.schedule.retry_policy import may_be_uncovered, postponed_until, state_after_cancelling
 from lzn.pipeline.simulate.transmitter import Transmission
@@ -19,7 +20,9 @@ CHANNEL = Channel(sfs=(8,))
 
 
 def outcome_of(excerpt):
-    return attempt(excerpt, strongest_hypothesis(excerpt, CHANNEL), Context(CHANNEL, 1.0, make_workspace(8)))
+    return to_the_end(
+        steps_in_turn(excerpt, strongest_hypothesis(excerpt, CHANNEL), Context(CHANNEL, 1.0, make_workspace(8)))
+    )
 
 
 def test_an_attempt_changes_nothing_and_its_outcome_can_be_sent():

@@ -1,0 +1,1 @@
+"""Where the service lets its gateways help each other."""

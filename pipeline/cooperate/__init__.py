@@ -1,0 +1,1 @@
+"""Gateways that help each other: look where another has a lead, decode together, and cancel what another decoded."""

@@ -1,0 +1,57 @@
+"""A preamble that one gateway could not turn into a frame, and whether it is one that is known already."""
+
+import math
+from dataclasses import dataclass, field
+
+from lzn.pipeline.records import OVERSAMPLING, Floats, Hypothesis, SyncEstimate
+
+from .residuals import MARGIN_SYMBOLS
+from .tape import Tape
+
+_USUAL_SYMBOLS = 56  # after the hypothesis, until a header says more
+_ANCHOR_SYMBOLS = -3.0, 8.0  # after a hypothesis, where its frame's downchirps may start
+_GRID_SAMPLES = 3.0  # by which a hypothesis may miss its frame's tone
+
+
+@dataclass(slots=True, eq=False)
+class Case:
+    tape: Tape
+    hypothesis: Hypothesis
+    sync: SyncEstimate | None = None
+    uncovered: bool = False  # a frame on top of it has been cancelled since it was last tried alone
+    recovered: bool = False  # or ever
+    symbols: int = _USUAL_SYMBOLS  # that must be in hand after the hypothesis
+    patient_until_s: float = math.inf  # for other gateways, once its own has all its samples
+    tried: set[object] = field(default_factory=set)  # known frames, and groups of gateways
+    beliefs: Floats | None = None  # by symbol and bin, once they have been needed
+    agreements: "dict[Case, float]" = field(default_factory=dict)  # of those beliefs with other gateways' cases
+    closed: bool = False
+
+    @property
+    def size(self) -> int:
+        return OVERSAMPLING << self.hypothesis.sf
+
+    @property
+    def first(self) -> int:
+        return int(self.hypothesis.boundary) - MARGIN_SYMBOLS * self.size
+
+    @property
+    def stop(self) -> int:
+        return int(self.hypothesis.boundary) + self.symbols * self.size
+
+    def need(self, position: float) -> bool:
+        """Whether that is more than it asked for so far."""
+        more = position > self.stop
+        if more:
+            self.symbols = math.ceil((position - self.hypothesis.boundary) / self.size) + 1
+            self.patient_until_s = math.inf
+        return more
+
+    def early_samples(self, sync: SyncEstimate, reach_samples: float = 0.0) -> float | None:
+        """By how much that frame's preamble lies before this one. None if it is another."""
+        ours, size = self.hypothesis, self.size
+        after = sync.anchor - ours.boundary
+        off = (OVERSAMPLING * (sync.cfo_bins - ours.cfo_bins) - after + size / 2) % size - size / 2
+        alike = (sync.sf, sync.inverted) == (ours.sf, ours.inverted)
+        near = _ANCHOR_SYMBOLS[0] < after / size < _ANCHOR_SYMBOLS[1] and abs(off) < reach_samples + _GRID_SAMPLES
+        return off if alike and near else None

@@ -1,0 +1,122 @@
+"""From one gateway's clock and tuning to another's, learned from the frames that both decoded."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lzn.pipeline.records import OVERSAMPLING, Reception, SyncEstimate
+
+from .sightings import Sighting
+from .tape import Tape
+
+_VOTES = 12
+# A transmitter's place moves its frames' offset between two gateways: typically, and at most without a sign of more.
+_TRAVEL_S, _REACH_S = 5e-6, 35e-6
+_WANDER_PER_S, _WANDER_HZ_PER_S = 2e-8, 3.0  # of a crystal's rate, and of a tuning
+_LEAST_RATE_ERROR, _LEAST_CFO_ERROR_HZ = 2e-7, 1.0
+_AGREE_S, _WORST_RATE = 3e-4, 2e-4  # frames that disagree by more are not both one transmission at both gateways
+_MOST_DOUBT_S = 1e-4
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    """From the positions of one tape to those of another, near one moment."""
+
+    ours: float
+    theirs: float
+    rate: float  # their samples for each of ours
+    shift_hz: float  # by which a frame's carrier offset is higher there
+    reach_samples: float  # by which a frame may lie off its predicted position
+
+    def position(self, ours: float) -> float:
+        return self.theirs + (ours - self.ours) * self.rate
+
+    def reversed(self) -> "Link":
+        return Link(self.theirs, self.ours, 1 / self.rate, -self.shift_hz, self.reach_samples)
+
+    def shift_bins(self, sf: int, inverted: bool, bandwidth_hz: float) -> float:
+        return self.shift_hz * (1 << sf) / bandwidth_hz * (-1 if inverted else 1)
+
+    def carry(self, sync: SyncEstimate, bandwidth_hz: float) -> SyncEstimate:
+        size = OVERSAMPLING << sync.sf
+        return replace(
+            sync,
+            anchor=self.position(sync.anchor),
+            cfo_bins=sync.cfo_bins + self.shift_bins(sync.sf, sync.inverted, bandwidth_hz),
+            clock_offset_samples=(size + sync.clock_offset_samples) * self.rate - size,
+        )
+
+
+def link_between(ours: SyncEstimate, theirs: SyncEstimate, bandwidth_hz: float) -> Link:
+    """From two estimates of one frame."""
+    size, sign = OVERSAMPLING << ours.sf, -1 if ours.inverted else 1
+    rate = (size + theirs.clock_offset_samples) / (size + ours.clock_offset_samples)
+    return Link(
+        ours.anchor, theirs.anchor, rate, sign * (theirs.cfo_bins - ours.cfo_bins) * bandwidth_hz / (1 << ours.sf), 1.0
+    )
+
+
+class _Vote(NamedTuple):
+    after_s: float  # the moment that is asked about
+    offset_s: float
+    rate: float  # less 1
+    rate_variance: float
+    shift_hz: float
+    shift_variance: float
+
+
+def _variances(heard: Reception) -> tuple[float, float]:
+    """Of a frame's own measure of its chip rate, and of its carrier in hertz."""
+    m, symbols = 1 << heard.sf, (heard.airtime_s or 0) / heard.symbol_s
+    turns_variance = 1 / (8 * math.pi**2 * m * 10 ** (heard.snr_db / 10))  # of one symbol's phase
+    return 144 * turns_variance / symbols**3 / m**2, 12 * turns_variance / 20**3 / heard.symbol_s**2
+
+
+def _vote(ours: Sighting, theirs: Sighting, at_s: float) -> _Vote:
+    (rate_variance, shift_variance), after_s = (
+        np.add(_variances(ours.heard), _variances(theirs.heard)),
+        ours.at_s - at_s,
+    )
+    return _Vote(
+        after_s=after_s,
+        offset_s=theirs.at_s - ours.at_s,
+        rate=(ours.heard.clock_ppm - theirs.heard.clock_ppm) * 1e-6,
+        rate_variance=rate_variance + _LEAST_RATE_ERROR**2 + (_WANDER_PER_S * after_s) ** 2,
+        shift_hz=theirs.tape.middle_hz + theirs.heard.cfo_hz - ours.tape.middle_hz - ours.heard.cfo_hz,
+        shift_variance=shift_variance + _LEAST_CFO_ERROR_HZ**2 + (_WANDER_HZ_PER_S * after_s) ** 2,
+    )
+
+
+def _agreeing(votes: list[_Vote]) -> list[_Vote]:
+    """With the nearest that has a second. A relayed frame votes falsely, and a clock may step."""
+
+    def agree(a: _Vote, b: _Vote) -> bool:
+        return abs(a.offset_s - b.offset_s) < _AGREE_S + _WORST_RATE * abs(a.after_s - b.after_s)
+
+    leader = next((a for a in votes[:3] if sum(agree(a, b) for b in votes[:4]) > 1), votes[0])
+    return [vote for vote in votes if agree(leader, vote)]
+
+
+def fit_link(ours: Tape, theirs: Tape, position: float, sightings: Iterable[Sighting]) -> Link | None:
+    """From our gateway's sightings around this position. None if they say too little, or of another channel."""
+    at_s, gateway = position / ours.rate_hz, theirs.gateway
+    shared = sorted((one for one in sightings if gateway in one.copies), key=lambda one: abs(one.at_s - at_s))
+    if not shared:
+        return None
+    after_s, offsets_s, rates, rate_variances, shifts_hz, shift_variances = np.array(
+        _agreeing([_vote(one, one.copies[gateway], at_s) for one in shared[:_VOTES]])
+    ).T
+    basis, weights = np.c_[np.ones(len(after_s)), after_s], 1 / (_TRAVEL_S**2 + (_WANDER_PER_S / 2 * after_s**2) ** 2)
+    covariance = np.linalg.inv(basis.T * weights @ basis + np.diag([0, (1 / rate_variances).sum()]))
+    moved_s = offsets_s - offsets_s[0]
+    offset_s, rate = covariance @ (basis.T @ (weights * moved_s) + [0, (rates / rate_variances).sum()])
+    shift_hz = np.average(shifts_hz, weights=1 / shift_variances) - theirs.middle_hz + ours.middle_hz
+    doubt_s, scatter_s = math.sqrt(covariance[0, 0]), np.abs(moved_s - basis @ [offset_s, rate]).max()
+    if doubt_s > _MOST_DOUBT_S or abs(shift_hz) > ours.channel.bandwidth_hz / 2:
+        return None
+    reach_s = min(max(_REACH_S, 2 * scatter_s), _AGREE_S) + 2 * doubt_s
+    there = (at_s + offsets_s[0] + offset_s) * theirs.rate_hz
+    return Link(position, float(there), 1 + float(rate), float(shift_hz), float(reach_s * ours.rate_hz))

@@ -1,0 +1,263 @@
+"""Pursue each gateway's leads with the others' help. No gateway waits for this: it only adds receptions."""
+
+import contextlib
+import math
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+
+from lzn.pipeline.cancel.measure import snr_db
+from lzn.pipeline.cancel.rescan import Rescanner
+from lzn.pipeline.records import OVERSAMPLING, Account, Excerpt, Hypothesis, Lead, Reception, Stretch, SyncEstimate
+from lzn.pipeline.schedule.duplicates import in_step
+from lzn.pipeline.schedule.methods import METHODS
+from lzn.pipeline.schedule.outcomes import Decoded
+
+from .archive import Archive
+from .case import Case
+from .clocks import Link, link_between
+from .hints import agreeing
+from .residuals import MARGIN_SYMBOLS, Residuals, context_of, subtract
+from .sightings import Sighting
+from .strangers import LEAST_AGREEMENT, agreement, agreement_with, beliefs
+from .tape import Tape
+from .together import NeedsMore, read_alone, read_together
+from .told import follow_told
+
+_HISTORY_BYTES = 1 << 29
+_MOST_GATEWAYS = 8  # in one attempt. More add little
+_MOST_CASES = 500  # of one tape
+_PATIENCE_S, _SILENT_S = 1.5, 1.0  # for a gateway that is behind, unless it has sent nothing for so long
+_SLACK_S = 0.05  # between gateways whose clocks agree
+_HINTS_S = 1.0, 2.0  # the least and the most of a tape whose hints are compared at a time
+_LOUD_DB = -6.0  # a frame's data raises false hypotheses from this SNR up, and hides other frames
+_SAME_SYMBOLS = 4  # within which two hypotheses on one tone are one preamble
+
+
+class Cooperator:
+    """Give it every gateway's accounts as they come. `uncertainty_s` is the most by which their clocks differ."""
+
+    def __init__(self, uncertainty_s: float, awaited: Collection[str] = (), most_bytes: int = _HISTORY_BYTES) -> None:
+        self._archive = Archive(uncertainty_s + _SLACK_S, most_bytes, awaited)
+        self._residuals = Residuals(self._archive.sightings)
+        self._cases: dict[Tape, list[Case]] = {}
+        self._compared: dict[tuple[Tape, Tape], float] = {}  # the position up to which their hints are
+        self._found: list[Reception] = []
+
+    def add(self, accounts: Iterable[Account], now_s: float) -> list[Reception]:
+        """The receptions that no gateway had alone. `now_s` is any clock; while it stands still, all are waited for."""
+        for account in accounts:
+            tapes = self._archive.enter(account, now_s)
+            for clue in account.clues:
+                if isinstance(clue, Stretch):
+                    self._residuals.earn((clue.stop - clue.first) * clue.channel.antennas)
+                elif isinstance(clue, Lead) and clue.channel in tapes:
+                    self._open(tapes[clue.channel], clue.hypothesis, clue.sync)
+        self._compare_hints()
+        while True:
+            cases, found = self._open_cases(), len(self._found)
+            for case in sorted(cases, key=lambda one: -one.hypothesis.level / one.size):
+                self._pursue(case, now_s)
+            if len(self._found) == found:  # or it may have uncovered more, or taught a clock
+                break
+            self._compare_hints()
+        self._forget(now_s)
+        fresh, self._found = self._found, []
+        return fresh
+
+    def _open_cases(self) -> list[Case]:
+        return [case for cases in self._cases.values() for case in cases if not case.closed]
+
+    def _open(self, tape: Tape, hypothesis: Hypothesis, sync: SyncEstimate | None = None) -> Case:
+        cases, case = self._cases.setdefault(tape, []), Case(tape, hypothesis, sync)
+        for known in cases:
+            near = abs(known.hypothesis.boundary - hypothesis.boundary) < _SAME_SYMBOLS * case.size
+            if near and known.hypothesis.inverted == hypothesis.inverted and in_step(known.hypothesis, hypothesis, 2):
+                known.sync = known.sync or sync
+                if known.hypothesis.faint and not hypothesis.faint:
+                    known.hypothesis = hypothesis
+                return known
+        if len(cases) < _MOST_CASES and not self._is_explained(case):
+            cases.append(case)
+        return case
+
+    def _compare_hints(self) -> None:
+        for ours in self._archive.tapes:
+            for theirs in (tape for tape in self._archive.others(ours) if tape.gateway > ours.gateway):
+                first, least = max(self._compared.get((ours, theirs), 0), ours.first), _HINTS_S[0] * ours.rate_hz
+                while (stop := min(first + _HINTS_S[1] * ours.rate_hz, ours.settled, ours.end)) > first + least * (
+                    ours.settled < math.inf
+                ):
+                    link = self._archive.link(ours, theirs, (first + stop) / 2)
+                    if link is None or link.position(stop) > theirs.settled:
+                        break
+                    for tape, hypothesis in agreeing(ours, theirs, link, first, stop):
+                        self._open(tape, hypothesis)
+                    first = self._compared[ours, theirs] = stop
+
+    def _is_explained(self, case: Case) -> bool:
+        """By a frame that its own gateway has."""
+        ours = case.hypothesis
+        for one in self._archive.sightings.overlapping(
+            case.tape, ours.boundary - 8 * case.size, ours.boundary + case.size
+        ):
+            if case.early_samples(one.sync) is not None or (ours.faint and one.heard.snr_db > _LOUD_DB):
+                return True
+        return False
+
+    def _pursue(self, case: Case, now_s: float) -> None:
+        tape = case.tape
+        while not case.closed and (case.stop <= tape.end or tape.settled == math.inf):
+            case.patient_until_s = min(case.patient_until_s, now_s + _PATIENCE_S)
+            others = self._archive.others(tape)
+            links = {
+                other: link for other in others if (link := self._archive.link(tape, other, case.hypothesis.boundary))
+            }
+            stops = {tape: case.stop} | {other: link.position(case.stop) for other, link in links.items()}
+            behind = any(one.settled < stop and now_s < one.grown_s + _SILENT_S for one, stop in stops.items())
+            if behind and now_s < case.patient_until_s:
+                return
+            case.closed = self._is_explained(case) or not self._residuals.affordable
+            with contextlib.suppress(NeedsMore):
+                if not case.closed:
+                    case.closed = self._try(case, links, [other for other in others if other not in links])
+                return
+
+    def _try(self, case: Case, links: dict[Tape, Link], strangers: list[Tape]) -> bool:
+        """Whether it is now a frame."""
+        if case.uncovered:
+            decoded, case.uncovered = read_alone(case, self._residuals), False
+            if decoded:
+                return bool(self._accept(case.tape, decoded, None, True))
+        if known := self._known(case, links, strangers):
+            return self._adopt(case, *known)
+        present = {
+            other: link
+            for other, link in links.items()
+            if other.first < link.position(case.first + case.size * MARGIN_SYMBOLS / 2) < other.end
+            if link.position(case.stop) <= other.end or other.settled == math.inf
+        }
+        present = dict(list((present | self._paired(case, strangers)).items())[: _MOST_GATEWAYS - 1])
+        if not present or frozenset(present) in case.tried:
+            return False
+        result = read_together(case, present, self._residuals)
+        case.tried.add(frozenset(present))
+        if result:
+            decoded, refined = result
+            joint = Sighting(case.tape, replace(decoded.reception, recovered=case.recovered))
+            sync = replace(joint.sync, drift_bins=decoded.sync.drift_bins)
+            first = self._follow(case.tape, sync, joint.heard, None, case.recovered)
+            for other, link in refined.items():
+                first = (
+                    self._follow(other, link.carry(sync, other.channel.bandwidth_hz), joint.heard, first, False)
+                    or first
+                )
+            if first is None and self._archive.add(joint):  # no gateway can so much as time it alone
+                self._report(joint)
+        return result is not None
+
+    def _known(
+        self, case: Case, links: dict[Tape, Link], strangers: list[Tape]
+    ) -> tuple[Sighting, SyncEstimate] | None:
+        """The frame that another gateway has decoded here, and where it lies."""
+        tape, boundary = case.tape, case.hypothesis.boundary
+        for other, link in links.items():
+            at_s, reach_s = link.position(boundary) / other.rate_hz, 10 * case.size / other.rate_hz
+            for one in self._archive.sightings.around(other.gateway, at_s, reach_s):
+                sync = link.reversed().carry(one.sync, tape.channel.bandwidth_hz)
+                if one.tape is other and (early := case.early_samples(sync, link.reach_samples)) is not None:
+                    return one, replace(sync, anchor=sync.anchor + early)
+        near = [one for other in strangers for one in self._archive.within_reach(tape, boundary, other)]
+        near = [one for one in near if one.heard.sf == case.hypothesis.sf and tape.gateway not in one.copies]
+        if not (near and case.sync):
+            return None
+        odds = {one: agreement_with(beliefs(case, self._residuals), one.heard) for one in near}
+        time_s = tape.time_s(boundary)
+        best = max(near, key=lambda one: (odds[one], -abs(one.tape.time_s(one.anchor) - time_s)))
+        return (best, case.sync) if odds[best] > 2 * LEAST_AGREEMENT else None
+
+    def _paired(self, case: Case, strangers: list[Tape]) -> dict[Tape, Link]:
+        """At each gateway whose clock is unknown, the lead whose symbols agree best."""
+        found, time_s = {}, case.tape.time_s(case.hypothesis.boundary)
+        for other in strangers if case.sync else ():
+            best, there = LEAST_AGREEMENT, other.position(time_s)
+            for one in self._cases.get(other, ()):
+                near = abs(one.hypothesis.boundary - there) < self._archive.uncertainty_s * other.rate_hz
+                ready = near and not one.closed and (one.stop <= other.end or other.settled == math.inf)
+                if (
+                    ready
+                    and case.sync
+                    and one.sync
+                    and (one.sync.sf, one.sync.inverted) == (case.sync.sf, case.sync.inverted)
+                ):
+                    if one not in case.agreements:
+                        case.agreements[one] = agreement(beliefs(case, self._residuals), beliefs(one, self._residuals))
+                    if case.agreements[one] > best:
+                        best, found[other] = (
+                            case.agreements[one],
+                            link_between(case.sync, one.sync, other.channel.bandwidth_hz),
+                        )
+        return found
+
+    def _adopt(self, case: Case, known: Sighting, sync: SyncEstimate) -> bool:
+        if case.tape.gateway in known.copies:
+            return True
+        if case.need(sync.anchor + known.stop - known.anchor + MARGIN_SYMBOLS * case.size):
+            raise NeedsMore
+        fresh = known not in case.tried
+        case.tried.add(known)
+        return fresh and self._follow(case.tape, sync, known.heard, known, case.recovered) is not None
+
+    def _follow(
+        self, tape: Tape, sync: SyncEstimate, heard: Reception, copy: Sighting | None, recovered: bool
+    ) -> Sighting | None:
+        """Find a known frame at one more gateway."""
+        first = sync.position(-heard.preamble_symbols - 4)
+        stop = sync.position((heard.airtime_s or 0) / heard.symbol_s - heard.preamble_symbols)
+        decoded = follow_told(
+            self._residuals.between(tape, first, stop, sync.sf), sync, heard, context_of(tape, sync.sf)
+        )
+        return self._accept(tape, decoded, copy, recovered) if decoded else None
+
+    def _accept(self, tape: Tape, decoded: Decoded, copy: Sighting | None, recovered: bool) -> Sighting | None:
+        rebuilt, sf = decoded.rebuilt, decoded.sync.sf
+        margin = MARGIN_SYMBOLS * OVERSAMPLING << sf
+        excerpt = self._residuals.between(tape, rebuilt.first - margin, rebuilt.end + margin, sf)
+        subtract(excerpt, rebuilt)
+        level_db = snr_db(excerpt, rebuilt, decoded.sync, decoded.symbol_times, context_of(tape, sf).workspace)
+        sighting = Sighting(tape, replace(decoded.reception, snr_db=level_db, recovered=recovered))
+        if not self._archive.add(sighting, copy):
+            return None
+        self._residuals.rebuilt[sighting] = rebuilt
+        self._report(sighting)
+        if level_db > _LOUD_DB:
+            self._look_under(sighting, excerpt)
+        return sighting
+
+    def _report(self, sighting: Sighting) -> None:
+        tape = sighting.tape
+        if tape.channel.accepts(sighting.heard.sync_word):
+            self._found.append(tape.timebase.stamp(sighting.heard, tape.gateway))
+
+    def _look_under(self, frame: Sighting, residual: Excerpt) -> None:
+        """Leads that lie in it are most likely its own doing. If not, they are found again."""
+        tape, rescanner = frame.tape, Rescanner(frame.tape.channel, METHODS["best"].detector)
+        under = [case for case in self._cases.get(tape, []) if case.first < frame.stop and frame.first < case.stop]
+        for case in under:
+            case.closed |= frame.first < case.hypothesis.boundary < frame.stop + 8 * case.size
+        self._cases[tape] = [case for case in self._cases.get(tape, []) if not case.closed]
+        rescanner.mark(int(frame.first), int(frame.stop), frame.heard.sf, 10 ** (frame.heard.snr_db / 10))
+        under += [self._open(tape, one) for one in rescanner.search(residual, True) if not (one.faint or one.ongoing)]
+        for case in under:
+            case.uncovered, case.recovered, case.tried, case.beliefs, case.agreements = True, True, set(), None, {}
+
+    def _forget(self, now_s: float) -> None:
+        unfinished = (case for case in self._open_cases() if case.patient_until_s == math.inf)
+        self._archive.forget(min((case.tape.time_s(case.first) for case in unfinished), default=math.inf), now_s)
+        self._residuals.forget()
+        tapes = set(self._archive.tapes)
+        self._compared = {pair: position for pair, position in self._compared.items() if tapes.issuperset(pair)}
+        self._cases = {
+            tape: [case for case in cases if not case.closed and case.hypothesis.boundary > tape.first]
+            for tape, cases in self._cases.items()
+            if tape in tapes
+        }

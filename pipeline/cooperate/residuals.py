@@ -1,0 +1,69 @@
+"""A gateway's kept samples, without the frames that are known to be in them."""
+
+import functools
+import math
+
+from lzn.pipeline.cancel.rebuild import Rebuilt
+from lzn.pipeline.records import OVERSAMPLING, Excerpt
+from lzn.pipeline.schedule.attempt import Context
+from lzn.pipeline.symbols.workspace import make_workspace
+
+from .sightings import Sighting, Sightings
+from .tape import Tape
+from .told import follow_told
+
+#: Around a frame, that its tracker and a search under it read.
+MARGIN_SYMBOLS = 16
+_HARMLESS_DB = -6.0  # a frame under this SNR hides nothing of another spreading factor
+_WORK_PER_SAMPLE, _SAVED_SAMPLES = 30, 1 << 27  # that may be read for each one kept, and be saved up for a busy time
+
+_workspace = functools.cache(make_workspace)
+
+
+def context_of(tape: Tape, sf: int) -> Context:
+    return Context(tape.channel, tape.ratio, _workspace(sf))
+
+
+def subtract(excerpt: Excerpt, rebuilt: Rebuilt) -> None:
+    first, stop = max(excerpt.origin, rebuilt.first), min(excerpt.end, rebuilt.end)
+    if first < stop:
+        excerpt.samples[first - excerpt.origin : stop - excerpt.origin] -= rebuilt.samples[
+            first - rebuilt.first : stop - rebuilt.first
+        ]
+
+
+class Residuals:
+    """It also bounds the work, so that a hopeless pile-up costs a bounded time."""
+
+    def __init__(self, sightings: Sightings) -> None:
+        self._sightings, self._credit = sightings, _SAVED_SAMPLES
+        self.rebuilt: dict[Sighting, Rebuilt | None] = {}
+
+    @property
+    def affordable(self) -> bool:
+        return self._credit > 0
+
+    def earn(self, samples: int) -> None:
+        self._credit = min(self._credit + _WORK_PER_SAMPLE * samples, _SAVED_SAMPLES)
+
+    def forget(self) -> None:
+        """Frames whose samples are gone."""
+        self.rebuilt = {one: rebuilt for one, rebuilt in self.rebuilt.items() if one.stop > one.tape.first}
+
+    def between(self, tape: Tape, first: float, stop: float, sf: int, over_dbfs: float = -math.inf) -> Excerpt:
+        """For a frame of this spreading factor, without those that are stronger than `over_dbfs`."""
+        excerpt = tape.between(math.floor(first), math.ceil(stop))
+        self._credit -= excerpt.samples.size
+        for one in self._sightings.overlapping(tape, first, stop):
+            matters = one.heard.power_dbfs > over_dbfs and (one.heard.sf == sf or one.heard.snr_db > _HARMLESS_DB)
+            if matters and (rebuilt := self._rebuild(one)):
+                subtract(excerpt, rebuilt)
+        return excerpt
+
+    def _rebuild(self, sighting: Sighting) -> Rebuilt | None:
+        tape, heard, margin = sighting.tape, sighting.heard, 2 * (OVERSAMPLING << sighting.heard.sf)
+        if sighting not in self.rebuilt and self.affordable and tape.first < sighting.sync.position(-8):
+            excerpt = self.between(tape, sighting.first - margin, sighting.stop + margin, heard.sf, heard.power_dbfs)
+            decoded = follow_told(excerpt, sighting.sync, heard, context_of(tape, heard.sf))
+            self.rebuilt[sighting] = decoded.rebuilt if decoded else None
+        return self.rebuilt.get(sighting)

@@ -1,0 +1,40 @@
+"""What a gateway's engine leaves for the other gateways. Positions are those of the channel's stream."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .arrays import Doubles, Samples
+from .channel import Channel
+from .sync import Hypothesis, SyncEstimate
+
+
+class Stretch(NamedTuple):
+    """Some cleaned samples. They stay where they are until someone needs them."""
+
+    channel: Channel
+    ratio: float  # the channel's samples for each of the input's
+    first: int
+    stop: int
+    load: Callable[[], Samples]
+
+    @property
+    def size_bytes(self) -> int:
+        return 8 * self.channel.antennas * (self.stop - self.first)
+
+
+class Lead(NamedTuple):
+    """A preamble whose frame was not decoded here."""
+
+    channel: Channel
+    hypothesis: Hypothesis
+    sync: SyncEstimate | None
+
+
+class Hints(NamedTuple):
+    """Every hypothesis of a search, the faint ones too. Nearly all are noise."""
+
+    channel: Channel
+    rows: Doubles  # (n, 5): the first five fields of each
+
+
+Clue = Stretch | Lead | Hints
