@@ -130,7 +130,7 @@ def gateways(n: int) -> None:
 
 
 def fading(n: int) -> None:
-    for snr_db in (-15, -16, -17, -18, -19):
+    for snr_db in (-12, -13, -14, -16, -17, -18):
         frames = [replace(one, path=RadioPath(4.0, seed=k)) for k, one in enumerate(lone(24, n, sf=8, snr_db=snr_db))]
         alone, every, false = on_gateways(frames)
         print(
@@ -235,7 +235,7 @@ def idle(n: int) -> None:
     """With default flags, and a strong frame every 10 s that keeps the clocks known."""
     frames = [random_frame(np.random.default_rng(k), sf=8, start_s=10.0 * k + 1) for k in range(max(n // 150, 2))]
     streams, ratios = {name: list(chunks) for name, chunks in fleet_streams(frames, 4)[0].items()}, []
-    for _ in range(5):
+    for _ in range(9):
         began_s = time.process_time()
         for name, chunks in streams.items():
             stream = GatewayStream(name, ChannelPlan((Channel(),)))

@@ -70,8 +70,8 @@ def _spectra(excerpt: Excerpt, hypothesis: Hypothesis, steps: np.ndarray, worksp
 
 def refine(
     ours: Excerpt, others: Sequence[tuple[Excerpt, Link]], hypothesis: Hypothesis, rate_hz: float, workspace: Workspace
-) -> list[Link]:
-    """The links, with this transmitter's own delays and Doppler. None at all if no other gateway shows its preamble.
+) -> tuple[list[Link], float]:
+    """The links, with this transmitter's own delays and Doppler, and how plainly the others show its preamble.
 
     Each gateway's windows are matched to the sum of all the others', which has the transmitter's drift in it.
     """
@@ -107,4 +107,4 @@ def refine(
                     excess + scores[step, doppler] - _SEEN,
                 )
             links.append(link)
-    return links if excess > _SEEN / 2 else []
+    return links, excess

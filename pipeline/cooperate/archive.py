@@ -14,6 +14,7 @@ from .tape import Tape
 _KEPT_S, _KEPT_SYMBOLS = 3.0, 64  # of samples that every gateway is done with: the longer of these
 _AWAITED_S = 60.0  # for which samples are kept for a gateway that has sent nothing, or nothing new
 _UNRELATED_S = 600.0  # a gateway that is further behind is of another time, and nothing is kept for it
+_LINKS_KEPT = 16  # for each pair of tapes
 _SEARCHED = 64  # sightings on each side, among which shared ones are looked for
 
 
@@ -26,6 +27,7 @@ class Archive:
         self._timebases: dict[tuple[str, Run], Timebase] = {}
         self._links: dict[tuple[Tape, Tape, int], Link | None] = {}
         self._began_s: float | None = None
+        self._learned = False  # something that the links do not yet have
         self.sightings = Sightings()
 
     @property
@@ -73,7 +75,7 @@ class Archive:
         if copy:
             sighting.join(copy)
         if len(sighting.copies) > 1:
-            self._links = {key: link for key, link in self._links.items() if link}
+            self._links, self._learned = {key: link for key, link in self._links.items() if link}, True
         return True
 
     def _copy_at(self, other: Tape, sighting: Sighting) -> Sighting | None:
@@ -109,7 +111,9 @@ class Archive:
 
     def forget(self, needed_s: float, now_s: float) -> None:
         """Samples that no gateway can ask for any more, and that lie before this time; and any over the limit."""
-        tapes, self._links = self.tapes, {}
+        tapes = self.tapes
+        if self._learned or len(self._links) > _LINKS_KEPT * len(tapes) ** 2:
+            self._links, self._learned = {}, False
         reading = [tape for tape in tapes if tape.settled < math.inf and now_s < tape.grown_s + _AWAITED_S]
         asked_s = np.sort([needed_s, math.inf, *(tape.time_s(tape.settled) for tape in reading)])
         for tape in [] if self._awaited and now_s < (self._began_s or 0) + _AWAITED_S else tapes:
@@ -125,6 +129,7 @@ class Archive:
 
     def _drop(self, key: tuple[str, Run]) -> None:
         del self._timebases[key]
+        self._links = {}
         for tape in self._tapes.pop(key).values():
             tape.forget(math.inf)
             self.sightings.drop(tape)

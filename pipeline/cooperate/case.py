@@ -10,6 +10,8 @@ from .tape import Tape
 
 _USUAL_SYMBOLS = 56  # after the hypothesis, until a header says more
 _ANCHOR_SYMBOLS = -3.0, 8.0  # after a hypothesis, where its frame's downchirps may start
+_LIKELY_LEVELS = 8.4  # summed over the gateways whose hints agree. Two in noise reach it once in thirty times
+_SURE_LEVEL, _SURE_SCORE = 5.0, 8.0  # of a hypothesis and of a sync estimate, which noise reaches in some minutes
 _GRID_SAMPLES = 3.0  # by which a hypothesis may miss its frame's tone
 
 
@@ -22,7 +24,8 @@ class Case:
     recovered: bool = False  # or ever
     symbols: int = _USUAL_SYMBOLS  # that must be in hand after the hypothesis
     patient_until_s: float = math.inf  # for other gateways, once its own has all its samples
-    tried: set[object] = field(default_factory=set)  # known frames, and groups of gateways
+    tried: set[object] = field(default_factory=set)  # known frames, and other gateways' tapes
+    levels: dict[str, float] = field(default_factory=dict)  # of the hints that agree on it, by gateway
     beliefs: Floats | None = None  # by symbol and bin, once they have been needed
     agreements: "dict[Case, float]" = field(default_factory=dict)  # of those beliefs with other gateways' cases
     closed: bool = False
@@ -38,6 +41,16 @@ class Case:
     @property
     def stop(self) -> int:
         return int(self.hypothesis.boundary) + self.symbols * self.size
+
+    @property
+    def is_sure(self) -> bool:
+        """Whether its own gateway leaves little doubt that a frame is there."""
+        return self.hypothesis.level > _SURE_LEVEL or (self.sync is not None and self.sync.score > _SURE_SCORE)
+
+    @property
+    def is_long_shot(self) -> bool:
+        """Whether it is no more than noise gives all the time."""
+        return not self.is_sure and sum(self.levels.values()) < _LIKELY_LEVELS
 
     def need(self, position: float) -> bool:
         """Whether that is more than it asked for so far."""

@@ -1,6 +1,7 @@
 """From one gateway's clock and tuning to another's, learned from the frames that both decoded."""
 
 import math
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -76,10 +77,8 @@ def _variances(heard: Reception) -> tuple[float, float]:
 
 
 def _vote(ours: Sighting, theirs: Sighting, at_s: float) -> _Vote:
-    (rate_variance, shift_variance), after_s = (
-        np.add(_variances(ours.heard), _variances(theirs.heard)),
-        ours.at_s - at_s,
-    )
+    rate_variance, shift_variance = map(operator.add, _variances(ours.heard), _variances(theirs.heard))
+    after_s = ours.at_s - at_s
     return _Vote(
         after_s=after_s,
         offset_s=theirs.at_s - ours.at_s,
@@ -109,11 +108,11 @@ def fit_link(ours: Tape, theirs: Tape, position: float, sightings: Iterable[Sigh
     after_s, offsets_s, rates, rate_variances, shifts_hz, shift_variances = np.array(
         _agreeing([_vote(one, one.copies[gateway], at_s) for one in shared[:_VOTES]])
     ).T
-    basis, weights = np.c_[np.ones(len(after_s)), after_s], 1 / (_TRAVEL_S**2 + (_WANDER_PER_S / 2 * after_s**2) ** 2)
+    basis, weights = after_s[:, None] ** [0, 1], 1 / (_TRAVEL_S**2 + (_WANDER_PER_S / 2 * after_s**2) ** 2)
     covariance = np.linalg.inv(basis.T * weights @ basis + np.diag([0, (1 / rate_variances).sum()]))
     moved_s = offsets_s - offsets_s[0]
     offset_s, rate = covariance @ (basis.T @ (weights * moved_s) + [0, (rates / rate_variances).sum()])
-    shift_hz = np.average(shifts_hz, weights=1 / shift_variances) - theirs.middle_hz + ours.middle_hz
+    shift_hz = (shifts_hz / shift_variances).sum() / (1 / shift_variances).sum() - theirs.middle_hz + ours.middle_hz
     doubt_s, scatter_s = math.sqrt(covariance[0, 0]), np.abs(moved_s - basis @ [offset_s, rate]).max()
     if doubt_s > _MOST_DOUBT_S or abs(shift_hz) > ours.channel.bandwidth_hz / 2:
         return None

@@ -28,8 +28,11 @@ _MOST_GATEWAYS = 8  # in one attempt. More add little
 _MOST_CASES = 500  # of one tape
 _PATIENCE_S, _SILENT_S = 1.5, 1.0  # for a gateway that is behind, unless it has sent nothing for so long
 _SLACK_S = 0.05  # between gateways whose clocks agree
-_HINTS_S = 1.0, 2.0  # the least and the most of a tape whose hints are compared at a time
+_HINTS_S = 2.0, 3.0  # the least and the most of a tape whose hints are compared at a time
 _LOUD_DB = -6.0  # a frame's data raises false hypotheses from this SNR up, and hides other frames
+# Long shots are followed only while faint frames are about: so many for each frame that took several gateways.
+_LONG_SHOTS_EARNED, _MOST_LONG_SHOTS = 8, 64
+_LINK_S = 8.0  # for which one fit of two clocks serves to compare hints
 _SAME_SYMBOLS = 4  # within which two hypotheses on one tone are one preamble
 
 
@@ -42,6 +45,7 @@ class Cooperator:
         self._cases: dict[Tape, list[Case]] = {}
         self._compared: dict[tuple[Tape, Tape], float] = {}  # the position up to which their hints are
         self._found: list[Reception] = []
+        self._long_shots = 0
 
     def add(self, accounts: Iterable[Account], now_s: float) -> list[Reception]:
         """The receptions that no gateway had alone. `now_s` is any clock; while it stands still, all are waited for."""
@@ -87,11 +91,12 @@ class Cooperator:
                 while (stop := min(first + _HINTS_S[1] * ours.rate_hz, ours.settled, ours.end)) > first + least * (
                     ours.settled < math.inf
                 ):
-                    link = self._archive.link(ours, theirs, (first + stop) / 2)
+                    step = _LINK_S * ours.rate_hz
+                    link = self._archive.link(ours, theirs, ((first + stop) / 2 // step + 0.5) * step)
                     if link is None or link.position(stop) > theirs.settled:
                         break
-                    for tape, hypothesis in agreeing(ours, theirs, link, first, stop):
-                        self._open(tape, hypothesis)
+                    for tape, hypothesis, levels in agreeing(ours, theirs, link, first, stop):
+                        self._open(tape, hypothesis).levels |= levels
                     first = self._compared[ours, theirs] = stop
 
     def _is_explained(self, case: Case) -> bool:
@@ -108,6 +113,8 @@ class Cooperator:
         tape = case.tape
         while not case.closed and (case.stop <= tape.end or tape.settled == math.inf):
             case.patient_until_s = min(case.patient_until_s, now_s + _PATIENCE_S)
+            if case.hypothesis.faint and not self._worth_trying(case):
+                return
             others = self._archive.others(tape)
             links = {
                 other: link for other in others if (link := self._archive.link(tape, other, case.hypothesis.boundary))
@@ -122,6 +129,9 @@ class Cooperator:
                     case.closed = self._try(case, links, [other for other in others if other not in links])
                 return
 
+    def _worth_trying(self, case: Case) -> bool:
+        return self._long_shots > 0 or not case.is_long_shot
+
     def _try(self, case: Case, links: dict[Tape, Link], strangers: list[Tape]) -> bool:
         """Whether it is now a frame."""
         if case.uncovered:
@@ -130,6 +140,8 @@ class Cooperator:
                 return bool(self._accept(case.tape, decoded, None, True))
         if known := self._known(case, links, strangers):
             return self._adopt(case, *known)
+        if not self._worth_trying(case):
+            return False
         present = {
             other: link
             for other, link in links.items()
@@ -137,11 +149,13 @@ class Cooperator:
             if link.position(case.stop) <= other.end or other.settled == math.inf
         }
         present = dict(list((present | self._paired(case, strangers)).items())[: _MOST_GATEWAYS - 1])
-        if not present or frozenset(present) in case.tried:
+        if case.tried.issuperset(present):
             return False
         result = read_together(case, present, self._residuals)
-        case.tried.add(frozenset(present))
+        case.tried.update(present)
+        self._long_shots -= case.is_long_shot
         if result:
+            self._long_shots = min(self._long_shots + _LONG_SHOTS_EARNED, _MOST_LONG_SHOTS)
             decoded, refined = result
             joint = Sighting(case.tape, replace(decoded.reception, recovered=case.recovered))
             sync = replace(joint.sync, drift_bins=decoded.sync.drift_bins)

@@ -16,6 +16,9 @@ from .clocks import Link
 from .residuals import Residuals, context_of
 from .tape import Tape
 
+# In noise powers, by which the other gateways' preambles must stand out. Hints that agree by chance reach some of it.
+_SHOWN, _SHOWN_IF_SURE = 10.0, 2.0
+
 
 class NeedsMore(Exception):
     """The header has made the case longer."""
@@ -54,10 +57,10 @@ def read_together(
         residuals.between(tape, case.first, head, hypothesis.sf),
         [(theirs(o, head), links[o]) for o in links],
     )
-    if not (
-        refined := dict(zip(links, refine(ours, others, hypothesis, tape.rate_hz, context.workspace), strict=False))
-    ):
+    fitted, shown = refine(ours, others, hypothesis, tape.rate_hz, context.workspace)
+    if shown < (_SHOWN_IF_SURE if case.is_sure else _SHOWN):
         return None
+    refined = dict(zip(links, fitted, strict=True))
     parts = [residuals.between(tape, case.first, case.stop, hypothesis.sf)]
     parts += [
         retime(theirs(other, case.stop), link, case.first, case.stop, tape.rate_hz) for other, link in refined.items()
