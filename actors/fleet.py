@@ -7,6 +7,7 @@ from lzn.ingest.source import Source
 from lzn.ingest.zeromq.listener import Listening
 from lzn.pipeline.deduplicate.across_gateways import CLOCK_UNCERTAINTY_S
 from lzn.pipeline.records import ChannelPlan, Site
+from lzn.sinks.web.waterfall import Strip
 
 #: What the workers have done, by a worker's name and by what is counted.
 Work = dict[tuple[str, str], float]
@@ -33,6 +34,7 @@ class Fleet:
     shard_s: float = 0.1  # how long samples are gathered before they are sent on
     queue_mib: int = 128
     keep_days: int | None = None
+    waterfalls: bool = False  # for the live page
 
     @property
     def sites(self) -> dict[str, Site]:
@@ -55,4 +57,5 @@ class Status:
     silent_s: float = 0.0
     decoded_until_ns: int | None = None  # the stream's time, before which every frame is stored or in a gap
     ended: bool = False  # its recording is read, or it has left the config
+    strips: list[Strip] = field(default_factory=list)  # of its waterfall, until the page takes them
     state: str = "waiting"  # as a Watch judges it

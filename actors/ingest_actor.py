@@ -17,6 +17,7 @@ from lzn.ingest.live.feed import SHARD_BYTES, Feed
 from lzn.ingest.live.health import Health
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.records import Account, Batch, Channel, Chunk, InputError
+from lzn.sinks.web.waterfall import Strip, strip
 
 from .engine.cluster_receiver import ClusterReceiver
 from .engine.dispatch import Dispatch
@@ -27,7 +28,7 @@ from .worker_pool import Worker
 
 _REPORT_S = 0.5
 _RESULT_WAIT_S = 0.1  # before the queue is looked at again
-_QUEUED_BATCHES = 64
+_QUEUED_BATCHES, _QUEUED_STRIPS = 64, 512
 # Ray's cost is mostly for each call, so a backlog goes in large shards, as far as the object store has room.
 _LARGEST_SHARD_BYTES, _SHARDS_STORED = 1 << 26, 16
 
@@ -44,6 +45,7 @@ class Report:
     replaying: bool
     busy: frozenset[str]  # the workers that it keeps busy
     work: Work  # that they have done for it since the last report
+    strips: list[Strip]
     failure: str | None = None  # bad input that a restart would not cure
 
 
@@ -69,6 +71,7 @@ class IngestActor:
         )  # fmt: skip
         self._outbox: queue.Queue[Batch] = queue.Queue(_QUEUED_BATCHES)
         self._accounts: deque[Account] = deque()  # they go with the next report, and hasten none
+        self._strips: deque[Strip] = deque(maxlen=_QUEUED_STRIPS)
         self._hold_ns = math.inf
         self._relay, self._stopping, self._backlogged = _Relay(), False, False
         self._feed: Feed | None = None
@@ -117,6 +120,7 @@ class IngestActor:
             replaying=self._replaying,
             busy=self._dispatch.busy(),
             work=work,
+            strips=[self._strips.popleft() for _ in range(len(self._strips))],
             failure=str(self._error) if finished and self._error else None,
         )
 
@@ -154,6 +158,8 @@ class IngestActor:
                 self._first_ns = chunks[0].time_ns
             for chunk in chunks:
                 self._hold_back(chunk, stream)
+                if self._fleet.waterfalls and (drawn := strip(chunk)):
+                    self._strips.append(drawn)
                 try:
                     self._post(stream.push(chunk, feed.behind), stream)
                 except InputError as error:  # the stream does not suit the channels; it may be retuned

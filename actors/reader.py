@@ -75,6 +75,7 @@ class Reader:
         self.finished, self.busy, self.work = report.finished, report.busy, report.work
         self.replaying = self._is_recording or report.replaying
         status.health, status.silent_s = report.health.after(self._before), report.silent_s
+        status.strips += report.strips
         status.ended = report.finished and not (report.failure or self.stopping)
         if report.first_ns is not None and self._fresh:
             report.batch.gaps += [] if self._is_recording else self._gap_until(report.first_ns, "restart")

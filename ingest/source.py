@@ -28,6 +28,11 @@ class Source:
         return next((kind for prefix, kind in prefixes.items() if self.address.startswith(prefix)), "file")
 
     @property
+    def name(self) -> str:
+        """Of a radio or a socket, as a gateway."""
+        return self.address.partition("://")[2] or "sdr"
+
+    @property
     def can_wait(self) -> bool:
         """Whether reading slowly slows the sender down, instead of losing samples."""
         return self.kind == "file" or (self.kind == "zmq" and self.socket == "pull" and not self.relayed)

@@ -1,11 +1,11 @@
-"""lzn, a software LoRa receiver. `decode`, `Reception` and `InputError` are its whole Python interface."""
+"""lzn, a software LoRa receiver. `decode`, `listen`, `Reception` and `InputError` are its whole Python interface."""
 
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lzn.api import InputError, Reception, decode
+    from lzn.api import InputError, Reception, decode, listen
 
-__all__ = ["InputError", "Reception", "decode"]
+__all__ = ["InputError", "Reception", "decode", "listen"]
 
 
 def __getattr__(name: str) -> Any:

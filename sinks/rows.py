@@ -6,15 +6,20 @@ from datetime import UTC, datetime
 from typing import Any
 
 from lzn.pipeline.records import Reception
-from lzn.sinks.payloads.registry import clear_header
+from lzn.sinks.payloads.interpreter import clear_header
+from lzn.sinks.payloads.meaning import Meaning
 
+_JOINER = "\u200d"  # of emoji
 _NAMES = [field.name for field in fields(Reception)]
 _NEED_PAYLOAD = {"cr", "crc", "payload", "ldro", "implicit", "length", "airtime_s", "recovered", "combined"}
+_NEED_PAYLOAD |= set(_NAMES[_NAMES.index("long_interleaving") :])
+_UNSAID = ("type", "channel", "time", "public_key", "data", "fcnt")  # in a line for people
+_SHORTEST_SURE_TEXT = 4  # bytes. Fewer are often text by chance
 
 
 def printable(text: str) -> str:
     """With control characters escaped, so that a name cannot steer the terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    return "".join(c if c.isprintable() or c == _JOINER else c.encode("unicode_escape").decode() for c in text)
 
 
 def iso(time: datetime) -> str:
@@ -30,6 +35,15 @@ def as_row(heard: Reception) -> dict[str, Any]:
 
 def from_row(row: dict[str, Any]) -> Reception:
     return Reception(**{name: row[name] for name in _NAMES if name in row})
+
+
+def message(meaning: Meaning | Reception, payload: bytes) -> str:
+    """For people: the text, or else the content, or else the payload in hex."""
+    if meaning.text:
+        return meaning.text if len(payload) >= _SHORTEST_SURE_TEXT else f'{payload.hex()} "{meaning.text}"'
+    content = meaning.content or {}
+    parts = [content.get("type"), *(f"{key}={value}" for key, value in content.items() if key not in _UNSAID)]
+    return " ".join(filter(None, parts)) or payload.hex()
 
 
 def to_json(value: Any) -> str:

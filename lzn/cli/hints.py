@@ -6,11 +6,11 @@ from collections import Counter
 from lzn.pipeline.records import Batch
 
 _ADVICE = {
-    "header": "had no readable header: try --implicit LEN:CR, or they are too weak or too crowded",
+    "header": "had no readable header: try --implicit auto, or they are too weak or too crowded",
     "payload": "had a header but a damaged payload: --keep-bad shows them, and --save-failed DIR keeps their samples",
     "lost samples": "jump in the middle, as if samples were lost: lower the rate, or check the USB link and the disk",
     "cut": "are cut short by the end of the recording or by a gap",
-    "long interleaving": "announce long interleaving, which lzn does not decode",
+    "long interleaving": "announce long interleaving, and are damaged, lack a CRC, or have a layout unknown to lzn",
 }
 #: One frame gives any number of these, so they are not counted.
 _MISFITS = {
@@ -32,8 +32,8 @@ class Tally:
             failure.reception.sync_word for failure in batch.failures if failure.reason == "sync word"
         )
 
-    def hints(self, scan_arguments: list[str] | None) -> list[str]:
-        """`scan_arguments` are those that `lzn scan` would need, if it can read this source."""
+    def hints(self, scan_arguments: list[str]) -> list[str]:
+        """`scan_arguments` are those that `lzn scan` would need."""
         found = [f"{self._failures[why]} frame(s) {advice}" for why, advice in _ADVICE.items() if self._failures[why]]
         found += [
             f"{count} frame(s) have another sync word: try --sync-word 0x{word:02x}"
@@ -48,6 +48,6 @@ class Tally:
                 "no frames: check --rate and --format, then try --ppm auto, --iq both, --sf 5-12, "
                 "or another --bw or --channel"
             )
-        if scan_arguments and not self.frames:
+        if not self.frames:
             found.append(f"`lzn scan {shlex.join(scan_arguments)}` finds the channels and their settings")
         return found

@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 from lzn.actors.fleet import Status
 from lzn.ingest.zeromq.sockets import is_loopback
 from lzn.pipeline.records import InputError
-from lzn.sinks.live.address import split_address
+from lzn.sinks.live.address import local_address
 
 from .console import log
 
@@ -87,8 +87,7 @@ class _Figures(Collector):
 
 
 def metrics_address(address: str) -> tuple[str, int]:
-    """From HOST:PORT, or from a port on the loopback interface."""
-    return split_address(f"127.0.0.1:{address.lstrip(':')}" if address.lstrip(":").isdigit() else address, _PORT)
+    return local_address(address, _PORT)
 
 
 def serve_metrics(address: str, statuses: Mapping[str, Status], totals: Totals) -> WSGIServer:

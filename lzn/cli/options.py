@@ -1,5 +1,6 @@
 """What a command declares, and what it is given."""
 
+import itertools
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,8 @@ from lzn.pipeline.records import InputError
 from lzn.settings import values
 from lzn.settings.radio import make_source
 from lzn.settings.setting import Setting, Settings, Table, check, defaults
+
+SOURCES = "a recording, - for stdin, rtl_tcp://HOST:PORT, tcp://HOST:PORT, kraken://HOST or soapy:ARGS"
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +66,8 @@ class Given:
             raise InputError(f"`lzn {self.typed.command}` needs one recording in a file: save or extract it first")
         return recordings[0]
 
-    def recording_arguments(self, path: str) -> list[str]:
-        """What another command needs to open the same recording."""
-        flags = [(f"--{key}", getattr(self.typed, key)) for key in ("format", "rate", "center", "antennas")]
-        return [path, *(part for pair in flags if pair[1] for part in pair), *["--swap-iq"] * bool(self.typed.swap_iq)]
+    def source_arguments(self, address: str) -> list[str]:
+        """What another command needs to open the same source."""
+        keys = ("format", "rate", "center", "antennas", "gain", "socket")
+        given = {f"--{key}": str(value) for key in keys if (value := getattr(self.typed, key, None))}
+        return [address, *itertools.chain(*given.items()), *["--swap-iq"] * bool(self.typed.swap_iq)]

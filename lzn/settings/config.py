@@ -1,6 +1,6 @@
 """The config file of `lzn serve`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from lzn.actors.fleet import Fleet, Gateway
@@ -13,9 +13,10 @@ from lzn.ingest.zeromq.listener import Listening
 from lzn.ingest.zeromq.wire_format import check_name
 from lzn.pipeline.records import InputError, Run
 from lzn.sinks.live.fan_out import Destinations
+from lzn.sinks.payloads.keys import Keys
 
 from . import values
-from .common import JSON, LIVE_OUTPUTS, SOCKET, WORKERS
+from .common import JSON, KEYS, LIVE_OUTPUTS, SOCKET, WEB, WORKERS
 from .radio import RADIO, make_plan, make_site, make_source, overlay
 from .setting import Setting, Settings, Table, check
 from .toml_file import read_toml
@@ -29,6 +30,8 @@ class Config:
     destinations: Destinations
     metrics: str | None
     status_s: float
+    web: str | None = None
+    keys: Keys = field(default_factory=Keys)
 
 
 def _key_file(secret: bool) -> Setting:
@@ -65,7 +68,7 @@ _LINK: Table = {
 _GATEWAY: Table = {
     "name": Setting(lambda value: check_name(values.text(value))),
     "source": _TEXT,
-    "eui": Setting(values.eui),
+    "eui": Setting(values.hex_digits(16)),
     "node": _TEXT,
 }
 _TABLES: Table = {
@@ -74,6 +77,8 @@ _TABLES: Table = {
         path=_PATH,
         keep_days=Setting(values.whole(1, 36500)),
         json=JSON,
+        keys=KEYS,
+        web=WEB,
         **LIVE_OUTPUTS,
         metrics=_TEXT,
         status_interval=Setting(values.number(0, 86400)),
@@ -145,10 +150,12 @@ def parse_config(document: dict[str, Any]) -> Config:
     live = {key: output[key] for key in ("json", *LIVE_OUTPUTS) if key in output}
     destinations = Destinations(euis=euis, plans=plans, **live)
     return Config(
-        replace(fleet, keep_days=output.get("keep_days")),
+        replace(fleet, keep_days=output.get("keep_days"), waterfalls="web" in output),
         destinations,
         output.get("metrics"),
         output.get("status_interval", 10.0),
+        output.get("web"),
+        output.get("keys", Keys()),
     )
 
 

@@ -1,6 +1,6 @@
 """The radio settings that flags, config files and `lzn.decode` share, checked and turned into a ChannelPlan."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -17,9 +17,11 @@ from lzn.pipeline.records import (
     InputError,
     Site,
 )
+from lzn.sinks.payloads.meshtastic import MODEMS
 
 from . import values
-from .presets import preset
+from .meshtastic_slots import REGIONS, region, slots
+from .presets import Preset, preset
 from .setting import Setting, Settings, Table, check, defaults
 
 _FREQUENCY, _OFFSET = values.number(1e3, 1e12), values.number(-MAX_RATE_HZ, MAX_RATE_HZ)
@@ -40,11 +42,12 @@ _OF_CHANNEL: Table = {
     "iq": Setting(
         values.choice(normal=(False,), inverted=(True,), both=(False, True)), "normal, inverted or both", "normal"
     ),
-    "implicit": Setting(values.implicit_header, "header-less frames, as LEN:CR[:nocrc] with CR from 1 to 4"),
+    "implicit": Setting(values.implicit_header, "header-less frames: auto, or LEN:CR[:nocrc][:li], CR from 1 to 4"),
     "rssi_offset": Setting(values.number(-300, 300), "dBm at full scale"),
     "receiver": Setting(values.choice(best="best", paper="paper"), "best, or paper for LZn as published", "best"),
     "keep_bad": Setting(values.flag, "also report frames whose CRC fails"),
 }
+_DEFAULTS = defaults(_OF_CHANNEL)
 #: Where Channel's name for one differs.
 _FIELDS = {
     "bw": "bandwidth_hz", "sf": "sfs", "sync_word": "sync_words", "preamble": "preamble_symbols",
@@ -95,10 +98,9 @@ STREAM: Table = {
 }
 #: Which channels to take from it.
 TUNING: Table = {
-    "preset": Setting(
-        lambda name: check(preset(name), RADIO),
-        "a LoRaWAN region (eu868, us915, …) or Meshtastic preset (meshtastic-longfast, …)",
-    ),
+    "preset": Setting(preset, "a LoRaWAN region (eu868, …), meshtastic-longfast, …, meshtastic-all, meshcore or aprs"),
+    "region": Setting(region, "with a Meshtastic preset: listen on this region's default slot (us, eu_868, …)"),
+    "slots": Setting(values.choice(default=False, all=True), "with a Meshtastic preset: all, for each in the stream"),
     "channel": Setting(_channels("frequency"), "channel frequency (default: the centre)", repeats=True),
     "offset": Setting(_channels("offset"), "channel frequency relative to the centre", repeats=True),
     "bw": _OF_CHANNEL["bw"],
@@ -120,36 +122,80 @@ RADIO: Table = {
 
 def overlay(base: Settings, own: Settings) -> Settings:
     """A gateway that names channels, in either way, replaces all of the shared ones."""
-    named = own.keys() & {"channel", "offset"} or own.get("preset", {}).get("channel")
-    return {key: value for key, value in base.items() if not (named and key in ("channel", "offset"))} | own
+    named = own.keys() & {"channel", "offset", "region", "slots"} or ("preset" in own and own["preset"].channels)
+    dropped = ["channel", "offset"] * bool(named)
+    if own.keys() & {"channel", "offset"} or ("preset" in own and not own["preset"].modems):
+        dropped += ["region", "slots"]
+    return {key: value for key, value in base.items() if key not in dropped} | own
+
+
+def _merged(tables: Iterable[Settings]) -> list[Settings]:
+    """One table for each place and bandwidth, with all their spreading factors."""
+    found: dict[tuple[Any, float], Settings] = {}
+    for table in tables:
+        earlier = found.get(place := (table.get("frequency"), table["bw"]), table)
+        found[place] = table | {"sf": tuple(sorted({*earlier["sf"], *table["sf"]}))}
+    return list(found.values())
+
+
+def _with_slots(chosen: Preset, radio: Settings) -> Preset:
+    """With the channels that a Meshtastic preset has, going by the region and the slots."""
+    every, regions = radio.get("slots", False), [radio["region"]] if "region" in radio else REGIONS
+    placed = every or "region" in radio
+    if placed and not chosen.modems:
+        raise InputError("--region and --slots are for Meshtastic: add a preset, such as --preset meshtastic-longfast")
+    if placed and radio.keys() & {"channel", "offset"}:
+        raise InputError("--region and --slots choose the channels: leave out --channel and --offset, or them")
+    tables = _merged(slots(chosen.modems, regions, every))
+    if placed and not tables:
+        raise InputError(f"the region {radio['region']} has no room for this preset: check both")
+    return replace(chosen, channels=tables) if placed else replace(chosen, usual=[*chosen.usual, *tables])
+
+
+def _channel(settings: Settings, chosen: Preset, detect_only: bool) -> Channel:
+    wider = {"sf": tuple(range(6, 13))} if "implicit" in settings else {}  # SF6 is the SX127x's use for it
+    given: Settings = {key: value for key, value in (_DEFAULTS | wider | settings).items() if key in _OF_CHANNEL}
+    if given.get("implicit") == "auto":
+        given |= {"implicit": None, "any_implicit": True}
+    return Channel(
+        offset_hz=settings.get("offset", 0.0),
+        frequency_hz=settings.get("frequency"),
+        sdr_ppm=settings.get("ppm", 0.0),
+        beacon_sf=chosen.beacon_sfs.get(settings.get("frequency", 0.0)),
+        detect_only=detect_only,
+        **{_FIELDS.get(key, key): value for key, value in given.items()},
+    )
 
 
 def make_plan(radio: Settings, detect_only: bool = False) -> ChannelPlan:
     """`radio` has been through `check`. A channel's own table outranks it, and it outranks a preset."""
-    base = radio.get("preset", {})
-    asked = radio.get("channel", []) + radio.get("offset", [])
-    layers = [base | radio | table for table in asked] or [base | table | radio for table in base.get("channel", [])]
-    if not asked and "bw" in radio:  # --bw picks among a region's channels; it does not widen them
-        layers = [s for s, t in zip(layers, base.get("channel", []), strict=True) if t.get("bw", 125e3) == radio["bw"]]
-    channels = []
-    for settings in layers or [{key: value for key, value in (base | radio).items() if key != "offset"}]:
-        fields = {
-            _FIELDS.get(key, key): v for key, v in (defaults(_OF_CHANNEL) | settings).items() if key in _OF_CHANNEL
-        }
-        channel = Channel(sdr_ppm=radio.get("ppm", 0.0), detect_only=detect_only, **fields)
-        offset = settings.get("offset")
-        channels.append(
-            replace(
-                channel,
-                frequency_hz=settings.get("frequency"),
-                offset_hz=offset if isinstance(offset, float) else 0.0,
-            )
-        )
-    if len(channels) > MAX_CHANNELS:
+    chosen, asked = (
+        _with_slots(radio.get("preset", Preset({})), radio),
+        radio.get("channel", []) + radio.get("offset", []),
+    )
+    flags = {key: value for key, value in radio.items() if key != "offset"}
+    if len(asked) > MAX_CHANNELS:
         raise InputError(
-            f"{len(channels)} channels are over the limit of {MAX_CHANNELS}: split them over several gateways"
+            f"{len(asked)} channels are over the limit of {MAX_CHANNELS}: split them over several gateways"
         )
-    return ChannelPlan(tuple(dict.fromkeys(channels)), at_centre=not layers, lenient=not asked)
+
+    def channels(tables: Iterable[Settings]) -> tuple[Channel, ...]:
+        return tuple(dict.fromkeys(_channel(chosen.settings | table, chosen, detect_only) for table in tables))
+
+    def picked(tables: Iterable[Settings]) -> list[Settings]:
+        """--bw picks among a preset's channels; it does not widen them."""
+        own = [({"bw": 125e3} | chosen.settings | table) for table in tables]
+        return [table | flags for table in own if table["bw"] == radio.get("bw", table["bw"])]
+
+    kinds = _merged({"bw": MODEMS[name][0], "sf": MODEMS[name][1:]} for name in chosen.modems) or [{}]
+    kinds = picked(kinds) or [kinds[0] | flags]
+    if asked:
+        return ChannelPlan(channels(kind | table for table in asked for kind in kinds))
+    if listed := picked(chosen.channels):
+        return ChannelPlan(channels(listed), lenient=True)
+    if chosen.channels and chosen.modems:
+        raise InputError("the preset has no slot of that bandwidth: leave out --bw, or name a --channel")
+    return ChannelPlan(channels(kinds), at_centre=True, lenient=True, usual=channels(picked(chosen.usual)))
 
 
 def make_source(address: str, radio: Settings, **more: Any) -> Source:

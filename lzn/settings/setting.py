@@ -17,6 +17,7 @@ class Setting:
     default: str | None = None  # as a user would write it
     repeats: bool = False  # its flag may be given several times
     bare: str | None = None  # what its flag means without a value
+    secret: bool = False  # its value is never shown
 
 
 Table = Mapping[str, Setting]
@@ -48,7 +49,6 @@ def check(given: Mapping[str, Any], table: Table, where: str = "") -> Settings:
                 parsed[key] = table[key].parse(value)
         except (ValueError, RecursionError) as error:
             label = f"{key} in {where}" if where else f"--{key.replace('_', '-')}"
-            raise (
-                error if isinstance(error, InputError) else InputError(f"{label} cannot be {_brief(value)}: {error}")
-            ) from None
+            fault = "is not valid" if table[key].secret else f"cannot be {_brief(value)}"
+            raise (error if isinstance(error, InputError) else InputError(f"{label} {fault}: {error}")) from None
     return parsed

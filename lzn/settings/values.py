@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Callable, Iterable
 from datetime import UTC, date, datetime, timedelta
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 from lzn.pipeline.records import EPOCH, YEARS, Header, Site, finer_ns, to_ns
 
@@ -107,11 +107,16 @@ def sync_words(value: Any) -> tuple[int, ...]:
     return tuple(sorted({word if word <= 0xFF else word >> 8 & 0xF0 | word >> 4 & 15 for word in found}))
 
 
-def implicit_header(value: Any) -> Header:
-    match = re.fullmatch(r"(\d{1,3}):([1-4])(:nocrc)?", str(value).lower())
+def implicit_header(value: Any) -> Header | Literal["auto"]:
+    if str(value).lower() == "auto":
+        return "auto"
+    match = re.fullmatch(r"(\d{1,3}):([1-4])(|:nocrc|:li|:nocrc:li|:li:nocrc)", str(value).lower())
     if not match or int(match[1]) > 255:
-        raise ValueError("write LEN:CR or LEN:CR:nocrc, with LEN up to 255 and CR from 1 to 4")
-    return Header(int(match[1]), int(match[2]), not match[3])
+        raise ValueError("write auto, or LEN:CR[:nocrc][:li] with LEN up to 255 and CR from 1 to 4")
+    header = Header(int(match[1]), int(match[2]), "nocrc" not in match[3])
+    if "li" in match[3] and (header.cr == 3 or not header.length):
+        raise ValueError("long interleaving needs a LEN from 1 up, and a CR of 1, 2 or 4")
+    return header.with_long_interleaving() if "li" in match[3] else header
 
 
 def moment(value: Any) -> datetime:
@@ -127,11 +132,16 @@ def moment(value: Any) -> datetime:
     return max(time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC), EPOCH)
 
 
-def eui(value: Any) -> str:
-    digits = re.sub(r"[-: ]", "", text(value)).lower()
-    if not re.fullmatch(r"[0-9a-f]{16}", digits):
-        raise ValueError("write 16 hex digits")
-    return digits
+def hex_digits(count: int) -> Callable[[Any], str]:
+    """In groups or not, as consoles show them: 26011BDA, 26:01:1b:da or { 0x26, 0x01, 0x1B, 0xDA }."""
+
+    def parse(value: Any) -> str:
+        digits = re.sub(r"0x|[-:,{}\s]", "", text(value).lower())
+        if not re.fullmatch(f"[0-9a-f]{{{count}}}", digits):
+            raise ValueError(f"write {count} hex digits")
+        return digits
+
+    return parse
 
 
 def path(value: Any) -> str:

@@ -76,7 +76,8 @@ def describe(result: FrameAttempt, rebuilt: Rebuilt | None, channel: Channel, ra
     if decoded is not None:
         layout = decoded.layout
         known = {
-            "cr": layout.header.cr,
+            "cr": layout.header.parity_bits,
+            "long_interleaving": layout.header.is_long,
             "crc": decoded.crc if decoded.good else "bad",
             "payload": decoded.payload,
             "combined": decoded.good and isinstance(tracker.excerpt, Beam) and tracker.excerpt.whitening is not None,

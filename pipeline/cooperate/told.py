@@ -37,6 +37,7 @@ _IN_PHASE = 0.85  # mean cosine of the peaks' phase errors that leaves no need t
 
 def layout_of(heard: Reception) -> Layout:
     header = Header(heard.length or 0, heard.cr or 1, heard.crc != "none")
+    header = header.with_long_interleaving() if heard.long_interleaving else header
     return Layout(heard.sf, header, bool(heard.implicit), bool(heard.ldro), heard.sf <= 6)
 
 
@@ -73,6 +74,8 @@ def _with_gain(excerpt: Excerpt, sync: SyncEstimate, context: Context) -> SyncEs
 
 def _contrary(seen: Ints, told: Ints, layout: Layout) -> int:
     """Symbols that differ in more than their padding."""
+    if layout.header.is_long:
+        return int(np.count_nonzero((seen != told)[blocks(layout)[0].first_symbol : -1]))
     count = 0
     for block in blocks(layout):
         differ = received_bits(seen, layout.sf, block) != received_bits(told, layout.sf, block)

@@ -42,7 +42,7 @@ class HeaderResult:
 
 @dataclass(frozen=True, slots=True)
 class FrameAttempt:
-    """How far a sync estimate got. Without a `decoded`, the header failed or announced an unknown layout."""
+    """How far a sync estimate got. Without a `decoded`, the header failed or announced long interleaving."""
 
     tracker: SymbolTracker
     header: Header | None = None
@@ -67,6 +67,10 @@ def framings(sf: int, channel: Channel) -> tuple[bool, ...]:
 def read_header(tracker: SymbolTracker, channel: Channel, sx126x_short: bool) -> HeaderResult:
     block = first_block(tracker.sync.sf, sx126x_short)
     tracker.extend(block.symbols.stop)
+    if channel.implicit and channel.implicit.is_long:  # no codeword is whole yet, so it is enough that peaks are there
+        stop = min(block.symbols.stop, Layout(tracker.sync.sf, channel.implicit, True, False, sx126x_short).n_symbols)
+        margin = float(gather(tracker).log_ratios[block.first_symbol : stop].sum())
+        return HeaderResult(tracker, sx126x_short, channel.implicit if margin > 0 else None, margin)
     for again in (False, True):
         evidence = gather(tracker)
         decision = SoftBlock(evidence.rows, evidence.sf, block, HEADER_NIBBLES).decide()
@@ -84,7 +88,7 @@ def layouts(sf: int, header: Header, sx126x_short: bool, channel: Channel) -> li
     off, on = (Layout(sf, header, channel.implicit is not None, ldro, sx126x_short) for ldro in (False, True))
     if channel.ldro is not None:
         return [on if channel.ldro else off]
-    if off.n_symbols == first_block(sf, sx126x_short).symbols.stop:
+    if off.n_symbols <= first_block(sf, sx126x_short).symbols.stop:
         return [on if usual_ldro(sf, channel.bandwidth_hz) else off]
     return [off, on]
 
@@ -96,13 +100,15 @@ def _likely_layouts(possible: list[Layout], evidence: Evidence, channel: Channel
     odds = evidence.ldro_odds(slice(first_block(off.sf, off.sx126x_short).symbols.stop, off.n_symbols))
     odds += _LDRO_PRIOR if usual_ldro(off.sf, channel.bandwidth_hz) else -_LDRO_PRIOR
     ranked = [on, off] if odds > 0 else [off, on]
-    padding_odds = 2 * (4 + off.header.cr) * math.log(4)  # padding and luck can put two blocks on every fourth bin
+    padding_odds = (
+        2 * (4 + off.header.parity_bits) * math.log(4)
+    )  # padding and luck can put two blocks on every fourth bin
     unsure = -_LDRO_SURE < odds < _LDRO_SURE + padding_odds
     # Without a CRC nothing would tell a wrong second choice from a right one.
     return ranked if unsure and off.header.has_crc else ranked[:1]
 
 
-def _iterate(tracker: SymbolTracker, layout: Layout) -> DecodedFrame:
+def iterate(tracker: SymbolTracker, layout: Layout) -> DecodedFrame:
     """Decode, fit the tracks to what was decoded, read along them, and decode again."""
     decoded = decode(gather(tracker), layout)
     for _ in range(_PASSES - 1):
@@ -124,10 +130,21 @@ def as_usual(decoded: DecodedFrame, channel: Channel) -> DecodedFrame:
     return replace(decoded, layout=usual) if same and channel.ldro is None else decoded
 
 
+def is_readable(header: Header, channel: Channel) -> bool:
+    """The long-interleaved layout under a header is a guess, which only a CRC can prove."""
+    return not header.is_long or header.has_crc or channel.implicit is not None
+
+
+def failed_with(tracker: SymbolTracker, decoded: DecodedFrame) -> FrameAttempt:
+    """Nothing is told of a payload whose layout is a guess."""
+    layout = decoded.layout
+    return FrameAttempt(tracker, layout.header, None if layout.header.is_long and not layout.implicit else decoded)
+
+
 def read_payload(header_result: HeaderResult, channel: Channel) -> Generator[int, None, FrameAttempt]:
     """Yields as `read_frame` does."""
     tracker, header = header_result.tracker, header_result.header
-    if header is None or header.cr > 4:
+    if header is None or not is_readable(header, channel):
         return FrameAttempt(tracker, header)
     possible = layouts(tracker.sync.sf, header, header_result.sx126x_short, channel)
     yield end_position(tracker.sync, possible[0].n_symbols)
@@ -136,10 +153,10 @@ def read_payload(header_result: HeaderResult, channel: Channel) -> Generator[int
     for layout in _likely_layouts(possible, gather(tracker), channel):
         yield end_position(tracker.sync, layout.n_symbols)
         tracker.extend(layout.n_symbols)
-        tried.append(_iterate(tracker, layout))
+        tried.append(iterate(tracker, layout))
         if tried[-1].good:
-            break
-    return FrameAttempt(tracker, header, as_usual(tried[-1], channel) if tried[-1].good else tried[0])
+            return FrameAttempt(tracker, header, as_usual(tried[-1], channel))
+    return failed_with(tracker, tried[0])
 
 
 _Result = TypeVar("_Result")
@@ -159,7 +176,7 @@ def _in_phase(tracker: SymbolTracker) -> bool:
     return bool(peaks.real.sum() > _IN_PHASE * tracker.amplitude * len(peaks))
 
 
-def _header_results(
+def header_results(
     excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, fades: bool
 ) -> Iterator[HeaderResult]:
     """Ways to read the frame, likeliest first. The later ones cost nothing unless they are asked for."""
@@ -192,7 +209,7 @@ def read_frame(
     """Yields the position that `excerpt` must reach before it can go on."""
     yield end_position(sync, first_block(sync.sf, sync.sf <= 6).symbols.stop)
     first = None
-    for header_result in _header_results(excerpt, sync, channel, workspace, fades):
+    for header_result in header_results(excerpt, sync, channel, workspace, fades):
         result = yield from read_payload(header_result, channel)
         if result.good:
             return result

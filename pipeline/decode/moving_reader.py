@@ -12,9 +12,9 @@ from lzn.pipeline.lora.bit_chain import Layout, blocks, first_block, usual_ldro
 from lzn.pipeline.records import Channel, Excerpt, Header, SyncEstimate
 from lzn.pipeline.symbols.workspace import Workspace
 
-from . import frame_reader
+from . import headerless
 from .evidence import gather
-from .frame_reader import FrameAttempt, as_usual, end_position, framings, layouts, read_header
+from .frame_reader import FrameAttempt, as_usual, end_position, failed_with, framings, is_readable, layouts, read_header
 from .payload import BLOCKS_SEARCHED, decode
 from .slips import allow_late_slips, mend_slips
 from .validate import DecodedFrame
@@ -26,10 +26,12 @@ _EVERY_SYMBOL = 1 << 12
 
 def _can_be_checked(header: Header | None) -> bool:
     """At CR 4/5 and 4/6, symbols that are a bin off often make another codeword. Only one reading is then safe."""
-    return header is None or header.has_crc or header.cr > 2
+    return header is None or header.has_crc or header.parity_bits > 2
 
 
 def _decode_powers(tracker: PowerTracker, layout: Layout) -> DecodedFrame:
+    if layout.header.is_long:  # it has no blocks by which to find a slip
+        return decode(gather(tracker), layout)
     allow_late_slips(tracker, layout)
     decoded = decode(gather(tracker), layout)
     if not decoded.good and mend_slips(tracker, blocks(layout)[1:], layout.ldro):
@@ -53,7 +55,7 @@ def _read_powers(
     block = first_block(sf, sx126x_short).symbols
     tracker = make_tracker(range(0 if sx126x_short else block.stop))
     header = _open(tracker, channel, sx126x_short)
-    if header is None or header.cr > 4:
+    if header is None or not is_readable(header, channel):
         return FrameAttempt(tracker, header)
     usual, results = usual_ldro(sf, channel.bandwidth_hz), []
     for layout in sorted(layouts(sf, header, sx126x_short, channel), key=lambda layout: layout.ldro != usual):
@@ -62,7 +64,7 @@ def _read_powers(
         if own is not tracker:
             _open(own, channel, sx126x_short)
         own.extend(layout.n_symbols)
-        results.append(FrameAttempt(own, header, decoded := _decode_powers(own, layout)))
+        results.append(failed_with(own, decoded := _decode_powers(own, layout)))
         if decoded.good:
             return FrameAttempt(own, header, as_usual(decoded, channel))
         if 2 * decoded.suspect_blocks < len(blocks(layout)) - 1:  # most blocks fit, so the layout is right
@@ -84,7 +86,7 @@ def read_frame(
                 return result
             if np.ptp(cast(PowerTracker, result.tracker).tones()) < _MOVED_BINS or not _can_be_checked(result.header):
                 break
-    result = yield from frame_reader.read_frame(excerpt, sync, channel, workspace, fades=True)
+    result = yield from headerless.read_frame(excerpt, sync, channel, workspace, fades=True)
     if _can_be_checked(result.header):
         results.append(result)
     return max(results, key=lambda result: (result.good, result.header is not None))

@@ -49,7 +49,7 @@ def read_frame(
         block = first_block(sync.sf, short)
         tracker.extend(block.symbols.stop)
         header = channel.implicit or parse_header(decode_block(tracker.strongest_bins(), sync.sf, block)[0])
-        if header is None or header.cr > 4:
+        if header is None or header.is_long:
             return FrameAttempt(tracker, header)
         for layout in layouts(sync.sf, header, short, channel):
             yield end_position(sync, layout.n_symbols)

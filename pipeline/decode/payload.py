@@ -8,6 +8,7 @@ import numpy as np
 from lzn.pipeline.lora.bit_chain import Block, Layout, blocks
 
 from .evidence import Evidence
+from .long_interleaving import decode_long
 from .soft_decision import SUSPECT_ERROR_PROBABILITY, SUSPECT_SCORE, DecodedBlock, SoftBlock
 from .validate import DecodedFrame, validate
 
@@ -37,6 +38,8 @@ def _decide(evidence: Evidence, layout: Layout, block: Block) -> tuple[SoftBlock
 
 def decode(evidence: Evidence, layout: Layout, thorough: bool = False) -> DecodedFrame:
     """`thorough` searches the weakest blocks harder, and spends the CRC on a few close rivals."""
+    if layout.header.is_long:
+        return decode_long(evidence, layout)
     softs, decisions = map(list, zip(*(_decide(evidence, layout, block) for block in blocks(layout)), strict=True))
     decoded = validate(evidence, layout, decisions)
     if decoded.good and decoded.crc == "none":  # passing beliefs can miss a rival, and no CRC would tell

@@ -51,7 +51,7 @@ def header_nibbles(header: Header) -> list[int]:
 
 
 def parse_header(nibbles: Ints) -> Header | None:
-    """None if the checksum fails. A `cr` above 4 announces long interleaving."""
+    """None if the checksum fails."""
     seen = nibbles[:HEADER_NIBBLES].tolist()
     header = Header(seen[0] << 4 | seen[1], seen[2] >> 1, bool(seen[2] & 1))
     return header if header.cr and header_nibbles(header) == seen else None
@@ -113,15 +113,49 @@ class Layout:
 
     @property
     def n_symbols(self) -> int:
-        return blocks(self)[-1].symbols.stop
+        return long_block(self).symbols.stop if self.header.is_long else blocks(self)[-1].symbols.stop
 
 
 @functools.lru_cache(maxsize=256)
 def blocks(layout: Layout) -> tuple[Block, ...]:
+    """With long interleaving there is only the first, and only under a header does that hold nibbles of its own."""
     found = [first_block(layout.sf, layout.sx126x_short)]
-    while (last := found[-1]).nibbles.stop < layout.n_nibbles:
+    while (last := found[-1]).nibbles.stop < layout.n_nibbles and not layout.header.is_long:
         found.append(Block(last.symbols.stop, last.nibbles.stop, layout.sf - 2 * layout.ldro, layout.header.cr))
     return tuple(found)
+
+
+@dataclass(frozen=True, slots=True)
+class LongBlock:
+    """Long interleaving: all the codewords, transposed. Sent bit i is bit i // K of codeword i % K, of K."""
+
+    first_symbol: int
+    nibbles: range
+    widths: tuple[int, ...]  # bits in each symbol
+
+    @property
+    def symbols(self) -> slice:
+        return slice(self.first_symbol, self.first_symbol + len(self.widths))
+
+
+@functools.lru_cache(maxsize=256)
+def long_block(layout: Layout) -> LongBlock:
+    """Under a header, the first block keeps the whole bytes that it has room for. No real frame confirms that."""
+    first, width = first_block(layout.sf, layout.sx126x_short), layout.sf - 2 * layout.ldro
+    nibbles = range(0 if layout.implicit else first.rows - (first.rows - HEADER_NIBBLES) % 2, layout.n_nibbles)
+    bits, widths = len(nibbles) * (4 + layout.header.parity_bits), list[int]()
+    while bits > 0:
+        widths.append(first.rows if layout.implicit and len(widths) < 8 else width)
+        bits -= widths[-1]
+    return LongBlock(first.first_symbol if layout.implicit else first.symbols.stop, nibbles, tuple(widths))
+
+
+def _interleave_long(nibbles: Ints, layout: Layout) -> Ints:
+    block, codewords = long_block(layout), CODEBOOKS[layout.header.parity_bits][nibbles]
+    turns, rows = np.divmod(np.arange(sum(block.widths)), max(len(nibbles), 1))
+    sent = np.append(codewords, np.zeros(layout.sf, np.int64))[rows * codewords.shape[1] + turns]  # it runs on
+    words = np.split(sent, np.cumsum(block.widths))[:-1] if block.widths else []
+    return np.array([word_values(layout.sf, len(bits))[bits @ (1 << np.arange(len(bits)))] for bits in words], np.int64)
 
 
 def interleave(nibbles: Ints, sf: int, cr: int) -> Ints:
@@ -140,7 +174,11 @@ def encode(payload: bytes, layout: Layout) -> Ints:
     used += [nibble for octet in octets for nibble in (octet & 15, octet >> 4)]
     nibbles = np.array(used + [0] * layout.sf)
     values = np.zeros(layout.n_symbols, np.int64)
-    for block in blocks(layout):
+    if layout.header.is_long:
+        spread = long_block(layout)
+        values[spread.symbols] = _interleave_long(nibbles[list(spread.nibbles)], layout)
+        nibbles[spread.nibbles.start :] = 0
+    for block in () if layout.header.is_long and layout.implicit else blocks(layout):
         values[block.symbols] = interleave(nibbles[block.nibbles], layout.sf, block.cr)
     return values
 

@@ -53,6 +53,7 @@ class Finding:
     frames: int  # decoded
     unread: int  # synchronised, but not decoded
     snr_db: float
+    implicit: str | None  # as `--implicit` takes it, if they have no header
 
 
 def _receive(chunks: Callable[[], Iterable[Chunk]], channels: list[Channel]) -> Batch:
@@ -79,7 +80,8 @@ def _channels(detections: list[Reception], run: Run) -> list[Channel]:
     for seen in sorted(detections, key=lambda seen: -seen.power_dbfs):
         at_hz, bandwidth_hz = seen.offset_hz + seen.cfo_hz, seen.bandwidth_hz
         if not any(c.bandwidth_hz == bandwidth_hz and abs(c.offset_hz - at_hz) < bandwidth_hz / 5 for c in channels):
-            channels.append(Channel(_snap(at_hz, bandwidth_hz, run), bandwidth_hz, sfs=_SFS, polarities=(False, True)))
+            offset_hz = _snap(at_hz, bandwidth_hz, run)
+            channels.append(Channel(offset_hz, bandwidth_hz, sfs=_SFS, polarities=(False, True), any_implicit=True))
     return channels
 
 
@@ -104,6 +106,14 @@ def _without_spurs(detections: list[Reception], run: Run) -> list[Reception]:
         return apart_symbols < _FRAME_SYMBOLS and weaker_db > _DYNAMIC_RANGE_DB
 
     return [one for one in detections if not any(is_spur(one, other) for other in detections)]
+
+
+def _implicit(alike: list[Reception]) -> str | None:
+    layouts = {(one.implicit, one.length, one.cr, one.crc) for one in alike if one.payload is not None}
+    if len(layouts) != 1:
+        return "auto" if any(implicit for implicit, *_ in layouts) else None
+    ((implicit, length, cr, crc),) = layouts
+    return f"{length}:{cr}{':nocrc' * (crc == 'none')}" if implicit else None
 
 
 def onsets(chunks: Iterable[Chunk], run: Run, count: int) -> list[tuple[int, int]]:
@@ -160,7 +170,6 @@ def survey(
     findings = []
     for kind, alike in kinds.items():
         decoded = sum(one.payload is not None for one in alike)
-        findings.append(
-            Finding(*kind, decoded, len(alike) - decoded, round(float(np.median([one.snr_db for one in alike])), 1))
-        )
+        snr_db = round(float(np.median([one.snr_db for one in alike])), 1)
+        findings.append(Finding(*kind, decoded, len(alike) - decoded, snr_db, _implicit(alike)))
     return sorted(findings, key=lambda finding: (finding.offset_hz, finding.bandwidth_hz, finding.sf))

@@ -36,10 +36,10 @@ def made_up_frames() -> Samples:
 
 
 def _warm_up_branches(channel: Channel) -> None:
-    """A strong frame, and then one that takes three branches."""
+    """A strong frame, and then some that take three branches."""
     random, branches = np.random.default_rng(1), []
     for _ in range(3):
-        branches.append(np.concatenate([_made_up(random, 4, True, snr_db) for snr_db in (10, -14.5, -99)]))
+        branches.append(np.concatenate([_made_up(random, 4, True, snr_db) for snr_db in (10, -14, -15, -16, -99)]))
     Receiver(250e3, [replace(channel, antennas=3)]).push(side_by_side(branches))
     recordings = {str(index): [Chunk(Run(250e3), 0, samples)] for index, samples in enumerate(branches)}
     list(in_lockstep(recordings, ChannelPlan((channel,))))

@@ -14,8 +14,20 @@ class Header:
     """What an explicit header says, or what both ends agreed on instead."""
 
     length: int
-    cr: int
+    cr: int  # 1 to 4; or 5 to 7, which are 1, 2 and 4 with long interleaving
     has_crc: bool
+
+    @property
+    def is_long(self) -> bool:
+        return self.cr > 4
+
+    @property
+    def parity_bits(self) -> int:
+        """For each nibble."""
+        return 1 << self.cr - 5 if self.is_long else self.cr
+
+    def with_long_interleaving(self) -> "Header":
+        return Header(self.length, 4 + self.parity_bits.bit_length(), self.has_crc)
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +44,8 @@ class Channel:
     ldro: bool | None = None  # None finds it frame by frame
     polarities: tuple[bool, ...] = (False,)  # True is inverted IQ
     implicit: Header | None = None
+    any_implicit: bool = False  # a frame without a header may have any length and rate
+    beacon_sf: int | None = None  # of the Class B beacons that it carries
     sdr_ppm: float | None = 0.0  # None finds it from the frames
     rssi_offset_db: float | None = None
     receiver: str = "best"

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from .channel import Channel
+from .channel import MAX_CHANNELS, Channel
 from .errors import InputError
 from .stream import Run
 
@@ -14,6 +14,10 @@ def show_hz(value_hz: float) -> str:
     return f"{value_hz / scale:.10g}{unit}"
 
 
+def _lies_in(channel: Channel, run: Run) -> bool:
+    return 2 * abs(channel.offset_hz) + channel.bandwidth_hz <= run.rate_hz * (1 + 1e-9)
+
+
 def _check(channel: Channel) -> None:
     if channel.bandwidth_hz / 4 * 1.001 < channel.max_cfo_hz < math.inf:
         raise InputError(
@@ -22,6 +26,8 @@ def _check(channel: Channel) -> None:
         )
     if channel.antennas > 1 and channel.receiver == "paper":
         raise InputError("the paper's receiver has one antenna: leave out --receiver, or give it one antenna's samples")
+    if channel.receiver == "paper" and (channel.any_implicit or (channel.implicit and channel.implicit.is_long)):
+        raise InputError("the paper's receiver takes only --implicit LEN:CR[:nocrc]: leave out --receiver")
     if channel.sdr_ppm is None and channel.frequency_hz is None:
         raise InputError("--ppm auto needs the frequency that the SDR is tuned to: give --center")
 
@@ -31,23 +37,21 @@ class ChannelPlan:
     """Each channel has either a `frequency_hz` or an `offset_hz` from the SDR's centre."""
 
     channels: tuple[Channel, ...]
-    at_centre: bool = False  # none was named, so the one channel is wherever the stream is
+    at_centre: bool = False  # none was named, so there is one of each bandwidth wherever the stream is
     lenient: bool = False  # a region's list: those outside the stream are left out
+    usual: tuple[Channel, ...] = ()  # beside the centre, where the stream is known to hold them
 
     def place(self, run: Run) -> list[Channel]:
         """With offsets from the middle of this stream."""
-        wanted = self.channels
-        if self.at_centre:
-            bandwidth_hz = run.bandwidth_hz or wanted[0].bandwidth_hz
-            wanted = (
-                replace(wanted[0], offset_hz=run.shift_hz + run.real * run.rate_hz / 4, bandwidth_hz=bandwidth_hz),
-            )
+        wanted = self._at_centre(run) if self.at_centre else self.channels
         placed = [replace(self._in_stream(channel, run), antennas=run.antennas) for channel in wanted]
         for channel in placed:
             _check(channel)
         if run.bandwidth_hz:
             return [c for c in placed if c.bandwidth_hz == run.bandwidth_hz and abs(c.offset_hz) < c.bandwidth_hz / 8]
-        inside = [c for c in placed if 2 * abs(c.offset_hz) + c.bandwidth_hz <= run.rate_hz * (1 + 1e-9)]
+        inside = [channel for channel in placed if _lies_in(channel, run)]
+        if len(inside) > MAX_CHANNELS:
+            raise InputError(f"{len(inside)} channels are over the limit of {MAX_CHANNELS}: name fewer of them")
         if len(inside) < len(placed) and not (self.lenient and inside):
             outside = min((c for c in placed if c not in inside), key=lambda c: abs(c.offset_hz))
             if outside.bandwidth_hz > run.rate_hz:
@@ -63,8 +67,24 @@ class ChannelPlan:
 
     def cooperating(self) -> "ChannelPlan":
         """The paper's receiver stays as it was published, and detections have nothing to share."""
-        able = (replace(c, cooperates=c.receiver == "best" and not c.detect_only) for c in self.channels)
-        return replace(self, channels=tuple(able))
+        channels, usual = (
+            tuple(replace(c, cooperates=c.receiver == "best" and not c.detect_only) for c in some)
+            for some in (self.channels, self.usual)
+        )
+        return replace(self, channels=channels, usual=usual)
+
+    def _at_centre(self, run: Run) -> tuple[Channel, ...]:
+        """And the usual ones."""
+        middle = [replace(c, offset_hz=run.shift_hz + run.real * run.rate_hz / 4) for c in self.channels]
+        if run.bandwidth_hz:
+            own = next((c for c in middle if c.bandwidth_hz == run.bandwidth_hz), middle[0])
+            return (replace(own, bandwidth_hz=run.bandwidth_hz),)
+        usual = [c for c in self.usual if run.center_hz and _lies_in(self._in_stream(c, run), run)]
+        at_hz = (run.center_hz or 0) + middle[0].offset_hz
+        taken = {c.bandwidth_hz: c for c in usual if abs((c.frequency_hz or 0) - at_hz) < 1}
+        middle = [replace(c, sfs=tuple(sorted({*c.sfs, *taken.get(c.bandwidth_hz, c).sfs}))) for c in middle]
+        widths_hz = {c.bandwidth_hz for c in middle}
+        return (*middle, *(c for c in usual if c not in taken.values() or c.bandwidth_hz not in widths_hz))
 
     @staticmethod
     def _in_stream(channel: Channel, run: Run) -> Channel:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .arrays import Excerpt
 from .channel import Channel
@@ -44,6 +44,21 @@ class Reception:
     recovered: bool = False
     combined: bool = False
     sync_time_ns: int | None = None
+    long_interleaving: bool | None = None
+    # What the payload says. The receiver leaves these to `sinks.payloads`.
+    message_type: str | None = None
+    dev_addr: str | None = None
+    fcnt: int | None = None
+    fport: int | None = None
+    dev_eui: str | None = None
+    mesh_from: str | None = None
+    mesh_to: str | None = None
+    mesh_id: int | None = None
+    protocol: str | None = None
+    device: str | None = None
+    text: str | None = None
+    content: dict[str, Any] | None = field(default=None, hash=False)
+    mic_ok: bool | None = None
 
     @property
     def lead_s(self) -> float:

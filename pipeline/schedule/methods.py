@@ -7,7 +7,7 @@ from lzn.pipeline.coarse_sync import paper as paper_coarse
 from lzn.pipeline.coarse_sync.antennas import AntennaSums
 from lzn.pipeline.coarse_sync.clipped_sum import ClippedSum
 from lzn.pipeline.coarse_sync.scanner import Detector, Scanner
-from lzn.pipeline.decode import frame_reader, moving_reader
+from lzn.pipeline.decode import headerless, moving_reader
 from lzn.pipeline.decode import paper as paper_decode
 from lzn.pipeline.decode.frame_reader import FrameAttempt
 from lzn.pipeline.fine_sync import coherent, noncoherent
@@ -42,7 +42,7 @@ def _best_detector(sf: int, inverted: bool, channel: Channel) -> Detector:
 METHODS = {
     "best": Method(
         detector=_best_detector,
-        still=Stages(coherent.synchronise, frame_reader.read_frame),
+        still=Stages(coherent.synchronise, headerless.read_frame),
         cancels=True,
         cleans=True,
         moving=Stages(noncoherent.synchronise, moving_reader.read_frame),

@@ -22,7 +22,7 @@ class Transmission:
     start_s: float = 0.0
     sf: int = 7
     bandwidth_hz: float = 125e3
-    cr: int = 1
+    cr: int = 1  # as in Header
     has_crc: bool = True
     implicit: bool = False
     ldro: bool | None = None  # None follows Semtech's 16 ms rule

@@ -3,11 +3,11 @@
 from typing import IO
 
 from lzn.pipeline.records import Reception
-from lzn.sinks.rows import as_row, printable, to_json
+from lzn.sinks.rows import as_row, message, printable, to_json
 
 from .output import Output
 
-_HEADING = f"{'time':>12}  {'gateway':<12} {'MHz':>9} {'kHz':>5} SF  CR sync {'SNR':>5} {'CFO':>6} CRC   len payload"
+_HEADING = f"{'time':>12}  {'gateway':<12} {'MHz':>9} {'kHz':>5} SF  CR sync {'SNR':>5} {'CFO':>6} CRC   len message"
 
 
 def table_line(heard: Reception) -> str:
@@ -18,10 +18,10 @@ def table_line(heard: Reception) -> str:
         f"{f'4/{4 + heard.cr}' if heard.cr else '-':>3} 0x{heard.sync_word:02x} {heard.snr_db:5.1f} {heard.cfo_hz:6.0f}"
     )
     if heard.payload is not None:
-        line += f" {heard.crc:<4} {len(heard.payload):4} {heard.payload.hex()}"
-        if heard.payload and all(32 <= octet < 127 for octet in heard.payload):
-            line += f'  "{heard.payload.decode()}"'
+        sender = f"{heard.device}: " if heard.device else ""
+        line += f" {heard.crc:<4} {len(heard.payload):4} {printable(sender + message(heard, heard.payload))}"
     notes = [note for note in ("inverted", "recovered", "combined") if getattr(heard, note)]
+    notes += ["bad MIC"] * (heard.mic_ok is False)
     return line + (f"  ({', '.join(notes)})" if notes else "")
 
 

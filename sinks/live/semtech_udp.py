@@ -16,8 +16,8 @@ from datetime import timedelta
 from typing import Any, NamedTuple
 
 from lzn.pipeline.records import ChannelPlan, InputError, Reception, to_ns
+from lzn.sinks.payloads.interpreter import clear_header
 from lzn.sinks.payloads.lorawan import UPLINKS
-from lzn.sinks.payloads.registry import clear_header
 from lzn.sinks.rows import iso
 
 from .address import split_address

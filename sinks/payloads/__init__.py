@@ -1,1 +1,1 @@
-"""What payloads say in the clear, one module for each protocol."""
+"""What payloads say: a small decoder for each protocol, and the interpreter that chooses among them."""

@@ -1,6 +1,10 @@
-"""LoRaWAN's clear header."""
+"""LoRaWAN's clear header, and its beacons."""
 
 from typing import Any
+
+from lzn.pipeline.lora.beacon import beacon_parts
+
+from .meaning import Content, place
 
 _TYPES = (
     "join_request", "join_accept", "unconfirmed_up", "unconfirmed_down", "confirmed_up", "confirmed_down",
@@ -30,3 +34,12 @@ def header_fields(payload: bytes) -> dict[str, Any]:
         "fcnt": int.from_bytes(payload[6:8], "little"),
         "fport": payload[port_at] if len(payload) > port_at + _MIC_BYTES else None,
     }
+
+
+def beacon_content(payload: bytes, sf: int) -> Content | None:
+    if not (parts := beacon_parts(payload, sf)):
+        return None
+    stamp, gateway = parts
+    north, east = (int.from_bytes(part, "little", signed=True) / (1 << 23) for part in (gateway[1:4], gateway[4:]))
+    position = place(90 * north, 180 * east) if gateway[0] < 3 else {}  # of one of its three antennas
+    return {"type": "beacon", "gps_time_s": int.from_bytes(stamp, "little")} | position

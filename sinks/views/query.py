@@ -1,114 +1,31 @@
-"""Ask a store questions in SQL, and print the answers."""
+"""Ask a store questions in SQL. What payloads say is worked out here, and is never stored."""
 
-import csv
-import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from datetime import datetime, timedelta
-from typing import IO, Any
+import contextlib
+import json
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import Any
 
 import duckdb
 import pyarrow as pa
-import pyarrow.dataset
+import pyarrow.compute as pc
 
 from lzn.pipeline.records import InputError
-from lzn.sinks.parquet.location import Location
+from lzn.sinks.parquet.reading import dataset, follow_joins, open_store
 from lzn.sinks.parquet.schema import SCHEMAS
-from lzn.sinks.rows import iso, printable, to_json
+from lzn.sinks.payloads.interpreter import READ_FROM, Interpreter
+from lzn.sinks.payloads.keys import Keys
+from lzn.sinks.payloads.meaning import Meaning
 
-LISTING = "SELECT time, frequency_hz, sf, snr_db, crc, gateways, payload FROM frames ORDER BY time"
-SUMMARIES = {
-    "gateway": """WITH heard AS (
-            SELECT gateway, count(*) AS receptions, round(median(snr_db), 1) AS median_snr_db,
-                count(*) FILTER (recovered) AS recovered, min(time) AS first, max(time) AS last
-            FROM receptions GROUP BY ALL),
-        watched AS (
-            SELECT gateway, arg_max(state, time) AS state, round(median(noise_dbfs), 1) AS noise_dbfs,
-                round(100 * least(sum(signal_s) / greatest(sum(duration_s), 1e-3), 1), 1) AS uptime_percent
-            FROM health GROUP BY ALL)
-        SELECT * REPLACE (coalesce(receptions, 0) AS receptions, coalesce(recovered, 0) AS recovered)
-        FROM heard FULL JOIN watched USING (gateway) ORDER BY gateway""",
-    "sf": """SELECT sf, bandwidth_hz, count(*) AS frames, round(sum(airtime_s), 2) AS airtime_s,
-        round(median(snr_db), 1) AS median_snr_db FROM frames GROUP BY ALL ORDER BY ALL""",
-    "hour": "SELECT date_trunc('hour', time) AS hour, count(*) AS frames FROM frames GROUP BY ALL ORDER BY hour",
-    # A copy of a recent frame says nothing of loss, and a counter may come a little late. One that jumps further back,
-    # or back to 0, or far ahead, has been reset, and starts a new run.
-    "device": """WITH named AS (SELECT coalesce(dev_addr, dev_eui, mesh_from) AS device, * FROM frames),
-        uplinks AS (
-            SELECT device, time, snr_db, fcnt,
-                epoch(time) - epoch(lag(time) OVER (PARTITION BY device, payload ORDER BY time)) < 60 AS again
-            FROM named WHERE coalesce(message_type, '') NOT LIKE '%down' AND device IS NOT NULL),
-        steps AS (
-            SELECT device, time, fcnt,
-                (fcnt - lag(fcnt) OVER (PARTITION BY device ORDER BY time) + 98304) % 65536 - 32768 AS step
-            FROM uplinks WHERE fcnt IS NOT NULL AND again IS NOT TRUE),
-        counted AS (
-            SELECT device, sum(coalesce(step, 0)) OVER so_far AS counter,
-                count(*) FILTER (step NOT BETWEEN -8 AND 16384 OR (step < 0 AND fcnt = 0)) OVER so_far AS run
-            FROM steps WINDOW so_far AS (PARTITION BY device ORDER BY time)),
-        runs AS (
-            SELECT device, max(counter) - min(counter) + 1 - count(DISTINCT counter) AS lost
-            FROM counted GROUP BY device, run)
-        SELECT device, count(*) AS frames,
-            (SELECT CAST(sum(lost) AS BIGINT) FROM runs WHERE runs.device = uplinks.device) AS lost,
-            round(median(snr_db), 1) AS median_snr_db, max(time) AS last_seen
-        FROM uplinks GROUP BY device ORDER BY device""",
-}
-_PARTITIONING = pyarrow.dataset.partitioning(pa.schema({"day": pa.date32()}), flavor="hive")
-_HEX_COLUMNS = {"frame_id", "reception_id", "dev_addr", "dev_eui", "mesh_from", "mesh_to", "device"}
-_FORMULA = re.compile(r"\s*[=+\-@]")
-_TABLE_ROWS = 1000  # that set the columns' widths
+from .filters import Filters
 
-
-@dataclass(frozen=True, slots=True)
-class Filters:
-    since: datetime | None = None
-    until: datetime | None = None
-    gateway: str | None = None
-    sfs: Sequence[int] = ()
-    device: str | None = None
-
-    def condition(self, table: str) -> duckdb.Expression:
-        column, value, function = (
-            duckdb.ColumnExpression,
-            duckdb.ConstantExpression,
-            duckdb.FunctionExpression,
-        )
-        wanted = value(True)
-        if self.since:
-            wanted &= column("time") >= value(iso(self.since)).cast(duckdb.dtype("TIMESTAMPTZ"))
-        if self.until:
-            wanted &= column("time") < value(iso(self.until)).cast(duckdb.dtype("TIMESTAMPTZ"))
-        if self.gateway is not None and table == "frames":
-            wanted &= function("list_contains", column("gateways"), value(self.gateway))
-        elif self.gateway is not None:
-            wanted &= column("gateway") == value(self.gateway)
-        if self.sfs and table in ("frames", "receptions"):
-            wanted &= column("sf").isin(*map(value, self.sfs))
-        if self.device and table in ("frames", "receptions"):
-            device = value(self.device.lower().removeprefix("0x").removeprefix("!"))
-            wanted &= device.isin(column("dev_addr"), column("dev_eui"), column("mesh_from"))
-        return wanted
-
-
-def connect(address: str, filters: Filters) -> duckdb.DuckDBPyConnection:
-    """With the views `frames`, `receptions`, `gaps` and `health`, already filtered."""
-    location, database = Location(address), duckdb.connect()
-    database.execute("SET TimeZone = 'UTC'; SET autoinstall_known_extensions = false")
-    for table, schema in SCHEMAS.items():
-        paths = location.files(table)
-        if not paths and table == "frames":
-            raise InputError(
-                f"{location.address} holds no frames table: give the output folder of `serve` or `decode --out`"
-            )
-        for path in list(paths)[-1:]:
-            location.open(path)
-        dataset = pyarrow.dataset.dataset(
-            [f"{location.root}/{path}" for path in paths], schema.append(pa.field("day", pa.date32())), "parquet",
-            location.filesystem, _PARTITIONING, location.root,
-        )  # fmt: skip
-        database.from_arrow(dataset).filter(filters.condition(table)).create_view(table)
-    return database
+_MEANING = pa.schema(
+    dict.fromkeys(("protocol", "device", "text", "content"), pa.string()) | {"mic_ok": pa.bool_()}
+)  # as Meaning
+#: The columns that `frames` and `receptions` have beyond the stored ones.
+ADDED = ["sync_time_ns", *_MEANING.names]
+_BATCH_ROWS = 50_000
+Rows = Iterator[list[Any]]
 
 
 def _values(column: pa.Array) -> list[Any]:
@@ -124,72 +41,121 @@ def _with_intervals_as_text(value: Any) -> Any:
     return list(map(_with_intervals_as_text, value)) if isinstance(value, list) else value
 
 
-def ask(
-    database: duckdb.DuckDBPyConnection, sql: str, limit: int | None = None
-) -> tuple[list[str], Iterator[list[Any]]]:
-    """The names of the columns, and the rows. With a `limit`, a sort keeps only that many."""
+def _explained(error: Exception) -> InputError:
+    return InputError(f"{str(error).splitlines()[0]} (the tables are {', '.join(SCHEMAS)})")
 
-    def explained(error: Exception) -> InputError:
-        return InputError(f"{str(error).splitlines()[0]} (the tables are frames, receptions, gaps and health)")
 
-    def rows(batches: pa.RecordBatchReader) -> Iterator[list[Any]]:
+class Database:
+    """A view of each table, already filtered."""
+
+    def __init__(self, address: str, filters: Filters, keys: Keys | None = None) -> None:
+        self.location, self._filters, self._duckdb = open_store(address), filters, duckdb.connect()
+        self._interpreter = follow_joins(self.location, Interpreter(keys))
+        self._duckdb.execute("SET TimeZone = 'UTC'; SET autoinstall_known_extensions = false")
+        self._has_meanings = False
+        for table in SCHEMAS:
+            rows = self._duckdb.from_arrow(dataset(self.location, table))
+            rows.filter(filters.condition(table)).create_view(f"stored_{table}")
+        if filters.device_name:
+            self._read_meanings()
+        self._make_views(enriched=False)
+
+    def ask(self, sql: str, limit: int | None = None) -> tuple[list[str], Rows]:
+        """The names of the columns, and the rows. With a `limit`, a sort keeps only that many.
+
+        The ADDED columns take a pass over all frames, so they are there only for SQL that cannot do without them.
+        An answer that has whole frames gets them afterwards.
+        """
+        try:
+            if (answer := self._bind(sql)) is None:  # such as COPY
+                return [], iter([])
+            reader = (answer if limit is None else answer.limit(limit)).to_arrow_reader(_BATCH_ROWS)
+        except duckdb.Error as error:
+            raise _explained(error) from None
+        names = reader.schema.names
+        whole = set(names) >= {*READ_FROM, "frame_id", "time"} and set(names).isdisjoint(ADDED)
+        return names + ADDED * whole, self._rows(reader, whole)
+
+    def wanted(self, frames: pa.Table) -> Rows:
+        """Those of these rows of `frames` that pass the filters, with the ADDED columns."""
+        passed = self._duckdb.from_arrow(frames).filter(self._filters.condition("frames")).to_arrow_reader()
+        name, place = self._filters.device_name, len(frames.schema) + ADDED.index("device")
+        return (row for row in self._rows(passed, True) if name in (None, (row[place] or "").lower()))
+
+    def _bind(self, sql: str) -> duckdb.DuckDBPyRelation | None:
+        try:
+            return self._duckdb.sql(sql)
+        except duckdb.BinderException as error:
+            if not any(f'"{name}"' in str(error).lower().splitlines()[0] for name in ADDED):
+                raise
+        self._read_meanings()
+        self._make_views(enriched=True)
+        return self._duckdb.sql(sql)
+
+    def _make_views(self, enriched: bool) -> None:
+        filters = self._filters
+        named = "frame_id IN (SELECT frame_id FROM meanings)" if filters.device_name else "true"
+        of_frames = filters.gateway is not None or filters.sfs or filters.device
+        times = {
+            "frames": "(SELECT frame_id, time, min(sync_time_ns) AS sync_time_ns FROM stored_timings GROUP BY ALL) t "
+            "USING (frame_id, time)",
+            "receptions": "(SELECT reception_id, sync_time_ns FROM stored_timings) t USING (reception_id)",
+        }
+        for table, schema in SCHEMAS.items():
+            sql = f"SELECT * FROM stored_{table}"
+            if table in times and enriched:
+                sql = (
+                    f"SELECT own.*, sync_time_ns, protocol, device, text, content::JSON AS content, mic_ok "
+                    f"FROM stored_{table} own LEFT JOIN {times[table]} LEFT JOIN meanings USING (frame_id)"
+                )
+            if table in times:
+                sql += f" WHERE {named}"
+            elif "frame_id" in schema.names and of_frames:
+                sql += " WHERE frame_id IN (SELECT frame_id FROM frames)"
+            self._duckdb.execute(f"CREATE OR REPLACE VIEW {table} AS {sql}")
+
+    def _read_meanings(self) -> None:
+        if self._has_meanings:
+            return
+        frames = self._duckdb.sql(f"SELECT frame_id, {', '.join(READ_FROM)} FROM stored_frames ORDER BY time")
+        tables = [_MEANING.append(pa.field("frame_id", pa.string())).empty_table()]
+        tables += [
+            self._meanings(batch).append_column("frame_id", batch["frame_id"])
+            for batch in frames.to_arrow_reader(_BATCH_ROWS)
+        ]
+        meanings, self._has_meanings = pa.concat_tables(tables), True
+        if name := self._filters.device_name:
+            meanings = meanings.filter(
+                pa.array([(one or "").lower() == name for one in meanings["device"].to_pylist()], pa.bool_())
+            )
+        self._duckdb.register("meanings", meanings)
+
+    def _meanings(self, batch: pa.RecordBatch) -> pa.Table:
+        found: list[Meaning] = list(map(self._interpreter.read, *(batch[name].to_pylist() for name in READ_FROM)))
+        rows = [
+            one._asdict() | {"content": one.content and json.dumps(one.content, ensure_ascii=False)} for one in found
+        ]
+        return pa.Table.from_pylist(rows, _MEANING)
+
+    def _sync_times(self, batch: pa.RecordBatch) -> list[int | None]:
+        """A frame has that of the reception which gave it its time."""
+        key, ends = ["reception_id"] if "reception_id" in batch.schema.names else ["frame_id", "time"], None
+        with contextlib.suppress(pa.ArrowException):  # SQL may have made something else of the time
+            ends = pc.min_max(batch["time"].cast(SCHEMAS["timings"].field("time").type))
+        if ends is None or not ends["min"].is_valid:
+            return [None] * len(batch)
+        during = (pc.field("time") >= ends["min"]) & (pc.field("time") <= ends["max"])
+        during &= pc.field("frame_id").isin(batch["frame_id"].cast(pa.string()))
+        timings = dataset(self.location, "timings").to_table([*key, "sync_time_ns"], during, use_threads=False)
+        known = {row[:-1]: row[-1] for row in zip(*(one.to_pylist() for one in timings.columns), strict=True)}
+        return [known.get(row) for row in zip(*(batch[name].to_pylist() for name in key), strict=True)]
+
+    def _rows(self, batches: pa.RecordBatchReader, add: bool) -> Rows:
         try:
             for batch in batches:
-                yield from map(list, zip(*map(_values, batch), strict=True))
-        except (duckdb.Error, OSError, pa.ArrowException, OverflowError, ValueError) as error:
-            raise explained(error) from None
-
-    try:
-        answer = database.sql(sql)
-        if answer is None:  # such as COPY
-            return [], iter([])
-        reader = (answer if limit is None else answer.limit(limit)).to_arrow_reader()
-    except duckdb.Error as error:
-        raise explained(error) from None
-    return reader.schema.names, rows(reader)
-
-
-def as_text(value: Any) -> str:
-    if isinstance(value, list):
-        return ",".join(map(as_text, value))
-    if isinstance(value, float):
-        return f"{value:.15g}"
-    return (
-        ""
-        if value is None
-        else value.hex()
-        if isinstance(value, bytes)
-        else iso(value)
-        if isinstance(value, datetime)
-        else str(value)
-    )
-
-
-def _cell(name: str, value: Any) -> str:
-    """A spreadsheet must read no text as a formula, and no hex as a number."""
-    text = printable(as_text(value))
-    if text and (isinstance(value, bytes) or name in _HEX_COLUMNS):
-        return f"0x{text}"
-    return f"'{text}" if isinstance(value, str | list | dict) and _FORMULA.match(text) else text
-
-
-def show(names: list[str], rows: Iterator[list[Any]], style: str, file: IO[str]) -> None:
-    """`style` is "table", "csv" or "json"."""
-    if style == "json":
-        for row in rows:
-            finite = [None if isinstance(value, float) and value - value != 0 else value for value in row]
-            print(to_json(dict(zip(names, finite, strict=True))), file=file)
-    elif style == "csv":
-        writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_MINIMAL)
-        writer.writerow(_cell("", name) for name in names)
-        writer.writerows(map(_cell, names, row) for row in rows)
-    else:
-        lines = ([printable(as_text(value)) for value in row] for row in rows)
-        head = [
-            list(map(printable, names)),
-            *(line for _, line in zip(range(_TABLE_ROWS), lines, strict=False)),
-        ]
-        widths = [max(map(len, column)) for column in zip(*head, strict=True)]
-        for part in (head, lines):
-            for line in part:
-                print("  ".join(map(str.ljust, line, widths)).rstrip(), file=file)
+                columns = list(map(_values, batch))
+                if add:
+                    columns += [self._sync_times(batch), *self._meanings(batch).to_pydict().values()]
+                yield from map(list, zip(*columns, strict=True))
+        except (duckdb.Error, OSError, pa.ArrowException, OverflowError, ValueError, TypeError) as error:
+            raise _explained(error) from None

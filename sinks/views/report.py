@@ -6,20 +6,22 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import duckdb
 import jinja2
 
+from lzn.sinks.gains import GAINS_SQL
 from lzn.sinks.rows import printable
 
-from .query import SUMMARIES, as_text, ask
+from .query import Database
+from .summaries import SUMMARIES
+from .tabulate import as_text
 
 _BARS = 60
 _MOST_GATEWAYS, _MOST_ROWS = 24, 200
 _TOTALS = """SELECT count(*) AS transmissions, (SELECT count(*) FROM receptions) AS receptions,
     (SELECT count(*) FROM (SELECT gateway FROM receptions UNION SELECT gateway FROM health)) AS gateways,
-    count(*) FILTER (recovered) AS "recovered from collisions",
-    count(*) FILTER (combined) AS "combined across gateways",
     (SELECT count(*) FROM gaps) AS gaps FROM frames"""
+_GAINS = f"""SELECT count(*) FILTER ({" OR ".join(GAINS_SQL.values())}),
+    {", ".join(f"count(*) FILTER ({one})" for one in GAINS_SQL.values())} FROM frames WHERE crc != 'bad'"""
 _TRAFFIC = f"""WITH ends AS (SELECT min(epoch(time)) AS first,
         greatest(max(epoch(time)) - first, 1) / {_BARS} AS step FROM frames)
     SELECT CAST(least(floor((epoch(time) - first) / step), {_BARS - 1}) AS INT) AS bar,
@@ -43,23 +45,27 @@ class _Bar(NamedTuple):
     last: datetime
 
 
-def page(database: duckdb.DuckDBPyConnection, title: str) -> str:
+def page(database: Database, title: str) -> str:
     def table(sql: str) -> tuple[Sequence[str], list[Any]]:
-        names, rows = ask(database, sql)
+        names, rows = database.ask(sql)
         return names, list(itertools.islice(rows, _MOST_ROWS))
 
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters["text"] = lambda value: printable(as_text(value))
-    names, (totals,) = ask(database, _TOTALS)
-    gateways = list(ask(database, _SNR)[1])[:_MOST_GATEWAYS]
-    shared, shown = {(a, b): count for a, b, count in ask(database, _OVERLAP)[1]}, [row[0] for row in gateways]
+    names, (totals,) = database.ask(_TOTALS)
+    ((gained, *by_kind),) = database.ask(_GAINS)[1]
+    gateways = list(database.ask(_SNR)[1])[:_MOST_GATEWAYS]
+    shared, shown = {(a, b): count for a, b, count in database.ask(_OVERLAP)[1]}, [row[0] for row in gateways]
     overlap = [[a, *(f"{shared.get((a, b), 0) / shared.get((a, a), 1):.0%}" for b in shown)] for a in shown]
     return environment.get_template("report.html").render(
         title=title,
+        gained=gained,
+        transmissions=totals[0],
+        gains=zip(GAINS_SQL, by_kind, strict=True),
         totals=zip(names, totals, strict=True),
-        bars=[_Bar(*row) for row in ask(database, _TRAFFIC)[1]],
+        bars=[_Bar(*row) for row in database.ask(_TRAFFIC)[1]],
         snr_quantiles={name: quantiles for name, quantiles, _ in gateways},
         gateways=table(SUMMARIES["gateway"]),
         overlap=(["", *shown], overlap),

@@ -105,7 +105,7 @@ def test_a_crashed_writers_rows_are_recovered_once(tmp_path):
         "import os, sys; from tests.pipeline.deduplicate.test_across_gateways import *;"
         "from lzn.sinks.parquet.store import Store;"
         "stores = [Store(sys.argv[1]) for _ in 'ab'];"
-        "[s.write(merged([reception(payload=b'%d' % k)]).values()) for k, s in enumerate(stores)]; os._exit(9)"
+        "[s.write(Merger().add([reception(payload=b'%d' % k)], 0)) for k, s in enumerate(stores)]; os._exit(9)"
     )
     assert subprocess.run([sys.executable, "-c", program, tmp_path], cwd=Path(__file__).parents[2]).returncode == 9
     for journal in tmp_path.glob(".lzn/*.journal"):

@@ -2,41 +2,62 @@
 
 import sys
 
+from lzn.cli.console import gentle_stop
 from lzn.cli.options import Arguments, Given, Positional
 from lzn.pipeline.records import InputError
 from lzn.settings import values
-from lzn.settings.common import JSON
-from lzn.settings.setting import Setting
-from lzn.sinks.views.query import LISTING, SUMMARIES, Filters, ask, connect, show
+from lzn.settings.common import JSON, KEYS
+from lzn.settings.setting import Setting, Settings, Table
+from lzn.sinks.parquet.reading import Tail, open_store
+from lzn.sinks.views.filters import Filters
+from lzn.sinks.views.listing import Listing
+from lzn.sinks.views.query import Database
+from lzn.sinks.views.summaries import SUMMARIES
+from lzn.sinks.views.tabulate import Tabulator
 
+FILTERS: Table = {
+    "since": Setting(values.moment, "a UTC time, or 90s, 15m, 2h, 7d ago"),
+    "until": Setting(values.moment, "likewise"),
+    "gateway": Setting(values.text, "heard by this gateway"),
+    "sf": Setting(values.spreading_factors, "spreading factors"),
+    "device": Setting(values.text, "a device's name, or its DevAddr, DevEUI or Meshtastic node in hex"),
+}
 ARGUMENTS = Arguments(
-    [Positional("dir", "the store"), Positional("sql", "DuckDB SQL on frames, receptions, gaps and health", "?")],
+    [Positional("dir", "the store"), Positional("sql", "DuckDB SQL on frames, receptions and the other tables", "?")],
     own={
-        "since": Setting(values.moment, "a UTC time, or 90s, 15m, 2h, 7d ago"),
-        "until": Setting(values.moment, "likewise"),
-        "gateway": Setting(values.text, "heard by this gateway"),
-        "sf": Setting(values.spreading_factors, "spreading factors"),
-        "device": Setting(values.text, "a DevAddr, DevEUI or Meshtastic node, in hex"),
-        "limit": Setting(values.whole(0, 10**15), "at most this many rows"),
+        **FILTERS,
+        "limit": Setting(values.whole(0, 10**15), "at most this many rows; with --follow, of those already stored"),
+        "follow": Setting(values.flag, "go on to list frames as they are stored, until Ctrl-C"),
         "summary": Setting(values.choice(**SUMMARIES), f"count by one of {', '.join(SUMMARIES)}", bare="gateway"),
+        "keys": KEYS,
         "json": JSON,
         "csv": Setting(values.flag, "CSV that is safe to open in a spreadsheet"),
     },
 )
 
 
+def make_filters(flags: Settings) -> Filters:
+    return Filters(
+        flags.get("since"), flags.get("until"), flags.get("gateway"), flags.get("sf", ()), flags.get("device")
+    )
+
+
 def run(given: Given) -> None:
-    flags = given.own
+    flags, sql = given.own, given.typed.sql or given.own.get("summary")
     style = "json" if "json" in flags else "csv" if "csv" in flags else "table"
     if "json" in flags and "csv" in flags:
         raise InputError("give either --json or --csv, not both")
     if given.typed.sql and "summary" in flags:
         raise InputError("give either SQL or --summary, not both")
-    filters = Filters(
-        flags.get("since"), flags.get("until"), flags.get("gateway"), flags.get("sf", ()), flags.get("device")
-    )
-    listing = LISTING if style == "table" else "SELECT * EXCLUDE (day) FROM frames ORDER BY time"
-    names, rows = ask(
-        connect(given.typed.dir, filters), given.typed.sql or flags.get("summary", listing), flags.get("limit")
-    )
-    show(names, rows, style, sys.stdout)
+    if sql and "follow" in flags:
+        raise InputError("--follow lists frames: leave out the SQL or --summary, and use the filters")
+    tail = Tail(open_store(given.typed.dir), "frames", ["frame_id"]) if "follow" in flags else None
+    database = Database(given.typed.dir, make_filters(flags), flags.get("keys"))
+    if sql:
+        names, rows = database.ask(sql, flags.get("limit"))
+        Tabulator(names, style, sys.stdout).write(rows)
+    elif tail:
+        with gentle_stop() as stop:
+            Listing(database, style, sys.stdout).follow(tail, flags.get("limit"), stop)
+    else:
+        Listing(database, style, sys.stdout).first(flags.get("limit"))

@@ -13,18 +13,23 @@ from lzn.actors.ray_session import ray_session
 from lzn.cli.console import gentle_stop, handling, log, log_times
 from lzn.cli.metrics import Totals, metrics_address, serve_metrics, status_line
 from lzn.cli.options import Arguments, Given, Positional
+from lzn.cli.page import open_page, page_address
 from lzn.ingest.source import Source
 from lzn.ingest.zeromq.curve import check_allowed_keys, read_key
 from lzn.ingest.zeromq.listener import Listener
 from lzn.ingest.zeromq.receive import check_address
-from lzn.pipeline.records import ChannelPlan, InputError
+from lzn.pipeline.records import Changes, ChannelPlan, InputError
 from lzn.settings import values
 from lzn.settings.common import IDLE_EXIT, JSON
 from lzn.settings.config import Config, read_config
 from lzn.settings.setting import Setting
 from lzn.sinks.live.fan_out import Outputs
 from lzn.sinks.parquet.location import Location
+from lzn.sinks.parquet.reading import follow_joins
 from lzn.sinks.parquet.store import Store
+from lzn.sinks.payloads.interpreter import Interpreter
+from lzn.sinks.payloads.keys import Keys
+from lzn.sinks.web.board import Board
 
 if TYPE_CHECKING:
     from lzn.actors.supervisor import Service
@@ -50,6 +55,8 @@ def check(config: Config) -> None:
         check_allowed_keys(listening.secret_key, listening.allowed_keys)
     if config.metrics:
         metrics_address(config.metrics)
+    if config.web:
+        page_address(config.web)
     config.destinations.check()
     Location(config.fleet.output).check_writable()
 
@@ -64,20 +71,32 @@ def _keys(fleet: Fleet) -> set[tuple[str, tuple[bytes, bytes]]]:
     return {(name, read_key(path)) for name, path in paths if path}
 
 
-def _without_gateways(config: Config) -> Config:
+def _interpreter(config: Config) -> Interpreter:
+    return follow_joins(Location(config.fleet.output), Interpreter(config.keys))
+
+
+def _not_reloaded(config: Config) -> Config:
     fleet = replace(config.fleet, gateways=(), default_plan=ChannelPlan(()))
-    return replace(config, fleet=fleet, destinations=replace(config.destinations, euis={}, plans={}))
+    return replace(config, fleet=fleet, destinations=replace(config.destinations, euis={}, plans={}), keys=Keys())
 
 
 class _Running:
     """What is done between the service's steps."""
 
-    def __init__(self, config: Config, reread: Callable[[], Config], outputs: Outputs) -> None:
+    def __init__(self, config: Config, reread: Callable[[], Config], outputs: Outputs, board: Board | None) -> None:
         self._config, self._reread, self._outputs, self._keys = config, reread, outputs, _keys(config.fleet)
+        self._board, self._interpret = board, _interpreter(config)
+        if board:
+            board.place(config.fleet.sites)
         self.statuses: dict[str, Status] = {}
         self.totals: Totals = {}
         self.listener: Listener | None = None
         self.reload_asked, self._status_due_s = False, 0.0
+
+    def deliver(self, changes: Changes) -> None:
+        self._outputs.write(map(self._interpret, changes.fresh))
+        if self._board:
+            self._board.show(changes, self._interpret)
 
     def tick(self, service: "Service") -> None:
         if self.reload_asked:
@@ -87,6 +106,8 @@ class _Running:
             except (InputError, OSError) as error:
                 log.warning(f"the config is not reloaded, and nothing has changed: {error}")
         self._outputs.tend(service.watch.online())
+        if self._board:
+            self._show_gateways(self._board)
         self.totals.update(service.work.items())
         self.totals.update(
             workers=len(service.pool.workers),
@@ -102,16 +123,30 @@ class _Running:
         for name, status in self.statuses.items() if self._config.status_s else ():
             log.info(status_line(name, status))
 
+    def _show_gateways(self, board: Board) -> None:
+        for name, status in self.statuses.items():
+            health = status.health
+            board.note(
+                name, state=status.state, noise_dbfs=health.noise_dbfs, clipped=float(health.clipped),
+                lag_s=health.lag_s, gaps=status.gaps,
+            )  # fmt: skip
+            while status.strips:
+                board.draw(name, status.strips.pop(0))
+
     def _reload(self, service: "Service") -> None:
         check(config := self._reread())
         keys = _keys(config.fleet)
         service.reload(config.fleet, {name for name, _ in keys ^ self._keys})
         self._keys = keys
+        if config.keys != self._interpret.keys:
+            self._interpret = _interpreter(config)
+        if self._board:
+            self._board.place(config.fleet.sites)
         self._outputs.reload(config.destinations)
         if self.listener:
             self.listener.reload(_configured(config.fleet))
         log.info(f"reloaded: {len(config.fleet.gateways)} gateway(s) in the config")
-        if _without_gateways(config) != _without_gateways(self._config):
+        if _not_reloaded(config) != _not_reloaded(self._config):
             log.warning("only gateways, radio settings and keys are reloaded: restart for the other changes")
 
 
@@ -121,7 +156,8 @@ def serve(read: Callable[[], Config], address: str | None, idle_exit_s: float | 
     Store(config.fleet.output).close()
     with contextlib.ExitStack() as stack:
         outputs = stack.enter_context(contextlib.closing(Outputs(config.destinations, live=True)))
-        running, folders = _Running(config, read, outputs), []
+        board = stack.enter_context(open_page(config.web)) if config.web else None
+        running, folders = _Running(config, read, outputs, board), []
         stack.enter_context(handling(signal.SIGHUP, lambda: setattr(running, "reload_asked", True)))
         if config.metrics:
             stack.enter_context(server := serve_metrics(config.metrics, running.statuses, running.totals))
@@ -139,9 +175,7 @@ def serve(read: Callable[[], Config], address: str | None, idle_exit_s: float | 
         stack.enter_context(ray_session(address, folders))
         from lzn.actors.supervisor import Service
 
-        service = Service(
-            config.fleet, running.listener, running.statuses, lambda changes: outputs.write(changes.fresh)
-        )
+        service = Service(config.fleet, running.listener, running.statuses, running.deliver)
         log_times()
         service.run(stop, idle_exit_s, lambda: running.tick(service))
         running.show_status()
