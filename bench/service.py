@@ -1,6 +1,6 @@
 """The cost, delay and endurance of `lzn serve`, with real processes and sockets.
 
-python -m bench.service [overhead] [live] [workers] [crowd] [nodes] [latency] [gateways] [soak] [--minutes 20]
+python -m bench.service [overhead] [live] [workers] [crowd] [nodes] [latency] [gateways] [idle] [soak] [--minutes 20]
 """
 
 import contextlib
@@ -13,6 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pyarrow.parquet as pq
 import zmq
 
@@ -213,6 +214,30 @@ def gateways(minutes: float) -> None:
             )
 
 
+def _idle_cost(combine: bool, seconds: int) -> tuple[float, float, float]:
+    """Of four live gateways that share a frame every 10 s: cores, MB, and MB a second over the loopback interface."""
+    frames = [Transmission(b"frame %d" % k, 10.0 * k + 0.5, 8) for k in range(seconds // 10)]
+    streams = [air(frames, RATE_HZ, seconds, seed, 1e-3, round(RATE_HZ / 20)) for seed in range(4)]
+    with contextlib.closing(Served(4, zmq.XPUB, f"[merge]\ncombine = {str(combine).lower()}")) as served:
+        began_s, began_ns, marks = time.monotonic(), time.time_ns(), []
+        for step, blocks in enumerate(zip(*streams, strict=True)):
+            if step in (200, 20 * seconds - 1):
+                marks.append((served.cpu_s(), psutil.net_io_counters(pernic=True)["lo"].bytes_sent / 1e6))
+            time.sleep(max(began_s + step / 20 - time.monotonic(), 0))
+            for index, (socket, block) in enumerate(zip(served.sockets, blocks, strict=True)):
+                chunk = Chunk(Run(RATE_HZ, 868.1e6), step * len(block), block, began_ns + step * 50_000_000)
+                socket.send(wire.pack(f"g{index}", chunk, CS16, rescale=False))
+        cores, traffic = np.subtract(marks[1], marks[0]) / (seconds - 10)
+        return cores, served.memory_mb(), traffic
+
+
+def idle(minutes: float) -> None:
+    """What it costs that gateways can help each other. The two settings take turns."""
+    costs = np.array([[_idle_cost(combine, 50) for combine in (False, True)] for _ in range(3)])
+    for label, (apart, together) in zip(("cores", "MB", "MB/s"), costs.T, strict=True):
+        print(f"4 idle gateways, {label}: {apart.round(2)} apart, {together.round(2)} together", flush=True)
+
+
 def soak(minutes: float) -> None:
     sent, memory = {}, []
     with contextlib.closing(Served(20, zmq.XPUB, '[radio]\nsf = "7-9"\n[cluster]\nshard = 2')) as served:
@@ -238,4 +263,4 @@ def soak(minutes: float) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, (overhead, live, workers, crowd, nodes, latency, gateways, soak), "--minutes", 20.0)
+    run_parts(__doc__, (overhead, live, workers, crowd, nodes, latency, gateways, idle, soak), "--minutes", 20.0)

@@ -64,10 +64,11 @@ def actors(mark, kind):
 
 
 class Serve:
-    def __init__(self, folder, *flags, output=None, **tables):
+    def __init__(self, folder, *flags, output=None, more=None, **tables):
         self.mark, self.port, self.store = uuid.uuid4().hex, free_port(), folder / "store"
         self._out, self._err, self.config = (folder / f"{self.mark}.{kind}" for kind in ("out", "err", "toml"))
         self._output, self.temporary = output or self.store, Path(tempfile.mkdtemp(prefix="t", dir="/tmp"))
+        self._more = more or {}
         self.configure(**tables)
         with self._out.open("w") as out, self._err.open("w") as err:
             command = [*LZN, "serve", self.config, "--json", *flags]
@@ -80,7 +81,7 @@ class Serve:
             )
 
     def configure(self, **tables):
-        self.config.write_text(toml(output={"path": self._output, "metrics": str(self.port)}, **tables))
+        self.config.write_text(toml(output={"path": self._output, "metrics": str(self.port)} | self._more, **tables))
 
     def __enter__(self):
         return self

@@ -7,12 +7,27 @@ from dataclasses import replace
 import numpy as np
 
 from lzn.pipeline.channelise.channeliser import Channeliser
+from lzn.pipeline.cooperate.align import retime
+from lzn.pipeline.cooperate.clocks import Link
+from lzn.pipeline.decode import moving_reader
+from lzn.pipeline.decode.frame_reader import to_the_end
+from lzn.pipeline.fine_sync.steering import steer
 from lzn.pipeline.lora.bit_chain import Layout, encode
 from lzn.pipeline.lora.waveform import chirps, render
-from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Header, Run, Samples, side_by_side
+from lzn.pipeline.records import (
+    Channel,
+    Excerpt,
+    Header,
+    Hypothesis,
+    Samples,
+    SyncEstimate,
+    side_by_side,
+)
+from lzn.pipeline.schedule.attempt import Context, conclude, still_steps
+from lzn.pipeline.schedule.branches import on_beam
+from lzn.pipeline.symbols.workspace import make_workspace
 
 from .local import Receiver
-from .lockstep import in_lockstep
 
 #: Of the first made-up frame.
 ANCHOR = 20.0 * 256
@@ -35,20 +50,24 @@ def made_up_frames() -> Samples:
     return np.concatenate([*chunks, moving, fading, chunks[0] + np.roll(chunks[0], 1)])
 
 
-def _warm_up_branches(channel: Channel) -> None:
-    """A strong frame, and then some that take three branches."""
-    random, branches = np.random.default_rng(1), []
-    for _ in range(3):
-        branches.append(np.concatenate([_made_up(random, 4, True, snr_db) for snr_db in (10, -14, -15, -16, -99)]))
-    Receiver(250e3, [replace(channel, antennas=3)]).push(side_by_side(branches))
-    recordings = {str(index): [Chunk(Run(250e3), 0, samples)] for index, samples in enumerate(branches)}
-    list(in_lockstep(recordings, ChannelPlan((channel,))))
+def _warm_up_rare_paths(channel: Channel) -> None:
+    """Frames that only their powers decode, or only a sum of branches, are hard to make up. A clean one is read so."""
+    random = np.random.default_rng(1)
+    branches = [np.concatenate([_made_up(random, 4, True, snr_db) for snr_db in (10, -99)]) for _ in range(2)]
+    sync, context = SyncEstimate(7, False, ANCHOR, 0.0, 0.0, 10.0, 8), Context(channel, 1.0, make_workspace(7))
+    first, both = Excerpt(branches[0], 0), Excerpt(side_by_side(branches), 0)
+    conclude(to_the_end(moving_reader.read_frame(first, sync, channel, context.workspace)), context)
+    hypothesis = Hypothesis(7, False, ANCHOR - 512, 0.0, 1e3, 0)
+    for beam in steer(both, hypothesis, context.workspace):
+        to_the_end(on_beam(still_steps(beam, hypothesis, context, lambda _: True), beam, hypothesis))
+    retime(first, Link(0.0, 0.0, 1.0, 0.0, 1.0), 0, 256, 250e3)
+    Receiver(250e3, [replace(channel, antennas=2)]).push(both.samples)
 
 
 @functools.cache
 def warm_up() -> None:
-    """Runs both receivers, the halving filters, antennas and a fleet, and drops the results."""
+    """Runs both receivers, the halving filters, and what antennas and a fleet need, and drops the results."""
     samples, channel = made_up_frames(), Channel(sfs=(7,))
     Receiver(250e3, [channel, replace(channel, receiver="paper")]).push(samples)
     Channeliser(1e6, [channel]).push(samples[:10_000])
-    _warm_up_branches(channel)
+    _warm_up_rare_paths(channel)

@@ -23,7 +23,8 @@ def test_a_flag_and_a_config_key_mean_the_same():
 
 
 @pytest.mark.parametrize(
-    "name", ["demo", "decode", "detect", "scan", "serve", "gateway", "keygen", "query", "report", "plot", "simulate"]
+    "name",
+    ["demo", "decode", "detect", "scan", "serve", "gateway", "keygen", "query", "report", "web", "plot", "simulate"],
 )
 def test_each_command_has_its_help(cli, name):
     result = cli(name, "--help")

@@ -193,6 +193,9 @@ def test_the_report_stands_alone_and_escapes_names(cli, traffic):
     page = Path("report.html").read_text()
     assert "&lt;script&gt;" in page and not re.search(r"<script|src=|href=|url\(", page)
     assert "<b>6</b>transmissions" in page and "<b>1</b>recovered" in page and "<td>20%</td>" in page
+    assert "gained <b>1</b> of 6" in page
+    assert cli("report", "store", "--gateway", "roof", "--since", "2026-01-01T12:00:02Z").code == 0
+    assert "gained <b>0</b> of 4" in Path("report.html").read_text()
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is absent")
@@ -209,7 +212,10 @@ def test_the_report_in_a_browser(cli, traffic):
 
 def test_a_store_of_format_1_still_opens(cli):
     shutil.copytree(Path(__file__).parents[1] / "stores" / "v1", "store")
-    fill("store", [reception("later", 5, b"new")])
+    assert [(row["text"], row["sync_time_ns"]) for row in cli("query", "store", "--json").rows] == [("hello", None)]
+    fill("store", [reception("later", 5, b"new", sync_time_ns=5)])
+    assert [sorted(read("store/frames")) for read in READERS.values()] == [[b"hello", b"new"]] * 4
+    assert cli("query", "store", "--json", "SELECT max(sync_time_ns) AS ns FROM frames").rows == [{"ns": 5}]
     rows = cli("query", "store", "--json").rows
     assert [(bytes.fromhex(row["payload"]), row["gateways"]) for row in rows] == [
         (b"hello", ["a", "b"]),

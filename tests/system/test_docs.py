@@ -9,6 +9,7 @@ import pytest
 
 from lzn.cli.main import parse
 from lzn.settings.config import parse_config, read_config
+from lzn.settings.keys_file import read_keys
 from lzn.settings.presets import PRESETS, preset
 from lzn.settings.radio import RADIO, make_plan
 from lzn.settings.setting import check
@@ -31,6 +32,9 @@ def test_page(cli, page):
     for not_run, language, block in BLOCK.findall(text):
         if language == "python":
             exec(block, {})
+        elif language == "toml" and block.startswith("[[lorawan]]"):
+            Path("keys.toml").write_text(block)
+            assert read_keys("keys.toml").lorawan
         elif language == "toml":
             parse_config(tomllib.loads(block))
         for arguments in commands(block) if language == "sh" else ():
@@ -49,5 +53,8 @@ def test_page(cli, page):
 def test_the_example_config_and_every_preset_load():
     assert read_config(ROOT / "examples" / "serve.toml").fleet.gateways[0].name == "roof"
     for name in PRESETS:
-        assert make_plan(check({"preset": name.upper()}, RADIO)).channels[0].sync_words == (preset(name)["sync_word"],)
-        assert f"`{name.removeprefix('meshtastic-')}`" in (ROOT / "docs" / "front-ends.md").read_text()
+        assert (
+            make_plan(check({"preset": name.upper()}, RADIO)).channels[0].sync_words
+            == preset(name).settings["sync_word"]
+        )
+        assert f"{name.removeprefix('meshtastic-')}`" in (ROOT / "docs" / "front-ends.md").read_text()

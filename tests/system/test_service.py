@@ -1,6 +1,7 @@
 """`lzn serve` with real Ray and real sockets, judged against the list of frames sent."""
 
 import shutil
+import signal
 import socket
 import subprocess
 from collections import Counter
@@ -13,9 +14,12 @@ import zmq
 
 import lzn
 from bench.scenarios import crowd, lone, record
+from lzn.pipeline.simulate.fleet import antenna_air
 from lzn.pipeline.simulate.transmitter import Transmission
-from tests.helpers import CAPTURES, LZN, START, beacons, free_address, needs_captures, on_air, payloads
+from tests.helpers import CAPTURES, LZN, START, beacons, free_address, free_port, needs_captures, on_air, payloads
 from tests.service import Sender, Serve, actors, kill_all, marked, toml
+from tests.sinks.test_payloads import KEYS_FILE, TEST
+from tests.sinks.test_web import state
 
 RADIO = {"sf": "7-8"}
 
@@ -257,3 +261,33 @@ def test_the_demo(tmp_path):
     done = subprocess.run([*LZN, "demo"], capture_output=True, text=True, cwd=tmp_path, timeout=400)
     assert done.returncode == 0 and "24 frames stored of 24 sent" in done.stdout and "mast,roof,shed" in done.stdout
     assert not list(tmp_path.iterdir())
+    assert 'No gateway could decode "far away' in done.stdout and "anyone on the ridge?" in done.stdout
+
+
+@pytest.mark.slow
+def test_a_fleet_with_antennas_keys_and_a_page_outlives_its_cooperation_actor(tmp_path):
+    senders, port, keys = [Sender(name) for name in "ab"], free_port(), tmp_path / "keys.toml"
+    keys.write_text("")
+    output = {"web": str(port), "keys": keys}
+    with Serve(tmp_path, more=output, radio={"sf": 8}, gateway=[one.table for one in senders]) as serve:
+
+        def send(seed, *senders):
+            """One that each hears, and then some that take all their antennas."""
+            frames = [Transmission(bytes.fromhex(TEST), 0.02, 8, snr_db=0, cfo_hz=seed)]
+            frames += [replace(one, start_s=one.start_s + 0.3) for one in lone(seed, 6, sf=8, snr_db=-19.5)]
+            for index, sender in enumerate(senders):
+                sender.send(0.1 * np.concatenate(list(antenna_air(frames, 2, 250e3, 6, 10 * seed + index))))
+            return lambda: len(set(payloads(serve.reported)) & set(payloads(frames[1:]))) >= 5
+
+        serve.until(send(1, *senders), "faint frames are combined")
+        keys.write_text(KEYS_FILE)
+        serve.process.send_signal(signal.SIGHUP)
+        actors(serve.mark, "CooperationActor")[0].kill()
+        serve.until(lambda: "cooperation actor has died" in serve.err and "reloaded" in serve.err)
+        serve.until(send(2, *senders), "and again")
+        send(3, senders[0])  # the other has gone silent
+        serve.until(lambda: [row["text"] for row in serve.reported if row["dev_addr"]] == [None] * 2 + ["test"] * 3)
+        shown = state(port)
+        serve.interrupt()
+    assert [(name, bool(strips)) for name, strips in shown["waterfalls"]] == [("a", True), ("b", True)]
+    assert shown["gained"] >= 10 and "restart for" not in serve.err

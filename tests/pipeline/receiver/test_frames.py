@@ -1,7 +1,6 @@
 """Kinds of frame, hostile input, and what is reported about each frame."""
 
 import tracemalloc
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -160,15 +159,6 @@ def test_memory_stays_flat_as_a_file_grows_tenfold(tmp_path):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.5 * peaks[1] < len(second) * 30
-
-
-def test_a_long_interleaved_frame_is_named(cli, monkeypatch):
-    plain = coding.header_nibbles
-    with monkeypatch.context() as patch:
-        patch.setattr(coding, "header_nibbles", lambda header: plain(replace(header, cr=5)))
-        on_air(beacons(1)).tofile("long.cf32")
-    result = cli("decode", "long.cf32", "--rate", "250k")
-    assert result.rows == [] and "long interleaving" in result.err
 
 
 def test_a_damaged_payload_is_only_shown_when_asked_for(cli, monkeypatch):

@@ -31,6 +31,7 @@ for scenario in map(draw, range(16)):
     by_lzn(scenario, scenario.samples(), "best")
 samples = read_only(record(fading_crowd(1, 40), rate_hz=1e6))
 assert lzn.decode(samples, 1e6, keep_bad=True) and lzn.decode(samples, 1e6, center=868e6, ppm="auto", sf=8)
+assert lzn.decode(record(lone(1, 2, sf=8, cr=5) + lone(2, 2, sf=7, implicit=True)), 250e3, implicit="auto")
 print(sorted(versions() - before))
 """
 
