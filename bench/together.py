@@ -130,7 +130,7 @@ def gateways(n: int) -> None:
 
 
 def fading(n: int) -> None:
-    for snr_db in (-12, -13, -14, -16, -17, -18):
+    for snr_db in (-12, -14, -16, -17, -18):
         frames = [replace(one, path=RadioPath(4.0, seed=k)) for k, one in enumerate(lone(24, n, sf=8, snr_db=snr_db))]
         alone, every, false = on_gateways(frames)
         print(

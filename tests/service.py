@@ -148,9 +148,8 @@ class Sender:
 
     def send(self, samples, pause_s=0.0, size=12_500):
         for first in range(0, len(samples), size):
-            chunk = Chunk(
-                Run(250e3, 868.1e6), self.position, samples[first : first + size], to_ns(START) + 4000 * self.position
-            )
+            run = Run(250e3, 868.1e6, antennas=samples[0].size)
+            chunk = Chunk(run, self.position, samples[first : first + size], to_ns(START) + 4000 * self.position)
             self.socket.send(wire.pack(self.name, chunk, CS16))
             self.position = chunk.stop
             time.sleep(pause_s)

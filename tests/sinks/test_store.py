@@ -1,5 +1,6 @@
 import csv
 import io
+import os
 import re
 import shutil
 import subprocess
@@ -202,7 +203,7 @@ def test_the_report_stands_alone_and_escapes_names(cli, traffic):
 def test_the_report_in_a_browser(cli, traffic):
     cli("report", "store")
     quiet = "headless disable-gpu disable-quic no-first-run "
-    quiet += "disable-background-networking disable-component-update disable-sync no-sandbox"
+    quiet += "disable-background-networking disable-component-update disable-sync" + " no-sandbox" * (os.geteuid() == 0)
     command = ["chromium", *(f"--{flag}" for flag in quiet.split()), "--user-data-dir=profile", "--dump-dom"]
     page = subprocess.run(
         [*command, Path("report.html").resolve().as_uri()], capture_output=True, text=True, timeout=90

@@ -142,7 +142,7 @@ def test_in_a_browser(tmp_path):
     flags = "--rate", "250k", "--center", "868.1M", "--position", "49.05,-72.02", "--web", port
     on_air(frames).tofile(path)
     with sync_playwright() as driver:
-        page = driver.chromium.launch(executable_path=shutil.which("chromium"), args=["--no-sandbox"]).new_page(
+        page = driver.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-quic"]).new_page(
             viewport={"width": 360, "height": 740}
         )
         expect.set_options(120_000)

@@ -286,7 +286,8 @@ def test_a_fleet_with_antennas_keys_and_a_page_outlives_its_cooperation_actor(tm
         serve.until(lambda: "cooperation actor has died" in serve.err and "reloaded" in serve.err)
         serve.until(send(2, *senders), "and again")
         send(3, senders[0])  # the other has gone silent
-        serve.until(lambda: [row["text"] for row in serve.reported if row["dev_addr"]] == [None] * 2 + ["test"] * 3)
+        texts = [None] * 2 + ["test"] * 3  # the keys came after the first turn
+        serve.until(lambda: [row["text"] for row in serve.reported if row["payload"] == TEST] == texts)
         shown = state(port)
         serve.interrupt()
     assert [(name, bool(strips)) for name, strips in shown["waterfalls"]] == [("a", True), ("b", True)]
