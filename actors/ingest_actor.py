@@ -19,6 +19,7 @@ from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.records import Account, Batch, Channel, Chunk, InputError
 from lzn.sinks.web.waterfall import Strip, strip
 
+from .cooperation.parcel import pack
 from .engine.cluster_receiver import ClusterReceiver
 from .engine.dispatch import Dispatch
 from .fleet import Fleet, Gateway, Work
@@ -101,7 +102,7 @@ class IngestActor:
         settled = self._settled  # read first, so that the frames before it are in the outbox by now
         while not self._outbox.empty():
             batch += self._outbox.get()
-        batch.accounts = [self._accounts.popleft() for _ in range(len(self._accounts))]
+        batch.accounts = pack([self._accounts.popleft() for _ in range(len(self._accounts))])
         if finished and self._error and not isinstance(self._error, InputError | OSError):
             raise self._error
         messages, self._relay.messages = self._relay.messages, []

@@ -1,7 +1,7 @@
 """Antennas and gateways as one receiver.
 
 python -m bench.together [--frames 1000] [antennas] [jammer] [harm] [crowds]
-                         [gateways] [fading] [hidden] [paths] [idle] [places]
+                         [gateways] [rare] [fading] [hidden] [paths] [idle] [places]
 """
 
 import math
@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -129,6 +130,13 @@ def gateways(n: int) -> None:
         )
 
 
+def rare(n: int) -> None:
+    """As if each frame were the first in a long while, so that the fleet follows no long shots."""
+    with mock.patch("lzn.pipeline.cooperate.cooperator._LONG_SHOTS_EARNED", 0):
+        _, every, false = on_gateways(lone(23, n, sf=8, snr_db=-19))
+    print(f"4 idle gateways at -19 dB, of {n}: together {every:.1%}, {false} false", flush=True)
+
+
 def fading(n: int) -> None:
     for snr_db in (-12, -14, -16, -17, -18):
         frames = [replace(one, path=RadioPath(4.0, seed=k)) for k, one in enumerate(lone(24, n, sf=8, snr_db=snr_db))]
@@ -235,7 +243,7 @@ def idle(n: int) -> None:
     """With default flags, and a strong frame every 10 s that keeps the clocks known."""
     frames = [random_frame(np.random.default_rng(k), sf=8, start_s=10.0 * k + 1) for k in range(max(n // 150, 2))]
     streams, ratios = {name: list(chunks) for name, chunks in fleet_streams(frames, 4)[0].items()}, []
-    for _ in range(9):
+    for _ in range(21):
         began_s = time.process_time()
         for name, chunks in streams.items():
             stream = GatewayStream(name, ChannelPlan((Channel(),)))
@@ -288,5 +296,5 @@ def places(n: int) -> None:
 
 if __name__ == "__main__":
     run_parts(
-        __doc__, (antennas, jammer, harm, crowds, gateways, fading, hidden, paths, idle, places), "--frames", 1000
+        __doc__, (antennas, jammer, harm, crowds, gateways, rare, fading, hidden, paths, idle, places), "--frames", 1000
     )

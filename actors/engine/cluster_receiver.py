@@ -13,7 +13,7 @@ from typing import Any
 import ray
 
 from lzn.pipeline.receiver.front_end import FrontEnd
-from lzn.pipeline.records import Batch, Channel, Excerpt, Samples, Stretch, silence
+from lzn.pipeline.records import Batch, Channel, Excerpt, Samples, Stretch
 
 from .dispatch import Dispatch
 from .remote_route import RemoteRoute, store
@@ -23,12 +23,8 @@ _LOAD_S = 2.0
 _POURING_S = 0.5  # after a large shard, in which more is likely to come: one late split is cheaper than two
 
 
-def _load(shard: Any, index: int, antennas: int) -> Samples:
-    """Nothing, if the actor or the node that had it is gone."""
-    try:
-        return ray.get(shard, timeout=_LOAD_S)[index].samples
-    except ray.exceptions.RayError:
-        return silence(0, antennas)
+def _load(shard: Any, index: int) -> Samples:
+    return ray.get(shard, timeout=_LOAD_S)[index].samples
 
 
 class ClusterReceiver:
@@ -99,7 +95,7 @@ class ClusterReceiver:
                 zip(self._channels[own], self._front_end.ratios[own], strict=True)
             ):
                 if channel.cooperates:
-                    load = functools.partial(_load, shard.shard, index, channel.antennas)
+                    load = functools.partial(_load, shard.shard, index)
                     stretch = Stretch(channel, ratio, int(shard.firsts[index]), int(shard.stops[index]), load)
                     self._held.append((-math.inf, Batch(clues=[stretch])))
 

@@ -17,7 +17,7 @@ from .sliding_sum import THRESHOLD, WINDOWS, SlidingSum, clear_sum, make_sliding
 from .spectra import spectra_routine
 
 _LOOKAHEAD_WINDOWS = 2 * NEIGHBOUR_WINDOWS  # a hit's kind depends on its neighbours', and theirs on their own
-_FAINT_THRESHOLD = 21.75  # noise passes six times a second at 125 kHz, but seldom at two gateways together
+_FAINT_THRESHOLD = 22.0  # noise passes five times a second at 125 kHz, but seldom at two gateways together
 
 
 @jit(allocates=True)

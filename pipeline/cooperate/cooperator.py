@@ -1,8 +1,10 @@
 """Pursue each gateway's leads with the others' help. No gateway waits for this: it only adds receptions."""
 
 import contextlib
+import itertools
 import math
-from collections.abc import Collection, Iterable
+import operator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 from lzn.pipeline.cancel.measure import snr_db
@@ -33,6 +35,8 @@ _LOUD_DB = -6.0  # a frame's data raises false hypotheses from this SNR up, and 
 # Long shots are followed only while faint frames are about: so many for each frame that took several gateways.
 _LONG_SHOTS_EARNED, _MOST_LONG_SHOTS = 8, 64
 _LINK_S = 8.0  # for which one fit of two clocks serves to compare hints
+_IDLE_PARTNERS, _BUSY_PARTNERS = 2, 7  # of each gateway, without and with faint frames about
+_GATEWAY = operator.attrgetter("gateway")
 _SAME_SYMBOLS = 4  # within which two hypotheses on one tone are one preamble
 
 
@@ -84,15 +88,24 @@ class Cooperator:
             cases.append(case)
         return case
 
+    def _partners(self, ours: Tape) -> Iterator[Tape]:
+        """With whose hints its own are compared. All pairs would cost a large fleet more than its search does."""
+        later = sorted((tape for tape in self._archive.others(ours) if tape.gateway > ours.gateway), key=_GATEWAY)
+        linked = (tape for tape in later if self._link_for_hints(ours, tape, min(ours.settled, ours.end)))
+        return itertools.islice(linked, _BUSY_PARTNERS if self._long_shots else _IDLE_PARTNERS)
+
+    def _link_for_hints(self, ours: Tape, theirs: Tape, position: float) -> Link | None:
+        step = _LINK_S * ours.rate_hz
+        return self._archive.link(ours, theirs, (position // step + 0.5) * step)
+
     def _compare_hints(self) -> None:
         for ours in self._archive.tapes:
-            for theirs in (tape for tape in self._archive.others(ours) if tape.gateway > ours.gateway):
+            for theirs in self._partners(ours):
                 first, least = max(self._compared.get((ours, theirs), 0), ours.first), _HINTS_S[0] * ours.rate_hz
                 while (stop := min(first + _HINTS_S[1] * ours.rate_hz, ours.settled, ours.end)) > first + least * (
                     ours.settled < math.inf
                 ):
-                    step = _LINK_S * ours.rate_hz
-                    link = self._archive.link(ours, theirs, ((first + stop) / 2 // step + 0.5) * step)
+                    link = self._link_for_hints(ours, theirs, (first + stop) / 2)
                     if link is None or link.position(stop) > theirs.settled:
                         break
                     for tape, hypothesis, levels in agreeing(ours, theirs, link, first, stop):

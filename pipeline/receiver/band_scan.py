@@ -81,7 +81,7 @@ def _channels(detections: list[Reception], run: Run) -> list[Channel]:
         at_hz, bandwidth_hz = seen.offset_hz + seen.cfo_hz, seen.bandwidth_hz
         if not any(c.bandwidth_hz == bandwidth_hz and abs(c.offset_hz - at_hz) < bandwidth_hz / 5 for c in channels):
             offset_hz = _snap(at_hz, bandwidth_hz, run)
-            channels.append(Channel(offset_hz, bandwidth_hz, sfs=_SFS, polarities=(False, True), any_implicit=True))
+            channels.append(Channel(offset_hz, bandwidth_hz, sfs=_SFS, polarities=(False, True)))
     return channels
 
 
@@ -158,6 +158,9 @@ def survey(
         detections += _receive(lambda: _only(ranges, chunks()), grid).receptions
     batch = _receive(chunks, _channels(_without_spurs(detections, run), run))
     heard = batch.receptions
+    unread = (one for one in batch.failures if one.is_frame and one.reason != "cut")
+    again = (replace(one.channel, sfs=(one.sync.sf,), frequency_hz=None, any_implicit=True) for one in unread)
+    heard += (one for one in _receive(chunks, list(dict.fromkeys(again))).receptions if one.implicit)
     # A frame also synchronises, wrongly, on neighbouring channels and on others of the same slope.
     for failed in sorted(
         (failure.reception for failure in batch.failures if failure.is_frame), key=lambda failed: -failed.power_dbfs

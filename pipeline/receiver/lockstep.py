@@ -12,7 +12,7 @@ from .engine import MakeEngine
 from .gateway_stream import GatewayStream
 from .local import Receiver
 
-_ASKED_S = 1.0  # of signal, between two calls to the cooperator
+_ASKED_S = 2.0  # of signal, between two calls to the cooperator
 
 
 def _in_turns(name: str, chunks: Iterable[Chunk]) -> Iterator[tuple[float, str, Chunk]]:

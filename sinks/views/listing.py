@@ -8,14 +8,13 @@ from typing import IO, Any
 from lzn.sinks.parquet.reading import Tail
 from lzn.sinks.parquet.schema import SCHEMAS
 from lzn.sinks.payloads.meaning import Meaning
-from lzn.sinks.rows import message
+from lzn.sinks.rows import iso, message
 
 from .query import ADDED, Database, Rows
 from .tabulate import Tabulator
 
 _NAMES = [*SCHEMAS["frames"].names, *ADDED]
 _BRIEF = ["time", "frequency_hz", "sf", "snr_db", "crc", "gateways", "device"]
-_FRAMES = "SELECT * EXCLUDE (day) FROM frames ORDER BY time"
 _POLL_S, _LISTED_KEPT = 0.5, 100_000
 
 
@@ -32,16 +31,24 @@ class Listing:
         self._listed: deque[str] = deque(maxlen=_LISTED_KEPT)
 
     def first(self, limit: int | None) -> None:
-        self._write(self._database.ask(_FRAMES, limit)[1])
+        self._write(self._database.ask(self._sql(limit, latest=False))[1])
 
     def follow(self, tail: Tail, last: int | None, stop: threading.Event) -> None:
         """The stored frames, or the `last` of them, and then new ones. The tail must be older than the database."""
-        self._write(
-            self._database.ask(_FRAMES if last is None else f"FROM ({_FRAMES} DESC LIMIT {last}) ORDER BY time")[1]
-        )
+        self._write(self._database.ask(self._sql(last, latest=True))[1])
         listed = set(self._listed)
         while not stop.wait(_POLL_S):
             self._write(row for row in self._database.wanted(tail.poll()) if row[0] not in listed)
+
+    def _sql(self, limit: int | None, latest: bool) -> str:
+        """For a `limit`, the times are sorted first, so that only a few files are read whole."""
+        frames, order = "SELECT * EXCLUDE (day) FROM frames", f"ORDER BY time {'DESC' * latest} LIMIT {limit}"
+        if limit is None:
+            return f"{frames} ORDER BY time"
+        times = f"SELECT count(time), {'min' if latest else 'max'}(time) FROM (SELECT time FROM frames {order})"
+        ((count, end),) = self._database.ask(times)[1]
+        within = f"WHERE time {'>=' if latest else '<='} TIMESTAMPTZ '{iso(end)}'" if 0 < count == limit else ""
+        return f"FROM ({frames} {within} {order}) ORDER BY time"
 
     def _write(self, rows: Rows) -> None:
         self._tabulator.write(map(self._shown, rows))

@@ -1,6 +1,5 @@
 """Ask a store questions in SQL. What payloads say is worked out here, and is never stored."""
 
-import contextlib
 import json
 from collections.abc import Iterator
 from datetime import timedelta
@@ -45,6 +44,13 @@ def _explained(error: Exception) -> InputError:
     return InputError(f"{str(error).splitlines()[0]} (the tables are {', '.join(SCHEMAS)})")
 
 
+def _has_whole_frames(schema: pa.Schema) -> bool:
+    """As they are stored, and with room for the ADDED columns."""
+    types, stored = dict(zip(schema.names, schema.types, strict=True)), SCHEMAS["frames"]
+    as_stored = all(types.get(name) == stored.field(name).type for name in (*READ_FROM, "frame_id", "time"))
+    return as_stored and len(types) == len(schema) and types.keys().isdisjoint(ADDED)
+
+
 class Database:
     """A view of each table, already filtered."""
 
@@ -72,9 +78,8 @@ class Database:
             reader = (answer if limit is None else answer.limit(limit)).to_arrow_reader(_BATCH_ROWS)
         except duckdb.Error as error:
             raise _explained(error) from None
-        names = reader.schema.names
-        whole = set(names) >= {*READ_FROM, "frame_id", "time"} and set(names).isdisjoint(ADDED)
-        return names + ADDED * whole, self._rows(reader, whole)
+        whole = _has_whole_frames(reader.schema)
+        return reader.schema.names + ADDED * whole, self._rows(reader, whole)
 
     def wanted(self, frames: pa.Table) -> Rows:
         """Those of these rows of `frames` that pass the filters, with the ADDED columns."""
@@ -139,13 +144,11 @@ class Database:
 
     def _sync_times(self, batch: pa.RecordBatch) -> list[int | None]:
         """A frame has that of the reception which gave it its time."""
-        key, ends = ["reception_id"] if "reception_id" in batch.schema.names else ["frame_id", "time"], None
-        with contextlib.suppress(pa.ArrowException):  # SQL may have made something else of the time
-            ends = pc.min_max(batch["time"].cast(SCHEMAS["timings"].field("time").type))
-        if ends is None or not ends["min"].is_valid:
+        key = ["reception_id"] if "reception_id" in batch.schema.names else ["frame_id", "time"]
+        if not (ends := pc.min_max(batch["time"]))["min"].is_valid:
             return [None] * len(batch)
         during = (pc.field("time") >= ends["min"]) & (pc.field("time") <= ends["max"])
-        during &= pc.field("frame_id").isin(batch["frame_id"].cast(pa.string()))
+        during &= pc.field("frame_id").isin(batch["frame_id"])
         timings = dataset(self.location, "timings").to_table([*key, "sync_time_ns"], during, use_threads=False)
         known = {row[:-1]: row[-1] for row in zip(*(one.to_pylist() for one in timings.columns), strict=True)}
         return [known.get(row) for row in zip(*(batch[name].to_pylist() for name in key), strict=True)]

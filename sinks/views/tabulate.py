@@ -1,5 +1,6 @@
 """Rows as a table, as CSV or as JSON lines."""
 
+import contextlib
 import csv
 import itertools
 import json
@@ -39,8 +40,9 @@ def _cell(name: str, value: Any) -> str:
 
 
 def _in_json(name: str, value: Any) -> Any:
-    if name == "content" and isinstance(value, str) and value.startswith('{"'):
-        return json.loads(value)
+    if name == "content" and isinstance(value, str) and value.startswith("{"):
+        with contextlib.suppress(ValueError):  # SQL may give that name to anything
+            return json.loads(value)
     return None if isinstance(value, float) and value - value != 0 else value
 
 

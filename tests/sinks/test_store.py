@@ -54,6 +54,13 @@ def test_every_reader_opens_it_empty_and_with_untimed_rows(tmp_path, reader):
     assert len(READERS[reader](tmp_path / "receptions")) == 3
 
 
+def test_a_limit_keeps_the_first_frames_and_then_those_without_a_time(cli):
+    fill("store", [reception(at_s=k, payload=b"text %d" % k) for k in (1, 0)] + [reception(time=None)])
+    for limit in range(5):
+        rows = cli("query", "store", "--json", "--limit", limit).rows
+        assert [row["text"] for row in rows] == ["text 0", "text 1", "hello"][:limit]
+
+
 def test_a_reader_with_the_previous_footer_or_size_still_reads_its_rows(tmp_path):
     store = Store(str(tmp_path))
     footer, size = None, 0
@@ -178,6 +185,9 @@ def test_filters_and_summaries(cli, traffic):
     assert query("SELECT max(time) - min(time) AS span FROM frames") == [{"span": "0:49:59"}]
     assert [sum(row.get("frames", 0) for row in query("--summary", by)) for by in ("sf", "hour")] == [6, 6]
     assert query("--sf", "9", "SELECT count(*) AS n FROM receptions") == [{"n": 1}]
+    for sql in ("SELECT * REPLACE (hex(payload) AS payload), '{' AS content FROM frames", "FROM frames a, frames b"):
+        assert "protocol" not in query(sql)[0]
+    assert "protocol" in query("FROM receptions")[0]
     cli("query", "store", "SELECT nothing FROM frames").refused("nothing")
 
 
