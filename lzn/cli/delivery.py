@@ -32,6 +32,8 @@ class Delivery(contextlib.ExitStack):
         self._gaps: Counter[str] = Counter()
         if board:
             board.place(sites)
+        if board and live_name:
+            board.note(live_name, state="waiting")
         if "out" in own:
             from lzn.sinks.parquet.store import Store
 

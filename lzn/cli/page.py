@@ -30,7 +30,7 @@ def open_page(address: str) -> Iterator[Board]:
         listening = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except (OSError, TypeError) as error:
         cause = os.strerror(number) if (number := getattr(error, "errno", None) or 0) > 0 else "no such host"
-        raise InputError(f"cannot serve the page on {address} ({cause}): choose a free local port") from None
+        raise InputError(f"cannot serve the page on {address} ({cause}): choose a free port of this machine") from None
     private, own, given = (
         is_loopback(listening.getsockname()[0]),
         socket.gethostname().lower(),

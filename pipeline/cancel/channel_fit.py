@@ -4,7 +4,7 @@ import numpy as np
 
 from lzn.pipeline.records import Doubles, Floats, Samples, each_branch, side_by_side
 from lzn.pipeline.simd.jit import jit
-from lzn.pipeline.simd.planar import F32
+from lzn.pipeline.simd.planar import F32, sum_of_squares
 
 _MEMORIES = np.array([1.0, 0.98, 0.94, 0.85, 0.65, 0.35])  # of the smoother, from one step to the next
 _FILTER_REACH = 4  # samples: enough for a receiver's filter and a late echo
@@ -21,14 +21,6 @@ def _inner(first: Floats, second: Floats) -> complex:
         a, b, c, d = first[2 * n], first[2 * n + 1], second[2 * n], second[2 * n + 1]
         re, im = re + a * c + b * d, im + b * c - a * d
     return complex(re, im)
-
-
-@jit
-def _energy(parts: Floats) -> float:
-    total = F32(0)
-    for n in range(parts.size):
-        total += parts[n] * parts[n]
-    return float(total)
 
 
 @jit
@@ -82,7 +74,7 @@ def _fit_gain(received: Floats, model: Floats, step_samples: int) -> tuple[float
     left = 0.0
     for j in range(count):
         ours, theirs = model[j * size : (j + 1) * size], received[j * size : (j + 1) * size]
-        energies[j], total = _energy(ours) + 1e-30, _energy(theirs)
+        energies[j], total = sum_of_squares(ours) + 1e-30, sum_of_squares(theirs)
         gains[j] = _inner(theirs, ours) * (1 / energies[j])
         weights[j] = max(total - abs(gains[j]) ** 2 * energies[j], 1e-5 * total)
         left += weights[j]

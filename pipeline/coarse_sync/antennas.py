@@ -10,7 +10,7 @@ import numpy as np
 from lzn.pipeline.records import MAX_ANTENNAS, Floats, Hypothesis
 from lzn.pipeline.simd.codegen import WIDTH
 from lzn.pipeline.simd.jit import jit
-from lzn.pipeline.simd.planar import F32, aligned, noise_power
+from lzn.pipeline.simd.planar import F32, aligned, noise_power, sum_of_squares
 from lzn.pipeline.simd.routine import Routine
 
 from .clipped_sum import ClippedSum
@@ -28,14 +28,6 @@ def _mean_scale(count: int) -> float:
 
 
 _SUM_SCALES = np.array([0, 0, *(_mean_scale(count) / count for count in range(2, MAX_ANTENNAS + 1))], F32)
-
-
-@jit
-def _energy(window: Floats) -> float:
-    total = F32(0)
-    for n in range(window.size):
-        total += window[n] * window[n]
-    return float(total)
 
 
 @jit
@@ -72,10 +64,10 @@ def branch_levels(windows: Floats, routine: Routine, scratch: Floats, out: Float
         for antenna in range(count):
             branch, own = scratch[antenna], out[antenna, first : first + size]
             _scale(windows[antenna, first:], 1.0, branch)
-            least = _NOTHING_NEW * _energy(branch) + 1e-30
+            least = _NOTHING_NEW * sum_of_squares(branch) + 1e-30
             for earlier in range(antenna):
                 _project_out(scratch[earlier], branch)
-            energy = _energy(branch)
+            energy = sum_of_squares(branch)
             _scale(branch, 1 / math.sqrt(energy) if energy > least else 0.0, branch)
             if energy > least:
                 cell_powers(routine, branch, powers)

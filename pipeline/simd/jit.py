@@ -44,9 +44,11 @@ def jit(function: Any = None, /, *, allocates: bool = False, fastmath: bool = Tr
         internals.dispatcher(function, allocates, noalias, **options) if internals else numba.njit(**options)(function)
     )
     users_choice, _config.CACHE_DIR = _config.CACHE_DIR, str(cache_folder(function))
-    with contextlib.suppress(RuntimeError):  # nowhere writable: compile on every run
-        internals.enable_cache(kernel) if internals else kernel.enable_caching()
-    _config.CACHE_DIR = users_choice
+    try:
+        with contextlib.suppress(RuntimeError):  # nowhere writable: compile on every run
+            internals.enable_cache(kernel) if internals else kernel.enable_caching()
+    finally:
+        _config.CACHE_DIR = users_choice
     return kernel
 
 

@@ -84,3 +84,11 @@ def peak_power(bin_powers: Floats) -> np.float32:
 @jit
 def power_of(value: complex) -> float:
     return value.real**2 + value.imag**2
+
+
+@jit
+def sum_of_squares(parts: Floats) -> float:
+    total = F32(0)
+    for n in range(parts.size):
+        total += parts[n] * parts[n]
+    return float(total)

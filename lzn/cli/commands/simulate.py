@@ -175,6 +175,7 @@ def run(given: Given) -> None:
     noise_power, truth = _RMS**2 / (1 + loudest + jammer_power), path.with_suffix(".truth.jsonl")
     random = np.random.default_rng([flags["seed"], 1])
     places = random.uniform(-0.4, 0.4, (len(frames), 2)) * flags["spacing"]
+    places[:] = places[:1] if "payload" in flags else places  # one payload is one device's
     gateways = _fleet(flags, path, frames, places, random) if flags["gateways"] > 1 else [_Gateway(path, frames)]
     data = [one.path.with_suffix(".sigmf-data") if is_sigmf else one.path for one in gateways]
     for taken in (
