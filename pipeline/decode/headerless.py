@@ -19,8 +19,11 @@ from .soft_decision import SoftBlock
 from .validate import DecodedFrame
 
 _LONGEST = Header(255, 4, True)
-# A frame without a CRC must be seen to end: the log odds that so many symbols follow it.
-_SYMBOLS_AFTER, _ENDED_ODDS = 5, -15.0
+# A frame without a CRC must be seen to end: the log odds that so many symbols follow it. Its path must be still
+# too, with peaks that miss their mean height by no more than so many noise powers, or than the model's own error.
+_SYMBOLS_AFTER, _ENDED_ODDS = 5, -30.0
+_STILL_MISS, _MODEL_NOISE = 1.0, 0.01
+_LEAST_SHARE = 0.85  # of the preamble's amplitude
 
 
 def _fitting(tracker: SymbolTracker, longest: Layout) -> Generator[int, None, tuple[float, Block]]:
@@ -36,13 +39,22 @@ def _fitting(tracker: SymbolTracker, longest: Layout) -> Generator[int, None, tu
     return total, last
 
 
+def _ends(tracker: SymbolTracker, count: int) -> bool:
+    """Whether the signal stops short after so many symbols. Fading away, or straying in phase, is no end."""
+    evidence, after = gather(tracker), slice(count, count + _SYMBOLS_AFTER)
+    going_on = (evidence.log_ratios[after] + np.log(evidence.rows[after].mean(axis=1))).sum()
+    heights, noise = np.abs(tracker.symbols.peaks[tracker.data][:count]), tracker.symbols.noise[tracker.data][:count]
+    misses = (heights - heights.mean()) ** 2 / np.maximum(noise, _MODEL_NOISE * heights.mean() ** 2)
+    still = misses.mean() < _STILL_MISS and misses[-_SYMBOLS_AFTER:].mean() < 2 * _STILL_MISS
+    still &= heights.mean() > _LEAST_SHARE * tracker.sync.amplitude
+    return bool(still and going_on < _ENDED_ODDS and np.count_nonzero(evidence.n_peaks[after][:-1]) <= 1)
+
+
 def _without_crc(tracker: SymbolTracker, longest: Layout, last: Block) -> DecodedFrame:
     """Only zeros can be told to be padding, so the last block may add some bytes that were not sent."""
     whole = replace(longest, header=Header(min(last.nibbles.stop // 2, 255), longest.header.cr, False))
-    evidence, after = gather(tracker), slice(whole.n_symbols, whole.n_symbols + _SYMBOLS_AFTER)
-    decoded = decode(evidence, whole)
-    going_on = (evidence.log_ratios[after] + np.log(evidence.rows[after].mean(axis=1))).sum()
-    decoded = replace(decoded, good=decoded.good and (going_on < _ENDED_ODDS or whole.header.length == 255))
+    decoded = decode(gather(tracker), whole)
+    decoded = replace(decoded, good=decoded.good and (whole.header.length == 255 or _ends(tracker, whole.n_symbols)))
     for length in range(last.first_nibble // 2 + 1, whole.header.length):
         shorter = replace(whole, header=replace(whole.header, length=length))
         if encode(decoded.payload[:length], shorter).tolist() == encode(decoded.payload, whole).tolist():
@@ -78,7 +90,7 @@ def _any_frame(
             if decoded.crc == "ok":
                 return result
             unchecked = unchecked or result
-    return unchecked
+    return None if fades else unchecked
 
 
 def read_frame(

@@ -23,14 +23,19 @@ def test_the_length_and_the_rate_are_found(sf, length, cr, has_crc):
     ("fields", "least"),
     [
         ({"snr_db": -13, "implicit": True}, 0.95),
+        ({"snr_db": -5, "implicit": True, "has_crc": False}, 0.9),
         ({"snr_db": -15, "implicit": True, "has_crc": False}, 0),
         ({"snr_db": 10, "implicit": True, "path": RadioPath(4.0)}, 0.9),
+        ({"snr_db": 3, "implicit": True, "path": RadioPath(20.0), "length": 30}, 0.5),
         ({"snr_db": -13}, 0.95),
         ({"snr_db": 0, "has_crc": False}, 1),
     ],
 )
 def test_it_gives_no_false_frame_and_takes_headers_too(fields, least):
-    frames = lone(2, 50, sf=8, cr=1, **fields)
+    frames = [
+        replace(one, path=one.path and replace(one.path, seed=k))
+        for k, one in enumerate(lone(2, 50, sf=8, cr=1, **fields))
+    ]
     result = score(frames, lzn.decode(record(frames), 250e3, sf=8, implicit="auto"))
     assert result.share >= least and not result.false
 
