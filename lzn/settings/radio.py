@@ -145,7 +145,7 @@ def _with_slots(chosen: Preset, radio: Settings) -> Preset:
     if placed and not chosen.modems:
         raise InputError("--region and --slots are for Meshtastic: add a preset, such as --preset meshtastic-longfast")
     if placed and radio.keys() & {"channel", "offset"}:
-        raise InputError("--region and --slots choose the channels: leave out --channel and --offset, or them")
+        raise InputError("--region and --slots choose the channels themselves: leave out --channel and --offset")
     tables = _merged(slots(chosen.modems, regions, every))
     if placed and not tables:
         raise InputError(f"the region {radio['region']} has no room for this preset: check both")
