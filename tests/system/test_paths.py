@@ -28,6 +28,7 @@ def test_named_paths(scenario):
     assert heard <= sent and len(heard) >= (0.97 if scenario.frames[0].sf == 12 else 0.92) * len(sent)
 
 
+@pytest.mark.slow
 def test_on_random_paths_no_peer_decodes_much_that_best_does_not():
     """Against `paper`, and the other peers where they are installed."""
     scenarios = [draw(seed) for seed in range(50_000, 50_064)]

@@ -86,6 +86,7 @@ def test_a_short_frame_whose_padding_looks_like_low_data_rate_mode_decodes(sf, p
 
 
 @pytest.mark.parametrize(("cr", "missing", "snr_db"), [(4, 5, -9), (1, 2, 0)])
+@pytest.mark.slow
 def test_a_frame_whose_last_symbols_are_missing_is_not_guessed_at(cr, missing, snr_db):
     frames = lone(1, 1600, sf=7, snr_db=snr_db, length=4, cr=cr)
     blank = [replace(frame, snr_db=-99) for frame in frames]

@@ -130,6 +130,7 @@ def test_gateways_are_merged_and_combined_and_match_decode(tmp_path):
         assert sorted(alone) == [(one.sample, one.payload) for one in lzn.decode(samples, 250e3, **RADIO)]
 
 
+@pytest.mark.slow
 def test_any_actor_may_be_killed(tmp_path):
     sender, other = Sender("a"), Sender("b")
     with Serve(
