@@ -26,7 +26,7 @@ def channelised(samples: Samples) -> Samples:
 
 
 def _hypotheses(stream: Samples, channel: Channel) -> list[Hypothesis]:
-    return search(make_scanner(channel, 0), channel, stream, True)
+    return search(make_scanner(channel, 0), stream, True)
 
 
 def _at_preamble(frame: Transmission, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:

@@ -77,5 +77,5 @@ def channel_excerpt(frames, seed=0):
 
 
 def strongest_hypothesis(excerpt, channel):
-    found = search(make_scanner(channel, 0), channel, excerpt.samples, True)
+    found = search(make_scanner(channel, 0), excerpt.samples, True)
     return max((one for one in found if not one.ongoing), key=lambda one: one.level)

@@ -1,16 +1,18 @@
 """Deal a channel stream to its detectors, one for each spreading factor and polarity."""
 
+import sys
 from typing import Protocol
 
 import numpy as np
 
-from lzn.pipeline.records import OVERSAMPLING, Floats, Hypothesis, Samples, each_branch
+from lzn.pipeline.records import OVERSAMPLING, Floats, Hypothesis, Samples, each_branch, silence
 
 from .lowpass import GROUP_SAMPLES, LOWPASS_REACH, StreamFilter
 
 #: A long preamble is announced once in this many windows.
 ONGOING_WINDOWS = 16
 _CONTEXT_WINDOWS = 14  # seven in a sum, two before it and four after it to judge a hit, and one for the filter
+_FLUSH_WINDOWS = 6
 
 
 class Detector(Protocol):
@@ -42,15 +44,23 @@ class Scanner:
         self._origin = position - position % GROUP_SAMPLES
 
     def push(self, samples: Samples) -> list[Hypothesis]:
+        return self._deal(samples, sys.maxsize)
+
+    def finish(self) -> list[Hypothesis]:
+        """The stream has ended. Silence brings out the last hypotheses."""
+        slowest = max(sf for sf, _ in self._detectors)
+        return self._deal(silence(_FLUSH_WINDOWS * OVERSAMPLING << slowest, len(self._filters)), _CONTEXT_WINDOWS)
+
+    def _deal(self, samples: Samples, most_windows: int) -> list[Hypothesis]:
         rows = [one.extended(branch) for one, branch in zip(self._filters, each_branch(samples), strict=True)]
         filtered = rows[0] if len(rows) == 1 else np.stack(rows)
         end = keep_from = self._origin + filtered.shape[-1] // 2
         found: list[Hypothesis] = []
         for index, (sf, detector) in enumerate(self._detectors):
             size, first = OVERSAMPLING << sf, self._next[index]
-            if end // size > first:
-                self._next[index] = end // size
-                whole = filtered[..., 2 * (first * size - self._origin) : 2 * (end // size * size - self._origin)]
+            if (stop := min(end // size, first + most_windows)) > first:
+                self._next[index] = stop
+                whole = filtered[..., 2 * (first * size - self._origin) : 2 * (stop * size - self._origin)]
                 found += detector.feed(whole, first)
             keep_from = min(keep_from, self._next[index] * size)
         for one, row in zip(self._filters, rows, strict=True):

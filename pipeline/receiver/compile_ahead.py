@@ -55,7 +55,7 @@ STAGES = (_read, _synchronise, _search, _clean)  # the receiver comes to these l
 def compile_ahead() -> None:
     """Returns at once. The helpers end with this process, if not before."""
     folder = cache_folder(tracking.follow.__wrapped__)  # type: ignore[attr-defined]
-    if os.access(folder, os.W_OK) and not any(folder.glob("*.nbi")):
+    if os.access(folder, os.W_OK) and not any(folder.rglob("*.nbi")):
         count = min(usable_cores() - 1, len(STAGES))
         for index in range(count):
             command, quiet = [sys.executable, "-P", "-m", __name__, str(index), str(count)], subprocess.DEVNULL

@@ -7,30 +7,29 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 
 from lzn.pipeline.coarse_sync.scanner import Scanner
-from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Excerpt, Hypothesis, Samples, Stretch, silence
+from lzn.pipeline.records import Batch, Channel, Excerpt, Hypothesis, Samples, Stretch
 from lzn.pipeline.schedule.methods import make_scanner
 from lzn.pipeline.schedule.scheduler import Scheduler
 
 from .front_end import FrontEnd
 
-_FLUSH_WINDOWS = 6  # silence that brings out the search's last hypotheses
 _SEARCHED_SAMPLES = 9 << 15  # at a time, so that they stay in the cache from one spreading factor to the next
 _MANY_CHANNELS, _GATHERED_S = 16, 0.2  # each channel costs some calls, however few its samples
 
 
-def search(scanner: Scanner, channel: Channel, stream: Samples, last: bool) -> list[Hypothesis]:
+def search(scanner: Scanner, stream: Samples, last: bool) -> list[Hypothesis]:
     found = []
     for first in range(0, len(stream), _SEARCHED_SAMPLES):
         found += scanner.push(stream[first : first + _SEARCHED_SAMPLES])
     if last:
-        found += scanner.push(silence(_FLUSH_WINDOWS * OVERSAMPLING << max(channel.sfs), channel.antennas))
+        found += scanner.finish()
     return found
 
 
 def search_shard(channel: Channel, parts: Sequence[Excerpt], first: int, last: bool) -> list[Hypothesis]:
     """What a search of the whole stream finds from this position to the last part's end. It needs only its context."""
     scanner = make_scanner(channel, parts[0].origin, first)
-    found = (search(scanner, channel, part.samples, last and part is parts[-1]) for part in parts)
+    found = (search(scanner, part.samples, last and part is parts[-1]) for part in parts)
     return [hypothesis for hypothesis in itertools.chain(*found) if hypothesis.ready > first]
 
 
@@ -55,7 +54,8 @@ class Receiver:
     ) -> None:  # fmt: skip
         self._front_end = FrontEnd(rate_hz, channels, start_sample)
         places = list(zip(channels, self._front_end.ratios, self._front_end.firsts, strict=True))
-        self._scanners = [(make_scanner(channel, position), channel) for channel, _, position in places]
+        self._scanners = [make_scanner(channel, position) for channel, _, position in places]
+        self._channels = channels
         self._schedulers = [Scheduler(*place, keep_excerpts) for place in places]
         self._positions = list(self._front_end.firsts)
         self._least_samples = _GATHERED_S * rate_hz * (len(channels) >= _MANY_CHANNELS)
@@ -76,11 +76,10 @@ class Receiver:
 
     def _receive(self, last: bool, skip_retries: bool, wait: bool) -> Batch:
         def one_channel(index: int, chunks: Sequence[Samples]) -> Batch:
-            stream, (scanner, channel) = self._front_end.clean(index, chunks, last), self._scanners[index]
+            stream = self._front_end.clean(index, chunks, last)
+            scanner, channel = self._scanners[index], self._channels[index]
             first, self._positions[index] = self._positions[index], self._positions[index] + len(stream)
-            batch = schedule(
-                self._schedulers[index], stream, search(scanner, channel, stream, last), last, skip_retries
-            )
+            batch = schedule(self._schedulers[index], stream, search(scanner, stream, last), last, skip_retries)
             if channel.cooperates:
                 ratio = self._front_end.ratios[index]
                 batch.clues.append(Stretch(channel, ratio, first, first + len(stream), lambda: stream))

@@ -71,3 +71,5 @@ def warm_up() -> None:
     Receiver(250e3, [channel, replace(channel, receiver="paper")]).push(samples)
     Channeliser(1e6, [channel]).push(samples[:10_000])
     _warm_up_rare_paths(channel)
+    for sf in range(5, 13):
+        make_workspace(sf)

@@ -1,5 +1,8 @@
 """Whether two hypotheses, sync estimates or outcomes on one channel stem from one frame."""
 
+from collections import defaultdict
+from collections.abc import Iterable
+
 from lzn.pipeline.records import OVERSAMPLING, PREAMBLE_USED, Hypothesis, SyncEstimate
 
 from .outcomes import Decoded, Failed
@@ -10,6 +13,7 @@ _COPY_SYMBOLS = 2.5  # a frame can synchronise again up to two symbols off
 _SIDE_EFFECT_SYMBOLS = 4  # and with a failed header, anywhere in its sync word and downchirps
 _COPY_POWER, _SIDE_EFFECT_POWER = 30, 10  # times weaker; cancelling removes at least 15 dB
 _RESIDUE_POWER = 100  # times weaker, where even a failure with a header cannot be told from what is left
+_CREST = 2
 
 
 def in_step(first: Hypothesis, second: Hypothesis, tolerance_samples: float) -> bool:
@@ -22,6 +26,14 @@ def in_step(first: Hypothesis, second: Hypothesis, tolerance_samples: float) -> 
 def same_hypothesis(first: Hypothesis, second: Hypothesis) -> bool:
     together = abs(first.boundary - second.boundary) <= OVERSAMPLING and first.inverted == second.inverted
     return together and in_step(first, second, 1)
+
+
+def crests(hypotheses: Iterable[Hypothesis]) -> list[Hypothesis]:
+    """The strongest few of each window. A loud chirp of another slope raises a ridge of hundreds there."""
+    windows = defaultdict(list)
+    for one in hypotheses:
+        windows[one.sf, one.inverted, one.ready].append(one)
+    return [one for ridge in windows.values() for one in sorted(ridge, key=lambda one: -one.level)[:_CREST]]
 
 
 def same_sync(first: SyncEstimate, second: SyncEstimate) -> bool:

@@ -1,7 +1,7 @@
 """Say only what was on the air. A strong signal that cannot be cancelled synchronises many times over."""
 
 from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from lzn.pipeline.decode.diagnose import looks_like_a_frame, misfit
@@ -16,10 +16,10 @@ _REMEMBERED = 64  # failures, against which later ones are judged
 
 
 class FailureReports:
-    """For one channel. A failure that something else explains is dropped."""
+    """For one channel. A failure that something else explains is dropped. `context` takes a spreading factor."""
 
-    def __init__(self, contexts: Mapping[int, Context], keep_excerpts: bool) -> None:
-        self._contexts, self._keep_excerpts = contexts, keep_excerpts
+    def __init__(self, context: Callable[[int], Context], keep_excerpts: bool) -> None:
+        self._context, self._keep_excerpts = context, keep_excerpts
         self._earlier: deque[Failed] = deque(maxlen=_REMEMBERED)
 
     def report(
@@ -30,7 +30,7 @@ class FailureReports:
         for failure in sorted(failures, key=lambda one: -one.sync.amplitude):
             if any(is_side_effect(failure, frame) for frame in decoded):
                 continue
-            context, reason = self._contexts[failure.sync.sf], self._reason(failure, residual, pending)
+            context, reason = self._context(failure.sync.sf), self._reason(failure, residual, pending)
             channel, heard = context.channel, failure.reception
             if reason == "doubtful":
                 continue
@@ -49,7 +49,7 @@ class FailureReports:
             first, stop = (int(failure.sync.position(symbols)) for symbols in (-PREAMBLE_USED - 4, 3))
             residual = Beam(residual.samples, first, residual, failure.weights).cover(first, stop)
         reason = misfit(residual, failure.sync) or failure.reason
-        workspace = self._contexts[failure.sync.sf].workspace
+        workspace = self._context(failure.sync.sf).workspace
         unproven = reason in ("header", "long interleaving") and not looks_like_a_frame(
             residual, failure.sync, workspace
         )

@@ -34,7 +34,7 @@ from lzn.pipeline.symbols.workspace import make_workspace
 from .attempt import Context, Steps, may_move, moving_steps, still_steps
 from .branches import on_branches
 from .candidate import Candidate, State
-from .duplicates import is_copy, is_near, is_side_effect, same_hypothesis, same_sync
+from .duplicates import crests, is_copy, is_near, is_side_effect, same_hypothesis, same_sync
 from .failure_reports import FailureReports
 from .long_preambles import LongPreambles
 from .methods import METHODS
@@ -71,7 +71,7 @@ class Scheduler:
         method = METHODS[channel.receiver]
         self._channel, self._ratio, self._keep_excerpts = channel, ratio, keep_excerpts
         self._cancels = method.cancels and not channel.detect_only
-        self._contexts = {sf: Context(channel, ratio, make_workspace(sf)) for sf in channel.sfs}
+        self._context = functools.cache(lambda sf: Context(channel, ratio, make_workspace(sf)))  # most go unused
         slowest = OVERSAMPLING << max(channel.sfs)
         self._notice_samples, self._history_samples = NOTICE_SYMBOLS * slowest, _HISTORY_SYMBOLS * slowest
         self._tick = 1 << round(math.log2(_TICK_S * OVERSAMPLING * channel.bandwidth_hz))
@@ -80,7 +80,7 @@ class Scheduler:
             ResidualBuffer(position, channel.antennas),
             Rescanner(channel, method.detector),
         )
-        self._preambles, self._reports = LongPreambles(), FailureReports(self._contexts, keep_excerpts)
+        self._preambles, self._reports = LongPreambles(), FailureReports(self._context, keep_excerpts)
         self._arriving: list[Hypothesis] = []
         self._candidates: list[Candidate] = []
         self._decoded: list[Decoded] = []
@@ -113,6 +113,8 @@ class Scheduler:
 
     def push(self, samples: Samples, hypotheses: list[Hypothesis]) -> Batch:
         self._residual.append(samples)
+        if self._channel.guessed:  # one frame is enough to show a channel
+            hypotheses = crests(hypotheses)
         self._arriving += [hypothesis for hypothesis in hypotheses if not hypothesis.faint]
         self._arriving.sort(key=lambda hypothesis: (hypothesis.ready, hypothesis.sf, hypothesis.inverted))
         batch = Batch()
@@ -205,7 +207,7 @@ class Scheduler:
 
     def _start(self, candidate: Candidate) -> None:
         hypothesis, claim = candidate.hypothesis, functools.partial(self._claim, candidate)
-        context, earlier = self._contexts[hypothesis.sf], candidate.failure
+        context, earlier = self._context(hypothesis.sf), candidate.failure
         candidate.moving, candidate.state = candidate.state is State.STILL_FAILED, State.READING
         self.attempts += 1
 
@@ -273,7 +275,7 @@ class Scheduler:
         sync, rebuilt, residual = decoded.sync, decoded.rebuilt, self._residual.visible
         if not self._cancels:
             residual = Excerpt(residual.between(rebuilt.first, rebuilt.end) - rebuilt.samples, rebuilt.first)
-        workspace = self._contexts[sync.sf].workspace
+        workspace = self._context(sync.sf).workspace
         return replace(decoded.reception, snr_db=snr_db(residual, rebuilt, sync, decoded.symbol_times, workspace))
 
     def _forget(self, batch: Batch) -> None:

@@ -7,7 +7,6 @@ from lzn.pipeline.receiver.precompile import warm_up
 from lzn.pipeline.records import Channel
 from lzn.pipeline.schedule.methods import make_scanner
 from lzn.pipeline.simd.cache_key import cache_folder
-from lzn.pipeline.symbols.workspace import make_workspace
 
 ARGUMENTS = Arguments()
 
@@ -16,6 +15,4 @@ def run(given: Given) -> None:
     compile_ahead()
     warm_up()
     make_scanner(Channel(sfs=tuple(range(5, 13)), polarities=(False, True)), 0)
-    for sf in range(5, 13):
-        make_workspace(sf)
     log.info(f"the kernels are compiled, in {cache_folder(warm_up.__wrapped__).parent}")

@@ -36,7 +36,7 @@ def test_the_estimate_is_where_the_correlation_peaks(sf, name, seed):
         hardware=False, phase_turns=random.random(),
     )  # fmt: skip
     excerpt, synchronise = channel_excerpt([frame], seed), METHODS[name].still.synchronise
-    hypotheses = search(make_scanner(channel, 0), channel, excerpt.samples, True)
+    hypotheses = search(make_scanner(channel, 0), excerpt.samples, True)
     estimates = [e for one in hypotheses for e in synchronise(excerpt, one, channel, make_workspace(sf)) or ()]
     sync = max(estimates, key=lambda one: (one.score, one.amplitude))
     truth = np.array([frame.sync_s * 250e3, frame.cfo_hz * frame.symbol_s])
