@@ -1,6 +1,7 @@
 """The command line. Each command declares its arguments in `lzn.cli.commands`, and is imported only when it runs."""
 
 import argparse
+import atexit
 import gc
 import importlib
 import io
@@ -98,6 +99,7 @@ def _run(name: str, words: Sequence[str]) -> int:
 
     start_logging()
     reuse_freed_memory()
+    atexit.register(gc.freeze)  # the last collection would take over a second after compiling
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit the terminal's encoding
     try:

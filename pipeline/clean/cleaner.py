@@ -41,9 +41,8 @@ def _clean(blocks: BlockRun, has_lines: np.ndarray, scratch: _Scratch, out: Floa
             for start in range(2 * _HOP, 12 * _HOP, 2 * _HOP):  # these five cover the tile and the blanker's margins
                 if find_lines(parts[start:], scratch.notch):
                     subtract_lines(scratch.notch, scratch.notched[start:])
-            blank(scratch.notched[first:], scratch.sample_powers, own)
-        else:
-            blank(parts[first:], scratch.sample_powers, own)
+            parts = scratch.notched
+        blank(parts[first:], scratch.sample_powers, own)
 
 
 def _make_scratch() -> _Scratch:

@@ -58,7 +58,7 @@ def _observe(symbols: Symbols, i: int, model: Model) -> None:
     """Measure the carrier and the delay on a decided symbol."""
     kind, amplitude, bin_ = symbols.kinds[i], symbols.amplitudes[i], symbols.bins[i]
     peak, by_sweep, by_time = correlate(symbols.tones[i], bin_)
-    scale = PER_MOMENT * peak.conjugate() / (abs(peak) * max(abs(peak), amplitude) + 1e-30)
+    scale = peak.conjugate() * (PER_MOMENT / (abs(peak) * max(abs(peak), amplitude) + 1e-30))
     if kind == DATA:
         peak *= complex(model.data_phases[0, bin_], -model.data_phases[1, bin_])
     phased = model.coherent or kind != DATA

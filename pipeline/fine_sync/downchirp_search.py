@@ -84,7 +84,7 @@ def _preamble_peak(ups: Floats, noise: Doubles) -> complex:
             share = 1 / (noise[j] + typical / 2 + (abs(value - peak) ** 2 if power else 0.0) / _OUTLIER_NOISES)
             if (value * peak.conjugate()).real >= _LEAST_IN_PHASE * power:
                 total, weight = total + value * share, weight + share
-        peak = total / weight
+        peak = total * (1 / weight)  # complex division is slow to compile
     return peak
 
 

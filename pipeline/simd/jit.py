@@ -71,7 +71,9 @@ class _WhileCompiling(event.Listener):
             self._kernels += 1
 
     def on_end(self, event: Any) -> None:
-        if self._collecting.pop():
+        if self._collecting.pop() and not gc.isenabled():
+            gc.freeze()  # this pair ages all that the compiler made, so that it is not searched at once
+            gc.unfreeze()
             gc.enable()
 
 

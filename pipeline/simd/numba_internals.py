@@ -44,18 +44,28 @@ class _Cache(caching.FunctionCache):
 
 
 class _Library(codegen.JITCodeLibrary):
+    """Of a kernel as Python calls it."""
+
     def _optimize_functions(self, module: Any) -> None:
         """The passes over the whole module do the same again."""
 
 
 class _InnerLibrary(_Library):
-    """Of a kernel as other kernels call it. They take in its code, so it needs no machine code of its own."""
+    """Of a function as kernels call it. They take in its code and optimise it, so it needs no machine code."""
 
     @property
     def codegen(self) -> Any:
         return self
 
+    def add_ir_module(self, module: Any) -> None:
+        assert module.name != "wrapper", f"Python could call {self.name}, which will have no machine code"
+        if module.name != "cfunc_wrapper":
+            super().add_ir_module(module)
+
     def set_env(self, name: str, environment: Any) -> None:
+        pass
+
+    def _optimize_final_module(self) -> None:
         pass
 
     def _finalize_final_module(self) -> None:
@@ -68,12 +78,17 @@ class _InnerLibrary(_Library):
 @functools.cache
 def _pipeline(library: type, noalias: bool) -> type:
     class Pipeline(compiler.Compiler):
-        def define_pipelines(self) -> Any:
-            state = self.state
+        def compile_extra(self, function: Any) -> Any:
+            state, generator = self.state, self.state.targetctx.codegen()
             state.flags.noalias = noalias
-            state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
+            state.library = library(generator, function.__qualname__)
             state.library.enable_object_caching()
-            return super().define_pipelines()
+            # Meanwhile Numba compiles its own `min`, `np.empty` and so on, which only kernels call.
+            usual, generator.create_library = generator.create_library, functools.partial(_InnerLibrary, generator)
+            try:
+                return super().compile_extra(function)
+            finally:
+                generator.create_library = usual
 
     return Pipeline
 

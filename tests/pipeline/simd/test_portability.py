@@ -42,3 +42,15 @@ def test_a_frame_decodes_without_numbas_private_api(tmp_path):
 def test_the_cap_on_numba_is_the_newest_that_was_tested():
     major, minor = NEWEST_TESTED
     assert f"numba>=0.61,<{major}.{minor + 1}" in (ROOT / "pyproject.toml").read_text()
+
+
+def test_a_users_own_numba_code_runs_after_kernels_that_use_the_same_helpers(tmp_path):
+    """Numba keeps what it compiled for `np.zeros` and the like, and lzn has it leave out their machine code."""
+    program = (
+        "import numba, numpy as np; from lzn.pipeline.decode import soft_decision as soft; "
+        "soft._read_clean(np.ones((5, 128), np.float32), soft.CODEBOOKS[1], 7); "
+        "print(numba.njit(lambda n: np.zeros(n, np.int64).size + np.ones(n).sum())(5))"
+    )
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", program], env=env, capture_output=True, text=True)
+    assert done.stdout == "10.0\n", done.stderr
