@@ -9,7 +9,7 @@ import numpy as np
 from lzn.pipeline.channelise.overlap_save import BlockRun, OverlapSave
 from lzn.pipeline.records import Floats, Samples
 from lzn.pipeline.simd.jit import jit
-from lzn.pipeline.simd.planar import F32, aligned, aligned_samples
+from lzn.pipeline.simd.planar import F32, aligned, aligned_samples, as_floats
 
 from .blanker import MARGIN_SAMPLES as BLANKER_MARGIN
 from .blanker import blank
@@ -32,7 +32,7 @@ class _Scratch(NamedTuple):
 def _clean(blocks: BlockRun, has_lines: np.ndarray, scratch: _Scratch, out: Floats) -> None:
     """`has_lines` remembers whether the middle block of each of the last three tiles had any."""
     for index, tile in enumerate(range(blocks.first_block, blocks.stop_block)):
-        parts = blocks.samples[index * _TILE_SAMPLES :].view(F32)
+        parts = as_floats(blocks.samples[index * _TILE_SAMPLES :])
         has_lines[(tile + 1) % 3] = find_lines(parts[4 * _TILE_SAMPLES :], scratch.notch)
         own, first = out[2 * index * _TILE_SAMPLES :][: 2 * _TILE_SAMPLES], 2 * (_MARGIN_SAMPLES - BLANKER_MARGIN)
         if int(has_lines[0]) + int(has_lines[1]) + int(has_lines[2]) >= 2:

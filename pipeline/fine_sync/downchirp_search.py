@@ -13,7 +13,7 @@ import numpy as np
 from lzn.pipeline.lora.sync_words import SyncTable
 from lzn.pipeline.records import PREAMBLE_USED, Doubles, Floats
 from lzn.pipeline.simd.jit import jit
-from lzn.pipeline.simd.planar import power_of
+from lzn.pipeline.simd.planar import power_of, rotation
 
 from .window_spectra import EARLIEST_DOWNCHIRP, FIRST_WINDOW, LATEST_DOWNCHIRP, WindowSpectra
 
@@ -97,14 +97,14 @@ def _sync_score(spectra: WindowSpectra, first: int, k: int, peak: complex, table
     for j in range(first, first + 2):
         top = -1e30
         for bin_ in table.bins:
-            expected = peak * cmath.exp(-2j * np.pi * (bin_ * k % m) / m)
+            expected = peak * rotation(-(bin_ * k % m) / m)
             top = max(top, _log_ratio(_bin(ups, j, bin_), expected, noise[j]))
         any_word += top
     for word in range(table.bonuses.size):
         score = table.bonuses[word]
         for j in range(2):
             bin_ = table.likely_bins[word, j]
-            expected = peak * cmath.exp(-2j * np.pi * (bin_ * k % m) / m)
+            expected = peak * rotation(-(bin_ * k % m) / m)
             score += _log_ratio(_bin(ups, first + j, bin_), expected, noise[first + j])
         best = max(best, score)
     return max(best, any_word) - table.bonuses[0]
@@ -138,9 +138,9 @@ def _shortlist(spectra: WindowSpectra, peak: complex, search: Search, out: np.nd
             at_best = _in_phase_bound(first, power, noise[place]) + _in_phase_bound(second, power, noise[place + 1])
             if before + at_best <= out[worst].total:
                 continue
-            expected = peak * cmath.exp(-2j * np.pi * (k * k % m) / m)
+            expected = peak * rotation(-(k * k % m) / m)
             residual_phase = phase_gain * cmath.phase((first + second) * expected.conjugate())
-            expected *= cmath.exp(1j * residual_phase)
+            expected *= rotation(residual_phase / (2 * math.pi))
             score = _log_ratio(first, expected, noise[place]) + _log_ratio(second, expected, noise[place + 1])
             score -= residual_phase**2 / (2 * search.phase_variance) + _FAR_OFFSET_PENALTY * (16 * abs(k) > m)
             if before + score > out[worst].total:
@@ -164,7 +164,7 @@ def find_downchirps(spectra: WindowSpectra, search: Search) -> tuple[complex, np
     _shortlist(spectra, peak, search, placements)
     for one in placements:
         if one.total > _UNUSED:
-            turned = peak * cmath.exp(1j * _SYNC_WORD_PHASE_SHARE * one.residual_phase)
+            turned = peak * rotation(_SYNC_WORD_PHASE_SHARE * one.residual_phase / (2 * math.pi))
             score = _sync_score(spectra, one.window - 2, one.k, turned, search.sync_table)
             one.total += score
             one.score += score

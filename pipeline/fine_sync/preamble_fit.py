@@ -3,7 +3,6 @@
 docs/algorithm.md, "Fine sync", has the equations.
 """
 
-import cmath
 import math
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from lzn.pipeline.records import OVERSAMPLING, PREAMBLE_USED, Floats, Samples
 from lzn.pipeline.simd.jit import jit
-from lzn.pipeline.simd.planar import power_of
+from lzn.pipeline.simd.planar import power_of, rotation
 from lzn.pipeline.symbols.dechirp import UP, SymbolGrid, cut_tone, window_at
 from lzn.pipeline.symbols.workspace import Workspace
 
@@ -96,7 +95,7 @@ def _best_carrier(peaks: np.ndarray, mean: float, spread: float) -> tuple[float,
     for step in range(len(scores)):
         drift = mean + (step - reach) * _DRIFT_STEP_BINS
         for j in range(PREAMBLE_USED):
-            straight[j] = peaks[j] * cmath.exp(-1j * np.pi * drift * _FROM_MIDDLE[j] ** 2)
+            straight[j] = peaks[j] * rotation(-drift / 2 * _FROM_MIDDLE[j] ** 2)
         for k in range(_STEPS_PER_BIN):
             total = 0j
             for j in range(PREAMBLE_USED):
@@ -170,7 +169,7 @@ def fit_preamble(samples: Samples, guess: SymbolGrid, prior: Prior, workspace: W
             break
         for j in range(PREAMBLE_USED):
             turns = (offset + drift / 2 * _FROM_MIDDLE[j]) * _FROM_MIDDLE[j]
-            phases[j] = cmath.exp(-2j * np.pi * turns) * scale
+            phases[j] = rotation(-turns) * scale
         index, slope = _best_tone(zoom, phases, drift, clock_spread_chips)
     # The tone is the offset less the delay in chips, and its slope is the drift less the clock offset.
     clock_offset_samples, half = OVERSAMPLING * (drift - slope), PREAMBLE_USED / 2

@@ -10,7 +10,7 @@ import numpy as np
 
 from lzn.pipeline.records import Doubles, Ints, Samples
 from lzn.pipeline.simd.jit import jit
-from lzn.pipeline.simd.planar import F32, phasor
+from lzn.pipeline.simd.planar import F32, as_floats, phasor
 
 #: Radios round each jump in frequency as a Gaussian of this width would.
 HARDWARE_ROUNDING_CHIPS = 0.72
@@ -105,7 +105,7 @@ def _render(frame: Chirps, edges: Doubles, carrier_turns: Doubles, out: Samples)
                 ends -= m
             ended_at = 2 * sweep * ends
     first, stop = max(math.ceil(edges[0]), 0), max(math.ceil(edges[-1]), 0)
-    live, parts = turns[first:stop], out[first:stop].view(F32)
+    live, parts = turns[first:stop], as_floats(out[first:stop])
     for n in range(live.size):
         parts[2 * n], parts[2 * n + 1] = phasor(live[n])
 

@@ -12,6 +12,8 @@ import numba
 from numba.core import caching, codegen, compiler, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
+from numba.core.typed_passes import IRLegalization, NopythonRewrites
+from numba.core.untyped_passes import InlineClosureLikes
 
 #: Raise this together with the cap in pyproject.toml, once the tests pass on the newer Numba.
 NEWEST_TESTED = (0, 68)
@@ -49,6 +51,15 @@ class _Library(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         """The passes over the whole module do the same again."""
 
+    def _optimize_final_module(self) -> None:
+        """In one go, and without the code that only unpacks Python's arguments."""
+        for function in self._final_module.functions:
+            if function.name.startswith("_ZN7cpython"):
+                function.add_function_attribute("noinline")
+                function.add_function_attribute("optnone")
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
 
 class _InnerLibrary(_Library):
     """Of a function as kernels call it. They take in its code and optimise it, so it needs no machine code."""
@@ -78,6 +89,14 @@ class _InnerLibrary(_Library):
 @functools.cache
 def _pipeline(library: type, noalias: bool) -> type:
     class Pipeline(compiler.Compiler):
+        def define_pipelines(self) -> list[Any]:
+            (manager,) = super().define_pipelines()
+            # Kernels have no closures, and no array expressions to fuse. Legalising releases references.
+            idle = {InlineClosureLikes, NopythonRewrites, *([] if self.state.flags.nrt else [IRLegalization])}
+            manager.passes = [(step, label) for step, label in manager.passes if step not in idle]
+            manager.finalize()
+            return [manager]
+
         def compile_extra(self, function: Any) -> Any:
             state, generator = self.state, self.state.targetctx.codegen()
             state.flags.noalias = noalias

@@ -4,8 +4,11 @@ Complex vectors here are *planar*: shape (2, n), real parts then imaginary parts
 """
 
 import math
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
+from numba import extending, types
 
 from lzn.pipeline.records import Floats, Samples
 
@@ -42,6 +45,30 @@ def planar(values: np.ndarray) -> Floats:
     out = aligned(*values.shape[:-1], 2, values.shape[-1])
     out[..., 0, :], out[..., 1, :] = values.real, values.imag
     return out
+
+
+def _as_floats(typer: Any, samples: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = context.make_array(samples)(context, builder, values[0])
+        view = context.make_array(signature.return_type)(context, builder)
+        view.data, view.itemsize = builder.bitcast(given.data, view.data.type), given.itemsize.type(4)
+        view.nitems = builder.add(given.nitems, given.nitems)
+        view.shape = builder.insert_value(given.shape, view.nitems, 0)
+        view.strides = builder.insert_value(given.strides, view.itemsize, 0)
+        return view._getvalue()
+
+    suits = (samples.dtype, samples.ndim, samples.layout) == (types.complex64, 1, "C")
+    return (samples.copy(dtype=types.float32)(samples), emit) if suits else None
+
+
+#: In a kernel: `samples.view(F32)`, which is slow to compile. The samples must outlive it, as an argument's do.
+as_floats: Callable[[Samples], Floats] = cast(Any, extending.intrinsic(_as_floats))
+
+
+@jit
+def rotation(turns: float) -> complex:
+    """exp(2πi · turns). `cmath.exp` is slow to compile."""
+    return complex(math.cos(2 * math.pi * turns), math.sin(2 * math.pi * turns))
 
 
 @jit

@@ -11,7 +11,7 @@ from lzn.pipeline.records import OVERSAMPLING, Floats, Samples
 from lzn.pipeline.simd.codegen import WIDTH, Vector, Writer, deinterleave
 from lzn.pipeline.simd.fft import Complex
 from lzn.pipeline.simd.jit import jit
-from lzn.pipeline.simd.planar import F32, aligned, phasor
+from lzn.pipeline.simd.planar import F32, aligned, as_floats, phasor
 from lzn.pipeline.simd.routine import Routine, call_routine, compiled
 
 # The low-pass is 6 dB down at the band's edge, as a chirp's own spectrum is.
@@ -109,7 +109,7 @@ def resample(samples: Samples, window: Window, resampler: Resampler, out: Floats
     halves, m, turns_per_sample = resampler.halves, out.shape[1], window.turns_per_sample
     whole = math.floor(window.centre - m)
     first, count = whole + 1 - _TAPS_PER_PHASE, 2 * halves.shape[2]
-    parts = samples.view(F32)
+    parts = as_floats(samples)
     if first >= 0 and first + count <= samples.size:
         parts = parts[2 * first :]
     else:

@@ -5,11 +5,12 @@ import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 
 from lzn.pipeline.simd.fft import fft, planar_fft
-from lzn.pipeline.simd.planar import aligned, noise_power, planar
+from lzn.pipeline.simd.planar import aligned, as_floats, noise_power, planar, rotation
 from tests.helpers import noise
 
 
@@ -35,3 +36,21 @@ def test_the_noise_estimate_ignores_peaks():
     powers = np.abs(noise(4096)) ** 2
     powers[:8] = 1e6
     assert noise_power(powers) == pytest.approx(2, rel=0.08)  # three standard errors, and the peaks' 2.6%
+
+
+@pytest.mark.parametrize("writeable", [True, False])
+def test_a_kernel_sees_samples_as_numpy_views_them(writeable):
+    @numba.njit
+    def parts(samples):
+        return as_floats(samples[3:40])[1:].copy()
+
+    samples = noise(50)
+    samples.flags.writeable = writeable
+    assert np.array_equal(parts(samples), samples[3:40].view(np.float32)[1:])
+    with pytest.raises(numba.TypingError):
+        parts(samples[::2])
+
+
+@pytest.mark.parametrize("turns", [0.0, 0.25, -0.4, 1234.567])
+def test_a_rotation_equals_numpys(turns):
+    assert rotation(turns) == pytest.approx(np.exp(2j * np.pi * turns), abs=1e-9)
