@@ -26,7 +26,8 @@ _CALL_S = 0.5  # of work in one request: Ray's own cost is then small, and littl
 _FIRST_CALL_SAMPLES = 1 << 17  # of a channel, while their cost is unknown
 # A later span starts so many symbols early, and at least so many samples, to cancel the frames that reach into it.
 _LEAD_SYMBOLS, _LEAD_SAMPLES = 48, 1 << 17
-_SHARED_LEADS, _SHARED_S = 10, 2.0  # the least backlog that is worth halving: its length, and its work
+# The least backlog that is worth halving: its length for each worker up to a large pool, and its work.
+_SHARED_LEADS, _LARGE_POOL, _SHARED_S = 2, 5, 2.0
 _LONGEST_TAIL_SAMPLES = 1 << 23  # that a route reads past its span: two of the longest frames
 _MOST_WORKERS_LOST = 8  # on the same samples, before those are taken to be the cause
 log = logging.getLogger("lzn")
@@ -103,7 +104,9 @@ class RemoteRoute:
             self._end = shard.stops
 
     def worth_splitting(self) -> bool:
-        return self.unsent_samples > max(_SHARED_LEADS * self.lead_samples, _SHARED_S / self._cost_s)
+        """Each worker that falls idle does a lead's work again, so a small pool can afford shorter spans."""
+        leads = _SHARED_LEADS * min(len(self._dispatch.workers), _LARGE_POOL)
+        return self.unsent_samples > max(leads * self.lead_samples, _SHARED_S / self._cost_s)
 
     def split(self, slot: int) -> "RemoteRoute":
         """Give up the later half of what is unsent, and all that follows it."""

@@ -111,7 +111,7 @@ def test_shards_are_searched_with_no_state(receiver, cuts):
 @pytest.fixture
 def short_spans(monkeypatch):
     """The positions at which spans are cut."""
-    for name, value in {"_LEAD_SAMPLES": 0, "_SHARED_LEADS": 6, "_SHARED_S": 0, "_FIRST_CALL_SAMPLES": 1 << 14}.items():
+    for name, value in {"_LEAD_SAMPLES": 0, "_SHARED_LEADS": 3, "_SHARED_S": 0, "_FIRST_CALL_SAMPLES": 1 << 14}.items():
         monkeypatch.setattr(remote_route, name, value)
     cuts, split = [], remote_route.RemoteRoute.split
 
@@ -132,7 +132,7 @@ def at_once(samples, channels, dispatch):
 
 
 def test_a_faint_frame_under_the_tail_of_a_loud_one_that_crosses_a_spans_end(session, short_spans, monkeypatch):
-    monkeypatch.setattr(remote_route, "_SHARED_LEADS", 30)
+    monkeypatch.setattr(remote_route, "_SHARED_LEADS", 15)
     loud = Transmission(bytes(range(200)), 0.95, snr_db=25)
     frames = [loud, Transmission(bytes(range(250)), loud.stop_s - 0.06, snr_db=0, cfo_hz=900), Transmission(b"last", 2)]
     batch = at_once(record(frames), (Channel(sfs=(7,)),), Dispatch("g", 0, pool(), False))
