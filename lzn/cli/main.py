@@ -92,6 +92,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(name: str, words: Sequence[str]) -> int:
+    if name in ("decode", "detect"):  # before the imports, which take a second
+        from lzn.pipeline.receiver.compile_ahead import compile_ahead
+
+        compile_ahead()
     from lzn.actors.process_tuning import reuse_freed_memory
     from lzn.pipeline.records import ClusterError, InputError
 

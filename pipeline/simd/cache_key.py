@@ -4,9 +4,7 @@ import ast
 import functools
 import hashlib
 import os
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 _PACKAGE = ("lzn", "pipeline")
 _ROOT = Path(__file__).parents[1]
@@ -39,6 +37,6 @@ def fingerprint(path: Path, root: Path = _ROOT) -> str:
     return hashlib.sha256(b"".join(module.read_bytes() for module in sorted(reached))).hexdigest()[:16]
 
 
-def cache_folder(function: Callable[..., Any]) -> Path:
+def cache_folder(source_file: str | Path) -> Path:
     home = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(home) / "lzn" / fingerprint(Path(function.__code__.co_filename))
+    return Path(home) / "lzn" / fingerprint(Path(source_file))

@@ -43,7 +43,7 @@ def jit(function: Any = None, /, *, allocates: bool = False, fastmath: bool = Tr
     kernel = (
         internals.dispatcher(function, allocates, noalias, **options) if internals else numba.njit(**options)(function)
     )
-    users_choice, _config.CACHE_DIR = _config.CACHE_DIR, str(cache_folder(function))
+    users_choice, _config.CACHE_DIR = _config.CACHE_DIR, str(cache_folder(function.__code__.co_filename))
     try:
         with contextlib.suppress(RuntimeError):  # nowhere writable: compile on every run
             internals.enable_cache(kernel) if internals else kernel.enable_caching()

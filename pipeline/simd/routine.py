@@ -69,7 +69,8 @@ def compiled(write: Callable[..., None], *arguments: Any) -> int:
     key = repr((write.__qualname__, arguments, CPU, FEATURES, llvm.llvm_version_info))
     name = f"lzn_{hashlib.sha256(key.encode()).hexdigest()[:16]}"
     with llvm_lock:
-        code = _cached(cache_folder(write) / f"{name}.o", lambda: _assemble(name, write, arguments))
+        path = cache_folder(write.__code__.co_filename) / f"{name}.o"
+        code = _cached(path, lambda: _assemble(name, write, arguments))
         _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
         _engine().finalize_object()
         return _engine().get_function_address(name)

@@ -15,4 +15,4 @@ def run(given: Given) -> None:
     compile_ahead()
     warm_up()
     make_scanner(Channel(sfs=tuple(range(5, 13)), polarities=(False, True)), 0)
-    log.info(f"the kernels are compiled, in {cache_folder(warm_up.__wrapped__).parent}")
+    log.info(f"the kernels are compiled, in {cache_folder(warm_up.__wrapped__.__code__.co_filename).parent}")

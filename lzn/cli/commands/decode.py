@@ -11,7 +11,7 @@ from lzn.cli.delivery import Delivery
 from lzn.cli.hints import Tally
 from lzn.cli.inputs import Batches, Input, alone, can_cooperate, open_inputs, together
 from lzn.cli.options import SOURCES, Arguments, Given, Positional
-from lzn.pipeline.receiver.compile_ahead import compile_ahead, usable_cores
+from lzn.pipeline.receiver.compile_ahead import usable_cores
 from lzn.pipeline.receiver.engine import MakeEngine
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.receiver.local import Receiver
@@ -92,7 +92,6 @@ def run(given: Given) -> None:
     sites = {
         one.name: site for one in inputs if (site := make_site(radio, one.recording.site if one.recording else None))
     }
-    compile_ahead()
     with contextlib.ExitStack() as stack:
         board = None
         if "web" in own:

@@ -7,7 +7,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from lzn.pipeline.receiver import compile_ahead
+from lzn.pipeline.receiver import compile_ahead, compile_helper
 from lzn.pipeline.receiver.precompile import made_up_frames
 from lzn.pipeline.records import Excerpt
 
@@ -45,7 +45,7 @@ def test_warming_up_loads_every_version_of_every_kernel_that_work_needs(cli):
     assert done.stdout == "[]\n", done.stderr
 
 
-@pytest.mark.parametrize("stage", compile_ahead.STAGES)
+@pytest.mark.parametrize("stage", compile_helper.STAGES)
 def test_each_helpers_stage_runs_on_the_made_up_frames(stage):
     """A helper's errors go unseen, and would only make the first run slow."""
     assert stage(Excerpt(made_up_frames(), 0)) is None
@@ -53,10 +53,10 @@ def test_each_helpers_stage_runs_on_the_made_up_frames(stage):
 
 def test_helpers_start_only_while_there_is_something_to_compile(monkeypatch, tmp_path):
     started = []
-    monkeypatch.setattr(compile_ahead, "usable_cores", lambda: 3)
+    monkeypatch.setattr(compile_ahead, "usable_cores", lambda: 9)
     monkeypatch.setattr(subprocess, "Popen", lambda command, **_: started.append(command) or Mock())
     compile_ahead.compile_ahead.__wrapped__()
     assert not started
     monkeypatch.setattr(compile_ahead, "cache_folder", lambda _: tmp_path)
     compile_ahead.compile_ahead.__wrapped__()
-    assert len(started) == 2
+    assert len(started) == len(compile_helper.STAGES) and compile_helper.__name__ in started[0]
