@@ -37,6 +37,10 @@ def fingerprint(path: Path, root: Path = _ROOT) -> str:
     return hashlib.sha256(b"".join(module.read_bytes() for module in sorted(reached))).hexdigest()[:16]
 
 
-def cache_folder(source_file: str | Path) -> Path:
+def cache_root() -> Path:
     home = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(home) / "lzn" / fingerprint(Path(source_file))
+    return Path(home) / "lzn"
+
+
+def cache_folder(source_file: str | Path) -> Path:
+    return cache_root() / fingerprint(Path(source_file))

@@ -51,12 +51,13 @@ def test_each_helpers_stage_runs_on_the_made_up_frames(stage):
     assert stage(Excerpt(made_up_frames(), 0)) is None
 
 
-def test_helpers_start_only_while_there_is_something_to_compile(monkeypatch, tmp_path):
+@pytest.mark.parametrize(("cores", "helpers"), [(3, 2), (9, len(compile_helper.STAGES))])
+def test_helpers_start_only_while_there_is_something_to_compile(monkeypatch, tmp_path, cores, helpers):
     started = []
-    monkeypatch.setattr(compile_ahead, "usable_cores", lambda: 9)
+    monkeypatch.setattr(compile_ahead, "usable_cores", lambda: cores)
     monkeypatch.setattr(subprocess, "Popen", lambda command, **_: started.append(command) or Mock())
     compile_ahead.compile_ahead.__wrapped__()
     assert not started
     monkeypatch.setattr(compile_ahead, "cache_folder", lambda _: tmp_path)
     compile_ahead.compile_ahead.__wrapped__()
-    assert len(started) == len(compile_helper.STAGES) and compile_helper.__name__ in started[0]
+    assert len(started) == helpers and compile_helper.__name__ in started[0]
