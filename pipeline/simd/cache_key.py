@@ -4,26 +4,26 @@ import ast
 import functools
 import hashlib
 import os
+import re
 from pathlib import Path
 
 _PACKAGE = ("lzn", "pipeline")
 _ROOT = Path(__file__).parents[1]
+# Parsing whole modules would take a tenth of a short decode.
+_IMPORT = re.compile(rb"^ *((?:from \S+ )?import (?:\([^)]*\)|.*))", re.MULTILINE)
 
 
 @functools.cache
 def imported_files(path: Path, root: Path = _ROOT) -> frozenset[Path]:
     """The pipeline's modules that this one imports, in any form. `root` is the pipeline's folder."""
     here, names = (*_PACKAGE, *path.parent.relative_to(root).parts), list[list[str]]()
-    statements: list[ast.AST] = [ast.parse(path.read_bytes())]
-    for node in statements:
+    for node in ast.parse(b"\n".join(_IMPORT.findall(path.read_bytes()))).body:
         if isinstance(node, ast.Import):
             names += [alias.name.split(".") for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             base = here[: len(here) + 1 - node.level] if node.level else ()
             module = [*base, *(node.module.split(".") if node.module else ())]
             names += [module, *([*module, alias.name] for alias in node.names)]
-        else:
-            statements += [child for part in ("body", "orelse", "handlers") for child in getattr(node, part, ())]
     places = [root.joinpath(*name[2:]) for name in names if tuple(name[:2]) == _PACKAGE]
     return frozenset(f for place in places for f in (place.with_suffix(".py"), place / "__init__.py") if f.is_file())
 

@@ -5,12 +5,14 @@ Importing this raises ImportError on a Numba that it has not been tested with.
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
 from numba.core import caching, codegen, compiler, types
+from numba.core.base import BaseContext
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.cpu import CPUContext
 from numba.core.runtime import rtsys
 from numba.core.typed_passes import IRLegalization, NopythonRewrites
 from numba.core.untyped_passes import InlineClosureLikes
@@ -86,6 +88,37 @@ class _InnerLibrary(_Library):
         return 0
 
 
+_type_call = types.BaseFunction.get_call_type
+_type_operation = functools.cache(lambda function, context, given: _type_call(function, context, given, {}))
+
+
+def _type_call_once(function: Any, context: Any, given: Any, named: Any) -> Any:
+    """Numba would try every rule for `a * b` anew, several times for each use."""
+    if getattr(function.typing_key, "__module__", None) == "_operator":
+        return _type_operation(function, context, tuple(given))
+    return _type_call(function, context, given, named)
+
+
+def _product(a: complex, b: complex) -> complex:
+    return complex(a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real)
+
+
+def _compile_internal(context: Any, builder: Any, function: Any, *given: Any, **named: Any) -> Any:
+    """Numba's complex product is long, to rescue infinities."""
+    plain = _product if function.__name__ == "complex_mul" else function
+    return BaseContext.compile_internal(context, builder, plain, *given, **named)
+
+
+@contextlib.contextmanager
+def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    usual = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, usual)
+
+
 @functools.cache
 def _pipeline(library: type, noalias: bool) -> type:
     class Pipeline(compiler.Compiler):
@@ -103,11 +136,12 @@ def _pipeline(library: type, noalias: bool) -> type:
             state.library = library(generator, function.__qualname__)
             state.library.enable_object_caching()
             # Meanwhile Numba compiles its own `min`, `np.empty` and so on, which only kernels call.
-            usual, generator.create_library = generator.create_library, functools.partial(_InnerLibrary, generator)
-            try:
+            with (
+                _replaced(generator, "create_library", functools.partial(_InnerLibrary, generator)),
+                _replaced(types.BaseFunction, "get_call_type", _type_call_once),
+                _replaced(CPUContext, "compile_internal", _compile_internal),
+            ):
                 return super().compile_extra(function)
-            finally:
-                generator.create_library = usual
 
     return Pipeline
 
