@@ -9,6 +9,8 @@ from lzn.cli.main import main
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 os.environ.pop("RAY_ADDRESS", None)
+# Ray reads this on import, and some tests import Ray before lzn has set it.
+os.environ["RAY_ENABLE_UV_RUN_RUNTIME_ENV"] = "0"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # the tests start many processes
 
 
