@@ -26,9 +26,8 @@ def search(scanner: Scanner, stream: Samples, last: bool) -> list[Hypothesis]:
     return found
 
 
-def search_shard(channel: Channel, parts: Sequence[Excerpt], first: int, last: bool) -> list[Hypothesis]:
-    """What a search of the whole stream finds from this position to the last part's end. It needs only its context."""
-    scanner = make_scanner(channel, parts[0].origin, first)
+def search_shard(scanner: Scanner, parts: Sequence[Excerpt], first: int, last: bool) -> list[Hypothesis]:
+    """What a search of the whole stream finds from this position to the last part's end, if it has had the context."""
     found = (search(scanner, part.samples, last and part is parts[-1]) for part in parts)
     return [hypothesis for hypothesis in itertools.chain(*found) if hypothesis.ready > first]
 

@@ -5,6 +5,7 @@ import itertools
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -13,17 +14,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bench.scenarios import crowd, record
+from lzn.actors import coarse_actor
 from lzn.actors.coarse_actor import CoarseActor
 from lzn.actors.engine import remote_route
 from lzn.actors.engine.cluster_receiver import ClusterReceiver
 from lzn.actors.engine.dispatch import Dispatch
+from lzn.actors.engine.routes import Request
 from lzn.actors.frame_actor import FrameActor
 from lzn.actors.ray_session import ray_session, start_actor
 from lzn.actors.worker_pool import Worker
 from lzn.pipeline.coarse_sync.scanner import context_samples
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
-from lzn.pipeline.receiver.local import Receiver, search_shard
+from lzn.pipeline.receiver.local import Receiver, search
 from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Excerpt, Run
+from lzn.pipeline.schedule.methods import make_scanner
 from lzn.pipeline.simulate.transmitter import Transmission
 from tests.helpers import beacons, payloads
 
@@ -90,22 +94,37 @@ def test_threads_change_nothing():
         assert through(functools.partial(Receiver, threads=threads), [70_000]) == reference()
 
 
+def searched(actor, channel, samples, first, stop, origin, route="r"):
+    request = Request("g", route, [channel], [1.0], [first], [stop], False, stop == len(samples), False, False, np.inf)
+    shards = [Excerpt(samples[origin:first], origin)], [Excerpt(samples[first:stop], first)]
+    return actor.search(request, *shards).hypotheses[0]
+
+
 @pytest.mark.parametrize("receiver", ["best", "paper"])
 @settings(max_examples=8)
-@given(cuts=st.lists(st.integers(1, 130_000), max_size=30))
-def test_shards_are_searched_with_no_state(receiver, cuts):
+@given(cuts=st.lists(st.integers(1, 130_000), max_size=30), turns=st.lists(st.integers(0, 1), min_size=1, max_size=7))
+def test_shards_are_searched_with_no_state(receiver, cuts, turns):
     frames = [*crowd(1, 20, 60, sf=8), Transmission(b"long", 0.1, preamble_symbols=200), Transmission(b"slow", 0.2, 9)]
     samples, channel = record(frames)[:130_001], Channel(sfs=(7, 8, 9), receiver=receiver)
-    whole, found = search_shard(channel, [Excerpt(samples, 0)], 0, True), []
-    for first, stop in itertools.pairwise([0, *sorted(cuts), len(samples)]):
-        origin = max(first - context_samples(9), 0)
-        found += search_shard(
-            channel,
-            [Excerpt(samples[origin:first], origin), Excerpt(samples[first:stop], first)],
-            first,
-            stop == len(samples),
-        )
+    whole, found, actors = search(make_scanner(channel, 0), samples, True), [], (CoarseActor(), CoarseActor())
+    for (first, stop), turn in zip(itertools.pairwise([0, *sorted(cuts), len(samples)]), itertools.cycle(turns)):
+        shard = channel, samples, first, stop, max(first - context_samples(9), 0)
+        found += (fresh := searched(CoarseActor(), *shard))
+        assert searched(actors[turn], *shard) == fresh
     assert len(whole) > 10 and Counter(found) == Counter(whole)
+
+
+@pytest.mark.parametrize(
+    ("first", "route", "cached_s", "n_scanners"),
+    [(900, "r", 60, 1), (901, "r", 60, 2), (900, "s", 60, 2), (900, "r", 0, 2)],
+)
+def test_only_a_route_s_prompt_next_shard_is_spared_its_context(monkeypatch, first, route, cached_s, n_scanners):
+    monkeypatch.setattr(coarse_actor, "make_scanner", making := Mock(wraps=make_scanner))
+    monkeypatch.setattr(coarse_actor, "_CACHED_S", cached_s)
+    actor, channel, samples = CoarseActor(), Channel(sfs=(7,)), recorded()
+    searched(actor, channel, samples, 0, 900, 0)
+    searched(actor, channel, samples, first, 2000, 0, route)
+    assert making.call_count == n_scanners
 
 
 @pytest.fixture
