@@ -1,7 +1,7 @@
 """Read one gateway from a SUB or PULL socket: `lzn gateway`'s stream, or bare samples with or without tags."""
 
-import contextlib
 import re
+import time
 from collections.abc import Iterator
 
 import zmq
@@ -22,6 +22,8 @@ from .sockets import attach
 HARD_LIMIT_BYTES = 1 << 28
 _QUEUED_MESSAGES = {"sub": 1000, "pull": 64}  # PUB drops at the mark, so SUB needs room for a burst
 _JOINED_BYTES = 1 << 21
+_GATHER_S = 0.02
+_GATHERED_PER_S = 1000  # messages. Any more could fill the queue during that pause, which would hold the sender back
 
 
 class _Interpreter:
@@ -63,15 +65,29 @@ def _receive(socket: zmq.Socket, flags: int = 0) -> memoryview:
     return part.buffer
 
 
-def _take_waiting(socket: zmq.Socket, interpreter: _Interpreter) -> list[memoryview]:
-    """The next message, and any bare ones behind it as one: handling a message costs more than copying it."""
-    messages, plain, size_bytes = [_receive(socket)], 0, 0
-    with contextlib.suppress(zmq.Again):
-        while size_bytes + len(messages[-1]) < _JOINED_BYTES and interpreter.can_join(messages[-1]):
-            plain, size_bytes = plain + 1, size_bytes + len(messages[-1])
-            messages.append(_receive(socket, zmq.NOBLOCK))
-    plain += plain < len(messages) and interpreter.can_join(messages[-1])
-    return [memoryview(b"".join(messages[:plain])), *messages[plain:]] if plain > 1 else messages
+class _Inbox:
+    """Handling a message costs more than copying it, so bare ones are left to gather, and then joined."""
+
+    def __init__(self, socket: zmq.Socket, interpreter: _Interpreter) -> None:
+        self._socket, self._interpreter = socket, interpreter
+        self._emptied, self._paused_s, self._n_since_pause = False, time.monotonic(), 0
+
+    def take(self) -> list[memoryview]:
+        """The next message, and any bare ones behind it as one. Pausing first keeps their time of arrival true."""
+        if self._emptied and self._n_since_pause < _GATHERED_PER_S * (time.monotonic() - self._paused_s):
+            self._paused_s, self._n_since_pause = time.monotonic(), 0
+            time.sleep(_GATHER_S)
+        self._emptied, can_join = False, self._interpreter.can_join
+        messages, plain, size_bytes = [_receive(self._socket)], 0, 0
+        try:
+            while size_bytes + len(messages[-1]) < _JOINED_BYTES and can_join(messages[-1]):
+                plain, size_bytes = plain + 1, size_bytes + len(messages[-1])
+                messages.append(_receive(self._socket, zmq.NOBLOCK))
+        except zmq.Again:
+            self._emptied = True
+        self._n_since_pause += len(messages)
+        plain += plain < len(messages) and can_join(messages[-1])
+        return [memoryview(b"".join(messages[:plain])), *messages[plain:]] if plain > 1 else messages
 
 
 def read_zeromq(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
@@ -85,10 +101,11 @@ def read_zeromq(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> 
         act_as_client(socket, source.secret_key, source.server_key)
         with socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED) as monitor:
             attach(socket, source.address, source.bind)
+            inbox = _Inbox(socket, interpreter)
             yield None
             while True:
                 try:
-                    messages = _take_waiting(socket, interpreter)
+                    messages = inbox.take()
                 except zmq.Again:
                     if hung_up and not source.bind and not monitor.poll(0):
                         # ZeroMQ does not dial again after it has hung up itself.

@@ -1,5 +1,6 @@
 """Live sources on real sockets, without Ray."""
 
+import collections
 import contextlib
 import itertools
 import socket
@@ -60,6 +61,42 @@ def test_a_truncated_bare_message_does_not_spoil_the_stream_for_good():
     stream, raw = BareStream(Source("", "cf32", 250e3)), memoryview(SAMPLES[:100].tobytes())
     stream.take(raw[:-3])
     assert np.array_equal([stream.take(raw) for _ in range(12)][-1].samples, SAMPLES[:100]) and stream.realigned == 1
+
+
+@pytest.mark.parametrize(
+    ("message", "per_s", "fewest_takes", "most_takes", "most_pauses"),
+    [
+        (bytes(800), 250, 45, 55, 55),
+        (bytes(800), 10, 10, 10, 10),
+        (bytes(800), 5000, 4000, 5000, 1),  # pauses would fill its queue
+        (wire.pack("roof", CHUNK, CS16), 250, 250, 250, 0),  # these cannot be joined
+    ],
+    ids=["trickle", "seldom", "flood", "described"],
+)
+def test_only_a_trickle_of_bare_messages_is_left_to_gather(
+    monkeypatch, message, per_s, fewest_takes, most_takes, most_pauses
+):
+    now_s, pauses, due = [0.0], [], collections.deque((np.arange(per_s) + 1) / per_s)
+
+    def sleep(seconds):
+        pauses.append(seconds)
+        now_s[0] += seconds
+
+    def recv(flags, copy):
+        if flags and (not due or due[0] > now_s[0]):
+            raise zmq.Again
+        now_s[0] = max(now_s[0], due.popleft())
+        return zmq.Frame(message)
+
+    monkeypatch.setattr(zeromq, "time", types.SimpleNamespace(monotonic=lambda: now_s[0], sleep=sleep))
+    inbox = zeromq._Inbox(types.SimpleNamespace(recv=recv), zeromq._Interpreter(Source("", "cs16", 250e3), None))
+    takes = []
+    while due:
+        takes.append(b"".join(inbox.take()))
+        late_s = now_s[0] - (per_s - len(due)) / per_s  # since the last of them came
+        assert late_s < (1e-9 if per_s == 10 else 1.001 / per_s) or not due
+    assert b"".join(takes) == message * per_s
+    assert fewest_takes <= len(takes) <= most_takes and len(pauses) <= most_pauses
 
 
 def test_the_wire_format_is_as_documented():
