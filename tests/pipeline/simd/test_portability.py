@@ -30,13 +30,16 @@ def test_the_routines_are_right_at_narrower_vectors_too(cpu, features):
 @pytest.mark.slow
 def test_a_frame_decodes_without_numbas_private_api(tmp_path):
     on_air(beacons(1)).tofile(tmp_path / "air.cf32")
+    # A newer Numba is newer in every process, the helpers that compile too.
+    blocking = "import sys; sys.modules['lzn.pipeline.simd.numba_internals'] = None"
+    (tmp_path / "sitecustomize.py").write_text(blocking)
     program = (
-        "import sys; sys.modules['lzn.pipeline.simd.numba_internals'] = None; import lzn; "
-        "print(lzn.decode('air.cf32', 250e3, sf=7)[0].payload)"
+        "import lzn; from lzn.pipeline.simd.jit import internals; "
+        "print(internals, lzn.decode('air.cf32', 250e3, sf=7)[0].payload)"
     )
-    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", program], env=env, cwd=tmp_path, capture_output=True, text=True)
-    assert done.stdout == "b'frame 0'\n", done.stderr
+    assert done.stdout == "None b'frame 0'\n", done.stderr
 
 
 def test_the_cap_on_numba_is_the_newest_that_was_tested():
