@@ -7,16 +7,17 @@ import shutil
 import signal
 import socket
 import tempfile
-import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import psutil
+from lzn.pipeline.records import ClusterError, InputError
 
-from lzn.pipeline.records import InputError
+from .ray_guard import Guard
+from .stop import Stop
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_PATIENCE_S = 3600
 _LOCAL_SETTINGS = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Ray's switch for staying on the loopback interface
     "RAY_AUTH_MODE": "token",
@@ -26,6 +27,14 @@ _LOCAL_SETTINGS = {
     "RAY_enable_metrics_collection": "0",
     "RAY_raylet_report_resources_period_milliseconds": "2000",  # there is no other node to tell
     "RAY_memory_monitor_refresh_ms": "2000",
+    # A loaded machine can miss any of Ray's deadlines. The guard tells a slow Ray from a dead one.
+    "RAY_agent_register_timeout_ms": f"{_PATIENCE_S}000",
+    "RAY_health_check_timeout_ms": f"{_PATIENCE_S}000",
+    "RAY_gcs_server_port_wait_time_s": f"{_PATIENCE_S}",
+    "RAY_gcs_rpc_server_connect_timeout_s": f"{_PATIENCE_S}",
+    "RAY_gcs_server_request_timeout_seconds": f"{_PATIENCE_S}",
+    "RAY_py_gcs_connect_timeout_s": f"{_PATIENCE_S}",
+    "RAY_worker_register_timeout_seconds": f"{_PATIENCE_S}",
 }
 _SETTINGS = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -33,8 +42,6 @@ _SETTINGS = {
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
 }
 _STORE_BYTES = 1 << 31
-_WATCH_S = 0.1
-log = logging.getLogger("lzn")
 
 
 def _check_reachable(address: str) -> None:
@@ -61,99 +68,73 @@ def _ignoring_signals() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-class _Guard:
-    """Ends a local Ray whole. If its core dies first, every call would wait for ever, so this process ends too."""
+def _init(address: str, **options: Any) -> None:
+    import ray
 
-    def __init__(self, others: set[psutil.Process], folders: Sequence[str]) -> None:
-        self._folders, self._over = folders, threading.Event()
-        self._started = set(psutil.Process().children()) - others
-        core = [process for process in self._started if process.name() in ("raylet", "gcs_server")]
-        self._family = self._descendants()
-        self._thread = threading.Thread(target=self._watch, args=(core,), daemon=True)
-        self._thread.start()
-
-    def stand_down(self) -> None:
-        self._over.set()
-        self._thread.join()
-        self._family |= self._descendants()
-
-    def sweep(self) -> None:
-        for process in self._family:
-            with contextlib.suppress(psutil.Error):
-                process.kill()
-
-    def _descendants(self) -> set[psutil.Process]:
-        found = set(self._started)
-        for process in self._started:
-            with contextlib.suppress(psutil.Error):
-                found.update(process.children(recursive=True))
-        return found
-
-    def _watch(self, core: list[psutil.Process]) -> None:
-        names = [process.name() for process in core]
-        while not self._over.wait(_WATCH_S):
-            for name, process in zip(names, core, strict=True):
-                if not _is_alive(process):
-                    log.error(
-                        f"Ray's {name} has died: check this machine's memory, and start again; the store is intact"
-                    )
-                    self._family |= self._descendants()
-                    self.sweep()
-                    for folder in self._folders:
-                        shutil.rmtree(folder, ignore_errors=True)
-                    os._exit(2)
+    with _ignoring_signals(), warnings.catch_warnings(action="ignore"):
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
 
 
-def _is_alive(process: psutil.Process) -> bool:
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]
+
+
+def _join(stack: contextlib.ExitStack, address: str) -> None:
+    _check_reachable(address)
+    import ray
+
+    stack.callback(ray.shutdown)
     try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.Error:
-        return False
+        _init(address)
+    except Exception as error:  # Ray raises this very class
+        raise InputError(
+            f"cannot use Ray at {address} ({_first_line(error)}): check the cluster, its version and its token"
+        ) from None
+
+
+def _start(stack: contextlib.ExitStack, folders: Sequence[str], stop: Stop | None) -> None:
+    os.environ.setdefault("RAY_AUTH_TOKEN", os.urandom(32).hex())
+    import ray
+
+    from .ray_internals import starting_locally
+
+    memory_bytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    short = len(tempfile.gettempdir()) < 25  # Ray's sockets live below it, and their paths are limited
+    folder = tempfile.mkdtemp(prefix="lzn-", dir=None if short else "/tmp")
+    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+    guard = Guard([folder, *folders], 130 if stop is None else 0)
+    stack.callback(guard.sweep)
+    stack.callback(ray.shutdown)
+    stack.callback(guard.stand_down)
+    try:
+        with guard.starting(), starting_locally():
+            if stop and stop.is_set():  # while Ray was being imported
+                raise SystemExit(0)
+            store = min(_STORE_BYTES, memory_bytes // 5)
+            _init("local", include_dashboard=False, object_store_memory=store, _temp_dir=folder)
+    except Exception as error:
+        raise ClusterError(
+            f"cannot start Ray on this machine ({_first_line(error)}): check its free memory, and the space in "
+            f"{os.path.dirname(folder)} and /dev/shm"
+        ) from None
 
 
 @contextlib.contextmanager
-def ray_session(address: str | None, folders: Sequence[str] = ()) -> Iterator[None]:
+def ray_session(address: str | None, folders: Sequence[str] = (), stop: Stop | None = None) -> Iterator[None]:
     """None joins the cluster that `ray job submit` or RAY_ADDRESS names, and otherwise starts Ray here.
 
-    `folders` are temporary ones, to be removed if this process has to end at once.
+    `folders` are temporary ones, to be removed if this process has to end at once. It does so if it is told to stop
+    while Ray starts. That counts as a success for a service, which gives its `stop`.
     """
     address = address or os.environ.get("RAY_ADDRESS") or "local"
-    local = address == "local"
-    for key, value in (_SETTINGS | _ONE_THREAD | (_LOCAL_SETTINGS if local else {})).items():
+    for key, value in (_SETTINGS | _ONE_THREAD | (_LOCAL_SETTINGS if address == "local" else {})).items():
         os.environ.setdefault(key, value)
-    options: dict[str, Any] = {}
-    if local:
-        os.environ.setdefault("RAY_AUTH_TOKEN", os.urandom(32).hex())
-        memory_bytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        short = len(tempfile.gettempdir()) < 25  # Ray's sockets live below it, and their paths are limited
-        options = {
-            "include_dashboard": False,
-            "object_store_memory": min(_STORE_BYTES, memory_bytes // 5),
-            "_temp_dir": tempfile.mkdtemp(prefix="lzn-", dir=None if short else "/tmp"),
-        }
-    else:
-        _check_reachable(address)
-    import ray
-
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.redirect_stdout(stack.enter_context(open(os.devnull, "w"))))  # Ray prints there
-        if local:
-            stack.callback(shutil.rmtree, options["_temp_dir"], ignore_errors=True)
-        stack.callback(ray.shutdown)
-        others = set(psutil.Process().children())
-        try:
-            with _ignoring_signals(), warnings.catch_warnings(action="ignore"):
-                ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
-        except Exception as error:  # Ray raises this very class when a node is slow to start
-            cause = str(error).strip().partition("\n")[0]
-            raise InputError(
-                f"cannot use Ray at {address} ({cause}): check the cluster, its version and its token"
-            ) from None
-        if local:
-            guard = _Guard(others, [options["_temp_dir"], *folders])
-            stack.callback(guard.sweep)
-            stack.callback(ray.shutdown)
-            stack.callback(guard.stand_down)
+        if address == "local":
+            _start(stack, folders, stop)
+        else:
+            _join(stack, address)
         yield
 
 

@@ -63,12 +63,31 @@ def actors(mark, kind):
     return found
 
 
+class Offline:
+    """An environment with an empty home, whose Python processes are stopped short of any other host."""
+
+    def __init__(self, folder):
+        self.home, self._notes = Path(tempfile.mkdtemp(dir=folder)), folder / f"{uuid.uuid4().hex}.contacts"
+        self.environment = {
+            "HOME": str(self.home),
+            "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"),
+            "PYTHONPATH": str(Path(__file__).with_name("offline")),
+            "LZN_TEST_CONTACTS": str(self._notes),
+        }
+
+    def noted(self, kind):
+        return [line for line in self._notes.read_text().splitlines() if line.startswith(kind)]
+
+    def assert_kept_to_itself(self):
+        assert self.noted("start") and not self.noted("contact") and not list(self.home.iterdir())
+
+
 class Serve:
     def __init__(self, folder, *flags, output=None, more=None, **tables):
         self.mark, self.port, self.store = uuid.uuid4().hex, free_port(), folder / "store"
         self._out, self._err, self.config = (folder / f"{self.mark}.{kind}" for kind in ("out", "err", "toml"))
         self._output, self.temporary = output or self.store, Path(tempfile.mkdtemp(prefix="t", dir="/tmp"))
-        self._more = more or {}
+        self._more, self.offline = more or {}, Offline(folder)
         self.configure(**tables)
         with self._out.open("w") as out, self._err.open("w") as err:
             command = [*LZN, "serve", self.config, "--json", *flags]
@@ -76,7 +95,7 @@ class Serve:
                 command,
                 stdout=out,
                 stderr=err,
-                env=marking(self.mark) | {"TMPDIR": str(self.temporary)},
+                env=marking(self.mark) | self.offline.environment | {"TMPDIR": str(self.temporary)},
                 start_new_session=True,
             )
 
@@ -123,6 +142,7 @@ class Serve:
         assert self.process.wait(240) == code and "Traceback" not in self.err
         until(lambda: not marked(self.mark), "all its processes end", 30)
         assert not list(self.temporary.iterdir())
+        self.offline.assert_kept_to_itself()
 
     def assert_balanced(self, *senders):
         """Each frame that was sent is stored once, or lies in a gap of its gateway."""

@@ -172,7 +172,7 @@ def serve(read: Callable[[], Config], address: str | None, idle_exit_s: float | 
             compile_ahead()
             warm_up()  # once, rather than in every actor on this machine at the same time
         stop = stack.enter_context(gentle_stop())
-        stack.enter_context(ray_session(address, folders))
+        stack.enter_context(ray_session(address, folders, stop))
         from lzn.actors.supervisor import Service
 
         service = Service(config.fleet, running.listener, running.statuses, running.deliver)
