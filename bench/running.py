@@ -3,6 +3,7 @@
 import contextlib
 import http.client
 import json
+import os
 import signal
 import subprocess
 import tempfile
@@ -90,3 +91,14 @@ class Decoding(Running):
     def __init__(self, *flags: str) -> None:
         super().__init__(1, zmq.PUSH)
         self._start("decode", *self._addresses, "--socket", "pull", *flags)
+
+
+def quiet_ray(home: Path) -> dict[str, str]:
+    """Prepare this temporary home, and return the environment in which `ray start` contacts no other host."""
+    (home / "ray_bootstrap_config.yaml").write_text("{}")
+    return {
+        "HOME": str(home),
+        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"),
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_USAGE_STATS_REPORT_URL": "",
+    }

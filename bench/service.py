@@ -6,6 +6,7 @@ python -m bench.service [overhead] [live] [workers] [crowd] [nodes] [latency] [g
 import contextlib
 import math
 import os
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
@@ -27,7 +28,7 @@ from lzn.pipeline.simulate.transmitter import Transmission, air, transmit
 
 from . import scenarios
 from .parts import run_parts, scratch
-from .running import Decoding, Running, Served
+from .running import Decoding, Running, Served, quiet_ray
 from .scenarios import RATE_HZ
 from .speed import BAND_OFFSETS_HZ, BAND_RATE_HZ, band_traffic, sparse, within, write
 
@@ -178,6 +179,8 @@ def crowd(minutes: float) -> None:
 def nodes(minutes: float) -> None:
     """The crowd on eight workers, on three nodes of this machine."""
     os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=os.urandom(32).hex())
+    home = tempfile.TemporaryDirectory()
+    os.environ.update(quiet_ray(Path(home.name)))
     from ray.cluster_utils import Cluster
 
     cluster = Cluster()
@@ -188,6 +191,7 @@ def nodes(minutes: float) -> None:
             print(f"{name}, by worker: {[round(value) for value in values]}")
     finally:
         cluster.shutdown()
+        home.cleanup()
 
 
 def latency(minutes: float) -> None:

@@ -83,14 +83,14 @@ class Offline:
 
 
 class Serve:
-    def __init__(self, folder, *flags, output=None, more=None, **tables):
+    def __init__(self, folder, *flags, output=None, more=None, lzn=LZN, **tables):
         self.mark, self.port, self.store = uuid.uuid4().hex, free_port(), folder / "store"
         self._out, self._err, self.config = (folder / f"{self.mark}.{kind}" for kind in ("out", "err", "toml"))
         self._output, self.temporary = output or self.store, Path(tempfile.mkdtemp(prefix="t", dir="/tmp"))
         self._more, self.offline = more or {}, Offline(folder)
         self.configure(**tables)
         with self._out.open("w") as out, self._err.open("w") as err:
-            command = [*LZN, "serve", self.config, "--json", *flags]
+            command = [*lzn, "serve", self.config, "--json", *flags]
             self.process = subprocess.Popen(
                 command,
                 stdout=out,

@@ -39,6 +39,7 @@ class Location:
             #: Always a local folder: locks, journals and half-written files.
             self.scratch = Path(self.root) / ".lzn"
             return
+        os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")  # or AWS's library asks a host that nobody named
         try:
             if not address.startswith("s3://"):
                 raise ValueError("only s3:// is supported")

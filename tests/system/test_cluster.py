@@ -15,13 +15,14 @@ import pytest
 import ray.autoscaler
 import yaml
 
+from bench.running import quiet_ray
 from bench.scenarios import crowd, duration_s
 from lzn.ingest.sample_formats import CU8
 from lzn.pipeline.records import Changes, Frame
 from lzn.pipeline.simulate.transmitter import air
 from lzn.sinks.parquet.store import Store
 from tests.helpers import LZN, free_port, payloads, reception, until
-from tests.service import Sender, Serve, actors, kill_all, marking, toml
+from tests.service import Offline, Sender, Serve, actors, kill_all, marking, toml
 
 RAY = Path(sys.executable).with_name("ray")
 
@@ -47,7 +48,7 @@ def s3(monkeypatch):
             endpoint = "{}:{}".format(*server.get_host_and_port())
             monkeypatch.setenv("AWS_ACCESS_KEY_ID", "test")
             monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "test")
-        monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")  # as lzn sets it, for the bucket that is made here
         bucket = f"lzn{uuid.uuid4().hex}"
         pyarrow.fs.S3FileSystem(
             endpoint_override=endpoint, scheme="http", region="us-east-1", allow_bucket_creation=True
@@ -61,11 +62,11 @@ def cluster(monkeypatch, tmp_path, s3):
     settings = {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1",
         "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": uuid.uuid4().hex,
-        "RAY_USAGE_STATS_ENABLED": "0", "XDG_STATE_HOME": str(tmp_path), "RAY_health_check_period_ms": "1000",
+        "XDG_STATE_HOME": str(tmp_path), "RAY_health_check_period_ms": "1000",
     }  # fmt: skip
-    for key, value in settings.items():
+    offline, marks = Offline(tmp_path), []
+    for key, value in (settings | offline.environment | quiet_ray(offline.home)).items():
         monkeypatch.setenv(key, value)
-    marks = []
 
     def start():
         place = [f"--address={start.address}", "--num-cpus=1"]
@@ -98,6 +99,7 @@ def cluster(monkeypatch, tmp_path, s3):
     yield start
     for mark in marks:
         kill_all(mark)
+    assert offline.noted("start") and not offline.noted("contact")
 
 
 def test_a_recording_of_several_shards_decodes_on_ray_as_it_does_alone(cli, tmp_path):
@@ -109,7 +111,9 @@ def test_a_recording_of_several_shards_decodes_on_ray_as_it_does_alone(cli, tmp_
     with path.open("wb") as file:
         file.writelines(map(CU8.encode, air(frames, rate_hz, duration_s(frames), 0, noise_power=0.02)))
     arguments = ["decode", path, "--rate", "8M", "--sf", "7-9", "--json"]
-    on_ray = subprocess.run([*LZN, *arguments, "--address", "local"], capture_output=True, check=True, timeout=300)
+    offline, command = Offline(tmp_path), [*LZN, *arguments, "--address", "local"]
+    on_ray = subprocess.run(command, env=os.environ | offline.environment, capture_output=True, check=True, timeout=300)
+    offline.assert_kept_to_itself()
     alone, shared = (
         sorted(rows, key=lambda row: row["sample"])
         for rows in (cli(*arguments).rows, map(json.loads, on_ray.stdout.splitlines()))

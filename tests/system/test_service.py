@@ -1,5 +1,6 @@
 """`lzn serve` with real Ray and real sockets, judged against the list of frames sent."""
 
+import os
 import shutil
 import signal
 import socket
@@ -17,7 +18,7 @@ from bench.scenarios import crowd, lone, record
 from lzn.pipeline.simulate.fleet import antenna_air
 from lzn.pipeline.simulate.transmitter import Transmission
 from tests.helpers import CAPTURES, LZN, START, beacons, free_address, free_port, needs_captures, on_air, payloads
-from tests.service import Sender, Serve, actors, kill_all, marked, toml
+from tests.service import Offline, Sender, Serve, actors, kill_all, marked, toml
 from tests.sinks.test_payloads import KEYS_FILE, TEST
 from tests.sinks.test_web import state
 
@@ -258,8 +259,11 @@ def test_gateways_dial_in_with_keys_and_overload_is_shed(cli, tmp_path):
         assert {row["gateway"] for row in serve.reported} == {"roof", "flood"}
 
 
-def test_the_demo(tmp_path):
-    done = subprocess.run([*LZN, "demo"], capture_output=True, text=True, cwd=tmp_path, timeout=400)
+def test_the_demo(tmp_path, tmp_path_factory):
+    offline = Offline(tmp_path_factory.mktemp("home"))
+    environment = os.environ | offline.environment
+    done = subprocess.run([*LZN, "demo"], capture_output=True, text=True, cwd=tmp_path, env=environment, timeout=400)
+    offline.assert_kept_to_itself()
     assert done.returncode == 0 and "24 frames stored of 24 sent" in done.stdout and "mast,roof,shed" in done.stdout
     assert not list(tmp_path.iterdir())
     assert 'No gateway could decode "far away' in done.stdout and "anyone on the ridge?" in done.stdout

@@ -107,7 +107,7 @@ def run(given: Given) -> None:
         for name, address in addresses.items():
             threading.Thread(target=_send, args=(name, address, start, endless), daemon=True).start()
         quiet = replace(config, destinations=replace(config.destinations, quiet=True))
-        serve(lambda: quiet, "local", None if endless else 2.0)
+        serve(lambda: quiet, "local", None if endless else 2.0, temporary=[] if "out" in given.own else [out])
         _show(database := Database(out, Filters(since=to_time(start.time_ns))), endless)
         ((count,),) = database.ask("SELECT count(*) FROM frames")[1]
         more = f"try `lzn query {out}`" if "out" in given.own else "--out DIR keeps them, and --web shows them live"

@@ -4,7 +4,7 @@ import contextlib
 import signal
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -150,14 +150,19 @@ class _Running:
             log.warning("only gateways, radio settings and keys are reloaded: restart for the other changes")
 
 
-def serve(read: Callable[[], Config], address: str | None, idle_exit_s: float | None) -> None:
-    """`read` is called again at each SIGHUP. Everything that can be refused is tried before Ray starts."""
+def serve(
+    read: Callable[[], Config], address: str | None, idle_exit_s: float | None, temporary: Sequence[str] = ()
+) -> None:
+    """`read` is called again at each SIGHUP. Everything that can be refused is tried before Ray starts.
+
+    The `temporary` folders are removed if the process has to end at once.
+    """
     check(config := read())
     Store(config.fleet.output).close()
     with contextlib.ExitStack() as stack:
         outputs = stack.enter_context(contextlib.closing(Outputs(config.destinations, live=True)))
         board = stack.enter_context(open_page(config.web)) if config.web else None
-        running, folders = _Running(config, read, outputs, board), []
+        running, folders = _Running(config, read, outputs, board), list(temporary)
         stack.enter_context(handling(signal.SIGHUP, lambda: setattr(running, "reload_asked", True)))
         if config.metrics:
             stack.enter_context(server := serve_metrics(config.metrics, running.statuses, running.totals))
