@@ -15,6 +15,7 @@ import ray._private.node
 import ray._private.services
 
 _AGENT_PORTS = ("metrics_agent_port", "metrics_export_port", "dashboard_agent_listen_port", "runtime_env_agent_port")
+_RAYS_WAIT_FOR_PORT = vars(ray._private.node)["wait_for_persisted_port"]
 _UNASSIGNED_PORTS = range(20_000, 32_000)  # no system gives these to a program that asks for any free port
 
 
@@ -43,6 +44,14 @@ class _LocalNode(ray._private.node.Node):
             time.sleep(0.1)
 
 
+def _wait_for_port(*arguments: Any, timeout_ms: int = 0) -> int:
+    """Ray's own wait holds Python's lock, and so would keep the guard from acting."""
+    while True:
+        with contextlib.suppress(RuntimeError):
+            return int(_RAYS_WAIT_FOR_PORT(*arguments, timeout_ms=0))
+        time.sleep(0.02)
+
+
 @contextlib.contextmanager
 def starting_locally() -> Iterator[None]:
     """Within this, `ray.init` starts a `_LocalNode`, and leaves the handling of SIGTERM as it is.
@@ -53,6 +62,7 @@ def starting_locally() -> Iterator[None]:
     with (
         mock.patch.object(_LocalNode, "start_api_server", lambda *_, **__: None),
         mock.patch("ray._private.node.Node", _LocalNode),
+        mock.patch("ray._private.node.wait_for_persisted_port", _wait_for_port),
         mock.patch("ray._private.utils.set_sigterm_handler", lambda _: None),
     ):
         yield

@@ -30,7 +30,6 @@ _LOCAL_SETTINGS = {
     # A loaded machine can miss any of Ray's deadlines. The guard tells a slow Ray from a dead one.
     "RAY_agent_register_timeout_ms": f"{_PATIENCE_S}000",
     "RAY_health_check_timeout_ms": f"{_PATIENCE_S}000",
-    "RAY_gcs_server_port_wait_time_s": f"{_PATIENCE_S}",
     "RAY_gcs_rpc_server_connect_timeout_s": f"{_PATIENCE_S}",
     "RAY_gcs_server_request_timeout_seconds": f"{_PATIENCE_S}",
     "RAY_py_gcs_connect_timeout_s": f"{_PATIENCE_S}",

@@ -1,6 +1,6 @@
 """Paths that move, drift or are jammed: `best` beside `paper`, gr-lora_sdr and lorarx.
 
-python -m bench.paths [--frames 5120] [random] [named] [crowded] [jammed]
+python -m bench.paths [--frames 5120] [random] [broken] [named] [crowded] [jammed]
 """
 
 from collections import Counter, defaultdict
@@ -16,7 +16,7 @@ from lzn.pipeline.simulate.transmitter import Transmission, air
 
 from . import lorarx, peer
 from .parts import run_parts, scratch
-from .random_paths import FRAMES, Scenario, draw
+from .random_paths import FIRST_BROKEN_SEED, FRAMES, Scenario, draw
 from .scenarios import RATE_HZ, Score, crowd, duration_s, lone, narrowed, receive, score, trial
 
 RECEIVERS = ("best", "paper", "gr-lora_sdr", "lorarx")
@@ -93,6 +93,11 @@ def random(n: int) -> None:
     scenarios = [draw(_FIRST_SEED + k) for k in range(max(n // FRAMES, 1))]
     counts = tally(scenarios, contest(scenarios))
     show(counts | {"all": sum(counts.values(), Counter())})
+
+
+def broken(n: int) -> None:
+    scenarios = [draw(FIRST_BROKEN_SEED + k) for k in range(max(n // FRAMES, 1))]
+    show(tally(scenarios, contest(scenarios)))
 
 
 def on_path(frames: Iterable[Transmission], **path: Any) -> list[Transmission]:
@@ -173,4 +178,4 @@ def jammed(n: int) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, (random, named, crowded, jammed), "--frames", 5120)
+    run_parts(__doc__, (random, broken, named, crowded, jammed), "--frames", 5120)

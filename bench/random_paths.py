@@ -9,9 +9,10 @@ import numpy as np
 
 from lzn.pipeline.records import Samples
 from lzn.pipeline.simulate.interference import Band, Interferer, dirty, pulses
-from lzn.pipeline.simulate.path import Echo, RadioPath
+from lzn.pipeline.simulate.path import Break, Echo, RadioPath
 from lzn.pipeline.simulate.transmitter import Transmission, air
 
+from .breaks import TROUBLES
 from .lorarx import BANDWIDTHS_HZ
 from .scenarios import duration_s
 
@@ -67,6 +68,10 @@ class _Draw:
         one = Interferer(level_db, self.offset_hz(0.9), keying, baud, baud * self.log(0.25, 1), burst_s, per_s)
         return {"interferers": (one,)}
 
+    def broken(self) -> dict[str, Any]:
+        trouble, symbol_s = TROUBLES[self.random.choice(list(TROUBLES))], self.frame.symbol_s
+        return {"broken": Break(self.random.uniform(0, 12) * symbol_s, **trouble(self.random, symbol_s))}
+
     def pulses(self) -> dict[str, Any]:
         length_s = self.log(0.3, 60) / self.frame.bandwidth_hz
         return {"interferers": (pulses(self.random.uniform(10, 45), length_s, self.log(1e-3, 0.1) / length_s),)}
@@ -98,6 +103,8 @@ _ALONE: dict[str, _Kind] = {
     "clipping": lambda d: {"clip_db": max(d.frame.snr_db, 3) + d.random.uniform(-20, 3)},
 }
 KINDS = (*_ALONE, "several")
+#: Seeds from here on draw any of those kinds, with a break near each frame's end as well.
+FIRST_BROKEN_SEED = 1_000_000
 
 
 def draw(seed: int) -> Scenario:
@@ -114,6 +121,8 @@ def draw(seed: int) -> Scenario:
     drawn, fields = _Draw(random, model), dict[str, Any]()
     for name in random.choice(list(_ALONE), 3, replace=False) if kind == "several" else [kind]:
         fields |= _ALONE[name](drawn)
+    if seed >= FIRST_BROKEN_SEED:
+        kind, fields = "late break", fields | drawn.broken()
     band = Band(fields.pop("interferers", ()), fields.pop("clip_db", None), bandwidth_hz)
     length, frames, at_s = round(drawn.log(4, 255)), [], 0.0
     for _ in range(FRAMES):

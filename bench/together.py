@@ -284,6 +284,8 @@ def places(n: int) -> None:
         "SF10 at -10 dB": (4, {"sf": 10, "snr_db": -10}),
         "an echo 1 us late, 6 dB down": (4, {"path": RadioPath(echoes=(Echo(1e-6, -6),))}),
         "an echo 3 us late, 3 dB down": (4, {"path": RadioPath(echoes=(Echo(3e-6, -3),))}),
+        "three gateways, and the first echo": (3, {"path": RadioPath(echoes=(Echo(1e-6, -6),))}),
+        "three gateways, and the second echo": (3, {"path": RadioPath(echoes=(Echo(3e-6, -3),))}),
     }
     for label, (count, fields) in cases.items():
         errors_m, radii_m = located(lone(25, n, **({"sf": 7, "snr_db": 0} | fields)), count)

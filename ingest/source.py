@@ -1,8 +1,18 @@
 """Where samples come from, as the user described it."""
 
+import ipaddress
+import re
+import socket
 from dataclasses import dataclass
 
 from lzn.pipeline.records import Run
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host in ("localhost", "lo")
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,8 +39,10 @@ class Source:
 
     @property
     def name(self) -> str:
-        """Of a radio or a socket, as a gateway."""
-        return self.address.partition("://")[2] or "sdr"
+        """A radio or a socket, as a gateway, is named after its host. That is this one unless its address says so."""
+        place = self.address.partition("://")[2]
+        is_here = self.kind == "soapy" or self.address.startswith("ipc://") or is_loopback(re.sub(r":\d+$", "", place))
+        return socket.gethostname() if is_here else place
 
     @property
     def can_wait(self) -> bool:

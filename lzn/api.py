@@ -61,11 +61,17 @@ def _inputs(source: Any, radio: Settings, endless: bool) -> list[tuple[str, Chun
             raise InputError("the sample rate is unknown: pass rate=")
         return [("samples", _array_chunks(arrays, radio))]
     opened = make_source(os.fspath(source), radio, socket=radio.get("socket", "sub"))
-    if opened.kind == "file":
-        return [(one.name, ((chunk, False) for chunk in one.chunks())) for one in open_recordings(opened)]
-    if not endless:
+    recordings = open_recordings(opened) if opened.kind == "file" else []
+    if recordings and recordings[0].n_samples is not None:
+        return [(one.name, ((chunk, False) for chunk in one.chunks())) for one in recordings]
+    if not (endless or recordings):
         raise InputError(f"{source} is a live source: use lzn.listen")
-    return [(opened.name, live_chunks(opened.name, opened, radio.get("idle_exit"), threading.Event()))]
+    return [
+        (
+            recordings[0].name if recordings else opened.name,
+            live_chunks(opened.name, opened, radio.get("idle_exit"), threading.Event()),
+        )
+    ]
 
 
 def _receive(name: str, chunks: Chunks, plan: ChannelPlan) -> Iterator[Reception]:

@@ -2,11 +2,13 @@
 
 import contextlib
 import threading
+import time
 from collections.abc import Generator
-from dataclasses import replace
 
 from lzn.ingest.source import Source
 from lzn.pipeline.records import Chunk
+
+from .pipe_times import PipeTimes
 
 _WAIT_S = 0.05
 #: A chunk and whether to skip retries; None while a live source pauses.
@@ -14,16 +16,16 @@ Chunks = Generator[tuple[Chunk | None, bool], None, None]
 
 
 def live_chunks(name: str, source: Source, idle_exit_s: float | None, stop: threading.Event) -> Chunks:
-    """A pipe may be replaying a file, so it is not timed by arrival."""
     from .feed import Feed  # a recording needs no ZeroMQ
 
-    untimed = source.kind == "file" and source.start_ns is None
+    pipe = PipeTimes() if source.kind == "file" and source.start_ns is None else None
     with contextlib.closing(Feed(name, source)) as feed:
         while not feed.ended:
             if stop.is_set() or (idle_exit_s is not None and feed.health().samples and feed.silent_s > idle_exit_s):
                 feed.close()
-            backlog = feed.plenty
-            for chunk in feed.take(_WAIT_S):
-                yield replace(chunk, time_ns=None, lost_s=0.0) if untimed else chunk, feed.behind
+            backlog, chunks = feed.plenty, feed.take(_WAIT_S)
+            for chunk in pipe.take(chunks, time.time_ns(), backlog, ended=False) if pipe else chunks:
+                yield chunk, feed.behind
             if not backlog:
                 yield None, False
+        yield from ((chunk, False) for chunk in (pipe.take([], time.time_ns(), False, ended=True) if pipe else ()))

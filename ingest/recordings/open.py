@@ -2,6 +2,7 @@
 
 import io
 import logging
+import socket
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -105,12 +106,12 @@ def _complete(recording: Recording, source: Source, named: Named) -> Recording:
 
 
 def open_recordings(source: Source) -> list[Recording]:
-    """One recording, or each of an archive's. The address "-" is stdin."""
+    """One recording, or each of an archive's. The address "-" is stdin, which is named after this host."""
     if source.address == "-":
         if source.format is None:
             raise InputError("stdin needs --format and --rate: rtl_sdr writes cu8, and hackrf_transfer cs8")
         piped = Recording(
-            "stdin",
+            socket.gethostname(),
             lambda: io.FileIO(0, closefd=False),
             get_format(source.format),
             None,

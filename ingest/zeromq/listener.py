@@ -30,6 +30,7 @@ class Listening:
     secret_key: str | None = None
     allowed_keys: str | None = None
     max_gateways: int = 64
+    open: bool = False  # callers from other machines need no keys
 
 
 @dataclass(slots=True)

@@ -1,20 +1,18 @@
 """Bind or connect a socket, and warn of one that is open to the world."""
 
-import ipaddress
 import logging
 
 import zmq
 
+from lzn.ingest.source import is_loopback
 from lzn.pipeline.records import InputError
 
 log = logging.getLogger("lzn")
 
 
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host in ("localhost", "lo")
+def is_exposed(address: str) -> bool:
+    """Whether other machines can reach a socket that is bound there."""
+    return address.startswith("tcp://") and not is_loopback(address.removeprefix("tcp://").rpartition(":")[0])
 
 
 def attach(socket: zmq.Socket, address: str, bind: bool) -> None:
@@ -31,5 +29,5 @@ def attach(socket: zmq.Socket, address: str, bind: bool) -> None:
     except zmq.ZMQError as error:
         verb, cure = ("listen on", "choose a free local address") if bind else ("connect to", "write tcp://HOST:PORT")
         raise InputError(f"cannot {verb} {address} ({zmq.strerror(error.errno or 0)}): {cure}") from None
-    if bind and address.startswith("tcp://") and not is_loopback(host) and socket.mechanism != zmq.CURVE:
+    if bind and is_exposed(address) and socket.mechanism != zmq.CURVE:
         log.warning(f"{address} is open to anyone who can reach it: add keys (`lzn keygen`)")

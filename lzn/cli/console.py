@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from types import FrameType
 
 from lzn.actors.stop import Stop
+from lzn.pipeline.records import without_secrets
 from lzn.sinks.rows import printable
 
 _CLEAR_LINE = "\r\x1b[K"
@@ -21,7 +22,9 @@ class _Handler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         kind = {logging.WARNING: "warning: ", logging.ERROR: "error: "}.get(record.levelno, "")
-        if len(text := printable(record.getMessage())) > 2 * _ENDS_KEPT:  # the cause comes first and the cure last
+        if (
+            len(text := printable(without_secrets(record.getMessage()))) > 2 * _ENDS_KEPT
+        ):  # the cause comes first and the cure last
             text = f"{text[:_ENDS_KEPT]} … {text[-_ENDS_KEPT:]}"
         when = time.strftime("%Y-%m-%dT%H:%M:%SZ ", time.gmtime(record.created)) if self.timed else ""
         with contextlib.suppress(OSError):

@@ -5,6 +5,7 @@ import time
 from collections import Counter, defaultdict
 from dataclasses import replace
 
+from lzn.actors.watch import SILENT_S
 from lzn.ingest.live.health import Health
 from lzn.pipeline.deduplicate.across_gateways import Merger
 from lzn.pipeline.locate.locator import Locator
@@ -20,10 +21,16 @@ from .console import log
 
 
 class Delivery(contextlib.ExitStack):
-    """`own` are the command's flags. Only a live source has a `live_name`."""
+    """`own` are the command's flags. Only a live source has a `live_name`, and only a pipe is `piped`."""
 
     def __init__(
-        self, own: Settings, plan: ChannelPlan, sites: dict[str, Site], live_name: str | None, board: Board | None
+        self,
+        own: Settings,
+        plan: ChannelPlan,
+        sites: dict[str, Site],
+        live_name: str | None,
+        board: Board | None,
+        piped: bool,
     ) -> None:
         super().__init__()
         self._sites, self._live, self._merger, self._locator = sites, live_name is not None, Merger(), Locator()
@@ -48,11 +55,11 @@ class Delivery(contextlib.ExitStack):
 
             self._failed = FailedFrames(own["save_failed"])
         wanted = replace(
-            Destinations("json" in own, plans={"": plan}), **{key: own[key] for key in LIVE_OUTPUTS if key in own}
+            Destinations("json" in own, plans={"": plan}, euis={own["name"]: own["eui"]} if "eui" in own else {}),
+            **{key: own[key] for key in LIVE_OUTPUTS if key in own},
         )
-        self._outputs = self.enter_context(contextlib.closing(Outputs(wanted, self._live)))
-        if live_name:
-            self._outputs.tend([live_name])
+        self._outputs = self.enter_context(contextlib.closing(Outputs(wanted, self._live, piped)))
+        self._may_be_live, self._sent_s = self._live or piped, dict[str, float]()
 
     def take(self, name: str, chunk: Chunk | None, batch: Batch) -> None:
         receptions = list(map(self._interpreter, batch.receptions))
@@ -65,6 +72,9 @@ class Delivery(contextlib.ExitStack):
             if self._board:
                 self._board.show(changes, self._interpreter)
         self._outputs.write(receptions)
+        if chunk and len(chunk.samples) and self._may_be_live:
+            self._sent_s[name] = time.monotonic()
+        self._outputs.tend([one for one, sent_s in self._sent_s.items() if time.monotonic() < sent_s + SILENT_S])
         for gap in batch.gaps:
             self._gaps[gap.gateway] += 1
             log.warning(f"{gap.gateway}: a gap of {gap.duration_s:.2f} s ({gap.cause})")

@@ -34,6 +34,12 @@ class Input:
     recording: Recording | None = None  # None for a radio or a socket
     annotator: Annotator | None = None
 
+    def note(self, batch: Batch) -> Batch:
+        """Keep this gateway's receptions for the annotations."""
+        if self.annotator:
+            self.annotator.receptions += [heard for heard in batch.receptions if heard.gateway == self.name]
+        return batch
+
     @property
     def duration_s(self) -> float | None:
         """None if it is live, or a pipe."""
@@ -75,8 +81,8 @@ def alone(one: Input, stream: GatewayStream, idle_exit_s: float | None, stop: th
     else:
         chunks = live_chunks(one.name, one.source, idle_exit_s, stop)
     for chunk, skip_retries in chunks:
-        yield one.name, chunk, stream.push(chunk, skip_retries) if chunk else stream.poll()
-    yield one.name, None, stream.finish()
+        yield one.name, chunk, one.note(stream.push(chunk, skip_retries) if chunk else stream.poll())
+    yield one.name, None, one.note(stream.finish())
 
 
 def together(inputs: list[Input], plan: ChannelPlan, engine: MakeEngine, stop: threading.Event) -> Batches:
@@ -84,6 +90,8 @@ def together(inputs: list[Input], plan: ChannelPlan, engine: MakeEngine, stop: t
     held: dict[str, Batch] = {one.name: Batch() for one in inputs[1:]}
     recordings = {one.name: _file_chunks(one.recording, stop) for one in inputs if one.recording}
     for name, chunk, batch in in_lockstep(recordings, plan, engine):
+        for one in inputs:
+            one.note(batch)
         for heard in (heard for heard in batch.receptions if heard.gateway in held):
             held[heard.gateway].receptions.append(heard)
         yield name, chunk, replace(batch, receptions=[heard for heard in batch.receptions if heard.gateway not in held])

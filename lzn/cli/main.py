@@ -32,7 +32,10 @@ _COMMANDS = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"lzn: error: {message.encode('unicode_escape').decode()}: see `{self.prog} --help`\n")
+        from lzn.pipeline.records import without_secrets
+
+        message = without_secrets(message).encode("unicode_escape").decode()
+        self.exit(2, f"lzn: error: {message}: see `{self.prog} --help`\n")
 
 
 def _overview() -> argparse.ArgumentParser:

@@ -10,7 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from lzn.actors.fleet import Status
-from lzn.ingest.zeromq.sockets import is_loopback
+from lzn.ingest.source import is_loopback
 from lzn.pipeline.records import InputError
 from lzn.sinks.live.address import local_address
 

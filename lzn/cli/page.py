@@ -6,7 +6,7 @@ import secrets
 import socket
 from collections.abc import Iterator
 
-from lzn.ingest.zeromq.sockets import is_loopback
+from lzn.ingest.source import is_loopback
 from lzn.pipeline.records import InputError
 from lzn.sinks.live.address import local_address
 from lzn.sinks.web.board import Board

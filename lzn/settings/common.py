@@ -1,5 +1,7 @@
 """Settings other than the radio's that several commands, or a command and the config, share."""
 
+from lzn.ingest.zeromq.wire_format import check_name
+
 from . import values
 from .keys_file import read_keys
 from .setting import Setting, Table
@@ -8,11 +10,18 @@ JSON = Setting(values.flag, "one JSON object per line")
 WORKERS = Setting(values.whole(1, 4096), "threads, or workers on Ray (default: one for each core)")
 SOCKET = Setting(values.choice(sub="sub", pull="pull"), "sub or pull, for a ZeroMQ source", "sub")
 IDLE_EXIT = Setting(values.number(0, 1e9), "finish once samples have come and then stayed away for this many seconds")
+NAME = Setting(
+    lambda value: check_name(values.text(value)),
+    "all the sources are this one gateway (default: the file's or the host's name)",
+)
+EUI = Setting(values.hex_digits(16), "that gateway's EUI at a network server (default: derived from its name)")
 KEYS = Setting(read_keys, "a TOML file with the keys of your own devices and channels")
 WEB = Setting(values.text, "serve the live page on HOST:PORT, or on a port of the loopback interface")
 LIVE_OUTPUTS: Table = {
     "pcap": Setting(values.path, "write LoRaTap to this file or pipe; - is stdout"),
     "udp": Setting(values.text, "forward uplinks to a LoRaWAN network server at HOST:PORT"),
-    "mqtt": Setting(values.text, "publish on mqtt://HOST:PORT/PREFIX"),
+    "mqtt": Setting(
+        values.text, "publish on mqtt://USER@HOST:PORT/PREFIX; LZN_MQTT_PASSWORD gives the password", secret=True
+    ),
     "mqtt_ca": Setting(values.path, "the certificate that vouches for an mqtts:// broker (default: the system's)"),
 }

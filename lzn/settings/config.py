@@ -10,13 +10,13 @@ from lzn.ingest.live.rtl_tcp import check_rtl_tcp
 from lzn.ingest.recordings.open import open_recordings
 from lzn.ingest.zeromq.curve import read_key
 from lzn.ingest.zeromq.listener import Listening
-from lzn.ingest.zeromq.wire_format import check_name
+from lzn.ingest.zeromq.sockets import is_exposed
 from lzn.pipeline.records import InputError, Run
 from lzn.sinks.live.fan_out import Destinations
 from lzn.sinks.payloads.keys import Keys
 
 from . import values
-from .common import JSON, KEYS, LIVE_OUTPUTS, SOCKET, WEB, WORKERS
+from .common import EUI, JSON, KEYS, LIVE_OUTPUTS, NAME, SOCKET, WEB, WORKERS
 from .radio import RADIO, make_plan, make_site, make_source, overlay
 from .setting import Setting, Settings, Table, check
 from .toml_file import read_toml
@@ -66,9 +66,9 @@ _LINK: Table = {
     "secret_key": _key_file(secret=True),
 }
 _GATEWAY: Table = {
-    "name": Setting(lambda value: check_name(values.text(value))),
+    "name": NAME,
     "source": _TEXT,
-    "eui": Setting(values.hex_digits(16)),
+    "eui": EUI,
     "node": _TEXT,
 }
 _TABLES: Table = {
@@ -90,6 +90,7 @@ _TABLES: Table = {
         address=_TEXT,
         secret_key=_key_file(secret=True),
         allowed_keys=_PATH,
+        open=_SWITCH,
         max_gateways=Setting(values.whole(1, MAX_GATEWAYS)),
     ),
     "merge": _table("merge", clock_uncertainty=Setting(values.number(0, 30)), combine=_SWITCH),
@@ -135,6 +136,15 @@ def parse_config(document: dict[str, Any]) -> Config:
         raise InputError('the config names no output: add [output] with path = "frames"')
     if listen is not None and "address" not in listen:
         raise InputError('[listen] needs an address, such as "tcp://127.0.0.1:5600"')
+    if (
+        listen
+        and is_exposed(listen["address"])
+        and not (listen.get("open") or listen.keys() & {"secret_key", "allowed_keys"})
+    ):
+        raise InputError(
+            f"[listen] on {listen['address']} would let anyone in: give secret_key and allowed_keys (`lzn keygen`), "
+            "or say open = true"
+        )
     gateways = [_gateway(table, radio, listen is not None) for table in tables.get("gateway", [])]
     names = [gateway.name for gateway in gateways]
     if not gateways and listen is None:

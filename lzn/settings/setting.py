@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from lzn.pipeline.records import InputError
+from lzn.pipeline.records import InputError, without_secrets
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,8 +30,11 @@ def defaults(table: Table) -> Settings:
 
 
 def _brief(value: Any) -> str:
+    """A table is not shown, since any of its values may be a password."""
     try:
-        return repr(value)[:200]
+        return (
+            "a table" if "{" in (shown := repr(value)) and not isinstance(value, str) else without_secrets(shown)[:200]
+        )
     except (ValueError, RecursionError):
         return "so large"
 

@@ -23,6 +23,13 @@ def _level(sample_powers: Floats, first: int) -> float:
 
 
 @jit
+def _alternate_level(sample_powers: Floats, first: int) -> float:
+    """Where the input had one sample a chip, a frame beats with its image, and every other sample is nearly nil."""
+    cell = sample_powers[first : first + _CELL_SAMPLES]
+    return max(noise_power(cell[::2]), noise_power(cell[1::2])) / 2
+
+
+@jit
 def _blank_from(sample_powers: Floats, start: int, step: int, skirt: float, out: Floats) -> int:
     """Until the pulse has died away. Returns the index after that."""
     quiet, n = 0, start
@@ -46,6 +53,9 @@ def blank(parts: Floats, sample_powers: Floats, out: Floats) -> None:
         for apart in (-2, 2, -3, 3):
             if top > _PULSE * level:
                 level = max(level, _level(sample_powers, first + apart * _CELL_SAMPLES))
+        for apart in (-2, 2, -3, 3):
+            if top > _PULSE * level:
+                level = max(level, _alternate_level(sample_powers, first + apart * _CELL_SAMPLES))
         n = first if top > _PULSE * level else sample_powers.size
         while n < first + _CELL_SAMPLES:
             if sample_powers[n] > _PULSE * level:

@@ -15,6 +15,7 @@ _PARTS = 8  # of a sweep. Six more lie beyond its ends, where a frame of this ch
 #: Their middles, in symbols from the sweep's or in bandwidths from the carrier.
 _ALONG = (np.arange(-7, 7) + 0.5) / _PARTS
 _MIDDLE_BANDWIDTHS, _VISIBLE_BANDWIDTHS = 0.3, 0.8  # from the channel's middle
+_WRAPPING_RATIO = 1.95  # at about one sample a chip, the image of a sweep carries it on beyond its ends
 _CLEAR_LEVEL, _LIT_LEVEL, _LIT_SHARE = 8.0, 3.0, 0.15  # over noise, and of the strongest part
 _NARROWER_PARTS = 5  # half the bandwidth lights no more
 _PRESENT_LEVEL = 5.0  # of a peak over its window's mean power. A chirp of another slope reaches 4
@@ -47,12 +48,15 @@ def is_a_neighbour(excerpt: Excerpt, sync: SyncEstimate) -> bool:
     return bool(lit.any() and _from_the_middle(sync)[lit].min() > _MIDDLE_BANDWIDTHS)
 
 
-def misfit(excerpt: Excerpt, sync: SyncEstimate) -> str | None:
+def misfit(excerpt: Excerpt, sync: SyncEstimate, ratio: float) -> str | None:
     """The reason, if the preamble's sweeps do not begin and end where the estimate has them.
 
     A chirp of the same slope synchronises on a neighbouring channel, and at twice or half the bandwidth.
+    `ratio` is the channel's samples for each of the input's.
     """
     visible = _from_the_middle(sync) < _VISIBLE_BANDWIDTHS
+    if ratio > _WRAPPING_RATIO:
+        visible &= np.abs(_ALONG) < 0.5
     if not (lit := _lit_parts(excerpt, sync)[visible]).any():
         return None
     inside = np.abs(_ALONG[visible]) < 0.5
@@ -80,9 +84,9 @@ def looks_like_a_frame(excerpt: Excerpt, sync: SyncEstimate, workspace: Workspac
     )
 
 
-def is_of_another_channel(excerpt: Excerpt, sync: SyncEstimate, workspace: Workspace) -> bool:
+def is_of_another_channel(excerpt: Excerpt, sync: SyncEstimate, ratio: float, workspace: Workspace) -> bool:
     """Surely enough not to read it. Fading and colliders can make a frame of this channel look narrow."""
-    reason = misfit(excerpt, sync)
+    reason = misfit(excerpt, sync, ratio)
     return reason == "off frequency" or (reason is not None and not looks_like_a_frame(excerpt, sync, workspace))
 
 

@@ -23,6 +23,7 @@ class Evidence:
     log_ratios: Doubles  # of that best bin against no peak
     n_peaks: Ints  # peaks that stand out of the noise
     luck: float = 0.0  # the log ratio that noise alone can reach
+    tracker: SymbolTracker | None = None  # that read them
 
     @property
     def crowded(self) -> bool:
@@ -41,4 +42,6 @@ class Evidence:
 
 def gather(tracker: SymbolTracker) -> Evidence:
     symbols, data = tracker.symbols, tracker.data
-    return Evidence(tracker.sync.sf, symbols.rows[data], symbols.log_ratios[data], symbols.n_peaks[data], tracker.luck)
+    return Evidence(
+        tracker.sync.sf, symbols.rows[data], symbols.log_ratios[data], symbols.n_peaks[data], tracker.luck, tracker
+    )

@@ -10,6 +10,7 @@ from lzn.pipeline.lora.bit_chain import Layout, blocks, unpack
 from lzn.pipeline.records import Doubles, Ints
 
 from .evidence import Evidence
+from .late_break import may_hide_an_error
 from .soft_decision import DecodedBlock, SoftBlock
 
 # A frame is refused if a rival that its CRC cannot tell from it is more than this likely.
@@ -111,6 +112,7 @@ def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBloc
         good = good and min(decision.score for decision in decisions) > -_MAX_SHORTFALL_WITHOUT_CRC
         absent = evidence.log_ratios < _ABSENT_LOG_RATIO
         good = good and all(absent[block.symbols].sum() <= max(block.cr - 1, 1) for block in blocks(layout))
+    good = good and not (evidence.tracker and may_hide_an_error(evidence.tracker, layout, bins, nibbles))
     posteriors = [np.zeros(skipped), *(decision.posteriors for decision in decisions)]
     return DecodedFrame(
         layout, payload, crc, good, bins, np.concatenate(posteriors), sum(margins), tuple(d.suspect for d in decisions)

@@ -3,15 +3,16 @@
 import numpy as np
 
 from lzn.pipeline.lora.priors import clock_spread_samples, drift_priors
-from lzn.pipeline.records import OVERSAMPLING, Channel, Doubles, Excerpt, Ints, SyncEstimate
+from lzn.pipeline.records import OVERSAMPLING, Channel, Doubles, Excerpt, Floats, Ints, SyncEstimate
+from lzn.pipeline.symbols.dechirp import DOWN, UP, cut_tone
 from lzn.pipeline.symbols.workspace import Workspace
 
 from .kalman import ACCELERATION, FILTER, RATE, VALUE, smooth
 from .power_likelihood import PROFILE_REACH, luck
 from .power_tracking import MEMORY, TONE, PowerModel, follow_powers
 from .symbol_tracker import SymbolTracker
-from .symbols import CARRIER, CLOCK, PhaseModel
-from .tracking import Pass
+from .symbols import CARRIER, CLOCK, DOWNCHIRP, PhaseModel
+from .tracking import Pass, symbol_window
 
 # Standard deviations at the first symbol, and what is gained in each later one.
 _TONE_BINS, _SLOPE_BINS, _DELAY_SAMPLES = 0.3, 0.01, 0.5
@@ -84,6 +85,15 @@ class PowerTracker(SymbolTracker):
         """Allow that the carrier of these data symbols may lie so many bins higher than it was tracked."""
         rows = self.symbols.rows[self.data][symbols]
         np.maximum(rows, _SLIP_ODDS * np.roll(rows, -bins, axis=1), out=rows)
+
+    def tones_on_track(self, which: slice) -> Floats:
+        """They are cut again, since measuring a symbol has changed its states."""
+        symbols, tones = self.symbols, np.empty_like(self.symbols.tones[which])
+        anchor, size = self._model.anchor - self.excerpt.origin, OVERSAMPLING * self._workspace.m
+        for i, tone in enumerate(tones, which.start):
+            window = symbol_window(symbols.states[i], symbols.times[i], anchor, size, self.sync.inverted)
+            cut_tone(self.excerpt.samples, window, DOWN if symbols.kinds[i] == DOWNCHIRP else UP, self._workspace, tone)
+        return tones
 
     def tones(self) -> Doubles:
         """As tracked, for every symbol."""

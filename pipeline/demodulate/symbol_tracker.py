@@ -178,6 +178,10 @@ class SymbolTracker:
     def sync_word(self) -> int:
         return self._table.word(self.sync_bins(), self.sync.sf)
 
+    def tones_on_track(self, which: slice) -> Floats:
+        """These symbols, dechirped where their states put them."""
+        return self.symbols.tones[which]
+
     def strongest_bins(self) -> Ints:
         """Plain demodulation of the data: the highest peak of each symbol."""
         bins = np.empty(self.count - self.known, np.int64)

@@ -4,7 +4,7 @@ from .arrays import Beam, Doubles, Excerpt, Floats, Ints, Samples, each_branch, 
 from .channel import MAX_ANTENNAS, MAX_CHANNELS, OVERSAMPLING, SHORTEST_PREAMBLE, Channel, Header
 from .channel_plan import ChannelPlan, show_hz
 from .clues import Clue, Hints, Lead, Stretch
-from .errors import ClusterError, InputError
+from .errors import ClusterError, InputError, without_secrets
 from .results import DAMAGED, Account, Batch, Changes, FailedFrame, Frame, Position, Reception, Site
 from .stream import EPOCH, LATEST_NS, MAX_RATE_HZ, YEARS, Checkup, Chunk, Gap, Run, finer_ns, to_ns, to_time
 from .sync import PREAMBLE_USED, SURE_SCORE, Hypothesis, SyncEstimate
@@ -59,4 +59,5 @@ __all__ = [
     "silence",
     "to_ns",
     "to_time",
+    "without_secrets",
 ]

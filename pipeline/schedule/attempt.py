@@ -90,7 +90,9 @@ def moving_steps(
         estimates = [sync for sync in estimates[:1] if looks_like_a_frame(excerpt, sync, context.workspace)]
     if earlier and earlier.reason != "doubtful" and not any(same_sync(earlier.sync, other) for other in estimates):
         estimates.append(earlier.sync)
-    estimates = [sync for sync in estimates if not is_of_another_channel(excerpt, sync, context.workspace)]
+    estimates = [
+        sync for sync in estimates if not is_of_another_channel(excerpt, sync, context.ratio, context.workspace)
+    ]
     outcome = yield from _follow(excerpt, estimates, stages.read_frame, context, claim)
     if isinstance(outcome, Failed) and earlier and earlier.has_header >= outcome.has_header:
         return replace(earlier, reason=outcome.reason) if outcome.reason == "lost samples" else earlier
@@ -102,7 +104,7 @@ def _follow(
 ) -> Steps:
     channel, workspace, results = context.channel, context.workspace, list[FrameAttempt]()
     for sync in estimates:
-        if results and is_of_another_channel(excerpt, sync, workspace):
+        if results and is_of_another_channel(excerpt, sync, context.ratio, workspace):
             continue
         if not claim(sync):
             if not results:
@@ -113,7 +115,7 @@ def _follow(
                 return conclude(results[-1], context)
             if len(results) == 1 and is_a_neighbour(excerpt, sync):
                 return replace(_failed(results, context), next_door=True)
-        elif sync.score > SURE_SCORE and (not channel.guessed or _fits(excerpt, sync, workspace)):
+        elif sync.score > SURE_SCORE and (not channel.guessed or _fits(excerpt, sync, context)):
             return conclude(
                 FrameAttempt(SymbolTracker(excerpt, sync, channel, workspace, PhaseModel.HARDWARE)), context
             )
@@ -122,8 +124,8 @@ def _follow(
     return _failed(results, context) if results else Unsynchronised()
 
 
-def _fits(excerpt: Excerpt, sync: SyncEstimate, workspace: Workspace) -> bool:
-    return looks_like_a_frame(excerpt, sync, workspace) and not misfit(excerpt, sync)
+def _fits(excerpt: Excerpt, sync: SyncEstimate, context: Context) -> bool:
+    return looks_like_a_frame(excerpt, sync, context.workspace) and not misfit(excerpt, sync, context.ratio)
 
 
 def conclude(result: FrameAttempt, context: Context) -> Decoded:

@@ -48,10 +48,10 @@ class FailureReports:
         if failure.weights is not None:
             first, stop = (int(failure.sync.position(symbols)) for symbols in (-PREAMBLE_USED - 4, 3))
             residual = Beam(residual.samples, first, residual, failure.weights).cover(first, stop)
-        reason = misfit(residual, failure.sync) or failure.reason
-        workspace = self._context(failure.sync.sf).workspace
+        context = self._context(failure.sync.sf)
+        reason = misfit(residual, failure.sync, context.ratio) or failure.reason
         unproven = reason in ("header", "long interleaving") and not looks_like_a_frame(
-            residual, failure.sync, workspace
+            residual, failure.sync, context.workspace
         )
         if unproven or (
             reason == failure.reason and any(is_outshone(failure, other) for other in (*self._earlier, *pending))

@@ -19,6 +19,18 @@ class Echo:
 
 
 @dataclass(frozen=True, slots=True)
+class Break:
+    """Something sudden that happens shortly before a frame's end, and lasts."""
+
+    before_end_s: float
+    lost_s: float = 0.0  # of samples, as in a USB overrun. If it is negative, so much is repeated
+    silent_s: float = 0.0  # of signal that is missing, while time goes on
+    jump_hz: float = 0.0
+    jump_turns: float = 0.0
+    gain_db: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
 class RadioPath:
     """Times count from the frame's start. Fading and echoes keep the mean power."""
 
@@ -32,6 +44,7 @@ class RadioPath:
     retune_s: float | None = None  # a tracker takes the ramp out again this often
     gain_step_db: float = 0.0
     gain_step_share: float = 0.5  # of the frame, at which the gain steps
+    broken: Break | None = None
     seed: int = 0
     branch: int = 0  # with the same seed, another branch fades by itself and has the same transmitter
 
@@ -60,6 +73,15 @@ def _carrier_turns(path: RadioPath, times_s: Doubles, random: np.random.Generato
     return turns
 
 
+def _break(broken: Break, samples: Samples, rate_hz: float) -> Samples:
+    at = max(len(samples) - round(broken.before_end_s * rate_hz), 0)
+    rest = samples[max(at + round(broken.lost_s * rate_hz), 0) :]
+    turns = broken.jump_turns + broken.jump_hz / rate_hz * np.arange(len(rest))
+    rest = (rest * np.exp(2j * np.pi * turns) * 10 ** (broken.gain_db / 20)).astype(samples.dtype)
+    rest[: round(broken.silent_s * rate_hz)] = 0
+    return np.concatenate([samples[:at], rest])
+
+
 def travel(path: RadioPath, delayed: Callable[[float], Samples], rate_hz: float) -> Samples:
     """`delayed` gives the frame as it was sent, so many seconds late, always on the same samples."""
     random, arrivals = np.random.default_rng(path.seed), (Echo(0.0, 0.0), *path.echoes)
@@ -72,4 +94,4 @@ def travel(path: RadioPath, delayed: Callable[[float], Samples], rate_hz: float)
     if (turns := _carrier_turns(path, times_s, random)).any():
         total *= np.exp(2j * np.pi * turns)
     total[round(path.gain_step_share * len(total)) :] *= 10 ** (path.gain_step_db / 20)
-    return total
+    return _break(path.broken, total, rate_hz) if path.broken else total

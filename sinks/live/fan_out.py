@@ -19,7 +19,7 @@ from .pcap import PcapWriter
 from .semtech_udp import Forwarder, find_server
 
 _QUEUED_RECEPTIONS = 10_000
-_TEND_S, _CLOSING_S = 0.2, 4.0
+_TEND_S, _CLOSING_S = 0.1, 4.0
 log = logging.getLogger("lzn")
 
 
@@ -109,13 +109,13 @@ def _pcap_opener(path: str) -> Callable[[], Output]:
 
 
 class Outputs:
-    """With `live`, no output can hold up the caller."""
+    """With `live`, no output can hold up the caller. A source that is `piped` may be live, but can wait."""
 
-    def __init__(self, wanted: Destinations, live: bool) -> None:
+    def __init__(self, wanted: Destinations, live: bool, piped: bool = False) -> None:
         openers: dict[str, Callable[[], Output]] = {}
         self._forwarder: Forwarder | None = None
         if wanted.udp:
-            self._forwarder = forwarder = Forwarder(wanted.udp, wanted.euis, wanted.plans)
+            self._forwarder = forwarder = Forwarder(wanted.udp, wanted.euis, wanted.plans, live or piped)
             openers["UDP"] = lambda: forwarder
         if wanted.mqtt:
             publisher = Publisher(wanted.mqtt, wanted.mqtt_ca)

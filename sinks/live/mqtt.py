@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import ssl
 import sys
 import time
@@ -14,6 +15,7 @@ from .output import Output
 
 _QUEUED_MESSAGES = 10_000
 _CLOSING_S = 3.0
+_PASSWORD = "LZN_MQTT_PASSWORD"  # other users of a machine can read a command line
 log = logging.getLogger("lzn")
 
 
@@ -50,7 +52,9 @@ class Publisher(Output):
         self._warned = False
         self._client = client = Client(CallbackAPIVersion.VERSION2)
         if parts.username:
-            client.username_pw_set(unquote(parts.username), unquote(parts.password or ""))
+            client.username_pw_set(
+                unquote(parts.username), unquote(parts.password or "") or os.environ.get(_PASSWORD, "")
+            )
         if tls:
             client.tls_set_context(tls)
         client.reconnect_delay_set(1, 10)

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import hashlib
+import heapq
 import itertools
 import json
 import logging
@@ -17,7 +18,6 @@ from typing import Any, NamedTuple
 
 from lzn.pipeline.records import ChannelPlan, InputError, Reception, to_ns
 from lzn.sinks.payloads.interpreter import clear_header
-from lzn.sinks.payloads.lorawan import UPLINKS
 from lzn.sinks.rows import iso
 
 from .address import split_address
@@ -25,6 +25,11 @@ from .output import Output
 
 _VERSION, _PUSH_DATA, _PUSH_ACK = b"\x02", b"\x00", b"\x01"
 _STATUS_S, _ANSWER_S, _LAST_ANSWER_S = 30.0, 2.0, 0.5
+#: How long a live uplink waits, by its type. lzn cannot transmit, so no server may choose it for an answer.
+#: Servers merge the copies that come within 0.2 s of the first, and answer through one of those gateways. A confirmed
+#: uplink also waits out its acknowledgement and first retries, since a server takes a late copy for a retry, or a retry
+#: for a late copy. Join requests are never sent: a server accepts each only once, and lzn could not answer.
+_HELD_S = {"unconfirmed_up": 0.9, "confirmed_up": 20.0}
 _APART_S = 0.0015  # a server may drop what comes faster than ten datagrams in 10 ms
 _THERMAL_DBM = -117.0  # in 125 kHz, with a noise figure of 6 dB
 log = logging.getLogger("lzn")
@@ -34,6 +39,13 @@ class _Sent(NamedTuple):
     at_s: float
     gateway: str
     is_uplink: bool
+
+
+class _Held(NamedTuple):
+    due_s: float
+    written_s: float
+    order: int
+    heard: Reception
 
 
 def _rxpk(heard: Reception, channel_number: int) -> dict[str, Any]:
@@ -65,14 +77,18 @@ def find_server(address: str) -> tuple[socket.AddressFamily, Any]:
     return family, target
 
 
-def _is_uplink(heard: Reception) -> bool:
-    return heard.crc == "ok" and not heard.inverted and clear_header(heard)["message_type"] in UPLINKS
+def _held_s(heard: Reception) -> float | None:
+    """None for a frame that is not forwarded."""
+    return _HELD_S.get(clear_header(heard)["message_type"]) if heard.crc == "ok" and not heard.inverted else None
 
 
 class Forwarder(Output):
-    """Sends LoRaWAN uplinks and each gateway's status. An uplink that is not acknowledged counts as dropped."""
+    """Sends LoRaWAN uplinks and each gateway's status. An uplink that is not acknowledged counts as dropped.
 
-    def __init__(self, address: str, euis: Mapping[str, str], plans: Mapping[str, ChannelPlan]) -> None:
+    If the uplinks are `live`, each waits until a real gateway's copy has been dealt with.
+    """
+
+    def __init__(self, address: str, euis: Mapping[str, str], plans: Mapping[str, ChannelPlan], live: bool) -> None:
         family, self._target = find_server(address)
         self._socket, self._address = socket.socket(family, socket.SOCK_DGRAM), address
         self._socket.setblocking(False)
@@ -82,18 +98,29 @@ class Forwarder(Output):
         self._unplanned: dict[str, list[tuple[float, float]]] = defaultdict(list)  # channels, as they were first heard
         self._awaited: dict[bytes, _Sent] = {}
         self._tokens, self._sent_s, self._warned = itertools.count(secrets.randbits(16)), 0.0, False
-        log.warning(
-            "lzn cannot transmit, and a network server may still choose it for downlinks, which are then lost: "
-            "docs/querying.md gives the setting that prevents this"
-        )
+        self._live, self._told_of_frequency = live, False
+        self._held: list[_Held] = []  # a heap
+        self._order = itertools.count()
 
     def write(self, heard: Reception) -> None:
-        self._counts[heard.gateway].update(rxnb=1, rxok=heard.crc == "ok", rxfw=_is_uplink(heard))
-        if _is_uplink(heard):
-            self._push(heard.gateway, {"rxpk": [_rxpk(heard, self._channel_number(heard))]})
+        held_s = _held_s(heard)
+        if held_s is not None and heard.frequency_hz is None:
+            if not self._told_of_frequency:
+                log.warning(f"{heard.gateway}: its uplinks are not forwarded without a frequency: give its center")
+            held_s, self._told_of_frequency, self.dropped = None, True, self.dropped + 1
+        self._counts[heard.gateway].update(rxnb=1, rxok=heard.crc == "ok", rxfw=held_s is not None)
+        if held_s is not None:
+            now_s = time.monotonic()
+            heapq.heappush(self._held, _Held(now_s + held_s * self._live, now_s, next(self._order), heard))
         self.tend([heard.gateway])
 
+    def _release(self, until_s: float) -> None:
+        while self._held and self._held[0].due_s <= until_s:
+            heard = heapq.heappop(self._held).heard
+            self._push(heard.gateway, {"rxpk": [_rxpk(heard, self._channel_number(heard))]})
+
     def tend(self, gateways: Collection[str]) -> None:
+        self._release(time.monotonic())
         for name in gateways:
             if name not in self._status_s:
                 log.info(f"{name} forwards as gateway EUI {self._eui(name)}")
@@ -107,6 +134,10 @@ class Forwarder(Output):
         self._take_answers(time.monotonic() - _ANSWER_S)
 
     def close(self) -> None:
+        """What is still held waits for the servers' merge windows, but no longer."""
+        if self._held:
+            time.sleep(max(max(one.written_s for one in self._held) + min(_HELD_S.values()) - time.monotonic(), 0))
+            self._release(math.inf)
         deadline_s = time.monotonic() + _LAST_ANSWER_S
         while self._awaited and time.monotonic() < deadline_s:
             time.sleep(0.01)

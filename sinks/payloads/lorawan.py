@@ -10,7 +10,6 @@ _TYPES = (
     "join_request", "join_accept", "unconfirmed_up", "unconfirmed_down", "confirmed_up", "confirmed_down",
     "rejoin_request", "proprietary",
 )  # fmt: skip
-UPLINKS = ("join_request", "unconfirmed_up", "confirmed_up", "rejoin_request", "proprietary")
 _MIC_BYTES = 4
 SYNC_WORD = 0x34
 

@@ -1,7 +1,6 @@
 """Rows as a table, as CSV or as JSON lines."""
 
 import contextlib
-import csv
 import itertools
 import json
 import re
@@ -12,7 +11,9 @@ from typing import IO, Any
 from lzn.sinks.rows import iso, printable, to_json
 
 _HEX_COLUMNS = {"frame_id", "reception_id", "dev_addr", "dev_eui", "mesh_from", "mesh_to", "device"}
-_HEX, _FORMULA = re.compile(r"[0-9a-f]+"), re.compile(r"\s*[=+\-@]")
+_HEX = re.compile(r"[0-9a-f]+")
+# Where semicolons separate, a spreadsheet starts a cell at each one, even between quotes in the middle of a line.
+_FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+\-@])')
 _TABLE_ROWS = 1000  # that set the columns' widths
 
 
@@ -36,7 +37,9 @@ def _cell(name: str, value: Any) -> str:
     text = printable(as_text(value))
     if text and (isinstance(value, bytes) or (name in _HEX_COLUMNS and _HEX.fullmatch(text))):
         return f"0x{text}"
-    return f"'{text}" if isinstance(value, str | list | dict) and _FORMULA.match(text) else text
+    if isinstance(value, str | list | dict):
+        text = _FORMULA.sub(r"\1'", text)
+    return '"' + text.replace('"', '""') + '"' if set(text) & set(',;"') else text  # `csv` would not quote for a ;
 
 
 def _in_json(name: str, value: Any) -> Any:
@@ -59,8 +62,8 @@ class Tabulator:
             for row in rows:
                 print(to_json(dict(zip(names, map(_in_json, names, row), strict=True))), file=self._file)
         elif self._style == "csv":
-            writer = csv.writer(self._file, lineterminator="\n", quoting=csv.QUOTE_MINIMAL)
-            writer.writerows(map(_cell, names, row) for row in itertools.chain(heading, rows))
+            for row in itertools.chain(heading, rows):
+                print(",".join(map(_cell, names, row)) or '""', file=self._file)
         else:
             lines = ([printable(as_text(value)) for value in row] for row in itertools.chain(heading, rows))
             head = list(itertools.islice(lines, _TABLE_ROWS))

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import itertools
+import json
 import socket
 import struct
 import subprocess
@@ -11,6 +12,7 @@ import threading
 import time
 import types
 from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 import pytest
@@ -21,6 +23,7 @@ from hypothesis import strategies as st
 from lzn.ingest.live import feed as feed_module
 from lzn.ingest.live.arrival_clock import ArrivalClock
 from lzn.ingest.live.feed import Feed
+from lzn.ingest.live.pipe_times import PipeTimes
 from lzn.ingest.live.raw_stream import BareStream
 from lzn.ingest.sample_formats import CF32, CS8, CS16, CU8
 from lzn.ingest.source import Source
@@ -177,6 +180,8 @@ def run_clock(arrivals_s):
         pytest.param(lambda at_s: at_s + 3 * (at_s > 5), 3, id="a long loss"),
         pytest.param(lambda at_s: at_s + 0.064 * (at_s > 5), 0.064, id="one lost buffer"),
         pytest.param(lambda at_s: 8 if 5 < at_s < 8 else at_s, 0, id="a stall"),
+        pytest.param(lambda at_s: max(at_s, 4), 0, id="a stall at the start"),
+        pytest.param(lambda at_s: at_s - 30 * (at_s > 5), 0, id="a wall clock that is set back"),
         pytest.param(lambda at_s: at_s * 1.0001, 0, id="a slow crystal"),
         pytest.param(lambda at_s: at_s * 0.9999, 0, id="a fast crystal"),
     ],
@@ -184,6 +189,49 @@ def run_clock(arrivals_s):
 def test_a_stream_without_a_counter_keeps_time_by_arrival(arrival_s, lost_s):
     error_s, reported_s = run_clock([arrival_s(k / 10) for k in range(6000)])
     assert abs(error_s) < 0.002 and reported_s == pytest.approx(lost_s, abs=0.002)
+
+
+def test_a_start_that_was_held_up_is_corrected_within_seconds_and_a_replay_is_not():
+    assert abs(run_clock([max(k / 10, 4) for k in range(60)])[0]) < 0.002
+    assert run_clock([k / 30 for k in range(600)])[0] == pytest.approx(40, abs=0.1)
+
+
+def piped_times(arrival_s, count=100, size_s=0.1):
+    """By how much each chunk is late, or None for one without a time."""
+    clock, pipe, given = ArrivalClock(None, watchful=True), PipeTimes(), []
+    for k in range(count):
+        now_ns, size = round((100 + arrival_s((k + 1) * size_s)) * 1e9), round(1000 * size_s)
+        chunk = Chunk(Run(1000), size * k, SAMPLES[:size], clock.stamp(size * k, size, 1000, now_ns)[0])
+        given += pipe.take([chunk], now_ns, backlog=False, ended=k == count - 1)
+    assert len(given) == count
+    return [one.time_ns and round(one.time_ns / 1e9 - 100 - one.position / 1000, 2) for one in given]
+
+
+def test_a_pipe_has_times_only_at_the_pace_of_a_radio():
+    for radio in (lambda at_s: at_s, lambda at_s: max(at_s, 2)):
+        assert set(piped_times(radio)) == set(piped_times(radio, size_s=0.524)) == {0}
+    assert set(piped_times(lambda at_s: at_s, count=6)) == {0}
+    for speed in (0.5, 1.3, 2, 1000):
+        assert set(piped_times(lambda at_s, speed=speed: at_s / speed)) == {None}
+
+
+def test_a_radio_on_stdin_is_named_after_its_host_and_timed_but_a_file_is_not():
+    samples, command = (
+        on_air(FRAMES, duration_s=4),
+        [*LZN, "decode", "-", "--format", "cf32", "--rate", "250k", "--json"],
+    )
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as radio:
+        radio.stdin.write(bytes(1 << 17))  # this returns once it is being read
+        began_s = time.time()
+        for k, part in enumerate(np.split(samples, 40)):
+            time.sleep(max(began_s + (k + 1) / 10 - time.time(), 0))
+            radio.stdin.write(part.tobytes())
+        rows = list(map(json.loads, radio.communicate()[0].splitlines()))
+    assert {row["gateway"] for row in rows} == {socket.gethostname()}
+    times_s = [datetime.fromisoformat(row["time"]).timestamp() - began_s for row in rows]
+    assert times_s == pytest.approx([frame.start_s for frame in FRAMES], abs=0.5)
+    lines = subprocess.run(command, input=samples.tobytes(), capture_output=True).stdout.splitlines()
+    assert [json.loads(line)["time"] for line in lines] == [None] * len(FRAMES)
 
 
 def test_a_source_that_cannot_wait_is_shed_and_one_that_can_is_not():

@@ -3,9 +3,12 @@
 import base64
 import json
 import os
+import select
 import shutil
 import socket
 import subprocess
+import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -13,7 +16,7 @@ from lzn.pipeline.records import Channel, ChannelPlan
 from lzn.pipeline.simulate.transmitter import Transmission
 from lzn.sinks.live import mqtt, semtech_udp
 from lzn.sinks.live.fan_out import Destinations, Outputs
-from tests.helpers import free_port, on_air, reception, until, uplink
+from tests.helpers import LZN, free_address, free_port, on_air, reception, until, uplink
 
 UPLINK = uplink(0x26011BDA, 513)
 DECODE = ["decode", "a.cf32", "--rate", "250k", "--center", "868.1M", "--start", "2026-01-01T00:00:00Z", "--iq", "both"]
@@ -141,8 +144,9 @@ def test_only_lorawan_is_forwarded_paced_and_counted_unless_acknowledged(server,
     said, sent_s = [], []
     monkeypatch.setattr(semtech_udp.log, "warning", said.append)
     plan = ChannelPlan(tuple(Channel(frequency_hz=hz) for hz in (868.1e6, 868.3e6, 868.5e6)))
-    forwarder = semtech_udp.Forwarder(f"127.0.0.1:{server.getsockname()[1]}", {}, {"a": plan})
+    forwarder = semtech_udp.Forwarder(f"127.0.0.1:{server.getsockname()[1]}", {}, {"a": plan}, live=False)
     others = [{"sync_word": 0x2B}, {"crc": "bad"}, {"payload": b"hello"}, {"payload": b"\x60" + UPLINK[1:]}]
+    others += [{"payload": bytes(23)}, {"payload": b"\xc0" + bytes(18)}, {"frequency_hz": None}]  # joins
     for fields in (*others, *[{"frequency_hz": 868.5e6}] * 12):
         forwarder.write(reception(**({"payload": UPLINK} | fields)))
         sent_s.append(forwarder._sent_s)
@@ -151,8 +155,52 @@ def test_only_lorawan_is_forwarded_paced_and_counted_unless_acknowledged(server,
         server.sendto(datagram[:3] + b"\1", address)
     forwarder.close()
     assert [json.loads(datagram[12:])["rxpk"][0]["chan"] for datagram, _ in datagrams[1:]] == [2] * 12
-    assert sent_s[-1] - sent_s[-10] > 0.010 and forwarder.dropped == 5
-    assert "downlinks" in said[0] and "does not acknowledge" in said[1]
+    assert sent_s[-1] - sent_s[-10] > 0.010 and forwarder.dropped == 6
+    assert "without a frequency" in said[0] and "does not acknowledge" in said[1]
+
+
+def test_live_uplinks_wait_until_a_real_gateways_copy_is_dealt_with(server, monkeypatch):
+    clock = SimpleNamespace(**vars(time) | {"monotonic": lambda: now_s, "sleep": lambda _: None})
+    monkeypatch.setattr(semtech_udp, "time", clock)
+    forwarder, now_s, sent = semtech_udp.Forwarder(f"127.0.0.1:{server.getsockname()[1]}", {}, {}, live=True), 0, {}
+    monkeypatch.setattr(
+        forwarder, "_push", lambda _, body: sent.update({p["data"][0]: now_s for p in body.get("rxpk", ())})
+    )
+    for payload in (b"\x80" + UPLINK[1:], UPLINK):
+        forwarder.write(reception(payload=payload))
+    for step in range(300):
+        now_s = step / 10
+        forwarder.tend([])
+    forwarder.close()
+    assert sent == {"Q": 0.9, "g": 20}  # how base64 begins an unconfirmed and a confirmed uplink
+
+
+def test_a_radio_that_sends_nothing_is_not_said_to_be_online(cli, server):
+    command = [*LZN, "decode", free_address(), "--udp", f"127.0.0.1:{server.getsockname()[1]}"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as decode:
+        assert any("nothing has come" in line for line in decode.stderr)
+        decode.terminate()
+    assert not select.select([server], [], [], 0)[0]
+
+
+def test_many_recordings_can_be_one_gateway(cli, recording, server):
+    shutil.copy("a.cf32", "b.cf32")
+    address = f"127.0.0.1:{server.getsockname()[1]}"
+    rows = cli(
+        "decode", "b.cf32", *DECODE[1:], "--json", "--name", "roof", "--eui", "0102030405060708", "--udp", address
+    ).rows
+    assert [row["gateway"] for row in rows] == ["roof"] * 4
+    assert {server.recv(2000)[4:12] for _ in range(3)} == {bytes(range(1, 9))}
+    cli("decode", "a.cf32", "--rate", "250k", "--udp", address).refused("--center")
+
+
+def test_the_environment_gives_the_mqtt_password(monkeypatch):
+    monkeypatch.setenv("LZN_MQTT_PASSWORD", "hunter2")
+    with socket.create_server(("127.0.0.1", 0)) as broker:
+        publisher = mqtt.Publisher(f"mqtt://me@127.0.0.1:{broker.getsockname()[1]}")
+        with broker.accept()[0] as link:
+            assert link.recv(200).endswith(b"\0\2me\0\7hunter2")
+    publisher.close()
 
 
 def test_a_quiet_gateway_sends_its_status_again_and_again(server, monkeypatch):

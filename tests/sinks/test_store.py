@@ -196,6 +196,10 @@ def test_csv_is_safe_in_a_spreadsheet(cli, traffic):
         io.StringIO(cli("query", "store", "--csv", "SELECT * FROM receptions WHERE snr_db < 0").out)
     )
     assert (row["gateway"], row["dev_addr"], row["snr_db"]) == (f"'{HOSTILE}", "0x26011e03", "-3")
+    cells = next(
+        csv.reader(cli("query", "store", "--csv", "SELECT 1, 'x;=3+3; @y'").out.splitlines()[1:], delimiter=";")
+    )
+    assert cells == ['1,"x', "'=3+3", "' @y\""]
     assert "\x1b" not in cli("query", "store", "SELECT chr(27) || '[2J'").out
 
 

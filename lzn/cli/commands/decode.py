@@ -18,7 +18,7 @@ from lzn.pipeline.receiver.local import Receiver
 from lzn.pipeline.receiver.precompile import warm_up
 from lzn.pipeline.records import ChannelPlan, InputError
 from lzn.settings import values
-from lzn.settings.common import IDLE_EXIT, JSON, KEYS, LIVE_OUTPUTS, SOCKET, WEB, WORKERS
+from lzn.settings.common import EUI, IDLE_EXIT, JSON, KEYS, LIVE_OUTPUTS, NAME, SOCKET, WEB, WORKERS
 from lzn.settings.radio import RADIO, make_plan, make_site, make_source
 from lzn.settings.setting import Setting, Settings
 
@@ -33,6 +33,8 @@ ARGUMENTS = Arguments(
         "address": Setting(values.text, "shard recordings over Ray: local, or a cluster's address"),
         "workers": WORKERS,
         "apart": Setting(values.flag, "decode each recording by itself, with no help from the others"),
+        "name": NAME,
+        "eui": EUI,
         "socket": SOCKET,
         "idle_exit": IDLE_EXIT,
         "out": Setting(values.text, "also store frames as Parquet in this folder or s3:// prefix"),
@@ -65,15 +67,12 @@ def _receive(inputs: list[Input], plan: ChannelPlan, own: Settings, delivery: De
         else:
             each = (alone(one, GatewayStream(one.name, plan, engine), own.get("idle_exit"), stop) for one in inputs)
             batches = itertools.chain.from_iterable(each)
-        annotators = {one.name: one.annotator for one in inputs if one.annotator}
         for name, chunk, batch in _with_progress(batches, sum(one.duration_s or 0 for one in inputs)):
             tally.add(batch)
             delivery.take(name, chunk, batch)
-            for heard in batch.receptions if annotators else ():
-                annotators[heard.gateway].receptions.append(heard)
     if stop.is_set() and any(one.duration_s is not None for one in inputs):
         raise KeyboardInterrupt
-    for annotator in annotators.values():
+    for annotator in filter(None, (one.annotator for one in inputs)):
         annotator.write()
     return tally, stop.is_set()
 
@@ -82,12 +81,18 @@ def run(given: Given) -> None:
     radio, own, files = given.radio, given.own, given.typed.files
     plan = make_plan(radio, detect_only=given.typed.command == "detect")
     inputs = open_inputs([make_source(one, radio, socket=own["socket"]) for one in files], plan, "annotate" in own)
+    if own.keys() & {"name", "eui"}:
+        own.setdefault("name", inputs[0].name if len(inputs) == 1 else own.get("eui"))
+        for one in inputs:
+            one.name = own["name"]
+    if "udp" in own and any(run.center_hz is None for one in inputs if one.recording for run in one.recording.runs()):
+        raise InputError("a network server needs each uplink's frequency: give --center, or leave out --udp")
     live = inputs[0].recording is None
     if live and "address" in own:
         raise InputError("--address needs a recording: for live sources on Ray, use `lzn serve`")
-    if "position" in radio and len(inputs) > 1:
+    if "position" in radio and len({one.name for one in inputs}) > 1:
         raise InputError(
-            "--position is for one gateway: put each recording's place in its SigMF metadata, or use `lzn serve`"
+            "--position is for one gateway: give --name, or put each recording's place in its SigMF metadata"
         )
     sites = {
         one.name: site for one in inputs if (site := make_site(radio, one.recording.site if one.recording else None))
@@ -98,7 +103,9 @@ def run(given: Given) -> None:
             from lzn.cli.page import open_page
 
             board = stack.enter_context(open_page(own["web"]))
-        with Delivery(own, plan, sites, inputs[0].name if live else None, board) as delivery:
+        with Delivery(
+            own, plan, sites, inputs[0].name if live else None, board, inputs[0].duration_s is None
+        ) as delivery:
             if live:
                 log_times()
             tally, stopped = _receive(inputs, plan, own, delivery)

@@ -1,0 +1,69 @@
+"""How often a frame comes out wrong, and is marked good, when something breaks shortly before its end.
+
+python -m bench.breaks [with_crc] [without_crc] [--frames 2000]
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lzn.pipeline.records import Channel
+from lzn.pipeline.simulate.path import Break, RadioPath
+from lzn.pipeline.simulate.transmitter import Transmission
+
+from .parts import run_parts
+from .scenarios import random_frame, trial
+
+
+def _log(random: np.random.Generator, low: float, high: float) -> float:
+    return math.exp(random.uniform(math.log(low), math.log(high)))
+
+
+#: Each draws the fields of a Break, given the length of a symbol in seconds.
+TROUBLES: dict[str, Callable[[np.random.Generator, float], dict[str, Any]]] = {
+    "lost samples": lambda random, symbol_s: {"lost_s": _log(random, 0.004, 2.4) * symbol_s},
+    "repeated samples": lambda random, symbol_s: {"lost_s": -_log(random, 0.004, 2.4) * symbol_s},
+    "cut": lambda random, symbol_s: {"silent_s": 20 * symbol_s},
+    "dropout": lambda random, symbol_s: {"silent_s": _log(random, 0.3, 5) * symbol_s},
+    "carrier jump": lambda random, symbol_s: {"jump_hz": random.choice([-1, 1]) * _log(random, 0.3, 30) / symbol_s},
+    "gain and phase jump": lambda random, _: {"gain_db": random.uniform(-30, 15), "jump_turns": random.random()},
+}
+
+
+def broken_frames(seed: int, count: int, trouble: str, **fields: Any) -> list[Transmission]:
+    """Frames from the floor to 25 dB over it, mostly at CR 4/5. Half break in their last four symbols."""
+    random, frames, at_s = np.random.default_rng(seed), [], 0.0
+    for _ in range(count):
+        sf = fields.get("sf", 7)
+        drawn = {"cr": int(random.choice([1, 1, 1, 1, 2, 3, 4])), "length": int(random.integers(6, 20))}
+        drawn |= {"snr_db": -9 - 2.7 * (sf - 7) + random.uniform(0, 25), "hardware": random.random() < 0.8}
+        frame = random_frame(random, **drawn | fields)
+        before_end_s = random.uniform(0, random.choice([4, 12])) * frame.symbol_s
+        path = RadioPath(broken=Break(before_end_s, **TROUBLES[trouble](random, frame.symbol_s)))
+        frames.append(replace(frame, start_s=at_s + random.uniform(6, 10) * frame.symbol_s, path=path))
+        at_s = frames[-1].stop_s
+    return frames
+
+
+def _count(n: int, has_crc: bool) -> None:
+    for seed, trouble in enumerate(TROUBLES):
+        right = wrong = 0
+        for sf, count in ((7, n - n // 10), (9, n // 10)):
+            result, _ = trial(broken_frames(seed, count, trouble, sf=sf, has_crc=has_crc), Channel(sfs=(sf,)), seed)
+            right, wrong = right + sum(result.found), wrong + len(result.false)
+        print(f"{trouble}: {right} right and {wrong} wrong of {n}", flush=True)
+
+
+def with_crc(n: int) -> None:
+    _count(n, True)
+
+
+def without_crc(n: int) -> None:
+    _count(n, False)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, (with_crc, without_crc), "--frames", 2000)

@@ -1,0 +1,78 @@
+"""A frame that breaks near its end is right or refused. `python -m bench.breaks` has the full figures."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bench.breaks import TROUBLES, broken_frames
+from bench.paths import by_lzn
+from bench.random_paths import FIRST_BROKEN_SEED, draw
+from bench.scenarios import RATE_HZ, lone, trial
+from lzn.pipeline.decode import late_break
+from lzn.pipeline.lora.bit_chain import Layout, blocks, encode, interleave, unpack
+from lzn.pipeline.records import Channel, Header
+from lzn.pipeline.simulate.path import Break, RadioPath
+
+SF7 = Channel(sfs=(7,))
+
+
+def overrun(count, **fields):
+    """Some samples are lost about two symbols before each frame's end."""
+    random, frames = np.random.default_rng(0), lone(0, count, sf=7, cr=1, snr_db=10, **fields)
+    breaks = (Break(random.uniform(1.5, 2.5) * 1.024e-3, random.integers(4, 60) / RATE_HZ) for _ in frames)
+    return [replace(frame, path=RadioPath(broken=one)) for frame, one in zip(frames, breaks, strict=True)]
+
+
+@pytest.mark.parametrize(("has_crc", "count"), [(True, 300), (False, 100)])
+def test_an_overrun_gives_wrong_frames_only_without_the_check(has_crc, count, monkeypatch):
+    frames = overrun(count, has_crc=has_crc)
+    assert not trial(frames, SF7)[0].false
+    monkeypatch.setattr("lzn.pipeline.decode.validate.may_hide_an_error", lambda *_: False)
+    assert trial(frames, SF7)[0].false
+
+
+@pytest.mark.parametrize("trouble", TROUBLES)
+def test_no_trouble_gives_a_wrong_frame_and_many_are_still_decoded(trouble):
+    result, _ = trial(broken_frames(1, 100, trouble), SF7)
+    assert not result.false and result.share > 0.25
+
+
+def test_a_break_on_a_random_path_gives_no_wrong_frame():
+    for scenario in map(draw, range(FIRST_BROKEN_SEED, FIRST_BROKEN_SEED + 8)):
+        assert by_lzn(scenario, scenario.samples(), "best") <= {frame.payload for frame in scenario.frames}
+
+
+def plain_rival(payload, layout, at, whole):
+    """Try every shift and every value of one unknown symbol through the real bit chain."""
+    values, last, m = encode(payload, layout), blocks(layout)[-1], 1 << layout.sf
+    earlier = [decode_block(values[b.symbols] >> layout.sf - b.rows, b.rows) for b in blocks(layout)[:-1]]
+    unknown = [k for k in range(at, 5) if not whole[k]]
+    for first, shift, *guesses in itertools.product((at, at + 1), range(m), *[range(m)] * len(unknown)):
+        moved = values[last.symbols].copy()
+        moved[first:] = (moved[first:] + shift) % m
+        moved[unknown] = guesses
+        nibbles = decode_block(moved, last.rows)
+        if np.array_equal(interleave(nibbles, layout.sf, 1), moved):
+            other, crc = unpack(np.concatenate([*earlier, nibbles]), layout)
+            if crc != "bad" and other != payload:
+                return True
+    return False
+
+
+def decode_block(values, rows):
+    words = values ^ values >> 1
+    return np.array([sum((words[k] >> (row - k) % rows & 1) << k for k in range(4)) for row in range(rows)])
+
+
+def test_rivals_are_those_that_the_bit_chain_passes():
+    random, answers = np.random.default_rng(0), []
+    for _ in range(60):
+        payload, at = random.bytes(int(random.integers(4, 9))), int(random.integers(0, 4))
+        layout = Layout(5, Header(len(payload), 1, bool(random.integers(2))), sx126x_short=True)
+        whole = np.arange(5) != random.integers(0, 12)
+        effects, values = late_break._effects(layout, len(blocks(layout)) - 1, False), encode(payload, layout)[-5:]
+        answers.append(late_break.has_rival(effects[at:], values[at:], whole[at:]))
+        assert answers[-1] == plain_rival(payload, layout, at, whole)
+    assert 10 < sum(answers) < 50
