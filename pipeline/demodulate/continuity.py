@@ -19,14 +19,14 @@ from .symbols import CARRIER, DATA, PhaseModel
 _HORIZON = 6  # symbols, from each possible break on, that are compared with what the earlier ones predict
 _BASELINE_SYMBOLS = 32  # that show how well this frame's path can be predicted
 _MEMORY = 8  # symbols from which a still path is predicted
-_MODEL_ERROR = 0.003  # of a peak's power, which is never predicted better than this
+_MODEL_ERROR = 0.001  # of a peak's power, which is never predicted better than this
 _STILL_ERRORS = 3.0  # times what the noise explains. With larger errors, the path moves
 # Errors follow Student's t. A path that moves has surprises of its own, so it needs more evidence of a break.
 _DEGREES, _MOVING_DEGREES, _MOVING_ODDS = 16, 3, -6.0
 _WHOLE_SHARE, _PURE_SHARE, _PEAK_MARGIN = 0.65, 0.05, 4.0
 _GAIN_STEP = 2.0  # a peak whose power changes by this factor, and that stays sharp, is judged by its phase alone
 # The most that a damaged symbol adds to the odds of a break: at itself, and at each symbol before it.
-_MOST_DAMAGE_ODDS = np.array([10.0, *[4.0] * (_HORIZON - 1)])
+_MOST_DAMAGE_ODDS = np.array([10.0, *[7.0] * (_HORIZON - 1)])
 _LEAST_FITTING_ODDS = -9.0  # a break can leave the phase as it was, and then all later symbols fit
 
 
