@@ -24,7 +24,6 @@ class Gateway:
 
 @dataclass(frozen=True, slots=True)
 class Fleet:
-    output: str
     gateways: tuple[Gateway, ...]
     default_plan: ChannelPlan  # for gateways that dial in unannounced
     listening: Listening | None = None
@@ -33,7 +32,6 @@ class Fleet:
     workers: int | None = None  # pairs of a coarse and a frame actor; by default one for each core
     shard_s: float = 0.1  # how long samples are gathered before they are sent on
     queue_mib: int = 128
-    keep_days: int | None = None
     waterfalls: bool = False  # for the live page
 
     @property

@@ -9,10 +9,12 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import ray
 
 from lzn.ingest.live.arrival_clock import Bookmark
+from lzn.ingest.live.chunks import Chunks
 from lzn.ingest.live.feed import SHARD_BYTES, Feed
 from lzn.ingest.live.health import Health
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
@@ -141,54 +143,54 @@ class IngestActor:
                 self._shard_bytes,
             )
             plan = self._gateway.plan.cooperating() if self._fleet.combining else self._gateway.plan
-            self._pump(self._feed, GatewayStream(self._gateway.name, plan, self._engine))
+            stream = GatewayStream(self._gateway.name, plan, self._engine)
+            for _, batch in stream.drive(self._shards(self._feed), self._feed.rejects.add):  # it may yet be retuned
+                self._post(batch, stream)
         except Exception as error:  # passed on by `report`
             self._error = error
 
-    def _pump(self, feed: Feed, stream: GatewayStream) -> None:
+    def _shards(self, feed: Feed) -> Chunks:
+        """Give the source's chunks, gathered into shards, and None whenever workers have results."""
         due_s = 0.0
         while not feed.ended:
             if self._stopping:
                 feed.close()
-            while (left_s := due_s - time.monotonic()) > 0 and not feed.plenty:
-                if not self._take_results(stream, min(left_s, _RESULT_WAIT_S)):
-                    break
+            while (left_s := due_s - time.monotonic()) > 0 and not feed.plenty and self._awaited:
+                yield from self._results(min(left_s, _RESULT_WAIT_S))
             self._backlogged, chunks = feed.plenty, feed.take(max(left_s, 0))
             due_s = time.monotonic() + self._fleet.shard_s
             if chunks and self._first_ns is None:
                 self._first_ns = chunks[0].time_ns
             for chunk in chunks:
-                self._hold_back(chunk, stream)
+                yield from self._hold_back(chunk)
                 if self._fleet.waterfalls and (drawn := strip(chunk)):
                     self._strips.append(drawn)
-                try:
-                    self._post(stream.push(chunk, feed.behind), stream)
-                except InputError as error:  # the stream does not suit the channels; it may be retuned
-                    feed.rejects.add(error)
-            self._post(stream.poll(), stream)
-        while self._take_results(stream, _RESULT_WAIT_S):  # as they come, since there may not be time for all
-            pass
-        self._post(stream.finish(), stream)
+                yield chunk, feed.behind
+            yield None, False
+        while self._awaited:  # as they come, since there may not be time for all
+            yield from self._results(_RESULT_WAIT_S)
+
+    @property
+    def _awaited(self) -> list[Any]:
+        return [result for receiver in self._receivers for result in receiver.awaited]
 
     @property
     def _replaying(self) -> bool:
         return self._backlogged and self._gateway.source is not None and self._gateway.source.can_wait
 
-    def _hold_back(self, chunk: Chunk, stream: GatewayStream) -> None:
+    def _hold_back(self, chunk: Chunk) -> Chunks:
         """A replay that is far ahead of the others, but never to less than real time."""
         due_s = time.monotonic() + chunk.duration_s
         while (
             self._replaying and (chunk.time_ns or 0) > self._hold_ns and not self._stopping and time.monotonic() < due_s
         ):
-            if not self._take_results(stream, _RESULT_WAIT_S):
-                time.sleep(min(_RESULT_WAIT_S, chunk.duration_s))
+            yield from self._results(min(_RESULT_WAIT_S, chunk.duration_s))
 
-    def _take_results(self, stream: GatewayStream, wait_s: float) -> bool:
-        """Whether any were awaited."""
-        awaited = [result for receiver in self._receivers for result in receiver.awaited]
-        if awaited and ray.wait(awaited, timeout=wait_s)[0]:
-            self._post(stream.poll(), stream)
-        return bool(awaited)
+    def _results(self, wait_s: float) -> Chunks:
+        if not (awaited := self._awaited):
+            time.sleep(wait_s)
+        elif ray.wait(awaited, timeout=wait_s)[0]:
+            yield None, False
 
     def _post(self, batch: Batch, stream: GatewayStream) -> None:
         self._accounts += batch.accounts

@@ -12,9 +12,9 @@ import ray
 from lzn.actors.cooperation.relay import Relay
 from lzn.ingest.source import Source
 from lzn.ingest.zeromq.listener import Listener
-from lzn.pipeline.records import Batch, Changes, InputError
+from lzn.pipeline.records import Batch, InputError
+from lzn.sinks.delivery import Delivery
 
-from .collector import Collector
 from .fleet import Fleet, Gateway, Status, Work
 from .ray_session import node_at
 from .reader import Reader
@@ -38,14 +38,13 @@ def _check_nodes(fleet: Fleet) -> None:
 
 
 class Service:
-    """`deliver` gets each change once, after it is safely stored. `statuses` is kept current, by gateway."""
+    """`statuses` is kept current, by gateway."""
 
     def __init__(
-        self, fleet: Fleet, listener: Listener | None, statuses: dict[str, Status],
-        deliver: Callable[[Changes], None],
-    ) -> None:  # fmt: skip
+        self, fleet: Fleet, listener: Listener | None, statuses: dict[str, Status], delivery: Delivery
+    ) -> None:
         _check_nodes(fleet)
-        self._fleet, self._listener, self._deliver, self._statuses = fleet, listener, deliver, statuses
+        self._fleet, self._listener, self._delivery, self._statuses = fleet, listener, delivery, statuses
         self.work: Work = defaultdict(float)
         self.pool, self.watch = Pool(fleet.workers), Watch(statuses)
         self.pool.tend()
@@ -53,8 +52,8 @@ class Service:
         self._callers: dict[str, Source] = {}
         self._stopping, self._reloaded, self._tended_s = False, False, 0.0
         self._follow_the_fleet()
-        self._relay, self._collector = Relay(fleet), Collector(fleet)
-        self._decoded_until_ns = self._collector.decoded_until_ns()
+        self._relay = Relay(fleet)
+        self._decoded_until_ns = delivery.store.decoded_until_ns if delivery.store else {}
         for name, status in statuses.items():
             status.decoded_until_ns = self._decoded_until_ns.get(name)
 
@@ -79,13 +78,12 @@ class Service:
             log.warning("there is no time to decode all that has come; the rest is stored as a gap")
         self._store(Batch(self._relay.finish(deadline_s)))  # while the ingest actors, which own the samples, live
         self._store(Batch(gaps=[gap for reader in self._readers.values() for gap in reader.close()]))
-        self._collector.close(self.watch.look(last=True))
+        self._delivery.note(self.watch.look(last=True), ())
 
     def reload(self, fleet: Fleet, rekeyed: Collection[str]) -> None:
         """Take up another list of gateways. Those that change, or have new keys, finish their work and start afresh."""
         _check_nodes(fleet)
         self._fleet = replace(self._fleet, gateways=fleet.gateways, default_plan=fleet.default_plan)
-        self._collector.place(self._fleet)
         self._reloaded, wanted = True, self._wanted()
         for name, reader in self._readers.items():
             reader.stopping |= wanted.get(name) != reader.gateway or name in rekeyed
@@ -152,16 +150,14 @@ class Service:
         if time.monotonic() > self._tended_s + _TEND_S:
             self._tended_s = time.monotonic()
             self.pool.tend()
-            self._collector.note(self.watch.look())
+            self._delivery.note(self.watch.look(), self.watch.online())
 
     def _store(self, batch: Batch) -> None:
         for gap in batch.gaps:
             status = self._statuses[gap.gateway]
             status.gaps, status.gap_s = status.gaps + 1, status.gap_s + gap.duration_s
-        changes = self._collector.take(batch)
-        for heard in changes.fresh:
+        for heard in self._delivery.take(batch):
             self._statuses[heard.gateway].frames += 1
-        self._deliver(changes)
 
     def _hold_ns(self, reader: Reader) -> float:
         """The time past which a replay should not hurry, so that its samples are still kept when the others' come."""

@@ -14,7 +14,6 @@ from .fleet import Status
 SILENT_S, _CHECKUP_S = 10.0, 60.0
 _FRAMES_MISSED = 20  # that it would have heard, going by its earlier share of what the others heard
 _LEAST_FRAMES = 5  # from which that share is judged
-_OFFLINE_S = 120.0  # of silence, after which a network server is no longer told that it is there
 _WARNINGS = {
     "absent": "has sent nothing yet: check that it runs, and its address, name and keys",
     "silent": "has stopped sending: check its power, its radio and the link",
@@ -45,7 +44,7 @@ class Watch:
 
     def online(self) -> list[str]:
         now_s = self._clock()
-        return [name for name, seen in self._seen.items() if seen.samples and now_s < seen.sent_s + _OFFLINE_S]
+        return [name for name, seen in self._seen.items() if seen.samples and now_s < seen.sent_s + SILENT_S]
 
     def look(self, last: bool = False) -> list[Checkup]:
         """Brings each status's `state` up to date. Checkups are due each minute, at each change, and at the `last`."""

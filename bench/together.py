@@ -14,7 +14,7 @@ from unittest import mock
 
 import numpy as np
 
-from lzn.pipeline.deduplicate.across_gateways import Merger
+from lzn.pipeline.deduplicate.across_gateways import merge
 from lzn.pipeline.locate.earth import from_metres, to_metres
 from lzn.pipeline.locate.locator import Locator
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
@@ -265,7 +265,7 @@ def located(frames: Sequence[Transmission], count: int = 4, seed: int = 0) -> tu
         str(k): from_metres(one.east_m, one.north_m, _ORIGIN)._replace(timed=True)
         for k, one in enumerate(ring(count, 3000))
     }
-    merged = Merger().add(heard_by_all(streams, narrowed(frames[0].sf)), 0.0).frames
+    merged = merge(heard_by_all(streams, narrowed(frames[0].sf)))
     truth = {frame.payload: place for frame, place in zip(frames, truths, strict=True)}
     by_id, found = (
         {frame.frame_id: truth[frame.receptions[0].payload or b""] for frame in merged},

@@ -76,11 +76,9 @@ def _inputs(source: Any, radio: Settings, endless: bool) -> list[tuple[str, Chun
 
 def _receive(name: str, chunks: Chunks, plan: ChannelPlan) -> Iterator[Reception]:
     compile_ahead()
-    stream = GatewayStream(name, plan)
     with contextlib.closing(chunks):
-        for chunk, skip_retries in chunks:
-            yield from (stream.push(chunk, skip_retries) if chunk else stream.poll()).receptions
-    yield from stream.finish().receptions
+        for _, batch in GatewayStream(name, plan).drive(chunks):
+            yield from batch.receptions
 
 
 def decode(

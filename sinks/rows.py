@@ -12,7 +12,7 @@ from lzn.sinks.payloads.meaning import Meaning
 _JOINER = "\u200d"  # of emoji
 _NAMES = [field.name for field in fields(Reception)]
 _NEED_PAYLOAD = {"cr", "crc", "payload", "ldro", "implicit", "length", "airtime_s", "recovered", "combined"}
-_NEED_PAYLOAD |= set(_NAMES[_NAMES.index("long_interleaving") :])
+_NEED_PAYLOAD |= set(_NAMES[_NAMES.index("long_interleaving") :]) - {"receiver"}
 _UNSAID = ("type", "channel", "time", "public_key", "data", "fcnt")  # in a line for people
 _SHORTEST_SURE_TEXT = 4  # bytes. Fewer are often text by chance
 
@@ -46,8 +46,8 @@ def message(meaning: Meaning | Reception, payload: bytes) -> str:
     return " ".join(filter(None, parts)) or payload.hex()
 
 
-def to_json(value: Any) -> str:
+def to_json(value: Any, compact: bool = False) -> str:
     def plain(other: Any) -> str:
         return other.hex() if isinstance(other, bytes) else iso(other) if isinstance(other, datetime) else str(other)
 
-    return json.dumps(value, default=plain)
+    return json.dumps(value, default=plain, separators=(",", ":") if compact else None)

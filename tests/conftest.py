@@ -1,6 +1,9 @@
+import contextlib
 import json
 import os
+import uuid
 
+import pyarrow.fs
 import pytest
 from hypothesis import settings
 
@@ -44,6 +47,28 @@ def cli(capfd, tmp_path, monkeypatch):
         return Result(code, *capfd.readouterr())
 
     return run
+
+
+@pytest.fixture
+def s3(monkeypatch, tmp_path):
+    """LZN_TEST_S3 may name another server's HOST:PORT, with its credentials in the environment."""
+    with contextlib.ExitStack() as stack:
+        if not (endpoint := os.environ.get("LZN_TEST_S3")):
+            from moto.server import ThreadedMotoServer
+
+            server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+            server.start()
+            stack.callback(server.stop)
+            endpoint = "{}:{}".format(*server.get_host_and_port())
+            monkeypatch.setenv("AWS_ACCESS_KEY_ID", "test")
+            monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "test")
+        monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")  # as lzn sets it, for the bucket that is made here
+        monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+        bucket = f"lzn{uuid.uuid4().hex}"
+        pyarrow.fs.S3FileSystem(
+            endpoint_override=endpoint, scheme="http", region="us-east-1", allow_bucket_creation=True
+        ).create_dir(bucket)
+        yield f"s3://{bucket}/site?endpoint_override={endpoint}&scheme=http&region=us-east-1"
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -58,7 +58,7 @@ def reception(gateway="a", at_s=0.0, payload=b"hello", **fields):
         "frequency_hz": 868.1e6, "offset_hz": 0.0, "bandwidth_hz": 125e3, "sf": 7, "cr": 1, "sync_word": 0x34,
         "inverted": False, "crc": "ok", "snr_db": 5.0, "power_dbfs": -30.0, "rssi_dbm": None, "cfo_hz": 100.0,
         "clock_ppm": 0.1, "ldro": False, "implicit": False, "length": len(payload), "preamble_symbols": 8,
-        "airtime_s": 0.04,
+        "airtime_s": 0.04, "receiver": "best",
     } | fields  # fmt: skip
     return Reception(gateway=gateway, payload=payload, **fields)
 

@@ -21,6 +21,8 @@ import zmq
 from lzn.ingest.sample_formats import CS16
 from lzn.ingest.zeromq import wire_format as wire
 from lzn.pipeline.records import Chunk, Run, to_ns
+from lzn.sinks.views.filters import Filters
+from lzn.sinks.views.query import Database
 from tests.helpers import LZN, START, beacons, free_port, on_air, until
 
 _FRAME_S = 0.4  # the longest that these tests send
@@ -131,7 +133,11 @@ class Serve:
         return float(found[1]) if found else 0.0
 
     def rows(self, table):
-        return pq.read_table(self.store / table).to_pylist()
+        """While it runs, only `lzn query` has the latest rows."""
+        if self.process.poll() is not None:
+            return pq.read_table(self.store / table).to_pylist()
+        names, rows = Database(str(self.store), Filters()).ask(f"FROM {table}")
+        return [dict(zip(names, row, strict=True)) for row in rows]
 
     def interrupt(self):
         """As Ctrl-C in a terminal does: to the whole process group."""

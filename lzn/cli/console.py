@@ -69,6 +69,19 @@ class Progress:
             sys.stderr.flush()
 
 
+def migration_progress() -> Callable[[float], None]:
+    """Return what shows the share of a store that has been brought to today's format."""
+    progress = Progress()
+
+    def show(share: float) -> None:
+        progress.show(f"upgrading the store [{'#' * round(30 * share):<30}] {share:.0%}")
+        if share == 1:
+            progress.clear()
+            log.info("the store is upgraded to today's format")
+
+    return show
+
+
 @contextlib.contextmanager
 def gentle_stop() -> Iterator[Stop]:
     """The first Ctrl-C or SIGTERM sets the event; a second raises KeyboardInterrupt."""

@@ -80,9 +80,7 @@ def alone(one: Input, stream: GatewayStream, idle_exit_s: float | None, stop: th
         chunks: Iterator[tuple[Chunk | None, bool]] = ((chunk, False) for chunk in _file_chunks(one.recording, stop))
     else:
         chunks = live_chunks(one.name, one.source, idle_exit_s, stop)
-    for chunk, skip_retries in chunks:
-        yield one.name, chunk, one.note(stream.push(chunk, skip_retries) if chunk else stream.poll())
-    yield one.name, None, one.note(stream.finish())
+    return ((one.name, chunk, one.note(batch)) for chunk, batch in stream.drive(chunks))
 
 
 def together(inputs: list[Input], plan: ChannelPlan, engine: MakeEngine, stop: threading.Event) -> Batches:

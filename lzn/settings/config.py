@@ -1,6 +1,6 @@
 """The config file of `lzn serve`."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lzn.actors.fleet import Fleet, Gateway
@@ -12,6 +12,7 @@ from lzn.ingest.zeromq.curve import read_key
 from lzn.ingest.zeromq.listener import Listening
 from lzn.ingest.zeromq.sockets import is_exposed
 from lzn.pipeline.records import InputError, Run
+from lzn.sinks.delivery import Wanted
 from lzn.sinks.live.fan_out import Destinations
 from lzn.sinks.payloads.keys import Keys
 
@@ -27,11 +28,16 @@ MAX_GATEWAYS = 1024
 @dataclass(frozen=True, slots=True)
 class Config:
     fleet: Fleet
-    destinations: Destinations
+    wanted: Wanted
     metrics: str | None
     status_s: float
     web: str | None = None
-    keys: Keys = field(default_factory=Keys)
+
+    def sending(self, **destinations: Any) -> "Config":
+        """Return it with these fields of its destinations changed."""
+        return replace(
+            self, wanted=replace(self.wanted, destinations=replace(self.wanted.destinations, **destinations))
+        )
 
 
 def _key_file(secret: bool) -> Setting:
@@ -154,19 +160,16 @@ def parse_config(document: dict[str, Any]) -> Config:
     merge, cluster = tables.get("merge", {}), tables.get("cluster", {})
     renamed = {"clock_uncertainty": "uncertainty_s", "shard": "shard_s"}
     tuning = {renamed.get(key, key): value for key, value in (merge | cluster).items()}
-    fleet = Fleet(output["path"], tuple(gateways), make_plan(radio), Listening(**listen) if listen else None, **tuning)
+    fleet = Fleet(tuple(gateways), make_plan(radio), Listening(**listen) if listen else None, **tuning)
     euis = {table["name"]: table["eui"] for table in tables.get("gateway", []) if "eui" in table}
     plans = {"": fleet.default_plan} | {gateway.name: gateway.plan for gateway in gateways}
     live = {key: output[key] for key in ("json", *LIVE_OUTPUTS) if key in output}
     destinations = Destinations(euis=euis, plans=plans, **live)
-    return Config(
-        replace(fleet, keep_days=output.get("keep_days"), waterfalls="web" in output),
-        destinations,
-        output.get("metrics"),
-        output.get("status_interval", 10.0),
-        output.get("web"),
-        output.get("keys", Keys()),
+    wanted = Wanted(
+        destinations, output["path"], output.get("keep_days"), fleet.uncertainty_s, output.get("keys", Keys())
     )
+    fleet = replace(fleet, waterfalls="web" in output)
+    return Config(fleet, wanted, output.get("metrics"), output.get("status_interval", 10.0), output.get("web"))
 
 
 def read_config(path: str) -> Config:

@@ -73,6 +73,8 @@ def describe(result: FrameAttempt, rebuilt: Rebuilt | None, channel: Channel, ra
     power = rebuilt.power if rebuilt else tracker.amplitude**2
     power_dbfs = decibels(power)
     known: dict[str, Any] = {}
+    if header := result.header:
+        known = {"cr": header.parity_bits, "length": header.length, "long_interleaving": header.is_long}
     if decoded is not None:
         layout = decoded.layout
         known = {
@@ -101,5 +103,6 @@ def describe(result: FrameAttempt, rebuilt: Rebuilt | None, channel: Channel, ra
         cfo_hz=round(float(cfo_hz), 1),
         clock_ppm=round(float(1 / dilation - 1) * 1e6, 2),
         preamble_symbols=preamble_symbols,
+        receiver=channel.receiver,
         **known,
     )

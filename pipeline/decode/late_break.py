@@ -93,7 +93,7 @@ def may_hide_an_error(tracker: SymbolTracker, layout: Layout, bins: Ints, nibble
     continuity = measure_continuity(tracker, bins, first)
     if not len(breaks := np.flatnonzero(continuity.break_odds > least_odds)):
         return False
-    if not has_crc and last.cr == 1 and tracker.moves and continuity.break_odds[:-1].max() > _SURE_BREAK_ODDS:
+    if not has_crc and last.cr <= 2 and tracker.moves and continuity.break_odds[:-1].max() > _SURE_BREAK_ODDS:
         return True  # a tracker that follows a break moves the later symbols by different amounts
     values = (bins - 1) % (1 << layout.sf)
     free_padding = not np.array_equal(values[last.symbols], interleave(nibbles[last.nibbles], layout.sf, last.cr))

@@ -1,206 +1,153 @@
 """Decide which receptions, at gateways whose clocks disagree, are one transmission.
 
-Nothing waits for a slow gateway. Each reception is placed at once, and when a later one shows a
-better grouping, the frames concerned are issued again.
+The frames depend only on the set of receptions, not on their order, and each only on those within some minutes of it.
+So any stretch of a store can be merged again when a reception comes late, with the same result as if it had not.
 """
 
 import bisect
-import hashlib
-import itertools
-from collections import defaultdict, deque
-from collections.abc import Iterable
+import operator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
-from lzn.pipeline.records import Changes, Frame, Reception
+from lzn.pipeline.records import Frame, Reception
 
-from .clock_offsets import AGREE_S, ClockOffsets
-from .entries import SYNC_S, Entry, within
+from .clock_offsets import AGREE_S, VOTING_S, ClockOffset, Vote
+from .identity import Key, digest, is_same_reception, key, reception_id, same_channel
 
 CLOCK_UNCERTAINTY_S = 2.0
-#: How late, by the merger's own clock, a reception may come and still join its frame.
-HORIZON_S = 300.0
-_MAX_RECEPTIONS = 200_000  # bounds the memory, at some 200 MB
-_SETTLED_GATEWAYS = 8  # a frame that so many agree on is not taken apart again, unless its payload repeats
-# Shared payloads are grouped again when an offset is in question: the latest at once, and all of them now and then.
-_SHARED_KEPT, _SHARED_LATEST, _RECEPTIONS_BETWEEN = 256, 16, 32
-_SAME_CHANNEL_BANDWIDTHS = 0.5  # each gateway may be off by a quarter
-
-_Key = tuple[bytes | None, int, float, bool]
+_REPEATING_S = 30.0  # a payload repeats for so long around two copies that clocks alone could not tell apart
+#: A frame is named by its payload, its minute and its rank in that minute, so a late copy seldom changes its id.
+NAMING_S = 60.0
+_NAMING_LEAD_S = 17.31  # keeps the minutes' edges away from the round times at which beacons are sent
 
 
-def _digest(content: object) -> str:
-    return hashlib.blake2b(repr(content).encode(), digest_size=12).hexdigest()
+@dataclass(slots=True, eq=False)
+class _Copy:
+    heard: Reception
+    at_s: float  # of its downchirps
+    repeats: bool = False
 
 
-def reception_id(heard: Reception) -> str:
-    """Derived from content and position, so that the same samples give the same id again."""
-    where = (
-        heard.gateway,
-        heard.frequency_hz,
-        heard.offset_hz,
-        round(heard.sync_sample),
-        round(heard.sync_s, 3),
-    )
-    return _digest((*where, *_key(heard)))
+_AT_S = operator.attrgetter("at_s")
+_Clocks = dict[tuple[str, str], ClockOffset]
 
 
-def same_channel(first: Reception, second: Reception) -> bool:
-    """An unknown frequency matches any."""
-    if first.frequency_hz is None or second.frequency_hz is None:
-        return True
-    apart_hz = first.frequency_hz + first.cfo_hz - second.frequency_hz - second.cfo_hz
-    return abs(apart_hz) < _SAME_CHANNEL_BANDWIDTHS * first.bandwidth_hz
+def influence_s(uncertainty_s: float) -> float:
+    """No reception that is further than this from a frame bears on it."""
+    return VOTING_S + _REPEATING_S + NAMING_S + 8 * (uncertainty_s + AGREE_S)
 
 
-def _key(heard: Reception) -> _Key:
-    return heard.payload, heard.sf, heard.bandwidth_hz, heard.inverted
+def _merit(heard: Reception) -> tuple[bool, bool, bool, float, str]:
+    """Rank two decodes of the same samples. What format 1 stored stays, and the last item breaks ties."""
+    return heard.crc != "bad", not heard.combined, heard.receiver is None, heard.snr_db, repr(heard)
 
 
-def _frames(entries: Iterable[Entry]) -> dict[str, Frame]:
-    members = defaultdict(list)
-    for entry in sorted(entries, key=lambda entry: entry.heard.gateway):
-        if entry.frame_id:
-            members[entry.frame_id].append(entry.heard)
-    return {frame_id: Frame(frame_id, tuple(heard)) for frame_id, heard in members.items()}
+def _distinct(alike: list[Reception]) -> list[_Copy]:
+    """Put timed receptions with one key in order, and keep the best of any that are the same."""
+    copies: list[_Copy] = []
+    latest: dict[tuple[str, float], _Copy] = {}
+    for heard in sorted(alike, key=lambda one: (one.sync_s, one.gateway, one.offset_hz)):
+        before = latest.get((heard.gateway, heard.offset_hz))
+        if not (before and is_same_reception(before.heard, heard)):
+            copies.append(_Copy(heard, heard.sync_s))
+            latest[heard.gateway, heard.offset_hz] = copies[-1]
+        elif _merit(heard) > _merit(before.heard):
+            before.heard, before.at_s = heard, heard.sync_s
+    return sorted(copies, key=lambda one: (one.at_s, one.heard.gateway, one.heard.offset_hz))
 
 
-class Merger:
-    """`uncertainty_s` is the most by which two gateways' clocks can differ."""
+def _within(copies: list[_Copy], at_s: float, reach_s: float) -> list[_Copy]:
+    first = bisect.bisect_left(copies, at_s - reach_s, key=_AT_S)
+    return copies[first : bisect.bisect(copies, at_s + reach_s, key=_AT_S)]
 
-    def __init__(self, uncertainty_s: float = CLOCK_UNCERTAINTY_S) -> None:
-        self._reach_s = uncertainty_s + AGREE_S
-        self._alike: dict[_Key, list[Entry]] = {}
-        self._by_age: deque[Entry] = deque()
-        self._clocks = ClockOffsets(self._reach_s)
-        self._shared: dict[tuple[_Key, int], Entry] = {}  # one for each payload and few seconds
-        self._news, self._since_all, self._owed = False, 0, False
 
-    def restore(self, frames: Iterable[Frame], now_s: float) -> None:
-        """Take up frames that were stored before a restart."""
-        entries = [self._enter(heard, now_s, frame.frame_id) for frame in frames for heard in frame.receptions]
-        for entry in filter(None, entries):
-            self._clocks.learn(entry, self._around(entry))
+def _mark_repeats(copies: list[_Copy], reach_s: float) -> None:
+    again = [
+        copy
+        for copy in copies
+        if any(
+            other is not copy and other.heard.gateway == copy.heard.gateway and same_channel(other.heard, copy.heard)
+            for other in _within(copies, copy.at_s, 2 * reach_s)
+        )
+    ]
+    for copy in copies if again else ():
+        copy.repeats = bool(_within(again, copy.at_s, _REPEATING_S))
 
-    def add(self, receptions: Iterable[Reception], now_s: float) -> Changes:
-        self._expire(now_s)
-        changes, entries = Changes(), []
-        for heard in receptions:
-            if heard.time is None:  # nothing relates it to another gateway's
-                changes.fresh.append(heard)
-                changes.frames.append(Frame(reception_id(heard), (heard,)))
-            elif entry := self._enter(heard, now_s, None):
-                changes.fresh.append(heard)
-                entries.append(entry)
-        for entry in entries:
-            self._news |= self._clocks.learn(entry, self._around(entry))
-        before: dict[str, Frame | None] = {}
-        after: dict[str, Frame] = {}
-        done: set[Entry] = set()
-        for entry in [*entries, *self._in_question(len(entries))]:
-            if entry in done:
-                continue
-            near = self._around(entry)
-            old = _frames(near)
-            self._regroup(near)
-            new = _frames(near)
-            done.update(other for other in near if abs(other.sync_s - entry.sync_s) < self._reach_s)
-            for frame_id in old.keys() | new.keys():
-                before.setdefault(frame_id, old.get(frame_id))
-                after.pop(frame_id, None)
-            after |= new
-            if len({other.heard.gateway for other in near}) > 1:
-                self._shared.setdefault((_key(entry.heard), int(entry.sync_s // self._reach_s)), entry)
-                if len(self._shared) > _SHARED_KEPT:
-                    del self._shared[next(iter(self._shared))]
-        changes.frames += [frame for frame_id, frame in after.items() if frame != before[frame_id]]
-        changes.withdrawn = [frame for frame_id, frame in before.items() if frame and frame_id not in after]
-        return changes
 
-    def _in_question(self, count: int) -> list[Entry]:
-        """Earlier entries to group again, after this many new ones."""
-        news, self._news, self._since_all = self._news, False, self._since_all + count
-        self._owed |= news
-        if self._owed and self._since_all >= min(_RECEPTIONS_BETWEEN, len(self._shared) / 4):
-            self._owed, self._since_all = False, 0
-            return list(self._shared.values())
-        return list(self._shared.values())[-_SHARED_LATEST:] if news else []
-
-    def _enter(self, heard: Reception, now_s: float, frame_id: str | None) -> Entry | None:
-        alike, entry = self._alike.setdefault(_key(heard), []), Entry(heard, heard.sync_s, now_s, frame_id)
-        for other in alike[within(alike, entry.sync_s, heard.symbol_s)]:
-            if (other.heard.gateway, other.heard.offset_hz) == (heard.gateway, heard.offset_hz):
-                return None
-        entry.repeats = bool(alike) and alike[0].repeats
-        soon = (other.heard for other in alike[within(alike, entry.sync_s, 2 * self._reach_s)])
-        bisect.insort(alike, entry, key=SYNC_S)
-        if not entry.repeats and any(other.gateway == heard.gateway and same_channel(other, heard) for other in soon):
-            self._news = True
-            for other in alike:
-                other.repeats = True
-        self._by_age.append(entry)
-        return entry
-
-    def _expire(self, now_s: float) -> None:
-        while self._by_age and (self._by_age[0].arrived_s < now_s - HORIZON_S or len(self._by_age) > _MAX_RECEPTIONS):
-            oldest = self._by_age.popleft()
-            alike = self._alike.get(_key(oldest.heard), [])
-            near = within(alike, oldest.sync_s, 2 * self._reach_s)
-            # A frame goes whole, or its remains would be issued as all of it.
-            alike[near] = [entry for entry in alike[near] if entry.frame_id != oldest.frame_id]
-            if not alike:
-                self._alike.pop(_key(oldest.heard), None)
-
-    def _around(self, entry: Entry) -> list[Entry]:
-        """Whole frames with its payload, near enough in time to be confused with it, in order of arrival."""
-        alike = self._alike.get(_key(entry.heard), [])
-        near = {e for e in alike[within(alike, entry.sync_s, 3 * self._reach_s)] if same_channel(e.heard, entry.heard)}
-        ids = {other.frame_id for other in near} - {None}
-        near.update(e for e in alike[within(alike, entry.sync_s, 5 * self._reach_s)] if e.frame_id in ids)
-        return sorted(near, key=lambda other: other.number)
-
-    def _is_linked(self, first: Entry, second: Entry) -> bool:
-        ours, theirs = sorted((first, second), key=lambda entry: entry.heard.gateway)
-        return self._clocks.offset_s([ours], [theirs]) is not None
-
-    def _group_unrepeated(self, near: list[Entry]) -> dict[Entry, list[Entry]]:
-        """Where each gateway has one copy, any link joins, so few pairs need be asked."""
-        by_frame = defaultdict(list)
-        for entry in near:
-            by_frame[entry.frame_id].append(entry)
-        groups = [group for frame_id, group in by_frame.items() if frame_id and len(group) >= _SETTLED_GATEWAYS]
-        settled = {entry for group in groups for entry in group}
-        for entry in (entry for entry in near if entry not in settled):
-            linked = [group for group in groups if any(self._is_linked(entry, other) for other in group)]
-            groups = [*(group for group in groups if group not in linked), [*itertools.chain(*linked), entry]]
-        return {entry: group for group in groups for entry in group}
-
-    def _group_repeated(self, near: list[Entry]) -> dict[Entry, list[Entry]]:
+def _candidates(copies: list[_Copy], reach_s: float) -> Iterator[tuple[_Copy, list[_Copy]]]:
+    """Give each copy with those that could be the same frame at one other gateway, whose name comes later."""
+    for ours in copies:
         by_gateway = defaultdict(list)
-        for entry in sorted(near, key=lambda entry: (entry.heard.gateway, entry.sync_s)):
-            by_gateway[entry.heard.gateway].append(entry)
-        links = []
-        for ours, theirs in itertools.combinations(by_gateway.values(), 2):
-            if (offset_s := self._clocks.offset_s(ours, theirs)) is not None:
-                pairs = ((a, b) for a in ours for b in theirs[within(theirs, a.sync_s + offset_s, AGREE_S)])
-                links += [(abs(b.sync_s - a.sync_s - offset_s) + abs(offset_s) / 100, a, b) for a, b in pairs]
-        groups = {entry: [entry] for entry in near}
-        for _, a, b in sorted(links, key=lambda link: link[0]):
-            joined = groups[a] + groups[b]
-            if len({entry.heard.gateway for entry in joined}) == len(joined):  # no gateway hears a frame twice
-                groups |= dict.fromkeys(joined, joined)
-        return groups
+        for theirs in _within(copies, ours.at_s, reach_s):
+            if theirs.heard.gateway > ours.heard.gateway and same_channel(ours.heard, theirs.heard):
+                by_gateway[theirs.heard.gateway].append(theirs)
+        yield from ((ours, theirs) for theirs in by_gateway.values())
 
-    def _regroup(self, near: list[Entry]) -> None:
-        repeated = len({entry.heard.gateway for entry in near}) < len(near) or any(entry.repeats for entry in near)
-        groups = self._group_repeated(near) if repeated else self._group_unrepeated(near)
-        names: set[str] = set()
-        for first in near:  # a frame is named after its first reception, and keeps that name while it can
-            if first in groups:
-                frame_id = (
-                    first.frame_id if first.frame_id and first.frame_id not in names else reception_id(first.heard)
-                )
-                while frame_id in names:
-                    frame_id = _digest(frame_id)
-                names.add(frame_id)
-                for entry in groups[first]:
-                    entry.frame_id = frame_id
-                    del groups[entry]
+
+def _count_votes(candidates: Iterable[tuple[_Copy, list[_Copy]]]) -> _Clocks:
+    clocks: _Clocks = defaultdict(ClockOffset)
+    for ours, theirs in candidates:
+        clock = clocks[ours.heard.gateway, theirs[0].heard.gateway]
+        for other in theirs:
+            votes = clock.repeated_votes if ours.repeats or other.repeats else clock.votes
+            votes.append(Vote(ours.at_s, other.at_s - ours.at_s))
+    for clock in clocks.values():
+        clock.votes.sort()
+        clock.repeated_votes.sort()
+    return clocks
+
+
+def _group(
+    copies: list[_Copy], candidates: list[tuple[_Copy, list[_Copy]]], clocks: _Clocks, reach_s: float
+) -> list[list[_Copy]]:
+    """Join copies that agree with their gateways' clocks. Those of a payload that repeats join best fit first."""
+    groups, doubtful = {copy: [copy] for copy in copies}, list[tuple[float, _Copy, _Copy]]()
+
+    def join(ours: _Copy, theirs: _Copy) -> None:
+        joined = groups[ours] + groups[theirs]
+        if len({copy.heard.gateway for copy in joined}) == len(joined):  # no gateway hears a frame twice
+            groups.update(dict.fromkeys(joined, joined))
+
+    for ours, theirs in candidates:
+        repeats = ours.repeats or any(other.repeats for other in theirs)
+        if repeats or groups[ours] is not groups[theirs[0]]:
+            clock, offsets_s = (
+                clocks[ours.heard.gateway, theirs[0].heard.gateway],
+                [one.at_s - ours.at_s for one in theirs],
+            )
+            chosen = clock.choose(ours.at_s, offsets_s, repeats, reach_s)
+            if chosen and repeats:
+                doubtful.append((chosen[1] + abs(offsets_s[chosen[0]]) / 100, ours, theirs[chosen[0]]))
+            elif chosen:
+                join(ours, theirs[chosen[0]])
+    for _, ours, other in sorted(doubtful, key=lambda link: link[0]):
+        join(ours, other)
+    return list({id(group): group for group in groups.values()}.values())
+
+
+def _named(alike: Key, groups: list[list[_Copy]]) -> Iterator[Frame]:
+    """The groups are in order of their earliest copies."""
+    ranks = Counter[int]()
+    for group in groups:
+        minute = int((min(map(_AT_S, group)) + _NAMING_LEAD_S) // NAMING_S)
+        ranks[minute] += 1
+        receptions = sorted((copy.heard for copy in group), key=lambda heard: heard.gateway)
+        yield Frame(digest((*alike, minute, ranks[minute])), tuple(receptions))
+
+
+def merge(receptions: Iterable[Reception], uncertainty_s: float = CLOCK_UNCERTAINTY_S) -> list[Frame]:
+    """Return the transmissions in order of time. `uncertainty_s` is the most by which two clocks can differ."""
+    by_key: dict[Key, list[Reception]] = defaultdict(list)
+    untimed: dict[str, list[Reception]] = defaultdict(list)  # nothing relates these to another gateway's
+    for heard in receptions:
+        (by_key[key(heard)] if heard.time else untimed[reception_id(heard)]).append(heard)
+    reach_s, copies = uncertainty_s + AGREE_S, {alike: _distinct(own) for alike, own in by_key.items()}
+    for own in copies.values():
+        _mark_repeats(own, reach_s)
+    candidates = {alike: list(_candidates(own, reach_s)) for alike, own in copies.items()}
+    clocks = _count_votes(one for own in candidates.values() for one in own)
+    frames = [Frame(name, (max(same, key=_merit),)) for name, same in untimed.items()]
+    for alike, own in copies.items():
+        frames += _named(alike, _group(own, candidates[alike], clocks, reach_s))
+    return sorted(frames, key=lambda frame: (frame.best.sync_s, frame.frame_id))

@@ -27,7 +27,8 @@ _WHOLE_SHARE, _PURE_SHARE, _PEAK_MARGIN = 0.65, 0.05, 4.0
 _GAIN_STEP = 2.0  # a peak whose power changes by this factor, and that stays sharp, is judged by its phase alone
 # The most that a damaged symbol adds to the odds of a break: at itself, and at each symbol before it.
 _MOST_DAMAGE_ODDS = np.array([10.0, *[7.0] * (_HORIZON - 1)])
-_LEAST_FITTING_ODDS = -9.0  # a break can leave the phase as it was, and then all later symbols fit
+# A break can leave the phase as it was, and then all later symbols fit. So they count as 1.4 of them, and up to this.
+_FITTING_SYMBOLS, _LEAST_FITTING_ODDS = 1.4, -9.0
 
 
 class Continuity(NamedTuple):
@@ -113,5 +114,6 @@ def measure_continuity(tracker: SymbolTracker, bins: Ints, first: int) -> Contin
     odds -= np.minimum(powers[ahead] / unknown, 1)
     odds = np.where(np.take_along_axis(whole, ahead, 1), odds, np.minimum(odds, _MOST_DAMAGE_ODDS))
     odds *= beyond[asked] <= index[-1]
-    fitting = np.maximum(np.minimum(odds, 0).sum(axis=1), _LEAST_FITTING_ODDS)
+    least = np.maximum(_FITTING_SYMBOLS * np.minimum(odds.min(axis=1), 0), _LEAST_FITTING_ODDS)
+    fitting = np.maximum(np.minimum(odds, 0).sum(axis=1), least)
     return Continuity(np.maximum(odds, 0).sum(axis=1) + fitting + _MOVING_ODDS * ~still[:, 0], whole[:, asked])

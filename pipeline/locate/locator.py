@@ -14,6 +14,8 @@ from .multilaterate import multilaterate
 
 #: So many earlier frames, each heard by more gateways than a position needs, show how much echoes add to the noise.
 FRAMES_JUDGED = 40
+#: They must lie within so many seconds before it.
+EVIDENCE_S = 300.0
 _CLOCK_ERROR_S = 10e-9  # that a good GPS clock leaves
 _TIMING_SHARE = 0.45  # of a frame's symbols that count towards the time of its downchirps, as its chip rate is unknown
 _MOST_TIMING_SYMBOLS = 200  # later ones say nothing of it, since a clock wanders

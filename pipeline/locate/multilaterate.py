@@ -63,7 +63,8 @@ def multilaterate(sites_m: Doubles, ranges_m: Doubles, errors_m: Doubles) -> Fix
     roots = np.linalg.cholesky(curvatures[modes] / _WIDER**2)
     samples = (places[modes, None] + _NORMAL @ np.linalg.inv(roots)).reshape(-1, 2)
     drawn = np.linalg.det(roots) @ np.exp(-(((samples - places[modes, None]) @ roots) ** 2).sum(axis=2) / 2)
-    shares = np.exp((costs.min() - cost(samples)) / 2) / drawn + 1e-300
+    costs = cost(samples)
+    shares = np.exp((costs.min() - costs) / 2) / drawn + 1e-300
     best = modes[int(shares.reshape(len(modes), -1).sum(axis=1).argmax())]
     distances_m = np.linalg.norm(samples - places[best], axis=1)
     order = np.argsort(distances_m)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -44,6 +44,25 @@ class GatewayStream:
         self._streams: dict[tuple[float, float | None], _Stream] = {}
         self._duplicates, self._session = DuplicateFilter(), 0
         self._gap_log, self._cooperates = GapLog(name), any(channel.cooperates for channel in plan.channels)
+
+    def drive(
+        self, chunks: Iterable[tuple[Chunk | None, bool]], reject: Callable[[InputError], None] | None = None
+    ) -> Iterator[tuple[Chunk | None, Batch]]:
+        """Decode a source to its end, and give each chunk with what came out after it.
+
+        The source gives None while it pauses, and says with each chunk whether to skip retries. A chunk that does not
+        suit the plan is an error, unless it can be given to `reject`.
+        """
+        for chunk, skip_retries in chunks:
+            try:
+                batch = self.push(chunk, skip_retries) if chunk else self.poll()
+            except InputError as error:
+                if reject is None:
+                    raise
+                reject(error)
+            else:
+                yield chunk, batch
+        yield None, self.finish()
 
     def push(self, chunk: Chunk, skip_retries: bool = False) -> Batch:
         """If the chunk does not suit the plan, this raises InputError and changes nothing."""

@@ -1,6 +1,7 @@
 """Several recordings as one fleet: read them side by side, and let them help each other."""
 
 import heapq
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
@@ -29,10 +30,12 @@ def in_lockstep(
     recordings: Mapping[str, Iterable[Chunk]], plan: ChannelPlan, engine: MakeEngine = Receiver,
 ) -> Iterator[tuple[str, Chunk, Batch]]:  # fmt: skip
     """Each chunk in order of time, with its gateway and what it brought out at any gateway."""
-    streams = {name: GatewayStream(name, plan.cooperating(), engine) for name in recordings}
+    due: deque[tuple[Chunk, bool]] = deque()  # the chunk whose turn it is
+    drives = {name: GatewayStream(name, plan.cooperating(), engine).drive(iter(due.pop, None)) for name in recordings}
     cooperator, accounts, asked_s = Cooperator(CLOCK_UNCERTAINTY_S), list[Account](), 0.0
     for at_s, name, chunk in heapq.merge(*map(_in_turns, recordings, recordings.values()), key=lambda turn: turn[0]):
-        batch = streams[name].push(chunk)
+        due.append((chunk, False))
+        _, batch = next(drives[name])
         accounts += batch.accounts
         if abs(at_s - asked_s) >= _ASKED_S or not len(chunk.samples):
             batch.receptions += cooperator.add(accounts, 0.0)

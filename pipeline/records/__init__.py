@@ -5,7 +5,7 @@ from .channel import MAX_ANTENNAS, MAX_CHANNELS, OVERSAMPLING, SHORTEST_PREAMBLE
 from .channel_plan import ChannelPlan, show_hz
 from .clues import Clue, Hints, Lead, Stretch
 from .errors import ClusterError, InputError, without_secrets
-from .results import DAMAGED, Account, Batch, Changes, FailedFrame, Frame, Position, Reception, Site
+from .results import DAMAGED, Account, Batch, FailedFrame, Frame, Position, Reception, Site
 from .stream import EPOCH, LATEST_NS, MAX_RATE_HZ, YEARS, Checkup, Chunk, Gap, Run, finer_ns, to_ns, to_time
 from .sync import PREAMBLE_USED, SURE_SCORE, Hypothesis, SyncEstimate
 from .timebase import Timebase
@@ -25,7 +25,6 @@ __all__ = [
     "Account",
     "Batch",
     "Beam",
-    "Changes",
     "Channel",
     "ChannelPlan",
     "Checkup",

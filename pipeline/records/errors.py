@@ -5,7 +5,7 @@ import re
 # A password may hold any character, so all from the scheme to the last @ goes.
 _SECRETS = re.compile(
     r"(?<=://).*(?=@)|(?<![^\s'\"=])(?!\S*://)[^\s'\":]+:\S*(?=@)"
-    r"|(?:(?<=secret_key=)|(?<=password=)|(?<=token=))[^&\s'\"]+",
+    r"|(?:(?<=secret_key=)|(?<=password=)|(?<=_token=))[^&\s'\"]+",
     re.IGNORECASE | re.DOTALL,
 )
 

@@ -45,6 +45,7 @@ class Reception:
     combined: bool = False
     sync_time_ns: int | None = None
     long_interleaving: bool | None = None
+    receiver: str | None = None  # None in what was stored in format 1
     # What the payload says. The receiver leaves these to `sinks.payloads`.
     message_type: str | None = None
     dev_addr: str | None = None
@@ -55,6 +56,10 @@ class Reception:
     mesh_to: str | None = None
     mesh_id: int | None = None
     protocol: str | None = None
+    address: str | None = None
+    packet_id: str | None = None
+    hops: int | None = None
+    relay: str | None = None
     device: str | None = None
     text: str | None = None
     content: dict[str, Any] | None = field(default=None, hash=False)
@@ -68,6 +73,11 @@ class Reception:
     @property
     def symbol_s(self) -> float:
         return (1 << self.sf) / self.bandwidth_hz
+
+    @property
+    def stream_s(self) -> float:
+        """When it starts, in Unix seconds, or else from its stream's start. The preamble's samples tell the rate."""
+        return self.time.timestamp() if self.time else self.sample * self.lead_s / (self.sync_sample - self.sample)
 
     @property
     def sync_s(self) -> float:
@@ -168,11 +178,3 @@ class Position:
     longitude: float
     error_m: float  # the radius that holds it 9 times in 10
     n_gateways: int
-
-
-@dataclass(slots=True)
-class Changes:
-    fresh: list[Reception] = field(default_factory=list)  # not seen before
-    frames: list[Frame] = field(default_factory=list)  # new or changed
-    withdrawn: list[Frame] = field(default_factory=list)  # their receptions now belong to others
-    positions: list[Position] = field(default_factory=list)  # of those `frames` that have one

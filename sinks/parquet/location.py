@@ -1,29 +1,60 @@
 """Where a store lives: a local folder or an s3:// prefix."""
 
 import contextlib
+import ctypes
+import fcntl
 import hashlib
 import os
 import secrets
-import socket
-from datetime import datetime
+import shutil
+import sys
+import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.fs
-import pyarrow.parquet as pq
 
 from lzn.pipeline.records import InputError
 
-from .schema import FORMAT_KEY, FORMAT_VERSION
+_EXCHANGE, _HERE = 2, -100  # the flag and the folder that make Linux's `renameat2` swap two paths
+_RETIRED_S = 120.0  # for which a folder that was swapped out stays, for any reader that is still listing it
+_S3_TIMEOUT_S = 20.0
 
 
-def check_version(schema: pa.Schema, path: str) -> None:
-    version = (schema.metadata or {}).get(FORMAT_KEY, b"")
-    if version != str(FORMAT_VERSION).encode():
-        raise InputError(
-            f"{path} has format version {version.decode() or 'none'}, not {FORMAT_VERSION}: upgrade lzn, "
-            "or move the file away"
-        )
+def _open_s3(address: str) -> tuple[pyarrow.fs.FileSystem, str, str]:
+    """Return the filesystem, the store's path in it, and its server."""
+    os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")  # or AWS's library asks a host that nobody named
+    scheme, _, rest = address.partition("://")
+    if scheme.lower() != "s3":
+        raise ValueError("only s3:// is supported")
+    parsed, root = pyarrow.fs.FileSystem.from_uri(f"s3://{rest}")
+    (options,) = parsed.__reduce__()[1]
+    # An address cannot ask for these. The first makes a small file one request, where it would be three.
+    options |= {"allow_delayed_open": True, "connect_timeout": _S3_TIMEOUT_S, "request_timeout": _S3_TIMEOUT_S}
+    options |= {"proxy_options": None, "role_arn": None, "session_name": None, "external_id": None}
+    return pyarrow.fs.S3FileSystem(**options), root.rstrip("/"), options["endpoint_override"]
+
+
+def _state_folder(name: str) -> Path:
+    state = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state").expanduser()
+    return state / "lzn" / hashlib.sha256(name.encode()).hexdigest()[:16]
+
+
+def sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    """Swap two folders in one step, if the system can."""
+    library, paths = ctypes.CDLL(None), (os.fsencode(first), os.fsencode(second))
+    if sys.platform == "darwin":
+        return bool(library.renamex_np(*paths, _EXCHANGE) == 0)
+    return hasattr(library, "renameat2") and library.renameat2(_HERE, paths[0], _HERE, paths[1], _EXCHANGE) == 0
 
 
 class Location:
@@ -32,93 +63,92 @@ class Location:
     def __init__(self, address: str) -> None:
         self.address, self.is_local = address, "://" not in address
         if self.is_local:
-            self.filesystem, self.root = (
-                pyarrow.fs.LocalFileSystem(),
-                os.path.abspath(os.path.expanduser(address)),
-            )
-            #: Always a local folder: locks, journals and half-written files.
-            self.scratch = Path(self.root) / ".lzn"
+            self.filesystem, self.root = pyarrow.fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(address))
+            #: Always a local folder. It holds locks, journals and half-written files.
+            self.scratch = self.format_1_scratch = Path(self.root) / ".lzn"
             return
-        os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")  # or AWS's library asks a host that nobody named
         try:
-            if not address.startswith("s3://"):
-                raise ValueError("only s3:// is supported")
-            self.filesystem, root = pyarrow.fs.FileSystem.from_uri(address)
+            self.filesystem, self.root, server = _open_s3(address)
         except (OSError, ValueError) as error:
-            raise InputError(
-                f"cannot open {address.partition('?')[0]} ({error}): check the address and the credentials"
-            ) from None
-        self.root = root.rstrip("/")
+            raise InputError(f"cannot open {address} ({error}): check the address and the credentials") from None
         self.address = f"s3://{self.root}"  # the rest may hold a password
-        state = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state").expanduser()
-        self.scratch = state / "lzn" / hashlib.sha256(address.encode()).hexdigest()[:16]
+        self.scratch, self.format_1_scratch = _state_folder(f"{server}/{self.root}"), _state_folder(address)
 
-    def files(self, folder: str) -> dict[str, datetime]:
-        """In order of their paths, with when each was written."""
-        selector = pyarrow.fs.FileSelector(f"{self.root}/{folder}", allow_not_found=True, recursive=True)
-        return {
-            info.path[len(self.root) + 1 :]: info.mtime
-            for info in sorted(self.filesystem.get_file_info(selector), key=lambda info: info.path)
-            if info.is_file and info.extension == "parquet" and info.base_name[0] not in "._"
-        }
+    def entries(self, folder: str) -> list[pyarrow.fs.FileInfo]:
+        selector = pyarrow.fs.FileSelector(f"{self.root}/{folder}".rstrip("/"), allow_not_found=True)
+        if self.is_local and not os.path.isdir(selector.base_dir):
+            return []
+        return sorted(self.filesystem.get_file_info(selector), key=lambda info: info.path)
 
-    def check_writable(self) -> None:
-        """As far as can be told without writing."""
-        nearest = next(path for path in (self.scratch, *self.scratch.parents) if path.exists())
-        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-            raise InputError(f"cannot write to {nearest}: choose a writable folder")
-        try:
-            for path in list(self.files("frames"))[-1:]:
-                self.open(path)
-        except OSError as error:
-            cause = str(error).splitlines()[0]
-            raise InputError(
-                f"cannot write to {self.address} ({cause}): check the address and the credentials"
-            ) from None
+    def read(self, path: str) -> bytes:
+        with self.filesystem.open_input_stream(f"{self.root}/{path}", compression=None) as file:
+            return bytes(file.read())
 
-    def writer(self) -> str:
-        """A name that no writer has whose locks are out of sight: on S3, one with another `scratch` folder."""
-        if self.is_local:
-            return hashlib.sha256(socket.gethostname().encode()).hexdigest()[:8]
-        with contextlib.suppress(FileExistsError):
-            (self.scratch / "writer").symlink_to(secrets.token_hex(8))  # a link is made whole, or not at all
-        return os.readlink(self.scratch / "writer")
+    def open(self, path: str) -> pa.NativeFile:
+        return self.filesystem.open_input_file(f"{self.root}/{path}")
 
-    def size(self, path: str) -> int:
-        return int(self.filesystem.get_file_info(f"{self.root}/{path}").size)
-
-    def delete_folder(self, folder: str) -> None:
-        with contextlib.suppress(FileNotFoundError):  # another writer has
-            self.filesystem.delete_dir(f"{self.root}/{folder}")
-
-    def open(self, path: str) -> pq.ParquetFile:
-        try:
-            file = pq.ParquetFile(f"{self.root}/{path}", filesystem=self.filesystem)
-        except pa.ArrowInvalid:
-            raise InputError(f"{self.address}/{path} is not a Parquet file: move it away") from None
-        check_version(file.schema_arrow, f"{self.address}/{path}")
-        return file
-
-    def read_bytes(self, path: str) -> bytes:
-        with self.filesystem.open_input_stream(f"{self.root}/{path}") as file:
-            return file.read()
-
-    def replace(self, path: str, content: bytes) -> None:
-        """A reader sees the old file or the new one, whole, whenever this is interrupted."""
+    def write(self, path: str, content: bytes) -> None:
+        """A reader sees the old file or the new one, whole, whenever this is interrupted. Hold the lock for it."""
         if not self.is_local:
-            with self.filesystem.open_output_stream(f"{self.root}/{path}") as remote:
+            with self.filesystem.open_output_stream(f"{self.root}/{path}", compression=None) as remote:
                 remote.write(content)
             return
-        target, draft = Path(self.root) / path, self.scratch / f"{Path(path).stem}.draft"
+        target, draft = Path(self.root) / path, self.scratch / "draft"
         try:
             with draft.open("wb") as file:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            target.parent.mkdir(parents=True, exist_ok=True)
+            if not target.parent.exists():
+                target.parent.mkdir(parents=True)
+                sync_folder(target.parent.parent)
             os.replace(draft, target)
         finally:
             draft.unlink(missing_ok=True)
-        folder = os.open(target.parent, os.O_RDONLY)
-        os.fsync(folder)
-        os.close(folder)
+        sync_folder(target.parent)
+
+    def delete(self, path: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            self.filesystem.delete_file(f"{self.root}/{path}")
+
+    def delete_folder(self, folder: str) -> None:
+        with contextlib.suppress(FileNotFoundError):  # another writer has
+            self.filesystem.delete_dir(f"{self.root}/{folder}")
+
+    @contextlib.contextmanager
+    def lock(self) -> Iterator[None]:
+        """Keep out the other writers that share the `scratch` folder. The lock ends with its process."""
+        with (self.scratch / "lock").open("ab") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            yield
+
+    def can_swap(self) -> bool:
+        """Tell whether `swapping` works here. It needs hard links, and an exchange of two folders."""
+        if not self.is_local:
+            return False
+        probe = self.scratch / "probe"
+        try:
+            for name in "ab":
+                (probe / name).mkdir(parents=True, exist_ok=True)
+            os.link(self.scratch / "lock", probe / "a" / secrets.token_hex(4))
+            return _exchange(probe / "a", probe / "b")
+        except OSError:
+            return False
+        finally:
+            shutil.rmtree(probe, ignore_errors=True)
+
+    @contextlib.contextmanager
+    def swapping(self, folder: str) -> Iterator[str]:
+        """Give a copy of a folder to change. It then takes the folder's place in one step. Hold the lock for it."""
+        target, copy = Path(self.root) / folder, self.scratch / "retired" / secrets.token_hex(8)
+        shutil.copytree(target, copy, symlinks=True, copy_function=os.link)
+        yield str(copy.relative_to(self.root))
+        if not _exchange(target, copy):
+            raise OSError(f"{folder} cannot be swapped")
+        sync_folder(target.parent)
+
+    def clear_retired(self, everything: bool = False) -> None:
+        """Delete the folders that were swapped out, or that a killed writer left. Hold the lock for it."""
+        for folder in (self.scratch / "retired").glob("*"):
+            if everything or folder.stat().st_ctime < time.time() - _RETIRED_S:
+                shutil.rmtree(folder)

@@ -1,8 +1,10 @@
-"""Read a store, while it may be written to."""
+"""Read a store while it may be written to: its files, and what the journal's rows will change in them."""
 
-import contextlib
-import itertools
-from collections.abc import Iterator, Sequence
+import functools
+import logging
+import math
+from collections.abc import Iterator
+from datetime import UTC, datetime
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,76 +13,116 @@ import pyarrow.dataset
 from lzn.pipeline.records import InputError
 from lzn.sinks.payloads.interpreter import READ_FROM, Interpreter
 
+from . import journal
+from .compaction import unfinished
+from .files import DamagedFileError, File
 from .location import Location
-from .schema import SCHEMAS
+from .merging import plan_edits, uncertainty_of
+from .migration import is_current
+from .schema import FORMAT_VERSION, SCHEMAS
+from .table import Edits, Table, seconds
 
-_PARTITIONING = pyarrow.dataset.partitioning(pa.schema({"day": pa.date32()}), flavor="hive")
-_FILES_KNOWN = 16  # whose rows are known by their keys. Of any other, only their number is
+_DAY = pa.field("day", pa.date32())
+_VERIFYING = pyarrow.dataset.ParquetFileFormat(page_checksum_verification=True)
+_UNREADABLE = ".damaged"  # a damaged file stands in a dataset under a name that fails, but only if it is needed
+log = logging.getLogger("lzn")
 
 
 def open_store(address: str) -> Location:
     location = Location(address)
-    if not location.files("frames"):
+    if not Table(location, "frames").days_s():
         raise InputError(
             f"{location.address} holds no frames table: give the output folder of `serve` or `decode --out`"
         )
     return location
 
 
-def dataset(location: Location, table: str) -> pyarrow.dataset.Dataset:
-    """It is empty if the store is older than that table."""
-    paths = location.files(table)
-    for path in list(paths)[-1:]:
-        location.open(path)
-    return pyarrow.dataset.dataset(
-        [f"{location.root}/{path}" for path in paths], SCHEMAS[table].append(pa.field("day", pa.date32())), "parquet",
-        location.filesystem, _PARTITIONING, location.root,
-    )  # fmt: skip
+def with_day(table: pa.Table) -> pa.Table:
+    """Add the column that readers take from a folder's name."""
+    return table.append_column(_DAY, table["time"].cast(pa.date32()).fill_null(pa.scalar(0, pa.date32())))
+
+
+def _bounds(file: File) -> pc.Expression:
+    """What is known of a file's rows without opening it."""
+    first, stop = (
+        pa.scalar(datetime.fromtimestamp(time_s, UTC), SCHEMAS["frames"].field("time").type) for time_s in file[3:]
+    )
+    day = pc.field("day") == pa.scalar(first.as_py().date())
+    return day & (pc.field("time") >= first) & (pc.field("time") < stop) if file.first_s > 0 else day
+
+
+class Snapshot:
+    """The journal is read before the files are listed, so a row that is being published is never missed."""
+
+    def __init__(self, location: Location) -> None:
+        self.location, self._pending = location, journal.read(journal.segments(location, journal.PENDING))
+        self.tables = {name: Table(location, name) for name in SCHEMAS}
+        self._is_current = is_current(location)
+        self._scanned: dict[File, Table] = {}
+
+    @functools.cached_property
+    def edits(self) -> dict[str, Edits]:
+        return plan_edits(self.tables, self._pending, uncertainty_of(self.tables, self._pending))
+
+    def days_s(self, name: str) -> list[int]:
+        pending = (int(seconds(row) // 86_400 * 86_400) for row in self.edits[name].written.values())
+        return sorted({*self.tables[name].days_s(), *pending})
+
+    def unpublished(self, name: str) -> tuple[pa.Table, pa.Array]:
+        """Return the rows that the journal adds to a table, and the keys of the published ones that it outdates."""
+        edits = self.edits[name]
+        rows = pa.Table.from_pylist(list(edits.written.values()), SCHEMAS[name])
+        return with_day(rows), pa.array([*edits.written, *edits.deleted], pa.string())
+
+    def published(
+        self, name: str, first_s: float = 0, stop_s: float = math.inf
+    ) -> tuple[pyarrow.dataset.Dataset, Iterator[pa.Table]]:
+        """Return a table's files of this time: those of today's format as a dataset, and the rows of each older one."""
+        table, current, older = self.tables[name], dict[str, File](), list[File]()
+        for file in unfinished(table, table.files(first_s, stop_s)):
+            try:  # S3 keeps checksums of its own, and each look costs a request there
+                trusted = self._is_current and not self.location.is_local
+                if trusted or table.version(file) == FORMAT_VERSION:
+                    current[file.path], self._scanned[file] = file, table
+                else:
+                    older.append(file)
+            except DamagedFileError:
+                current[file.path + _UNREADABLE], self._scanned[file] = file, table
+        return _dataset(table, current), (with_day(table.read(file)) for file in older)
+
+    def explain(self, error: Exception) -> InputError | None:
+        """Name the file behind a failed scan. Parquet's errors do not, so the files may have to be read one by one."""
+        if named := [file for file in self._scanned if file.path + _UNREADABLE in str(error)]:
+            return DamagedFileError(self.location, named[0].path)
+        for file, table in self._scanned.items():
+            try:
+                table.read(file)
+            except DamagedFileError as damage:
+                return damage
+            except FileNotFoundError:
+                return InputError(f"{self.location.address} was compacted during this query: run it again")
+        return None
+
+
+def _dataset(table: Table, files: dict[str, File]) -> pyarrow.dataset.Dataset:
+    paths = [f"{table.location.root}/{path}" for path in files]
+    return pyarrow.dataset.FileSystemDataset.from_paths(
+        paths, table.schema.append(_DAY), _VERIFYING, table.location.filesystem, list(map(_bounds, files.values()))
+    )
 
 
 def follow_joins(location: Location, interpreter: Interpreter) -> Interpreter:
     """Have it read every stored join, since a session can be far older than the frames that are asked for."""
-    if any(device.app_key for device in interpreter.keys.lorawan):
-        wanted = pc.field("message_type").isin(["join_request", "join_accept"])
-        for row in dataset(location, "frames").to_table([*READ_FROM, "time"], wanted).sort_by("time").to_pylist():
-            interpreter.read_row(row)
+    if not any(device.app_key for device in interpreter.keys.lorawan):
+        return interpreter
+    snapshot, wanted = Snapshot(location), pc.field("message_type").isin(["join_request", "join_accept"])
+    table, columns = snapshot.tables["frames"], [*READ_FROM, "time"]
+    parts = [snapshot.unpublished("frames")[0].filter(wanted).select(columns)]
+    for file in table.files():
+        try:
+            parts.append(_dataset(table, {file.path: file}).to_table(columns, wanted))
+        except (OSError, pa.ArrowException):
+            log.warning(DamagedFileError(location, file.path))
+    for row in pa.concat_tables(parts).sort_by("time").to_pylist():
+        interpreter.read_row(row)
     return interpreter
-
-
-class Tail:
-    """The rows that come into a table. One counts as new if it differs from the known ones in these columns."""
-
-    def __init__(self, location: Location, table: str, columns: Sequence[str]) -> None:
-        self._location, self._table, self._columns = location, table, list(columns)
-        self._written, self._known = location.files(table), dict[str, set[object]]()
-        self._counts = {path: location.open(path).metadata.num_rows for path in self._written}
-        for path in sorted(self._written, key=self._written.__getitem__)[-_FILES_KNOWN // 4 :]:
-            self._news(path, location.open(path).read(self._columns))
-
-    def latest(self, count: int) -> pa.Table:
-        """Up to so many rows that are there already, in order of time."""
-        tables = [SCHEMAS[self._table].empty_table()]
-        for _, paths in itertools.groupby(reversed(self._written), lambda path: path.rpartition("/")[0]):
-            if sum(map(len, tables)) < count:
-                tables += [self._location.open(path).read().cast(SCHEMAS[self._table]) for path in paths]
-        table = pa.concat_tables(tables).sort_by("time")
-        return table.slice(max(len(table) - count, 0))
-
-    def poll(self) -> pa.Table:
-        """What has come since the last call, in order of time."""
-        return pa.concat_tables([SCHEMAS[self._table].empty_table(), *self._changes()]).sort_by("time")
-
-    def _changes(self) -> Iterator[pa.Table]:
-        for path, written in self._location.files(self._table).items():
-            if written != self._written.get(path):
-                with contextlib.suppress(OSError, pa.ArrowInvalid):  # it is being replaced, and is read next time
-                    yield self._news(path, self._location.open(path).read().cast(SCHEMAS[self._table]))
-                    self._written[path] = written
-
-    def _news(self, path: str, table: pa.Table) -> pa.Table:
-        keys = list(zip(*(table[name].to_pylist() for name in self._columns), strict=True))
-        known = self._known.pop(path) if path in self._known else set(keys[: self._counts.get(path, 0)])
-        self._known[path], self._counts[path] = set(keys), len(keys)
-        if len(self._known) > _FILES_KNOWN:
-            del self._known[next(iter(self._known))]
-        return table.filter(pa.array([key not in known for key in keys], pa.bool_()))

@@ -1,172 +1,235 @@
-"""One Hive-partitioned table, which grows without its readers noticing.
+"""One table of the store: a folder for each day, with files that are written once.
 
-No file is removed until it is too old to keep, and no row moves between files, so no listing can miss a row or
-show it twice. A writer's newest file of the day is replaced whole, as one row group, until it is full.
+Only a change to a row that is already published replaces its file, in one step and under the same name.
 """
 
-import contextlib
+import logging
+import math
+import operator
+import time
 from collections import defaultdict
-from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
-from pathlib import PurePosixPath
-from time import monotonic
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lzn.pipeline.records import EPOCH
-
-from .growing_file import is_padded, plain, replacing
+from . import files
+from .files import DAY_S, SLACK_S, DamagedFileError, File
 from .location import Location
 from .schema import SCHEMAS, Row
+from .upgrades import upgraded
 
-FILE_ROWS = 50_000
-_SLACK = timedelta(seconds=70)  # by which a frame's time can move, when a better reception joins it
-_DAYS_KEPT = 3
-_ROWS_RECALLED = 2000
-#: Without a write, after which a finished file shrinks. Its readers have had time to finish.
-STILL_S = 30.0
+_CACHED_BYTES = 1 << 26  # of files on S3, which would otherwise be fetched again for each batch
+log = logging.getLogger("lzn")
+
+
+def seconds(row: Row) -> float:
+    """Rows without a time lie at the start of 1970."""
+    return row["time"].timestamp() if row["time"] else 0.0
+
+
+def during(first_s: float, stop_s: float) -> pc.Expression:
+    first, stop = (datetime.fromtimestamp(max(time_s, 0), UTC) for time_s in (first_s, stop_s))
+    timed = (pc.field("time") >= first) & (pc.field("time") < stop)
+    return timed | pc.field("time").is_null() if first_s <= 0 else timed
 
 
 @dataclass(slots=True)
-class _File:
-    path: str
-    first: datetime
-    last: datetime
-    rows: int
+class Edits:
+    """What is to change in a table, by key. A row that is both deleted and written is written."""
 
+    written: dict[str, Row] = field(default_factory=dict)
+    deleted: dict[str, float] = field(default_factory=dict)  # with the time of each row
 
-def _day(path: str) -> str:
-    return PurePosixPath(path).parent.name.removeprefix("day=")
-
-
-def _time(row: Row) -> datetime:
-    return row["time"] or EPOCH
+    def __bool__(self) -> bool:
+        return bool(self.written or self.deleted)
 
 
 class Table:
-    """`writer` names the files that this one may change."""
+    """It remembers what it has listed, until it is told to `forget`."""
 
-    def __init__(self, location: Location, name: str, writer: str) -> None:
-        self._location, self._name, self._writer, self._schema = location, name, writer, SCHEMAS[name]
-        self._key = self._schema.names[0]
-        self._days: dict[str, list[_File]] = {}
-        self._padded: dict[str, tuple[int, float]] = {}  # by path: its rows, and when it was written
+    def __init__(self, location: Location, name: str) -> None:
+        self.location, self.name, self.schema, self.key = location, name, SCHEMAS[name], SCHEMAS[name].names[0]
+        self._key_of = operator.itemgetter(self.key)
+        self.metadata: Mapping[bytes, bytes] = {}  # that new files get, beside the format's version
+        self._listed: dict[int, list[File]] = {}
+        self._cached: dict[tuple[str, int], bytes] = {}
+        self._damaged: set[str] = set()
 
-    def create(self, now: datetime) -> None:
+    def forget(self) -> None:
+        self._listed = {}
+
+    def has_changed(self, days_s: Iterable[int]) -> bool:
+        """List these days again, and tell whether another writer has been at work in them."""
+        before, self._listed = self._listed, {}
+        return any(
+            {file[:2] for file in self.files_of(day_s)} != {file[:2] for file in before.get(day_s, ())}
+            for day_s in list(days_s)
+        )
+
+    def folder(self, day_s: float) -> str:
+        return f"{self.name}/{files.day_name(day_s)}"
+
+    def days_s(self) -> list[int]:
+        """Return the start of each day that has a folder, in order."""
+        found = (files.day_start_s(info.base_name) for info in self.location.entries(self.name) if not info.is_file)
+        return [day_s for day_s in found if day_s is not None]
+
+    def files_of(self, day_s: int) -> list[File]:
+        """A file with another kind of name counts only if lzn wrote it. Anything else is a stray, and is left alone."""
+        if day_s not in self._listed:
+            folder = self.folder(day_s)
+            found = [
+                files.describe(folder, day_s, info.base_name, info.size, info.mtime_ns / 1e9)
+                for info in self.location.entries(folder)
+                if info.is_file and info.extension == "parquet" and info.base_name[0] not in "._"
+            ]
+            self._listed[day_s] = [file for file in found if file.has_our_name or self._is_renamed(file)]
+        return self._listed[day_s]
+
+    def files(self, first_s: float = 0, stop_s: float = math.inf) -> list[File]:
+        """Return those that may have rows in this time."""
+        brief = stop_s - first_s < 3 * DAY_S
+        days_s = range(int(max(first_s, 0) // DAY_S * DAY_S), math.ceil(stop_s), DAY_S) if brief else self.days_s()
+        found = (file for day_s in days_s if first_s - DAY_S < day_s < stop_s for file in self.files_of(day_s))
+        return [file for file in found if file.first_s < stop_s and first_s < file.stop_s]
+
+    def version(self, file: File) -> int:
+        with self.location.open(file.path) as source:
+            if found := files.version(self.location, file.path, source):
+                return found
+        raise DamagedFileError(self.location, file.path)
+
+    def read(self, file: File, during_s: tuple[float, float] | None = None) -> pa.Table:
+        """Return its rows in today's format, or those of them in that time."""
+        with self.location.open(file.path) if self.location.is_local else pa.BufferReader(self._fetch(file)) as source:
+            table = upgraded(self.location, file, files.read(self.location, file.path, source, during_s), self.schema)
+        return table.filter(during(*during_s)) if during_s else table
+
+    def read_if_sound(self, file: File, during_s: tuple[float, float] | None = None) -> pa.Table | None:
+        """Damage must not stop a writer, so it is only a warning here."""
+        try:
+            return self.read(file, during_s)
+        except DamagedFileError as error:
+            if file.path not in self._damaged:
+                self._damaged.add(file.path)
+                log.warning(error)
+            return None
+
+    def parts(self, first_s: float, stop_s: float) -> list[pa.Table]:
+        """Return each sound file's rows in this time."""
+        found = (self.read_if_sound(file, (first_s, stop_s)) for file in self.files(first_s, stop_s))
+        return [part for part in found if part is not None]
+
+    def rows(self, first_s: float, stop_s: float, columns: list[str] | None = None) -> list[Row]:
+        return [
+            row for part in self.parts(first_s, stop_s) for row in part.select(columns or part.column_names).to_pylist()
+        ]
+
+    def latest(self, count: int) -> pa.Table:
+        """Return up to so many of the last rows, in order of time."""
+        parts = [self.schema.empty_table()]
+        for file in (file for day_s in reversed(self.days_s()) for file in reversed(self.files_of(day_s))):
+            parts += filter(None, [self.read_if_sound(file)])
+            if sum(map(len, parts)) >= count:
+                break
+        table = pa.concat_tables(parts).sort_by("time")
+        return table.slice(max(len(table) - count, 0))
+
+    def create(self, now_s: float) -> None:
         """An empty table is one file without rows, so that readers can learn the columns."""
-        location = self._location
-        if paths := location.files(self._name):
-            location.open(max(paths))
-        else:
-            self._save(self._newest(f"{now:%Y-%m-%d}"), self._schema.empty_table())
-        for path in (path for path in paths if location.is_local and self._owns(path)):
-            if is_padded(file := location.open(path), location.size(path)):  # by a writer that was killed
-                self._padded[path] = file.metadata.num_rows, monotonic()
+        if not any(map(self.files_of, reversed(self.days_s()))):
+            self.add(int(now_s // DAY_S * DAY_S), self.schema.empty_table())
 
-    def upsert(self, rows: list[Row]) -> None:
-        """Add rows, or replace those of the same key. Rows that another writer has stored are left out."""
-        pending = {row[self._key]: row for row in rows}
-        times = [_time(row) for row in rows]
-        changed: dict[str, tuple[_File, pa.Table]] = {}
-        for day in sorted({f"{time + step:%Y-%m-%d}" for time in times for step in (-_SLACK, _SLACK)}):
-            for file in self._files(day):
-                if pending and any(file.first - _SLACK <= time <= file.last + _SLACK for time in times):
-                    self._update(file, pending, changed)
-        by_day = defaultdict(list)
-        for row in pending.values():
-            if not row.get("withdrawn"):
-                by_day[f"{_time(row):%Y-%m-%d}"].append(row)
-        for day, new in by_day.items():
-            file = self._newest(day)
-            table = changed[file.path][1] if file.path in changed else self._read(file)
-            changed[file.path] = file, pa.concat_tables([table, pa.Table.from_pylist(new, self._schema)])
-        for file, table in changed.values():
-            self._save(file, table)
-        while len(self._days) > _DAYS_KEPT:
-            del self._days[next(iter(self._days))]
+    def add(self, day_s: int, table: pa.Table) -> None:
+        listed, name = self.files_of(day_s), files.new_name(table)
+        listed.append(self._write(files.describe(self.folder(day_s), day_s, name, 0, 0), table))
 
-    def latest(self, span: timedelta) -> list[Row]:
-        """This writer's last rows: those within `span` of each gateway's very last, and some thousands at any rate.
+    def replace(self, file: File, table: pa.Table) -> None:
+        listed = self.files_of(int(file.first_s // DAY_S * DAY_S))
+        self._cached.pop(file[:2], None)
+        listed[listed.index(file)] = self._write(file, table)
 
-        It goes by the order of writing, since a gateway's clock may have been wrong.
-        """
-        written = {path: time for path, time in self._location.files(self._name).items() if self._owns(path)}
-        since, rows = max(written.values(), default=EPOCH) - span, []
-        for path in sorted((path for path in written if written[path] >= since), key=written.__getitem__):
-            table = self._whole(path).filter(pc.field("time").is_valid())
-            lasts = table.group_by("gateway", use_threads=False).aggregate([("time", "last")])
-            own_last = lasts["time_last"].take(pc.index_in(table["gateway"], lasts["gateway"].combine_chunks()))
-            wanted = pc.less_equal(pc.abs(pc.subtract(table["time"], own_last)), span).to_numpy().copy()
-            wanted[-_ROWS_RECALLED:] = True
-            if "frame_id" in table.column_names:  # each frame whole
-                wanted = pc.is_in(table["frame_id"], table["frame_id"].filter(wanted).combine_chunks())
-            rows += table.filter(wanted).to_pylist()
-        return rows
+    def apply(self, edits: Edits) -> None:
+        """Each file is rewritten at most once, and not at all if it has these rows already."""
+        times_s = pa.array([*map(seconds, edits.written.values()), *edits.deleted.values()], pa.float64())
+        keys, unplaced = pa.array([*edits.written, *edits.deleted], pa.string()), dict(edits.written)
+        for file in self._near(times_s):
+            if (part := self.read_if_sound(file, self._span(times_s, file))) is None:
+                continue
+            stored = part.filter(pc.is_in(part[self.key], keys)).to_pylist()
+            kept = self._place(file, stored, unplaced)
+            if kept != stored and (whole := self.read_if_sound(file)) is not None:
+                others = whole.filter(pc.invert(pc.is_in(whole[self.key], pa.array(map(self._key_of, stored)))))
+                self.replace(file, pa.concat_tables([others, pa.Table.from_pylist(kept, self.schema)]))
+        by_day: dict[int, list[Row]] = defaultdict(list)
+        for row in unplaced.values():
+            by_day[int(seconds(row) // DAY_S * DAY_S)].append(row)
+        for day_s, rows in by_day.items():
+            self.add(day_s, pa.Table.from_pylist(rows, self.schema))
 
-    def shrink(self, everything: bool) -> None:
-        """Take the padding out of the files that are finished and have lain still for a while, or out of all."""
-        today = f"{datetime.now(UTC):%Y-%m-%d}"
-        for path, (rows, written_s) in list(self._padded.items()):
-            if everything or ((rows >= FILE_ROWS or _day(path) != today) and monotonic() > written_s + STILL_S):
-                with contextlib.suppress(FileNotFoundError):  # it was deleted as too old
-                    self._location.replace(path, plain(self._whole(path)))
-                del self._padded[path]
+    def delete_before(self, first_day_s: float, now_s: float) -> None:
+        """Rows without a time stay."""
+        days_s = self.days_s()
+        old_s = [day_s for day_s in days_s if 0 < day_s < first_day_s]
+        if old_s and old_s == days_s:
+            self.add(int(now_s // DAY_S * DAY_S), self.schema.empty_table())
+        for day_s in old_s:
+            self.location.delete_folder(self.folder(day_s))
+            self._listed.pop(day_s, None)
 
-    def forget_before(self, day: str) -> None:
-        """Delete every writer's files of the earlier days. Rows without a time stay."""
-        paths = self._location.files(self._name)
-        old = [path for path in paths if f"{EPOCH:%Y-%m-%d}" < _day(path) < day]
-        if old and len(old) == len(paths):
-            self._save(self._newest(f"{datetime.now(UTC):%Y-%m-%d}"), self._schema.empty_table())
-        for one in {_day(path) for path in old}:
-            self._location.delete_folder(f"{self._name}/day={one}")
-            self._days.pop(one, None)
+    def _place(self, file: File, stored: list[Row], unplaced: dict[str, Row]) -> list[Row]:
+        """Take the rows that go where these stand. One that goes is replaced at once, so no reader misses a frame."""
 
-    def _update(self, file: _File, pending: dict[str, Row], changed: dict[str, tuple[_File, pa.Table]]) -> None:
-        keys = self._location.open(file.path).read([self._key], use_threads=False)[self._key]
-        known = pc.is_in(keys, pa.array(pending, pa.string()))
-        rows = [pending.pop(key) for key in keys.filter(known).to_pylist() if key in pending]
-        if rows and self._owns(file.path):
-            kept = pa.Table.from_pylist([row for row in rows if not row.get("withdrawn")], self._schema)
-            changed[file.path] = file, pa.concat_tables([self._read(file).filter(pc.invert(known)), kept])
+        def fits(row: Row | None) -> bool:
+            return row is not None and file.first_s <= seconds(row) < file.stop_s
 
-    def _owns(self, path: str) -> bool:
-        return PurePosixPath(path).name.startswith(f"{self._writer}-")
+        kept = [unplaced.pop(key) for key in map(self._key_of, stored) if fits(unplaced.get(key))]
+        if len(kept) < len(stored) and self.name == "frames":
+            payloads = {row["payload"] for row in stored}
+            kept += [
+                unplaced.pop(key) for key, row in list(unplaced.items()) if fits(row) and row["payload"] in payloads
+            ]
+        return kept
 
-    def _files(self, day: str) -> list[_File]:
-        if day not in self._days:
-            paths = self._location.files(f"{self._name}/day={day}")
-            self._days[day] = [self._describe(path, self._location.open(path).read(["time"])) for path in paths]
-        return self._days[day]
+    def _near(self, times_s: pa.Array) -> list[File]:
+        days_s = {
+            int((time_s + step_s) // DAY_S * DAY_S) for time_s in times_s.to_pylist() for step_s in (-SLACK_S, SLACK_S)
+        }
+        return [
+            file for day_s in sorted(days_s) if day_s >= 0 for file in self.files_of(day_s) if self._span(times_s, file)
+        ]
 
     @staticmethod
-    def _describe(path: str, table: pa.Table) -> _File:
-        times = pc.min_max(table["time"]).as_py()
-        return _File(path, times["min"] or EPOCH, times["max"] or EPOCH, len(table))
+    def _span(times_s: pa.Array, file: File) -> tuple[float, float] | None:
+        """Return the time in which this file may have earlier forms of rows with these times."""
+        all_s = times_s.to_numpy()
+        near_s = all_s[(file.first_s - SLACK_S <= all_s) & (all_s < file.stop_s + SLACK_S)]
+        return (near_s.min() - SLACK_S, near_s.max() + SLACK_S) if len(near_s) else None
 
-    def _newest(self, day: str) -> _File:
-        own = [file for file in self._files(day) if self._owns(file.path)]
-        if own and own[-1].rows < FILE_ROWS:
-            return own[-1]
-        number = int(PurePosixPath(own[-1].path).stem.rpartition("-")[2]) + 1 if own else 0
-        return _File(f"{self._name}/day={day}/{self._writer}-{number:05}.parquet", EPOCH, EPOCH, 0)
+    def _is_renamed(self, file: File) -> bool:
+        try:
+            return bool(self.version(file))
+        except DamagedFileError:
+            return False
 
-    def _read(self, file: _File) -> pa.Table:
-        return self._whole(file.path) if file.rows else self._schema.empty_table()
+    def _write(self, file: File, table: pa.Table) -> File:
+        table = table.sort_by([("time", "ascending"), (self.key, "ascending")])
+        content = files.encode(table.replace_schema_metadata({**self.schema.metadata, **self.metadata}))
+        self.location.write(file.path, content)
+        file = file._replace(size_bytes=len(content), written_s=time.time())
+        self._cache(file, content)
+        return file
 
-    def _whole(self, path: str) -> pa.Table:
-        return self._location.open(path).read(use_threads=False).cast(self._schema)
+    def _fetch(self, file: File) -> bytes:
+        content = self._cached.pop(file[:2], None) or self.location.read(file.path)
+        self._cache(file, content)
+        return content
 
-    def _save(self, file: _File, table: pa.Table) -> None:
-        files = self._files(_day(file.path))
-        kept = file in files and self._location.is_local  # S3 readers check that an object has not changed
-        self._location.replace(
-            file.path, replacing(self._location.read_bytes(file.path), table) if kept else plain(table)
-        )
-        if kept:
-            self._padded[file.path] = len(table), monotonic()
-        files[:] = sorted(
-            [*(f for f in files if f.path != file.path), self._describe(file.path, table)],
-            key=lambda f: f.path,
-        )
+    def _cache(self, file: File, content: bytes) -> None:
+        if not self.location.is_local:
+            self._cached[file[:2]] = content
+            while len(self._cached) > 200 or sum(map(len, self._cached.values())) > _CACHED_BYTES:
+                del self._cached[next(iter(self._cached))]

@@ -1,7 +1,9 @@
 """LoRa-APRS: three marker bytes, and then a packet as text."""
 
 import functools
+import hashlib
 import re
+from typing import Any
 
 from .meaning import Content, Meaning, place
 
@@ -52,9 +54,25 @@ def _details(destination: str, info: str) -> Content:
     return found | ({"comment": comment} if (comment := match.groups()[-1].strip()) else {})
 
 
+def _parse(payload: bytes) -> re.Match[str] | None:
+    if not payload.startswith(_MARKER):
+        return None
+    return _PACKET.fullmatch(payload[3:].rstrip(b"\0\r\n").decode(errors="replace"))
+
+
+def header_fields(payload: bytes) -> dict[str, Any]:
+    """Each digipeater marks its entry in the path with a star. An alias that is used up is no further hop."""
+    if not (match := _parse(payload)):
+        return {}
+    source, destination, path, info = match.groups()
+    used = path.rpartition("*")[0].split(",")[1:]
+    named = [entry for entry in used if not re.match(r"(WIDE|TRACE|RELAY)\d?(-\d)?\*?$", entry)]
+    packet_id = hashlib.sha256(f"{source}>{destination}:{info}".encode()).hexdigest()[:16]
+    return {"protocol": "aprs", "address": source, "packet_id": packet_id, "hops": len(named or used)}
+
+
 def read(payload: bytes) -> Meaning | None:
-    match = payload.startswith(_MARKER) and _PACKET.fullmatch(payload[3:].rstrip(b"\0\r\n").decode(errors="replace"))
-    if not match:
+    if not (match := _parse(payload)):
         return None
     source, destination, path, info = match.groups()
     content = _details(destination.partition("-")[0], info) | {"destination": destination, "path": path.split(",")[1:]}

@@ -14,8 +14,12 @@ from .keys import Keys
 from .lorawan_sessions import Sessions
 from .meaning import Meaning
 
-_HEADERS = {protocol.SYNC_WORD: protocol.header_fields for protocol in (lorawan, meshtastic)}
-_FIELDS = ("message_type", "dev_addr", "fcnt", "fport", "dev_eui", "mesh_from", "mesh_to", "mesh_id")
+_HEADERS = {protocol.SYNC_WORD: protocol.header_fields for protocol in (lorawan, meshtastic, meshcore)}
+#: What protocols send in the clear. These are stored, since they need no key.
+CLEAR_FIELDS = (
+    "message_type", "dev_addr", "fcnt", "fport", "dev_eui", "mesh_from", "mesh_to", "mesh_id",
+    "protocol", "address", "packet_id", "hops", "relay",
+)  # fmt: skip
 #: The stored columns that a meaning rests on.
 READ_FROM = ("payload", "sync_word", "crc", "implicit", "sf")
 _FRAMES_KEPT = 4096  # so that each is read once, however many gateways hear it
@@ -25,14 +29,29 @@ log = logging.getLogger("lzn")
 
 
 def clear_header(heard: Reception) -> dict[str, Any]:
-    """What LoRaWAN and Meshtastic send in the clear, with None for what this frame lacks. Nothing vouches for it."""
-    found, read = dict.fromkeys(_FIELDS), _HEADERS.get(heard.sync_word)
-    if not (read and heard.payload) or heard.crc == "bad":
+    """Read the CLEAR_FIELDS, with None for what this frame lacks. Nothing vouches for them."""
+    return clear_fields(heard.payload, heard.sync_word, heard.crc, heard.implicit, heard.sf)
+
+
+@functools.lru_cache(_FRAMES_KEPT)
+def clear_fields(
+    payload: bytes | None, sync_word: int, crc: str | None, implicit: bool | None, sf: int
+) -> dict[str, Any]:
+    found = dict.fromkeys(CLEAR_FIELDS)
+    if not payload or crc == "bad":
         return found
-    if heard.implicit:
-        is_beacon = heard.sync_word == lorawan.SYNC_WORD and lorawan.beacon_content(heard.payload, heard.sf)
-        return found | {"message_type": "beacon" if is_beacon else None}
-    return found | read(heard.payload)
+    if fields := aprs.header_fields(payload):
+        return found | fields
+    if implicit:
+        is_beacon = sync_word == lorawan.SYNC_WORD and lorawan.beacon_content(payload, sf)
+        return found | ({"message_type": "beacon", "protocol": "lorawan"} if is_beacon else {})
+    if not (fields := _HEADERS[sync_word](payload) if sync_word in _HEADERS else {}):
+        return found
+    if sync_word == lorawan.SYNC_WORD:
+        fields |= {"protocol": "lorawan", "address": fields.get("dev_addr") or fields.get("dev_eui")}
+    if _plain_text(payload):  # it only happens to fit a header
+        fields |= dict.fromkeys(("protocol", "address", "packet_id", "hops", "relay"))
+    return found | fields
 
 
 def _plain_text(payload: bytes) -> Meaning | None:
@@ -57,7 +76,7 @@ class Interpreter:
 
     def __call__(self, heard: Reception) -> Reception:
         meaning = self.read(heard.payload, heard.sync_word, heard.crc, heard.implicit, heard.sf)
-        return replace(heard, **clear_header(heard), **meaning._asdict())
+        return replace(heard, **meaning._asdict() | clear_header(heard))
 
     def read(self, payload: bytes | None, sync_word: int, crc: str | None, implicit: bool | None, sf: int) -> Meaning:
         if not payload or crc == "bad":

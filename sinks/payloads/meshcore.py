@@ -4,6 +4,7 @@ import hashlib
 import hmac
 import struct
 from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 from .ciphers import aes_blocks, is_signed
 from .keys import MeshChannel
@@ -11,11 +12,58 @@ from .meaning import Meaning, place
 
 SYNC_WORD = 0x12
 _PUBLIC = MeshChannel("Public", bytes.fromhex("8b3387e9c5cdea6ac9e5edbaa115cd72"))
-_ADVERT, _GROUP_TEXT = 4, 5
+_ACK, _ADVERT, _GROUP_TEXT, _TRACE = 3, 4, 5, 9
 #: By type, the bytes before its AES blocks.
 _SEALED = {0: 4, 1: 4, 2: 4, _GROUP_TEXT: 3, 6: 3, 7: 35, 8: 4}
 _ROLES = {1: "chat", 2: "repeater", 3: "room", 4: "sensor"}
 _SIGNED_BYTES = 100  # of an advert: its key, its time and its signature
+
+
+class _Packet(NamedTuple):
+    kind: int
+    floods: bool  # or it follows a route that its sender chose
+    path: list[bytes]  # the relays so far if it floods, or else those to come. In a trace, their SNRs
+    body: bytes
+
+
+def _has_its_shape(packet: _Packet) -> bool:
+    kind, floods, path, body = packet
+    if kind == _TRACE:
+        entry_bytes = 1 << (body[8] & 3) if len(body) > 9 else 0
+        whole = entry_bytes and (len(body) - 9) % entry_bytes == 0 and body[8] < 4
+        return bool(whole and not floods and len(b"".join(path)) == len(path) <= (len(body) - 9) // entry_bytes)
+    if kind in _SEALED:
+        return len(body) > _SEALED[kind] and (len(body) - _SEALED[kind]) % 16 == 0
+    return len(body) > _SIGNED_BYTES if kind == _ADVERT else kind == _ACK and len(body) in (4, 6)
+
+
+def _parse(payload: bytes) -> _Packet | None:
+    """Other networks share its sync word, so a frame must have the shape of one of its kinds."""
+    route, kind, version = payload[0] & 3, payload[0] >> 2 & 15, payload[0] >> 6
+    routed = payload[5 if route in (0, 3) else 1 :]
+    if version or not routed:
+        return None
+    count, size = routed[0] & 63, (routed[0] >> 6) + 1
+    path = [routed[1 + size * k : 1 + size * (k + 1)] for k in range(count)]
+    packet = _Packet(kind, route < 2, path, routed[1 + count * size :])
+    return packet if _has_its_shape(packet) else None
+
+
+def header_fields(payload: bytes) -> dict[str, Any]:
+    """A packet that follows a route names neither its transmitter nor its hops so far, unless it is a trace."""
+    if not (packet := _parse(payload)):
+        return {}
+    kind, floods, path, body = packet
+    hashed = bytes([kind]) + bytes(2 * (kind == _TRACE)) + body  # a trace's hash counts its hops, here as none
+    found: dict[str, Any] = {
+        "protocol": "meshcore",
+        "address": body[:4].hex() if kind == _ADVERT else None,
+        "packet_id": hashlib.sha256(hashed).hexdigest()[:16],
+    }
+    if kind == _TRACE:
+        size = 1 << (body[8] & 3)
+        return found | {"hops": len(path), "relay": body[9 + size * (len(path) - 1) :][:size].hex() if path else None}
+    return found | ({"hops": len(path), "relay": path[-1].hex() if path else None} if floods else {})
 
 
 def hashtag_key(name: str) -> bytes:
@@ -49,15 +97,9 @@ def _group_text(body: bytes, channel: MeshChannel) -> Meaning | None:
 
 
 def read(payload: bytes, channels: Iterable[MeshChannel]) -> Meaning | None:
-    """Other networks share its sync word, so a frame must have the shape of one of its kinds."""
-    route, kind, version = payload[0] & 3, payload[0] >> 2 & 15, payload[0] >> 6
-    routed = payload[5 if route in (0, 3) else 1 :]
-    if version or not routed:
+    if not (packet := _parse(payload)):
         return None
-    body = routed[1 + (routed[0] & 63) * ((routed[0] >> 6) + 1) :]
-    if kind == _ADVERT and len(body) > _SIGNED_BYTES:
-        return _advert(body)
-    if kind not in _SEALED or len(body) <= _SEALED[kind] or (len(body) - _SEALED[kind]) % 16:
-        return None
-    texts = (_group_text(body, channel) for channel in (*channels, _PUBLIC) if kind == _GROUP_TEXT)
+    if packet.kind == _ADVERT:
+        return _advert(packet.body)
+    texts = (_group_text(packet.body, channel) for channel in (*channels, _PUBLIC) if packet.kind == _GROUP_TEXT)
     return next(filter(None, texts), Meaning("meshcore"))

@@ -52,11 +52,28 @@ _PORTS = {
 _LAST_PORT = 511
 
 
+def is_meshcom(payload: bytes) -> bool:
+    """MeshCom shares the sync word. Only its checksum, the sum of all the bytes before it, tells it apart."""
+    end = payload.find(b"\0", 6) + 3  # after its text, its hardware and its modulation
+    return payload[:1] in (b":", b"!", b"@") and end > 2 and payload[end : end + 2] == sum(payload[:end]).to_bytes(2)
+
+
 def header_fields(payload: bytes) -> dict[str, Any]:
-    if len(payload) < _HEADER_BYTES:
+    """The count of hops, and the relay's byte, mean nothing where the sender's firmware is too old to set them."""
+    if len(payload) < _HEADER_BYTES or is_meshcom(payload):
         return {}
-    to, sender = payload[0:4][::-1].hex(), payload[4:8][::-1].hex()
-    return {"mesh_from": sender, "mesh_to": to, "mesh_id": int.from_bytes(payload[8:12], "little")}
+    to, sender, number = payload[0:4][::-1].hex(), payload[4:8][::-1].hex(), int.from_bytes(payload[8:12], "little")
+    hop_start, hop_limit = payload[12] >> 5, payload[12] & 7
+    return {
+        "protocol": "meshtastic",
+        "mesh_from": sender,
+        "mesh_to": to,
+        "mesh_id": number,
+        "address": sender,
+        "packet_id": f"{sender}{number:08x}",
+        "hops": hop_start - hop_limit if hop_start and hop_start >= hop_limit else None,
+        "relay": payload[15:16].hex() if hop_start and payload[15] else None,
+    }
 
 
 def channels_of_link(url: str) -> list[MeshChannel]:

@@ -27,6 +27,14 @@ class Filters:
         """In lower case. Only a frame's meaning can tell it, so `condition` does not."""
         return self.device.lower() if self.device and not _ADDRESS.fullmatch(self.device.lower()) else None
 
+    def within(self, first_s: float, stop_s: float) -> tuple[float, float]:
+        """Return the part of this time that is wanted, in seconds since 1970."""
+        since_s, until_s = (
+            self.since.timestamp() if self.since else first_s,
+            self.until.timestamp() if self.until else stop_s,
+        )
+        return max(first_s, since_s), min(stop_s, until_s)
+
     def condition(self, table: str) -> duckdb.Expression:
         """As far as the table's own columns go."""
         columns, wanted = SCHEMAS[table].names, ConstantExpression(True)
@@ -43,5 +51,5 @@ class Filters:
         if self.sfs and "sf" in columns:
             wanted &= ColumnExpression("sf").isin(*map(ConstantExpression, self.sfs))
         if "dev_addr" in columns and (address := _ADDRESS.fullmatch((self.device or "").lower())):
-            wanted &= ConstantExpression(address[1]).isin(*map(ColumnExpression, ("dev_addr", "dev_eui", "mesh_from")))
+            wanted &= ConstantExpression(address[1]) == ColumnExpression("address")
         return wanted

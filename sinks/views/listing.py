@@ -2,20 +2,25 @@
 
 import json
 import threading
-from collections import deque
+from collections import OrderedDict, deque
 from typing import IO, Any
 
-from lzn.sinks.parquet.reading import Tail
-from lzn.sinks.parquet.schema import SCHEMAS
+import pyarrow as pa
+
+from lzn.pipeline.records import Reception
+from lzn.sinks.parquet.files import DAY_S
+from lzn.sinks.parquet.schema import SCHEMAS, frame_row
+from lzn.sinks.parquet.tail import Tail
 from lzn.sinks.payloads.meaning import Meaning
 from lzn.sinks.rows import iso, message
 
-from .query import ADDED, Database, Rows
+from .query import ADDED, ALWAYS, Database, Rows
 from .tabulate import Tabulator
 
 _NAMES = [*SCHEMAS["frames"].names, *ADDED]
 _BRIEF = ["time", "frequency_hz", "sf", "snr_db", "crc", "gateways", "device"]
 _POLL_S, _LISTED_KEPT = 0.5, 100_000
+_POLLS_HELD = 3  # for which a frame waits, so that it is listed with all its gateways
 
 
 def _brief(row: list[Any]) -> list[Any]:
@@ -28,7 +33,7 @@ class Listing:
     def __init__(self, database: Database, style: str, file: IO[str]) -> None:
         self._database, self._is_table = database, style == "table"
         self._tabulator = Tabulator([*_BRIEF, "message"] if self._is_table else _NAMES, style, file)
-        self._listed: deque[str] = deque(maxlen=_LISTED_KEPT)
+        self._listed: OrderedDict[str, None] = OrderedDict()
 
     def first(self, limit: int | None) -> None:
         self._write(self._database.ask(self._sql(limit, latest=False))[1])
@@ -36,15 +41,31 @@ class Listing:
     def follow(self, tail: Tail, last: int | None, stop: threading.Event) -> None:
         """The stored frames, or the `last` of them, and then new ones. The tail must be older than the database."""
         self._write(self._database.ask(self._sql(last, latest=True))[1])
-        listed = set(self._listed)
+        held: deque[list[Reception]] = deque()
         while not stop.wait(_POLL_S):
-            self._write(row for row in self._database.wanted(tail.poll()) if row[0] not in listed)
+            held.append(tail.take(tail.poll()))
+            if len(held) > _POLLS_HELD and (receptions := held.popleft()):
+                rows = [frame_row(frame) for frame in tail.frames_of(receptions) if tail.is_new(frame)]
+                wanted = self._database.wanted(pa.Table.from_pylist(rows, SCHEMAS["frames"]))
+                self._write(row for row in wanted if row[0] not in self._listed)
+
+    def _narrow(self, limit: int, latest: bool) -> None:
+        """Take more and more days from one end, until they have enough frames. A name may be learned on any day."""
+        days_s, count = [day_s for day_s in self._database.snapshot.days_s("frames") if day_s], 1
+        while count < len(days_s) and not self._database.filters.device_name:
+            taken_s = days_s[-count:] if latest else days_s[:count]
+            self._database.narrow((taken_s[0], taken_s[-1] + DAY_S))
+            if next(self._database.ask("SELECT count(*) FROM frames")[1])[0] >= limit:
+                return
+            count *= 2
+        self._database.narrow(ALWAYS)
 
     def _sql(self, limit: int | None, latest: bool) -> str:
         """For a `limit`, the times are sorted first, so that only a few files are read whole."""
         frames, order = "SELECT * EXCLUDE (day) FROM frames", f"ORDER BY time {'DESC' * latest} LIMIT {limit}"
         if limit is None:
             return f"{frames} ORDER BY time"
+        self._narrow(limit, latest)
         times = f"SELECT count(time), {'min' if latest else 'max'}(time) FROM (SELECT time FROM frames {order})"
         ((count, end),) = self._database.ask(times)[1]
         within = f"WHERE time {'>=' if latest else '<='} TIMESTAMPTZ '{iso(end)}'" if 0 < count == limit else ""
@@ -54,5 +75,7 @@ class Listing:
         self._tabulator.write(map(self._shown, rows))
 
     def _shown(self, row: list[Any]) -> list[Any]:
-        self._listed.append(row[0])
+        self._listed[row[0]] = None
+        if len(self._listed) > _LISTED_KEPT:
+            self._listed.popitem(last=False)
         return _brief(row) if self._is_table else row

@@ -11,6 +11,7 @@ from typing import IO, Any
 from lzn.sinks.rows import iso, printable, to_json
 
 _HEX_COLUMNS = {"frame_id", "reception_id", "dev_addr", "dev_eui", "mesh_from", "mesh_to", "device"}
+_HEX_COLUMNS |= {"failure_id", "address", "packet_id", "relay"}
 _HEX = re.compile(r"[0-9a-f]+")
 # Where semicolons separate, a spreadsheet starts a cell at each one, even between quotes in the middle of a line.
 _FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+\-@])')

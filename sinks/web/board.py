@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from lzn.pipeline.deduplicate.across_gateways import reception_id
-from lzn.pipeline.records import Changes, Frame, Position, Reception, Site
+from lzn.pipeline.deduplicate.identity import reception_id
+from lzn.pipeline.records import Frame, Position, Reception, Site
 from lzn.sinks.gains import GAINS_SQL, gains
 from lzn.sinks.rows import message
 
@@ -28,11 +28,6 @@ class _Entry:
     receptions: dict[str, Reception] = field(default_factory=dict)  # none, once they have all proved to be another's
     position: Position | None = None
     version: int = 0
-
-
-def _seconds(heard: Reception) -> float:
-    """As a Strip has them. The preamble's samples tell the rate."""
-    return heard.time.timestamp() if heard.time else heard.sample * heard.lead_s / (heard.sync_sample - heard.sample)
 
 
 def _row(frame_id: str, entry: _Entry) -> dict[str, Any]:
@@ -53,11 +48,11 @@ def _row(frame_id: str, entry: _Entry) -> dict[str, Any]:
     )
     return {name: getattr(best, name) for name in shown} | {
         "id": frame_id,
-        "at_s": _seconds(best),
+        "at_s": best.stream_s,
         "timed": best.time is not None,
         "message": message(best, best.payload or b""),
         "gains": gains(receptions),
-        "boxes": [[one.gateway, _seconds(one), one.offset_hz + one.cfo_hz] for one in receptions],
+        "boxes": [[one.gateway, one.stream_s, one.offset_hz + one.cfo_hz] for one in receptions],
         "position": found and [found.latitude, found.longitude, found.error_m],
     }
 
@@ -76,11 +71,11 @@ class Board:
         self._strips: dict[str, dict[float, deque[tuple[int, Strip]]]] = defaultdict(dict)
         self._devices = Devices()
 
-    def show(self, changes: Changes, interpret: Callable[[Reception], Reception]) -> None:
-        for frame in sorted(changes.frames, key=lambda frame: frame.best.sync_s):
+    def show(self, frames: list[Frame], positions: list[Position], interpret: Callable[[Reception], Reception]) -> None:
+        for frame in frames:
             for heard in frame.receptions:
                 self.add(frame.frame_id, interpret(heard))
-        self.locate(changes.positions)
+        self.locate(positions)
 
     def add(self, frame_id: str, heard: Reception) -> None:
         """With its meaning. One that was another frame's moves."""
@@ -92,7 +87,7 @@ class Board:
                 self._change(before, key, None)
             else:
                 self._gateways[heard.gateway]["receptions"] += 1
-                self._cover(_seconds(heard), heard.airtime_s or 0)
+                self._cover(heard.stream_s, heard.airtime_s or 0)
             if frame_id not in self._entries and not before:
                 self._devices.note(heard)
             self._frame_ids[key] = frame_id

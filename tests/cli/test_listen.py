@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import lzn
-from lzn.pipeline.records import Changes, Frame
 from lzn.sinks.parquet.store import Store
 from tests.helpers import LZN, beacons, on_air, payloads, reception, uplink
 from tests.ingest.test_live import pushing
+from tests.stored import Clock
 
 FRAMES = beacons(3)
 SAMPLES = on_air(FRAMES, duration_s=0.5)
@@ -71,11 +71,12 @@ def test_scan_of_a_live_source(cli):
 
 
 def test_follow_lists_each_wanted_frame_once(tmp_path):
-    store = Store(str(tmp_path))
+    store = Store(str(tmp_path), clock=Clock())
 
     def write(k, *gateways):
-        store.write(Changes(frames=[Frame(f"id{k}", tuple(reception(one, k, b"text %d" % k) for one in gateways))]))
-        store.flush()
+        store.write(reception(one, k, b"text %d" % k) for one in gateways)
+        if k % 2 == 0:
+            store.flush()
 
     for k in range(3):
         write(k, "a")
@@ -83,7 +84,7 @@ def test_follow_lists_each_wanted_frame_once(tmp_path):
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         texts = (json.loads(line)["text"] for line in process.stdout)
         assert [next(texts), next(texts)] == ["text 1", "text 2"]
-        for k, *gateways in ((0, "a", "b"), (3, "b"), (4, "a"), (90_000, "a")):  # the last is on another day
+        for k, *gateways in ((0, "b"), (3, "b"), (4, "a"), (90_000, "a")):  # the last is on another day
             write(k, *gateways)
         assert [next(texts), next(texts)] == ["text 4", "text 90000"]
         store.close()

@@ -1,48 +1,70 @@
-import csv
-import io
-import os
-import re
+import contextlib
+import itertools
+import math
+import random
 import shutil
 import subprocess
 import sys
 import threading
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-import duckdb
-import pandas
 import polars
 import pyarrow.dataset
 import pyarrow.parquet as pq
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from lzn.pipeline.deduplicate.across_gateways import Merger
-from lzn.pipeline.records import Changes, Frame, InputError
-from lzn.sinks.parquet import table
+from lzn.pipeline.locate.earth import LIGHT_M_PER_S, from_metres
+from lzn.pipeline.records import Batch, FailedFrame, InputError, Site, to_ns
+from lzn.sinks.delivery import FAILURES_PER_MINUTE, Delivery, Wanted
+from lzn.sinks.live.fan_out import Destinations
+from lzn.sinks.parquet.location import Location
+from lzn.sinks.parquet.publisher import OVER_S
 from lzn.sinks.parquet.store import Store
-from tests.helpers import beacons, on_air, reception, uplink
+from lzn.sinks.views.filters import Filters
+from lzn.sinks.views.query import Database
+from tests.helpers import START, beacons, on_air, payloads, reception, until
+from tests.service import toml
+from tests.stored import READERS, Clock, fill, kill, tables
 
-READERS = {
-    "pyarrow": lambda folder: pyarrow.dataset.dataset(folder, partitioning="hive").to_table()["payload"].to_pylist(),
-    "pandas": lambda folder: list(pandas.read_parquet(folder)["payload"]),
-    "polars": lambda folder: list(polars.read_parquet(folder)["payload"]),
-    "duckdb": lambda folder: [
-        row[0] for row in duckdb.connect().sql(f"SELECT payload FROM '{folder}/*/*.parquet'").fetchall()
-    ],
-}
-HOSTILE = "=cmd|\"<script>x</script>'; --"
+MIDNIGHT_S = 43_200
+PLACES_M = {"a": (0, 0), "b": (3000, 0), "c": (0, 3000), "d": (3000, 3000)}
+SITES = {name: from_metres(*place, Site(48, 11))._replace(timed=True) for name, place in PLACES_M.items()}
 
 
-def fill(folder, receptions):
-    store, merger = Store(str(folder)), Merger()
-    for heard in receptions:
-        changes = merger.add([heard], 0.0)
-        store.write(changes)
-    store.close()
+def numbered(k, at_s=None, gateway="a"):
+    return reception(gateway, k if at_s is None else at_s, b"%d" % k)
 
 
-def numbered(k, at_s=None):
-    return Frame(f"id{k}", (reception(at_s=k if at_s is None else at_s, payload=b"%d" % k),))
+def numbers(folder, reader="duckdb"):
+    return sorted(map(int, READERS[reader](Path(folder) / "frames")))
+
+
+def asked(address):
+    """Return the frames' payloads, as `lzn query` has them."""
+    return sorted(row[0] for row in Database(str(address), Filters()).ask("SELECT payload FROM frames")[1])
+
+
+@contextlib.contextmanager
+def dying_at(step, monkeypatch):
+    """Make the store's change of this number the last thing that its process does."""
+    steps = itertools.count()
+
+    def mortal(change):
+        def changed(*arguments, **options):
+            if next(steps) >= step:
+                raise SystemExit
+            return change(*arguments, **options)
+
+        return changed
+
+    with monkeypatch.context() as patch, contextlib.suppress(SystemExit):
+        for name in ("write", "delete", "delete_folder"):
+            patch.setattr(Location, name, mortal(getattr(Location, name)))
+        yield
 
 
 @pytest.mark.parametrize("reader", READERS)
@@ -54,227 +76,262 @@ def test_every_reader_opens_it_empty_and_with_untimed_rows(tmp_path, reader):
     assert len(READERS[reader](tmp_path / "receptions")) == 3
 
 
-def test_a_limit_keeps_the_first_frames_and_then_those_without_a_time(cli):
-    fill("store", [reception(at_s=k, payload=b"text %d" % k) for k in (1, 0)] + [reception(time=None)])
-    for limit in range(5):
-        rows = cli("query", "store", "--json", "--limit", limit).rows
-        assert [row["text"] for row in rows] == ["text 0", "text 1", "hello"][:limit]
+def traffic(chance):
+    """Frames around a midnight, among four timed gateways and one whose clock is off, with beacons and untimed ones."""
+    sent = [(MIDNIGHT_S + chance.uniform(-500, 500), b"%d" % k) for k in range(12)]
+    sent += [(MIDNIGHT_S - 8 + 1.5 * k + chance.uniform(0, 0.3), b"beacon") for k in range(10)]
+    heard = [reception("a", payload=b"untimed %d" % k, time=None) for k in range(2)]
+    for at_s, payload in sent:
+        place = chance.uniform(0, 3000), chance.uniform(0, 3000)
+        for name in (name for name in "abcde" if chance.random() < 0.75):
+            one = reception(name, at_s + 0.7 * (name == "e"), payload, snr_db=chance.uniform(-5, 5))
+            delay_ns = round(math.dist(place, PLACES_M.get(name, place)) / LIGHT_M_PER_S * 1e9 + chance.gauss(0, 30))
+            heard.append(replace(one, sync_time_ns=to_ns(one.time) + delay_ns))
+    return [*heard, *(replace(one, receiver="paper") for one in heard[:6])]
 
 
-def test_a_reader_with_the_previous_footer_or_size_still_reads_its_rows(tmp_path):
-    store = Store(str(tmp_path))
-    footer, size = None, 0
-    for k in range(40):
-        store.write(Changes(frames=[numbered(k)]))
+@settings(max_examples=10)
+@given(seed=st.integers(0, 10**6))
+def test_any_split_and_order_with_kills_gives_the_same_tables(tmp_path_factory, seed):
+    chance, (whole, split) = random.Random(seed), (tmp_path_factory.mktemp("store") for _ in "ab")
+    fill(whole, heard := traffic(chance), sites=SITES)
+    heard += chance.sample(heard, 10)
+    chance.shuffle(heard)
+    fill(split, sites=SITES)
+    for first, stop in itertools.pairwise([0, *sorted(chance.sample(range(len(heard)), 5)), len(heard)]):
+        store = Store(str(split), clock=(clock := Clock()))
+        store.write(heard[first:stop])
+        with dying_at(chance.randrange(14), pytest.MonkeyPatch()):
+            store.flush()
+            clock.now_s += 1000
+            store.step()
+        kill(store)
+    assert asked(split) == asked(whole)
+    fill(split)
+    assert tables(split) == tables(whole) and len(tables(whole)["positions"]) > 5
+
+
+def test_a_row_reaches_lzn_at_once_and_other_readers_within_a_minute(tmp_path):
+    store = Store(str(tmp_path), clock=(clock := Clock(START.timestamp())))
+    snapshots, written = [], {}
+    for k in range(200):
+        store.write([numbered(k), *([numbered(k - 3, gateway="slow")] if k >= 3 else [])])
+        clock.now_s += 1
+        store.step()
+        if k % 29 == 0 or k == 199:
+            assert asked(tmp_path) == sorted(b"%d" % n for n in range(k + 1))
+            published = numbers(tmp_path)
+            assert set(published) >= set(range(k - 58)) and len(set(published)) == len(published)
+            written |= {path: path.read_bytes() for path in tmp_path.glob("[a-z]*/*/*") if path not in written}
+            snapshots.append(
+                (published, polars.scan_parquet(tmp_path / "frames"), pyarrow.dataset.dataset(tmp_path / "frames"))
+            )
+            snapshots[-1][1].collect()
+    store.close()
+    assert all(path.read_bytes() == content for path, content in written.items())
+    for published, lazy, dataset in snapshots:
+        assert sorted(map(int, dataset.to_table()["payload"].to_pylist())) == published
+        assert set(map(int, lazy.collect()["payload"])) >= set(published)
+
+
+def test_readers_never_see_a_row_missing_or_twice_while_it_grows_and_is_compacted(tmp_path):
+    store = Store(str(tmp_path), clock=(clock := Clock()))
+
+    def work(k):
+        store.write([numbered(k), numbered(max(k - 1, 0), gateway="late")])
         store.flush()
-        (path,) = tmp_path.glob("frames/day=2026-01-01/*")
-        if footer:
-            assert pq.ParquetFile(path, metadata=footer).read()["frame_id"].to_pylist() == [f"id{n}" for n in range(k)]
-            assert len(pq.read_table(pyarrow.BufferReader(path.read_bytes()[:size]))) in (k, k + 1)
-        footer, size = pq.read_metadata(path), path.stat().st_size
-    assert size < 40_000 and footer.metadata[b"lzn.format_version"] == b"1"
+        clock.now_s += 1000 * (k % 3 == 0)
+        store.step()
 
-
-def test_readers_never_see_a_row_missing_or_twice_while_it_grows(tmp_path, monkeypatch):
-    monkeypatch.setattr(table, "FILE_ROWS", 7)
-    store = Store(str(tmp_path))
-    for k in range(0, 24, 2):  # a reader may straddle one flush, as it may in service
-        writer = threading.Thread(
-            target=lambda k=k: (store.write(Changes(frames=[numbered(k), numbered(k + 1)])), store.flush())
-        )
-        writer.start()
-        for read in READERS.values():
-            assert sorted(map(int, read(tmp_path / "frames"))) in (list(range(k)), list(range(k + 2)))
+    answers = 0
+    for k in range(16):
+        (writer := threading.Thread(target=work, args=(k,))).start()
+        for reader in READERS:
+            try:
+                found = numbers(tmp_path, reader)
+            except Exception:  # a reader may fail while files are compacted, but may not be wrong
+                continue
+            assert found in (list(range(k)), list(range(k + 1)))
+            answers += 1
         writer.join()
+    assert answers > 32 and len(list(tmp_path.glob("frames/day=2026-01-01/*"))) == 1
+
+
+@pytest.mark.parametrize("swaps", [True, False])
+def test_a_kill_at_any_step_of_a_compaction_loses_nothing(tmp_path, monkeypatch, swaps):
+    monkeypatch.setattr(Location, "can_swap", lambda _: swaps)
+    for k in range(3):
+        fill(tmp_path / "before", [numbered(k)])
+    (tmp_path / "before/frames/day=2026-01-01/notes.txt").write_text("mine")
+    for step in range(12):
+        shutil.copytree(tmp_path / "before", folder := tmp_path / str(step))
+        store = Store(str(folder), clock=Clock(Clock()() + 2 * OVER_S))
+        with dying_at(step, monkeypatch):
+            store.step()
+        assert asked(folder) == [b"0", b"1", b"2"]
+        with contextlib.suppress(*[Exception] * (not swaps)):
+            found = None
+            found = numbers(folder)
+        assert found in ([0, 1, 2], None)
+        Store(str(folder), clock=Clock(Clock()() + 2 * OVER_S)).close()
+        assert numbers(folder) == [0, 1, 2] and len(list(folder.glob("frames/day=2026-01-01/*"))) == 2
 
 
 def test_a_month_with_restarts_leaves_a_file_a_day(tmp_path):
     for k in range(60):
-        store = Store(str(tmp_path))
-        store.write(Changes(frames=[numbered(k, 43_200 * (k - 1) + 600)]))
-        store.close()
+        fill(tmp_path, [numbered(k, 43_200 * (k - 1) + 600)])
+    Store(str(tmp_path), clock=Clock(Clock()() + OVER_S)).close()
     files = [path for path in tmp_path.glob("frames/*/*") if pq.read_metadata(path).num_rows]
-    assert len(files) == 30 and len(READERS["pyarrow"](tmp_path / "frames")) == 60
+    assert len(files) == 30 and numbers(tmp_path) == list(range(60))
 
 
-def test_a_late_reception_joins_its_stored_frame_across_midnight_and_a_restart(tmp_path):
-    fill(tmp_path, [reception("a", 43_199.9, snr_db=0.0)])
-    store, merger = Store(str(tmp_path)), Merger()
-    merger.restore(store.recent(), 0.0)
-    store.write(merger.add([reception("b", 43_200.4)], 0.0))
-    store.close()
+def test_a_late_reception_joins_its_frame_with_the_services_clock_uncertainty(tmp_path):
+    with contextlib.closing(Store(str(tmp_path), uncertainty_s=10)) as store:
+        store.write([reception("a", MIDNIGHT_S - 0.1, snr_db=0.0)])
+    (before,) = tables(tmp_path)["frames"]
+    fill(tmp_path, [reception("b", MIDNIGHT_S + 6)])
     (frame,) = pq.read_table(tmp_path / "frames").to_pylist()
-    assert (frame["gateways"], frame["snr_db"]) == (["a", "b"], 5.0)
+    assert (frame["gateways"], frame["snr_db"], frame["frame_id"]) == (["a", "b"], 5.0, before["frame_id"])
     assert pq.read_table(tmp_path / "receptions")["frame_id"].to_pylist() == [frame["frame_id"]] * 2
 
 
-def test_a_crashed_writers_rows_are_recovered_once(tmp_path):
+def test_a_killed_writers_rows_are_recovered_once(tmp_path):
     program = (
-        "import os, sys; from tests.pipeline.deduplicate.test_across_gateways import *;"
-        "from lzn.sinks.parquet.store import Store;"
+        "import os, sys; from tests.helpers import reception; from lzn.sinks.parquet.store import Store;"
         "stores = [Store(sys.argv[1]) for _ in 'ab'];"
-        "[s.write(Merger().add([reception(payload=b'%d' % k)], 0)) for k, s in enumerate(stores)]; os._exit(9)"
+        "[s.write([reception(payload=b'%d' % k)]) for k, s in enumerate(stores)]; os._exit(9)"
     )
     assert subprocess.run([sys.executable, "-c", program, tmp_path], cwd=Path(__file__).parents[2]).returncode == 9
-    for journal in tmp_path.glob(".lzn/*.journal"):
-        journal.write_bytes(journal.read_bytes() + b'\n{"frames": [{"cut sho')
+    for segment in tmp_path.glob(".lzn/*.pending"):
+        segment.write_bytes(segment.read_bytes() + b'\n{"frames": [{"cut sho')
+    assert asked(tmp_path) == [b"0", b"1"]
     for _ in range(2):
-        Store(str(tmp_path)).close()
-        assert sorted(READERS["duckdb"](tmp_path / "frames")) == [b"0", b"1"]
+        fill(tmp_path)
+        assert numbers(tmp_path) == [0, 1]
 
 
-def test_two_writers_share_one_place(tmp_path):
-    stores = [Store(str(tmp_path)) for _ in range(2)]
-    for k in range(6):
-        stores[k % 2].write(Changes(frames=[numbered(k)]))
-        stores[k % 2].flush()
-    assert sorted(map(int, READERS["polars"](tmp_path / "frames"))) == list(range(6))
+def test_writers_at_the_same_time_merge_their_frames_and_keep_each_others_sites(tmp_path):
+    stores = [Store(str(tmp_path), clock=Clock()) for _ in range(2)]
+    for store, latitude in zip(stores, (48, 49), strict=True):
+        store.write(sites={"a": Site(latitude, 11)})
+        store.step()
 
-
-def test_a_full_disk_is_named_and_loses_nothing(tmp_path):
-    store = Store(str(tmp_path))
-    store.write(Changes(frames=[numbered(0)]))
-    store.flush()
-    store.write(Changes(frames=[numbered(1)]))
-    (draft,) = (tmp_path / ".lzn" / f"{path.stem}.draft" for path in tmp_path.glob("frames/day=2026-01-01/*"))
-    draft.symlink_to("/dev/full")
-    with pytest.raises(InputError, match="No space left"):
+    def work(store, name):
+        for k in range(6):
+            store.write([numbered(k, gateway=name)])
+            store.flush()
         store.close()
-    assert READERS["pyarrow"](tmp_path / "frames") == [b"0"]
-    Store(str(tmp_path)).close()
-    assert READERS["pyarrow"](tmp_path / "frames") == [b"0", b"1"]
+
+    threads = [threading.Thread(target=work, args=pair) for pair in zip(stores, "ab", strict=True)]
+    for action in ("start", "join"):
+        for thread in threads:
+            getattr(thread, action)()
+    found = tables(tmp_path)
+    assert [row["gateways"] for row in found["frames"]] == [["a", "b"]] * 6 and found["sites"][0]["latitude"] == 49
+
+
+def test_a_store_that_is_stuck_or_fails_holds_nothing_up_and_is_tried_again(tmp_path, monkeypatch):
+    monkeypatch.setattr("lzn.sinks.parquet.store.SEGMENT_S", 0)
+    monkeypatch.setattr("lzn.sinks.parquet.store.STRAGGLERS_S", 0)
+    monkeypatch.setattr("lzn.sinks.parquet.store._RETRY_S", 0)
+    store, stuck, mended = Store(str(tmp_path)), threading.Event(), threading.Event()
+
+    def failing(*_):
+        stuck.set()
+        mended.wait()
+        raise OSError("no route")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Location, "write", failing)
+        store.write([numbered(0)])
+        assert stuck.wait(60)
+        store.write([numbered(1)])
+        assert asked(tmp_path) == [b"0", b"1"] and not numbers(tmp_path)
+    mended.set()
+    until(lambda: numbers(tmp_path) == [0, 1])
+    store.close()
+
+
+def test_a_full_disk_is_named_and_loses_nothing(tmp_path, monkeypatch):
+    store = Store(str(tmp_path), clock=Clock())
+    store.write([numbered(0)])
+    store.flush()
+    store.write([numbered(1)])
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="No space left"):
+        patch.setattr(Location, "write", lambda *_: Path("/dev/full").write_bytes(b"x"))
+        store.close()
+    assert numbers(tmp_path) == [0]
+    fill(tmp_path)
+    assert numbers(tmp_path) == [0, 1]
+
+
+def test_damage_fails_only_a_query_that_needs_it_and_a_stray_file_nothing(cli):
+    fill("store", [numbered(0), numbered(1, 86_400)])
+    (damaged,) = Path("store").glob("frames/day=2026-01-01/*")
+    damaged.write_bytes(b"")
+    for stray in ("notes.parquet", "day=2026-01-02/notes.parquet", "day=2026-01-02/x.txt", "old/x.parquet"):
+        (path := Path("store/frames", stray)).parent.mkdir(exist_ok=True)
+        path.write_text("stray")
+    fill("store", [numbered(2), numbered(3, 86_401)])
+    cli("query", "store").refused(damaged.name, "damaged", "backup")
+    assert payloads(cli("query", "store", "--json", "--since", "2026-01-02").rows) == [b"1", b"3"]
+    assert len(cli("query", "store", "--json", "FROM frames WHERE day = '2026-01-02'").rows) == 2
+    assert len(cli("query", "store", "--json", "FROM receptions").rows) == 4
+    Path("a.toml").write_text(toml(output={"path": "store"}, listen={"address": "tcp://127.0.0.1:1"}))
+    assert damaged.name in cli("serve", "a.toml", "--check").err
+
+
+@pytest.mark.parametrize("count", [5, 12_000])
+def test_no_flipped_bit_changes_an_answer_in_silence(tmp_path, count):
+    chance = random.Random(0)
+    fill(tmp_path, [reception(at_s=k / 10, payload=chance.randbytes(40)) for k in range(count)])
+    (path,) = tmp_path.glob("frames/day=2026-01-01/*")
+    right, content, refusals = asked(tmp_path), path.read_bytes(), 0
+    for at in chance.sample(range(len(content)), 20):
+        path.write_bytes(content[:at] + bytes([content[at] ^ 1 << at % 8]) + content[at + 1 :])
+        try:
+            assert asked(tmp_path) == right
+        except InputError as error:
+            refusals += path.name in str(error)
+    assert refusals > 8
 
 
 def test_a_later_format_is_refused(cli):
     fill("store", [reception()])
     for path in Path("store").glob("frames/*/*"):
-        pq.write_table(pq.ParquetFile(path).read().replace_schema_metadata({"lzn.format_version": "2"}), path)
-    cli("query", "store").refused("version 2", "upgrade")
+        pq.write_table(pq.ParquetFile(path).read().replace_schema_metadata({"lzn.format_version": "3"}), path)
+    cli("query", "store").refused("version 3", "upgrade")
+    with pytest.raises(InputError, match="version 3"):
+        fill("store")
 
 
-def test_decoding_a_file_twice_stores_it_once(cli):
-    on_air(beacons(3)).tofile("a.cf32")
-    for _ in range(2):
-        assert len(cli("decode", "a.cf32", "--rate", "250k", "--out", "store", "--json").rows) == 3
-    assert len(cli("query", "store", "--json").rows) == 3
+def test_decoding_recordings_again_stores_nothing_twice_and_keeps_the_receivers_apart(cli):
+    for name in "ab":
+        on_air(beacons(3)).tofile(f"{name}.cf32")
+    flags = ["--rate", "250k", "--out", "store", "--start", "2026-01-01T00:00:00Z"]
+    for arguments in (["a.cf32", "b.cf32"], ["b.cf32"], ["a.cf32", "--receiver", "paper"]):
+        assert cli("decode", *arguments, *flags).code == 0
+    found = sorted((row["receiver"], row["gateways"]) for row in cli("query", "store", "--json").rows)
+    assert found == [("best", ["a", "b"])] * 3 + [("paper", ["a"])] * 3
 
 
-@pytest.fixture
-def traffic(cli):
-    heard = [reception("roof", 600 * fcnt, uplink(0x26011E03, fcnt)) for fcnt in (1, 2, 5)]
-    heard += [reception(HOSTILE, 600, uplink(0x26011E03, 1), snr_db=-3.0), reception(HOSTILE, 9, sf=9, recovered=True)]
-    heard += [reception("roof", 1, bytes.fromhex("ffffffff7856341202010000") + b"four", sync_word=0x2B)]
-    heard += [reception("roof", 2, b"\0" + bytes(8) + bytes(range(8)) + bytes(6))]
-    fill("store", heard)
+def test_failures_are_stored_up_to_a_limit_and_go_once_they_are_decoded(tmp_path):
+    failures = [FailedFrame(reception(at_s=k / 2, payload=b""), "payload", None, 1.0, None) for k in range(121)]
+    with contextlib.closing(Delivery(Wanted(Destinations(quiet=True), str(tmp_path)), None, live=False)) as delivery:
+        delivery.take(Batch(failures=failures))
+    fill(tmp_path, [reception(at_s=0.5)])
+    rows = sorted(tables(tmp_path)["failures"], key=lambda row: row["time"])
+    assert len(rows) == FAILURES_PER_MINUTE and rows[1]["time"] == START + timedelta(seconds=1)
+    assert (rows[-1]["reason"], rows[-1]["skipped"]) == ("payload", 120 - FAILURES_PER_MINUTE)
 
 
-def test_filters_and_summaries(cli, traffic):
-    def query(*arguments):
-        return cli("query", "store", "--json", *arguments).rows
-
-    assert [
-        (row["fcnt"], row["fport"]) for row in query("--device", "26011E03", "--since", "2026-01-01T12:15:00Z")
-    ] == [(2, 7), (5, 7)]
-    assert [row["gateways"] for row in query("--gateway", HOSTILE, "--sf", "7")] == [[HOSTILE, "roof"]]
-    mesh, join = query("--until", "2026-01-01T13:00:05+01:00")
-    assert (mesh["mesh_from"], mesh["mesh_to"], mesh["mesh_id"]) == ("12345678", "ffffffff", 0x102)
-    assert (join["message_type"], join["dev_eui"], join["dev_addr"]) == ("join_request", "0706050403020100", None)
-    assert query("--summary", "device")[-1] == {
-        "device": "26011e03", "frames": 3, "lost": 2, "median_snr_db": 5.0, "last_seen": "2026-01-01T12:50:00.000000Z",
-    }  # fmt: skip
-    assert query("SELECT max(time) - min(time) AS span FROM frames") == [{"span": "0:49:59"}]
-    assert [sum(row.get("frames", 0) for row in query("--summary", by)) for by in ("sf", "hour")] == [6, 6]
-    assert query("--sf", "9", "SELECT count(*) AS n FROM receptions") == [{"n": 1}]
-    for sql in ("SELECT * REPLACE (hex(payload) AS payload), '{' AS content FROM frames", "FROM frames a, frames b"):
-        assert "protocol" not in query(sql)[0]
-    assert "protocol" in query("FROM receptions")[0]
-    cli("query", "store", "SELECT nothing FROM frames").refused("nothing")
-
-
-def test_csv_is_safe_in_a_spreadsheet(cli, traffic):
-    (row,) = csv.DictReader(
-        io.StringIO(cli("query", "store", "--csv", "SELECT * FROM receptions WHERE snr_db < 0").out)
-    )
-    assert (row["gateway"], row["dev_addr"], row["snr_db"]) == (f"'{HOSTILE}", "0x26011e03", "-3")
-    cells = next(
-        csv.reader(cli("query", "store", "--csv", "SELECT 1, 'x;=3+3; @y'").out.splitlines()[1:], delimiter=";")
-    )
-    assert cells == ['1,"x', "'=3+3", "' @y\""]
-    assert "\x1b" not in cli("query", "store", "SELECT chr(27) || '[2J'").out
-
-
-def test_the_report_stands_alone_and_escapes_names(cli, traffic):
-    assert cli("report", "store").code == 0
-    page = Path("report.html").read_text()
-    assert "&lt;script&gt;" in page and not re.search(r"<script|src=|href=|url\(", page)
-    assert "<b>6</b>transmissions" in page and "<b>1</b>recovered" in page and "<td>20%</td>" in page
-    assert "gained <b>1</b> of 6" in page
-    assert cli("report", "store", "--gateway", "roof", "--since", "2026-01-01T12:00:02Z").code == 0
-    assert "gained <b>0</b> of 4" in Path("report.html").read_text()
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is absent")
-def test_the_report_in_a_browser(cli, traffic):
-    cli("report", "store")
-    quiet = "headless disable-gpu disable-quic no-first-run "
-    quiet += "disable-background-networking disable-component-update disable-sync" + " no-sandbox" * (os.geteuid() == 0)
-    command = ["chromium", *(f"--{flag}" for flag in quiet.split()), "--user-data-dir=profile", "--dump-dom"]
-    page = subprocess.run(
-        [*command, Path("report.html").resolve().as_uri()], capture_output=True, text=True, timeout=90
-    ).stdout
-    assert page.count("<svg") == 2 and page.count("<h2>") == 5 and "<script" not in page
-
-
-def test_a_store_of_format_1_still_opens(cli):
-    shutil.copytree(Path(__file__).parents[1] / "stores" / "v1", "store")
-    assert [(row["text"], row["sync_time_ns"]) for row in cli("query", "store", "--json").rows] == [("hello", None)]
-    fill("store", [reception("later", 5, b"new", sync_time_ns=5)])
-    assert [sorted(read("store/frames")) for read in READERS.values()] == [[b"hello", b"new"]] * 4
-    assert cli("query", "store", "--json", "SELECT max(sync_time_ns) AS ns FROM frames").rows == [{"ns": 5}]
-    rows = cli("query", "store", "--json").rows
-    assert [(bytes.fromhex(row["payload"]), row["gateways"]) for row in rows] == [
-        (b"hello", ["a", "b"]),
-        (b"new", ["later"]),
-    ]
-
-
-@pytest.mark.parametrize(
-    ("heard", "lost"),
-    [
-        ([(k + late_s, k) for k in range(10) for late_s in (0, 3.5)], 0),
-        (list(enumerate([65533, 65534, 0, 1, 3])), 2),
-        ([(100 * k, fcnt) for k, fcnt in enumerate([40000, 40002, 0, 1, 2, 5, 0, 2])], 4),
-    ],
-    ids=["copies", "a wrap", "restarts"],
-)
-def test_loss_by_the_summary_and_by_the_manuals_query(cli, heard, lost):
-    fill("frames", [reception("a", at_s, uplink(1, fcnt, b"\1%d" % (at_s // 100))) for at_s, fcnt in sorted(heard)])
-    assert cli("query", "frames", "--summary", "device", "--json").rows[0]["lost"] == lost
-    sql = (Path(__file__).parents[2] / "docs" / "querying.md").read_text().split('"""')[1]
-    assert duckdb.connect().sql(sql).fetchall() == [("00000001", lost)]
-
-
-def test_a_clock_that_was_fast_does_not_hide_the_recent_frames(tmp_path, monkeypatch):
-    monkeypatch.setattr(table, "_ROWS_RECALLED", 1)
-    late = [reception("a", 10), reception("b", 11, b"other")]
-    fill(tmp_path, [reception("b", 3600, b"an hour fast"), reception("c", 400 * 86400, b"a year fast"), *late])
-    recalled = {frame.receptions[0].payload for frame in Store(str(tmp_path)).recent()}
-    assert recalled == {b"hello", b"other", b"a year fast"}
-
-
-def test_a_finished_file_shrinks_to_its_plain_size(tmp_path, monkeypatch):
-    def padding():
-        paths = sorted(tmp_path.glob("frames/day=2026-01-01/*"))
-        return [path.stat().st_size > 1.05 * len(table.plain(pq.ParquetFile(path).read())) for path in paths]
-
-    store = Store(str(tmp_path))
-    for k in range(5):
-        monkeypatch.setattr(table, "STILL_S", 0 if k == 3 else 1000)
-        store.write(Changes(frames=[numbered(k)]))
-        store.flush()
-        assert padding() == [k not in (0, 3)]
-    store.close()
-    assert padding() == [False] and len(READERS["polars"](tmp_path / "frames")) == 5
+def test_a_frame_that_fails_is_stored_with_its_header(cli):
+    samples = on_air(beacons(1, label=bytes(40)))
+    samples[22_000:27_000] = 0
+    samples.tofile("a.cf32")
+    cli("decode", "a.cf32", "--rate", "250k", "--out", "store")
+    (row,) = cli("query", "store", "--json", "FROM failures").rows
+    assert (row["gateway"], row["sf"], row["cr"], row["length"]) == ("a", 7, 1, 42)
 
 
 def test_days_past_the_retention_are_deleted(tmp_path):

@@ -15,15 +15,18 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from lzn.cli.page import open_page
-from lzn.pipeline.records import Changes, Chunk, Frame, Position, Run, Site
+from lzn.pipeline.locate.earth import from_metres
+from lzn.pipeline.records import Chunk, Run, Site
 from lzn.pipeline.simulate.transmitter import Transmission
 from lzn.sinks.parquet.store import Store
 from lzn.sinks.payloads.interpreter import Interpreter
 from lzn.sinks.web import board as board_module
 from lzn.sinks.web.board import Board
 from lzn.sinks.web.waterfall import BINS, strip
-from tests.helpers import LZN, START, free_port, noise, on_air, reception, until, uplink
+from tests.helpers import LZN, free_port, noise, on_air, reception, until, uplink
 from tests.sinks.test_payloads import HELLO, KEYS_FILE, TEST
+from tests.sinks.test_store import SITES
+from tests.stored import fill
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 
@@ -116,18 +119,17 @@ def test_the_board_follows_regrouping_counts_loss_and_stays_bounded(monkeypatch)
 
 def test_from_a_store_that_grows(tmp_path):
     (tmp_path / "keys.toml").write_text(KEYS_FILE)
+    fill(tmp_path / "store", [reception(payload=bytes.fromhex(TEST))], sites=SITES)
     store, port = Store(str(tmp_path / "store")), free_port()
-    store.write(Changes(frames=[Frame("old", (reception(payload=bytes.fromhex(TEST)),))]), sites={"a": Site(48, 11)})
-    store.flush()
     with running("web", tmp_path / "store", "--bind", port, "--keys", tmp_path / "keys.toml"):
         until(lambda: state(port)["total"] == 1)
-        place = Position("new", START, 48.1, 11.1, 30.0, 3)
-        store.write(Changes(frames=[Frame("new", (reception(at_s=1, snr_db=-9.0),))], positions=[place]))
-        store.close()
-        until(lambda: state(port)["frames"][0]["position"] == [48.1, 11.1, 30.0])
+        store.write(reception(name, 1, snr_db=-9.0, sync_time_ns=5) for name in SITES)  # from the middle of them
+        until(lambda: state(port)["frames"][0]["position"])
         shown = state(port)
+    store.close()
+    assert shown["frames"][0]["position"][:2] == pytest.approx(from_metres(1500, 1500, Site(48, 11))[:2])
     assert [(row["device"], row["message"]) for row in shown["frames"]] == [(None, "hello"), ("valve", "test")]
-    assert (shown["total"], shown["gained"], shown["gateways"][0]["place"]) == (2, 1, [48, 11])
+    assert (shown["total"], shown["gained"], shown["gateways"][0]["place"]) == (2, 1, pytest.approx([48, 11]))
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is absent")

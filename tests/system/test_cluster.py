@@ -1,6 +1,5 @@
 """A real head and two worker nodes on the loopback interface, with token authentication and an S3 server."""
 
-import contextlib
 import json
 import os
 import subprocess
@@ -10,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import jsonschema
-import pyarrow.fs
 import pytest
 import ray.autoscaler
 import yaml
@@ -18,11 +16,12 @@ import yaml
 from bench.running import quiet_ray
 from bench.scenarios import crowd, duration_s
 from lzn.ingest.sample_formats import CU8
-from lzn.pipeline.records import Changes, Frame
 from lzn.pipeline.simulate.transmitter import air
 from lzn.sinks.parquet.store import Store
 from tests.helpers import LZN, free_port, payloads, reception, until
 from tests.service import Offline, Sender, Serve, actors, kill_all, marking, toml
+from tests.stored import Clock
+from tests.stored import tables as stored
 
 RAY = Path(sys.executable).with_name("ray")
 
@@ -33,27 +32,6 @@ def test_cluster_yaml_fits_rays_schema():
     config = yaml.safe_load((Path(__file__).parents[2] / "cluster.yaml").read_text())
     jsonschema.validate(config, json.loads(Path(ray.autoscaler.__file__).with_name("ray-schema.json").read_text()))
     validate_config(prepare_config(config))
-
-
-@pytest.fixture
-def s3(monkeypatch):
-    """LZN_TEST_S3 may name another server's HOST:PORT, with its credentials in the environment."""
-    with contextlib.ExitStack() as stack:
-        if not (endpoint := os.environ.get("LZN_TEST_S3")):
-            from moto.server import ThreadedMotoServer
-
-            server = ThreadedMotoServer("127.0.0.1", free_port(), verbose=False)
-            server.start()
-            stack.callback(server.stop)
-            endpoint = "{}:{}".format(*server.get_host_and_port())
-            monkeypatch.setenv("AWS_ACCESS_KEY_ID", "test")
-            monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "test")
-        monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")  # as lzn sets it, for the bucket that is made here
-        bucket = f"lzn{uuid.uuid4().hex}"
-        pyarrow.fs.S3FileSystem(
-            endpoint_override=endpoint, scheme="http", region="us-east-1", allow_bucket_creation=True
-        ).create_dir(bucket)
-        yield f"s3://{bucket}/site?endpoint_override={endpoint}&scheme=http&region=us-east-1"
 
 
 @pytest.fixture
@@ -165,13 +143,16 @@ def test_nodes_share_the_work_join_and_die(cli, cluster, s3, tmp_path):
     assert submitted.returncode == 0 and len(cli("query", tmp_path / "job", "--json").rows) == 8
 
 
-def test_writers_to_one_prefix_keep_their_own_files(cli, s3, monkeypatch, tmp_path):
-    """Two hosts of one name, and another spelling of the prefix."""
-    stores = []
+def test_writers_on_several_machines_share_one_prefix_which_is_then_compacted(cli, s3, monkeypatch, tmp_path):
+    stores, clock = [], Clock()
     for host, address in (("one", s3), ("two", s3), ("two", s3.replace("?", "/?"))):
         monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / host))
-        stores.append(Store(address))
+        stores.append(Store(address, clock=clock))
     for k in range(6):
-        stores[k % 3].write(Changes(frames=[Frame(f"id{k}", (reception(at_s=k, payload=b"%d" % k),))]))
+        stores[k % 3].write([reception("ab"[k % 2], k // 2, b"%d" % (k // 2))])
         stores[k % 3].flush()
-    assert payloads(cli("query", s3, "--json").rows) == [b"%d" % k for k in range(6)]
+    before = stored(s3)
+    assert [row["gateways"] for row in cli("query", s3, "--json").rows] == [["a", "b"]] * 3
+    clock.now_s += 1000
+    stores[0].step()
+    assert stored(s3) == before and len(stores[0].location.entries("frames/day=2026-01-01")) == 1

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +11,14 @@ import pytest
 from bench import together
 from bench.scenarios import crowd, lone, random_frame
 from lzn.pipeline.cooperate import cooperator
+from lzn.pipeline.deduplicate.across_gateways import merge
 from lzn.pipeline.locate.earth import from_metres, to_metres
-from lzn.pipeline.records import Changes, Channel, Frame, Position, Site
+from lzn.pipeline.records import Channel, Position, Site
 from lzn.pipeline.simulate.path import RadioPath
-from lzn.sinks.parquet.store import Store
+from lzn.sinks.parquet.location import Location
+from lzn.sinks.parquet.table import Edits, Table
 from tests.helpers import reception, uplink
+from tests.stored import fill
 
 
 @pytest.mark.parametrize(
@@ -103,20 +106,17 @@ def test_recordings_help_each_other_unless_they_are_kept_apart(cli):
 
 
 def test_a_still_devices_places_are_averaged(cli):
-
-    random, origin, changes = np.random.default_rng(0), Site(48.0, 11.0), Changes()
-    for k in range(200):
-        heard, (east_m, north_m) = reception(at_s=k, payload=uplink(1 + k % 2, k)), random.normal(0, 100 / 2.146, 2)
-        changes.frames.append(Frame(str(k), (heard,)))
-        changes.positions.append(
-            Position(str(k), heard.time, *from_metres(east_m + k % 2 * 5 * k, north_m, origin)[:2], 100, 4)
-        )
-    (store := Store("store")).write(changes)
-    store.close()
+    random, origin, positions = np.random.default_rng(0), Site(48.0, 11.0), []
+    fill("store", heard := [reception(at_s=k, payload=uplink(1 + k % 2, k)) for k in range(200)])
+    for k, frame in enumerate(merge(heard)):
+        east_m, north_m = random.normal(0, 100 / 2.146, 2)
+        place = from_metres(east_m + k % 2 * 5 * k, north_m, origin)
+        positions.append(Position(frame.frame_id, frame.best.time, *place[:2], 100, 4))
+    Table(Location("store"), "positions").apply(Edits({one.frame_id: asdict(one) for one in positions}))
     still, moving = cli("query", "store", "--summary", "place", "--json").rows
     assert (
         still["still"]
         and math.hypot(*to_metres(Site(still["latitude"], still["longitude"]), origin)) < still["error_m"] < 13
     )
     assert (moving["still"], moving["error_m"], moving["frames"]) == (False, 100, 100)
-    assert moving["longitude"] == pytest.approx(changes.positions[-1].longitude)
+    assert moving["longitude"] == pytest.approx(positions[-1].longitude)

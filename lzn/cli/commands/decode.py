@@ -6,11 +6,11 @@ import itertools
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from lzn.cli.console import Progress, gentle_stop, log, log_times
-from lzn.cli.delivery import Delivery
+from lzn.cli.console import Progress, gentle_stop, log, log_times, migration_progress
 from lzn.cli.hints import Tally
 from lzn.cli.inputs import Batches, Input, alone, can_cooperate, open_inputs, together
 from lzn.cli.options import SOURCES, Arguments, Given, Positional
+from lzn.cli.streams import Streams
 from lzn.pipeline.receiver.compile_ahead import usable_cores
 from lzn.pipeline.receiver.engine import MakeEngine
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
@@ -21,6 +21,9 @@ from lzn.settings import values
 from lzn.settings.common import EUI, IDLE_EXIT, JSON, KEYS, LIVE_OUTPUTS, NAME, SOCKET, WEB, WORKERS
 from lzn.settings.radio import RADIO, make_plan, make_site, make_source
 from lzn.settings.setting import Setting, Settings
+from lzn.sinks.delivery import Delivery, Wanted
+from lzn.sinks.live.fan_out import Destinations
+from lzn.sinks.payloads.keys import Keys
 
 ARGUMENTS = Arguments(
     [Positional("files", SOURCES, "+")],
@@ -57,11 +60,17 @@ def _with_progress(batches: Batches, total_s: float) -> Batches:
     progress.clear()
 
 
-def _receive(inputs: list[Input], plan: ChannelPlan, own: Settings, delivery: Delivery) -> tuple[Tally, bool]:
+def _receive(
+    inputs: list[Input], plan: ChannelPlan, own: Settings, delivery: Delivery, streams: Streams
+) -> tuple[Tally, bool]:
     """And whether it was asked to stop."""
     with contextlib.ExitStack() as stack:
         engine, tally = _open_engine(stack, own, inputs[0].recording is None), Tally()
-        stop = stack.enter_context(gentle_stop())
+        stop, failed = stack.enter_context(gentle_stop()), None
+        if "save_failed" in own:
+            from lzn.sinks.sigmf import FailedFrames
+
+            failed = FailedFrames(own["save_failed"])
         if "apart" not in own and can_cooperate(inputs, plan):
             batches = together(inputs, plan, engine, stop)
         else:
@@ -69,12 +78,24 @@ def _receive(inputs: list[Input], plan: ChannelPlan, own: Settings, delivery: De
             batches = itertools.chain.from_iterable(each)
         for name, chunk, batch in _with_progress(batches, sum(one.duration_s or 0 for one in inputs)):
             tally.add(batch)
-            delivery.take(name, chunk, batch)
+            delivery.take(batch)
+            streams.take(name, chunk, batch)
+            if inputs[0].duration_s is None:
+                delivery.note((), streams.online())
+            if failed:
+                for failure in batch.failures:
+                    failed.write(failure)
     if stop.is_set() and any(one.duration_s is not None for one in inputs):
         raise KeyboardInterrupt
     for annotator in filter(None, (one.annotator for one in inputs)):
         annotator.write()
     return tally, stop.is_set()
+
+
+def _wanted(own: Settings, plan: ChannelPlan) -> Wanted:
+    euis, outputs = {own["name"]: own["eui"]} if "eui" in own else {}, {k: own[k] for k in LIVE_OUTPUTS if k in own}
+    destinations = Destinations("json" in own, euis=euis, plans={"": plan}, **outputs)
+    return Wanted(destinations, own.get("out"), keys=own.get("keys", Keys()))
 
 
 def run(given: Given) -> None:
@@ -103,12 +124,15 @@ def run(given: Given) -> None:
             from lzn.cli.page import open_page
 
             board = stack.enter_context(open_page(own["web"]))
-        with Delivery(
-            own, plan, sites, inputs[0].name if live else None, board, inputs[0].duration_s is None
-        ) as delivery:
+        piped = not live and inputs[0].duration_s is None
+        delivery = Delivery(_wanted(own, plan), board, live=live, piped=piped, progress=migration_progress())
+        with contextlib.closing(delivery):
+            delivery.place(sites)
             if live:
                 log_times()
-            tally, stopped = _receive(inputs, plan, own, delivery)
+            if board and live:
+                board.note(inputs[0].name, state="waiting")
+            tally, stopped = _receive(inputs, plan, own, delivery, Streams(board))
         for hint in tally.hints(given.source_arguments(files[0])):
             log.info(hint)
         if board and not (stopped or live):

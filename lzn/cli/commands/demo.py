@@ -106,7 +106,7 @@ def run(given: Given) -> None:
         log.info(f"three simulated gateways, 3 km apart, send {FRAMES} frames{often} through ZeroMQ and Ray")
         for name, address in addresses.items():
             threading.Thread(target=_send, args=(name, address, start, endless), daemon=True).start()
-        quiet = replace(config, destinations=replace(config.destinations, quiet=True))
+        quiet = config.sending(quiet=True)
         serve(lambda: quiet, "local", None if endless else 2.0, temporary=[] if "out" in given.own else [out])
         _show(database := Database(out, Filters(since=to_time(start.time_ns))), endless)
         ((count,),) = database.ask("SELECT count(*) FROM frames")[1]

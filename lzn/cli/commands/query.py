@@ -8,7 +8,8 @@ from lzn.pipeline.records import InputError
 from lzn.settings import values
 from lzn.settings.common import JSON, KEYS
 from lzn.settings.setting import Setting, Settings, Table
-from lzn.sinks.parquet.reading import Tail, open_store
+from lzn.sinks.parquet.reading import open_store
+from lzn.sinks.parquet.tail import Tail
 from lzn.sinks.views.filters import Filters
 from lzn.sinks.views.listing import Listing
 from lzn.sinks.views.query import Database
@@ -51,7 +52,7 @@ def run(given: Given) -> None:
         raise InputError("give either SQL or --summary, not both")
     if sql and "follow" in flags:
         raise InputError("--follow lists frames: leave out the SQL or --summary, and use the filters")
-    tail = Tail(open_store(given.typed.dir), "frames", ["frame_id"]) if "follow" in flags else None
+    tail = Tail(open_store(given.typed.dir)) if "follow" in flags else None
     database = Database(given.typed.dir, make_filters(flags), flags.get("keys"))
     if sql:
         names, rows = database.ask(sql, flags.get("limit"))

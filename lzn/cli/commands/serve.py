@@ -1,6 +1,7 @@
 """`lzn serve`."""
 
 import contextlib
+import math
 import signal
 import sys
 import time
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from lzn.actors.fleet import Fleet, Status
 from lzn.actors.ray_session import ray_session
-from lzn.cli.console import gentle_stop, handling, log, log_times
+from lzn.cli.console import gentle_stop, handling, log, log_times, migration_progress
 from lzn.cli.metrics import Totals, metrics_address, serve_metrics, status_line
 from lzn.cli.options import Arguments, Given, Positional
 from lzn.cli.page import open_page, page_address
@@ -18,16 +19,13 @@ from lzn.ingest.source import Source
 from lzn.ingest.zeromq.curve import check_allowed_keys, read_key
 from lzn.ingest.zeromq.listener import Listener
 from lzn.ingest.zeromq.receive import check_address
-from lzn.pipeline.records import Changes, ChannelPlan, InputError
+from lzn.pipeline.records import ChannelPlan, InputError
 from lzn.settings import values
 from lzn.settings.common import IDLE_EXIT, JSON
 from lzn.settings.config import Config, read_config
 from lzn.settings.setting import Setting
-from lzn.sinks.live.fan_out import Outputs
-from lzn.sinks.parquet.location import Location
-from lzn.sinks.parquet.reading import follow_joins
-from lzn.sinks.parquet.store import Store
-from lzn.sinks.payloads.interpreter import Interpreter
+from lzn.sinks.delivery import Delivery
+from lzn.sinks.parquet.store import check_store
 from lzn.sinks.payloads.keys import Keys
 from lzn.sinks.web.board import Board
 
@@ -43,6 +41,7 @@ ARGUMENTS = Arguments(
         "check": Setting(values.flag, "only check the config, as is safe while the service runs"),
     },
 )
+_URGENT_CLOSING_S = 4.0  # for the store, after SIGTERM
 
 
 def check(config: Config) -> None:
@@ -57,8 +56,7 @@ def check(config: Config) -> None:
         metrics_address(config.metrics)
     if config.web:
         page_address(config.web)
-    config.destinations.check()
-    Location(config.fleet.output).check_writable()
+    config.wanted.destinations.check()
 
 
 def _configured(fleet: Fleet) -> set[str]:
@@ -71,32 +69,22 @@ def _keys(fleet: Fleet) -> set[tuple[str, tuple[bytes, bytes]]]:
     return {(name, read_key(path)) for name, path in paths if path}
 
 
-def _interpreter(config: Config) -> Interpreter:
-    return follow_joins(Location(config.fleet.output), Interpreter(config.keys))
-
-
 def _not_reloaded(config: Config) -> Config:
     fleet = replace(config.fleet, gateways=(), default_plan=ChannelPlan(()))
-    return replace(config, fleet=fleet, destinations=replace(config.destinations, euis={}, plans={}), keys=Keys())
+    return replace(config, fleet=fleet, wanted=replace(config.wanted, keys=Keys())).sending(euis={}, plans={})
 
 
 class _Running:
     """What is done between the service's steps."""
 
-    def __init__(self, config: Config, reread: Callable[[], Config], outputs: Outputs, board: Board | None) -> None:
-        self._config, self._reread, self._outputs, self._keys = config, reread, outputs, _keys(config.fleet)
-        self._board, self._interpret = board, _interpreter(config)
-        if board:
-            board.place(config.fleet.sites)
+    def __init__(self, config: Config, reread: Callable[[], Config], delivery: Delivery, board: Board | None) -> None:
+        self._config, self._reread, self._keys = config, reread, _keys(config.fleet)
+        self._delivery, self._board = delivery, board
+        delivery.place(config.fleet.sites)
         self.statuses: dict[str, Status] = {}
         self.totals: Totals = {}
         self.listener: Listener | None = None
         self.reload_asked, self._status_due_s = False, 0.0
-
-    def deliver(self, changes: Changes) -> None:
-        self._outputs.write(map(self._interpret, changes.fresh))
-        if self._board:
-            self._board.show(changes, self._interpret)
 
     def tick(self, service: "Service") -> None:
         if self.reload_asked:
@@ -105,13 +93,12 @@ class _Running:
                 self._reload(service)
             except (InputError, OSError) as error:
                 log.warning(f"the config is not reloaded, and nothing has changed: {error}")
-        self._outputs.tend(service.watch.online())
         if self._board:
             self._show_gateways(self._board)
         self.totals.update(service.work.items())
         self.totals.update(
             workers=len(service.pool.workers),
-            output_dropped_total=self._outputs.dropped,
+            output_dropped_total=self._delivery.dropped,
             listener_refused_total=self.listener.refused if self.listener else 0,
         )
         if time.monotonic() > self._status_due_s:
@@ -138,11 +125,8 @@ class _Running:
         keys = _keys(config.fleet)
         service.reload(config.fleet, {name for name, _ in keys ^ self._keys})
         self._keys = keys
-        if config.keys != self._interpret.keys:
-            self._interpret = _interpreter(config)
-        if self._board:
-            self._board.place(config.fleet.sites)
-        self._outputs.reload(config.destinations)
+        self._delivery.place(config.fleet.sites)
+        self._delivery.reload(config.wanted)
         if self.listener:
             self.listener.reload(_configured(config.fleet))
         log.info(f"reloaded: {len(config.fleet.gateways)} gateway(s) in the config")
@@ -158,11 +142,11 @@ def serve(
     The `temporary` folders are removed if the process has to end at once.
     """
     check(config := read())
-    Store(config.fleet.output).close()
     with contextlib.ExitStack() as stack:
-        outputs = stack.enter_context(contextlib.closing(Outputs(config.destinations, live=True)))
         board = stack.enter_context(open_page(config.web)) if config.web else None
-        running, folders = _Running(config, read, outputs, board), list(temporary)
+        delivery = Delivery(config.wanted, board, live=True, once=True, progress=migration_progress())
+        stack.callback(delivery.close)
+        running, folders = _Running(config, read, delivery, board), list(temporary)
         stack.enter_context(handling(signal.SIGHUP, lambda: setattr(running, "reload_asked", True)))
         if config.metrics:
             stack.enter_context(server := serve_metrics(config.metrics, running.statuses, running.totals))
@@ -180,19 +164,21 @@ def serve(
         stack.enter_context(ray_session(address, folders, stop))
         from lzn.actors.supervisor import Service
 
-        service = Service(config.fleet, running.listener, running.statuses, running.deliver)
+        service = Service(config.fleet, running.listener, running.statuses, delivery)
         log_times()
         service.run(stop, idle_exit_s, lambda: running.tick(service))
+        delivery.closing_s = _URGENT_CLOSING_S if stop.urgent else math.inf
         running.show_status()
 
 
 def run(given: Given) -> None:
     def read() -> Config:
         config = read_config(given.typed.config)
-        return replace(config, destinations=replace(config.destinations, json=True)) if "json" in given.own else config
+        return config.sending(json=True) if "json" in given.own else config
 
     if "check" in given.own:
         check(config := read())
+        check_store(config.wanted.store or "")
         log.info(f"{given.typed.config} is sound: {len(config.fleet.gateways)} gateway(s)")
     else:
         serve(read, given.own.get("address"), given.own.get("idle_exit"))

@@ -1,0 +1,130 @@
+"""Where decoded frames go, for `decode` and `serve` alike: the store, then the live outputs and the page."""
+
+import contextlib
+import logging
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from lzn.pipeline.deduplicate.across_gateways import CLOCK_UNCERTAINTY_S
+from lzn.pipeline.deduplicate.recent import RecentFrames
+from lzn.pipeline.locate.locator import Locator
+from lzn.pipeline.records import Batch, Checkup, FailedFrame, Reception, Site
+
+from .live.fan_out import Destinations, Outputs
+from .payloads.interpreter import Interpreter
+from .payloads.keys import Keys
+from .web.board import Board
+
+if TYPE_CHECKING:
+    from .parquet.store import Store
+
+FAILURES_PER_MINUTE = 20  # that are stored for each gateway, so that a jammer cannot fill the disk
+log = logging.getLogger("lzn")
+
+
+@dataclass(frozen=True, slots=True)
+class Wanted:
+    """What is to become of the frames."""
+
+    destinations: Destinations = field(default_factory=Destinations)
+    store: str | None = None
+    keep_days: int | None = None
+    uncertainty_s: float | None = None  # between the gateways' clocks; by default, as the store has it
+    keys: Keys = field(default_factory=Keys)
+
+
+class _FailureBudget:
+    """It counts by each stream's own minutes, so a recording gets the same rows however fast it is read."""
+
+    def __init__(self) -> None:
+        self._minutes: dict[str, tuple[float, int]] = {}  # by gateway: its latest, and the failures in it
+        self._skipped = Counter[str]()
+
+    def admit(self, failures: Iterable[FailedFrame]) -> Iterator[tuple[FailedFrame, int]]:
+        """Give each that is to be stored, with the number that were left out before it."""
+        for failure in (one for one in failures if one.reason != "sync word"):  # those were decoded, but not wanted
+            gateway, minute = failure.reception.gateway, failure.reception.stream_s // 60
+            latest, count = self._minutes.get(gateway, (minute, 0))
+            if not latest - 1 <= minute <= latest:  # its channels are not quite in step
+                latest, count = minute, 0
+            self._minutes[gateway] = latest, count + 1
+            if count < FAILURES_PER_MINUTE:
+                yield failure, self._skipped.pop(gateway, 0)
+            else:
+                self._skipped[gateway] += 1
+
+
+class Delivery:
+    """If it is `live`, nothing holds its caller up but the journal's write. A pipe may be live, but can wait.
+
+    With `once`, a reception that was delivered in the last minutes, even by an earlier run, is not delivered again.
+    `progress` is told how far a migration of the store has come.
+    """
+
+    def __init__(
+        self, wanted: Wanted, board: Board | None, *, live: bool, piped: bool = False, once: bool = False,
+        progress: Callable[[float], None] = lambda _: None,
+    ) -> None:  # fmt: skip
+        self._board, self._once, self._sites = board, once, dict[str, Site]()
+        self._recent = RecentFrames(wanted.uncertainty_s or CLOCK_UNCERTAINTY_S, live or piped)
+        self._locator, self._budget, self._interpreter = Locator(), _FailureBudget(), Interpreter()
+        self.store: Store | None = None
+        self.closing_s = math.inf  # for which `close` waits for the store
+        with contextlib.ExitStack() as stack:
+            if wanted.store:
+                from .parquet import store  # a plain decode needs no Arrow
+
+                self.store = opened = store.Store(wanted.store, wanted.keep_days, wanted.uncertainty_s, progress)
+                stack.callback(lambda: opened.close(self.closing_s))
+                self._recent.remember(opened.recent() if once else ())
+            self._take_keys(wanted.keys)
+            self._outputs = stack.enter_context(contextlib.closing(Outputs(wanted.destinations, live, piped)))
+            self.close = stack.pop_all().close
+
+    @property
+    def dropped(self) -> int:
+        """The number of receptions that did not reach a live output."""
+        return self._outputs.dropped
+
+    def take(self, batch: Batch) -> list[Reception]:
+        """Return the receptions that were delivered. They are in the journal before any output has them."""
+        fresh = self._recent.remember(batch.receptions) if self._once or self._board else batch.receptions
+        delivered = fresh if self._once else batch.receptions
+        if self.store and batch:
+            self.store.write(delivered, self._budget.admit(batch.failures), batch.gaps)
+        self._outputs.write(map(self._interpreter, delivered))
+        if self._board and fresh:
+            frames = self._recent.frames_of(fresh)
+            self._board.show(frames, self._locator.locate(frames, self._sites), self._interpreter)
+        return delivered
+
+    def note(self, checkups: Iterable[Checkup], online: Collection[str]) -> None:
+        """Take how the gateways are doing, and the names of those that are sending samples."""
+        if self.store:
+            self.store.write(checkups=checkups)
+        self._outputs.tend(online)
+
+    def place(self, sites: Mapping[str, Site]) -> None:
+        """Only a site that is new to this writer is stored, so that another writer's change to the rest is kept."""
+        changed = {name: site for name, site in sites.items() if self._sites.get(name) != site}
+        self._sites = dict(sites)
+        if self.store:
+            self.store.write(sites=changed)
+        if self._board:
+            self._board.place(sites)
+
+    def reload(self, wanted: Wanted) -> None:
+        """Take up other keys, and what is said of each gateway."""
+        self._take_keys(wanted.keys)
+        self._outputs.reload(wanted.destinations)
+
+    def _take_keys(self, keys: Keys) -> None:
+        if keys != self._interpreter.keys:
+            self._interpreter = Interpreter(keys)
+            if self.store:
+                from .parquet.reading import follow_joins
+
+                follow_joins(self.store.location, self._interpreter)
