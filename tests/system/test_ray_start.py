@@ -59,7 +59,8 @@ def test_sigterm_ends_a_start_that_is_stuck(tmp_path, program):
 
 @pytest.mark.slow
 def test_a_raylet_that_dies_during_the_start_is_named_with_its_last_words(tmp_path):
-    dying = lzn_with(tmp_path, "raylet", 'sleep 1; echo "[2026-01-01 C 1 1] (raylet) no room" >&2; exit 1')
+    last_words = 'cd $TMPDIR/lzn-*/session_latest/logs && echo "[2026-01-01 C 1 1] (raylet) no room" >raylet.out'
+    dying = lzn_with(tmp_path, "raylet", f"sleep 1; {last_words}; exit 1")
     with Serve(tmp_path, lzn=dying, gateway=[Sender("a").table], **SMALL) as serve:
         serve.finish(code=2)
         (line,) = serve.err.splitlines()
