@@ -1,10 +1,11 @@
 """What the service is asked to do, and how each gateway is doing. Importing this starts nothing."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
+from lzn.ingest.link.listening import Listening
 from lzn.ingest.live.health import Health
 from lzn.ingest.source import Source
-from lzn.ingest.zeromq.listener import Listening
 from lzn.pipeline.deduplicate.across_gateways import CLOCK_UNCERTAINTY_S
 from lzn.pipeline.records import ChannelPlan, Site
 from lzn.sinks.web.waterfall import Strip
@@ -20,12 +21,14 @@ class Gateway:
     source: Source | None  # None until it dials in
     node: str | None = None  # the address of the node that reads it; by default, where `serve` runs
     site: Site | None = None
+    layers: tuple[dict[str, Any], ...] = ()  # its radio settings as they were written, for one that dials in
+    calls: bool = False  # it has dialled in, and itself reports its gaps and sends again what is lost here
 
 
 @dataclass(frozen=True, slots=True)
 class Fleet:
     gateways: tuple[Gateway, ...]
-    default_plan: ChannelPlan  # for gateways that dial in unannounced
+    default_layers: tuple[dict[str, Any], ...] = ()  # for gateways that dial in unannounced
     listening: Listening | None = None
     uncertainty_s: float = CLOCK_UNCERTAINTY_S
     combine: bool = True
@@ -54,6 +57,8 @@ class Status:
     restarts: int = 0
     silent_s: float = 0.0
     decoded_until_ns: int | None = None  # the stream's time, before which every frame is stored or in a gap
+    clock_error_s: float = 0.0  # of one that dials in
+    spooled_bytes: int = 0
     ended: bool = False  # its recording is read, or it has left the config
     strips: list[Strip] = field(default_factory=list)  # of its waterfall, until the page takes them
     state: str = "waiting"  # as a Watch judges it

@@ -43,6 +43,7 @@ class Report:
     silent_s: float
     first_ns: int | None  # the time of the first chunk
     settled: Bookmark | None  # every frame before it is in this report or an earlier one
+    ended_session: int  # the latest of the source's sessions that it has ended, and whose frames are all reported
     messages: list[tuple[int, str]]  # log levels and texts
     finished: bool
     replaying: bool
@@ -50,6 +51,11 @@ class Report:
     work: Work  # that they have done for it since the last report
     strips: list[Strip]
     failure: str | None = None  # bad input that a restart would not cure
+
+
+def route_owner(gateway: Gateway, index: int) -> str:
+    """Name an ingest actor to the workers. A gateway that is catching up has two."""
+    return f"{gateway.name} ({index})"
 
 
 class _Relay(logging.Handler):
@@ -69,13 +75,13 @@ class IngestActor:
         room_bytes = store_bytes() // (_SHARDS_STORED * n_gateways)
         self._shard_bytes = max(min(room_bytes, _LARGEST_SHARD_BYTES), SHARD_BYTES)
         self._dispatch = Dispatch(
-            gateway.name, index, [], False, shard_bytes=2 * self._shard_bytes,
+            route_owner(gateway, index), index, [], False, shard_bytes=2 * self._shard_bytes,
             backlog_bytes=store_bytes() // (4 * n_gateways), n_gateways=n_gateways,
         )  # fmt: skip
         self._outbox: queue.Queue[Batch] = queue.Queue(_QUEUED_BATCHES)
         self._accounts: deque[Account] = deque()  # they go with the next report, and hasten none
         self._strips: deque[Strip] = deque(maxlen=_QUEUED_STRIPS)
-        self._hold_ns = math.inf
+        self._hold_ns, self._ended_session = math.inf, -1
         self._relay, self._stopping, self._backlogged = _Relay(), False, False
         self._feed: Feed | None = None
         self._error: Exception | None = None
@@ -101,7 +107,10 @@ class IngestActor:
             batch += self._outbox.get(timeout=0.05 if stop or finished else _REPORT_S)
             while self._backlogged:  # storing costs much the same for one frame as for many
                 batch += self._outbox.get(timeout=max(due_s - time.monotonic(), 0))
-        settled = self._settled  # read first, so that the frames before it are in the outbox by now
+        settled, ended_session = (
+            self._settled,
+            self._ended_session,
+        )  # first, so that their frames are in the outbox by now
         while not self._outbox.empty():
             batch += self._outbox.get()
         batch.accounts = pack([self._accounts.popleft() for _ in range(len(self._accounts))])
@@ -118,6 +127,7 @@ class IngestActor:
             silent_s=silent_s,
             first_ns=self._first_ns,
             settled=settled,
+            ended_session=ended_session,
             messages=messages,
             finished=finished,
             replaying=self._replaying,
@@ -144,8 +154,10 @@ class IngestActor:
             )
             plan = self._gateway.plan.cooperating() if self._fleet.combining else self._gateway.plan
             stream = GatewayStream(self._gateway.name, plan, self._engine)
-            for _, batch in stream.drive(self._shards(self._feed), self._feed.rejects.add):  # it may yet be retuned
+            for chunk, batch in stream.drive(self._shards(self._feed), self._feed.rejects.add):  # it may yet be retuned
                 self._post(batch, stream)
+                if chunk and not len(chunk.samples):
+                    self._ended_session = chunk.run.session
         except Exception as error:  # passed on by `report`
             self._error = error
 

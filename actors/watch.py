@@ -15,7 +15,7 @@ SILENT_S, _CHECKUP_S = 10.0, 60.0
 _FRAMES_MISSED = 20  # that it would have heard, going by its earlier share of what the others heard
 _LEAST_FRAMES = 5  # from which that share is judged
 _WARNINGS = {
-    "absent": "has sent nothing yet: check that it runs, and its address, name and keys",
+    "absent": "has sent nothing yet, and is absent: check that it runs, and its address, name and keys",
     "silent": "has stopped sending: check its power, its radio and the link",
     "deaf": "sends samples but hears nothing: check its antenna, its gain and its tuning",
 }
@@ -48,6 +48,7 @@ class Watch:
 
     def look(self, last: bool = False) -> list[Checkup]:
         """Brings each status's `state` up to date. Checkups are due each minute, at each change, and at the `last`."""
+        self._seen = {name: seen for name, seen in self._seen.items() if name in self._statuses}
         now_s, checkups, total = self._clock(), [], sum(status.frames for status in self._statuses.values())
         for name, status in self._statuses.items():
             seen = self._seen.setdefault(name, _Seen(now_s, now_s, now_s, now_s))

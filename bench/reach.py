@@ -1,7 +1,7 @@
 """What the receivers decode: in noise, in crowds and on real signals.
 
 python -m bench.reach [--frames 1000] [targets] [scatter] [floors] [losses] [real] [impaired] [neighbour]
-                      [noise] [uplink]
+                      [noise]
 """
 
 from collections import Counter
@@ -11,11 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 import lzn
-from lzn.ingest.sample_formats import CF32, CS8, CS16
-from lzn.ingest.zeromq import wire_format as wire
-from lzn.ingest.zeromq.send import in_channels, in_messages
-from lzn.pipeline.receiver.gateway_stream import GatewayStream
-from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Run
+from lzn.pipeline.records import Channel
 from lzn.pipeline.simulate.transmitter import Transmission, air
 
 from .captures import ABSENT, captures, in_noise
@@ -154,31 +150,5 @@ def noise(n: int) -> None:
     print(f"{3.6 * n:.0f} s of noise, default flags: {len(heard)} frames, {cpu_s / 3.6 / n:.3f} CPU s/s", flush=True)
 
 
-def uplink(n: int) -> None:
-    """A frame's measured SNR is the yardstick; decoding near the floor checks it."""
-    rate_hz, plan = 1e6, ChannelPlan((narrowed(8, offset_hz=200e3),))
-    for label, sent_as, cut in (
-        ("whole, 32 bits", CF32, False),
-        ("whole, 8 bits", CS8, False),
-        ("one channel, 16 bits", CS16, True),
-        ("one channel, 8 bits", CS8, True),
-    ):
-        frames = lone(16, n // 2, sf=8, snr_db=-15, offset_hz=200e3)
-        blocks = air(frames, rate_hz, duration_s(frames), 0, block_samples=250_000)
-        chunks = in_messages(Chunk(Run(rate_hz), k * 250_000, block, k * 250_000_000) for k, block in enumerate(blocks))
-        stream, heard, sent_bytes = GatewayStream("g", plan), [], 0
-        for chunk in in_channels(chunks, plan) if cut else chunks:
-            message = wire.pack("g", chunk, sent_as)
-            sent_bytes += len(message)
-            heard += stream.push(wire.unpack(memoryview(message))).receptions
-        heard += stream.finish().receptions
-        share, snr_db = score(frames, heard, rate_hz).share, np.mean([one.snr_db for one in heard])
-        print(
-            f"{label}: {sent_bytes * 8e-6 / duration_s(frames):.2f} Mbit/s, {share:.1%} of {len(frames)}, "
-            f"SNR {snr_db:.3f} dB",
-            flush=True,
-        )
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, (targets, scatter, floors, losses, real, impaired, neighbour, noise, uplink), "--frames", 1000)
+    run_parts(__doc__, (targets, scatter, floors, losses, real, impaired, neighbour, noise), "--frames", 1000)

@@ -7,7 +7,6 @@ import contextlib
 import logging
 import os
 import shutil
-import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -123,17 +122,18 @@ def _many_days(folder: str, count: int) -> None:
 
 
 def _cost(*arguments: str) -> tuple[float, float]:
-    """Return the CPU seconds and the megabytes that a command takes until it has printed ten lines."""
-    with subprocess.Popen([*LZN, "query", *arguments], stdout=subprocess.PIPE) as process:
-        assert process.stdout is not None
-        lines = (
-            [process.stdout.readline() for _ in range(10)] if "--follow" in arguments else process.stdout.readlines()
-        )
-        assert len(lines) >= 10 and all(lines)
-        if "--follow" in arguments:
-            process.terminate()
-        usage = os.wait4(process.pid, 0)[2]
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e3
+    """Return the CPU seconds and the most megabytes that a query takes to list the stored frames."""
+    with tempfile.TemporaryFile() as out, psutil.Popen([*LZN, "query", *arguments], stdout=out) as process:
+        megabytes, listed, idle = 0.0, 0, 0
+        while idle < 30 and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.02)
+            megabytes = max(megabytes, process.memory_info().rss / 1e6)
+            before, listed = listed, os.fstat(out.fileno()).st_size
+            idle = idle + 1 if listed and listed == before else 0
+        cpu_s = sum(process.cpu_times()[:2])
+        process.kill()
+    assert listed
+    return cpu_s, megabytes
 
 
 def queries(hours: float) -> None:

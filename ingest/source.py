@@ -30,7 +30,6 @@ class Source:
     topic: str = ""
     server_key: str | None = None  # paths of CurveZMQ key files
     secret_key: str | None = None
-    relayed: bool = False  # by the switchboard, which cannot wait for one gateway
 
     @property
     def kind(self) -> str:
@@ -47,7 +46,7 @@ class Source:
     @property
     def can_wait(self) -> bool:
         """Whether reading slowly slows the sender down, instead of losing samples."""
-        return self.kind == "file" or (self.kind == "zmq" and self.socket == "pull" and not self.relayed)
+        return self.kind == "file" or (self.kind == "zmq" and self.socket == "pull")
 
     def known_runs(self) -> list[Run]:
         """What a live source will be, if that is known before it is read. Tags may yet bring its centre."""

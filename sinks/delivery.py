@@ -1,17 +1,16 @@
 """Where decoded frames go, for `decode` and `serve` alike: the store, then the live outputs and the page."""
 
 import contextlib
-import logging
 import math
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from lzn.pipeline.deduplicate.across_gateways import CLOCK_UNCERTAINTY_S
 from lzn.pipeline.deduplicate.recent import RecentFrames
 from lzn.pipeline.locate.locator import Locator
-from lzn.pipeline.records import Batch, Checkup, FailedFrame, Reception, Site
+from lzn.pipeline.receiver.failure_budget import FailureBudget
+from lzn.pipeline.records import Batch, Checkup, Reception, Site
 
 from .live.fan_out import Destinations, Outputs
 from .payloads.interpreter import Interpreter
@@ -20,9 +19,6 @@ from .web.board import Board
 
 if TYPE_CHECKING:
     from .parquet.store import Store
-
-FAILURES_PER_MINUTE = 20  # that are stored for each gateway, so that a jammer cannot fill the disk
-log = logging.getLogger("lzn")
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,27 +30,6 @@ class Wanted:
     keep_days: int | None = None
     uncertainty_s: float | None = None  # between the gateways' clocks; by default, as the store has it
     keys: Keys = field(default_factory=Keys)
-
-
-class _FailureBudget:
-    """It counts by each stream's own minutes, so a recording gets the same rows however fast it is read."""
-
-    def __init__(self) -> None:
-        self._minutes: dict[str, tuple[float, int]] = {}  # by gateway: its latest, and the failures in it
-        self._skipped = Counter[str]()
-
-    def admit(self, failures: Iterable[FailedFrame]) -> Iterator[tuple[FailedFrame, int]]:
-        """Give each that is to be stored, with the number that were left out before it."""
-        for failure in (one for one in failures if one.reason != "sync word"):  # those were decoded, but not wanted
-            gateway, minute = failure.reception.gateway, failure.reception.stream_s // 60
-            latest, count = self._minutes.get(gateway, (minute, 0))
-            if not latest - 1 <= minute <= latest:  # its channels are not quite in step
-                latest, count = minute, 0
-            self._minutes[gateway] = latest, count + 1
-            if count < FAILURES_PER_MINUTE:
-                yield failure, self._skipped.pop(gateway, 0)
-            else:
-                self._skipped[gateway] += 1
 
 
 class Delivery:
@@ -70,7 +45,7 @@ class Delivery:
     ) -> None:  # fmt: skip
         self._board, self._once, self._sites = board, once, dict[str, Site]()
         self._recent = RecentFrames(wanted.uncertainty_s or CLOCK_UNCERTAINTY_S, live or piped)
-        self._locator, self._budget, self._interpreter = Locator(), _FailureBudget(), Interpreter()
+        self._locator, self._budget, self._interpreter = Locator(), FailureBudget(), Interpreter()
         self.store: Store | None = None
         self.closing_s = math.inf  # for which `close` waits for the store
         with contextlib.ExitStack() as stack:
@@ -89,13 +64,16 @@ class Delivery:
         """The number of receptions that did not reach a live output."""
         return self._outputs.dropped
 
-    def take(self, batch: Batch) -> list[Reception]:
-        """Return the receptions that were delivered. They are in the journal before any output has them."""
+    def take(self, batch: Batch, is_stale: Callable[[Reception], bool] = lambda _: False) -> list[Reception]:
+        """Return the receptions that were delivered. They are in the journal before any output has them.
+
+        One that `is_stale` has waited out an outage, and is not forwarded to a network server.
+        """
         fresh = self._recent.remember(batch.receptions) if self._once or self._board else batch.receptions
         delivered = fresh if self._once else batch.receptions
         if self.store and batch:
             self.store.write(delivered, self._budget.admit(batch.failures), batch.gaps)
-        self._outputs.write(map(self._interpreter, delivered))
+        self._outputs.write(map(self._interpreter, delivered), is_stale)
         if self._board and fresh:
             frames = self._recent.frames_of(fresh)
             self._board.show(frames, self._locator.locate(frames, self._sites), self._interpreter)

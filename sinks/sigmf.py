@@ -70,7 +70,13 @@ class FailedFrames:
             raise InputError(f"cannot write to {folder}: choose another folder")
 
     def write(self, failure: FailedFrame) -> None:
-        if failure.excerpt is None or not failure.is_frame or failure.reason == "cut" or self._saved >= MAX_SAVED:
+        if (
+            failure.excerpt is None
+            or failure.sync is None
+            or not failure.is_frame
+            or failure.reason == "cut"
+            or self._saved >= MAX_SAVED
+        ):
             return
         heard, self._saved = failure.reception, self._saved + 1
         rate_hz = OVERSAMPLING * heard.bandwidth_hz
@@ -85,7 +91,7 @@ class FailedFrames:
         about = f"SF{heard.sf}, {heard.bandwidth_hz:g} Hz, {heard.snr_db:.0f} dB; failed: {failure.reason}"
         write_meta(
             self._folder / f"{stem}.sigmf-meta",
-            new_meta("cf32_le", rate_hz, capture, description=about, num_channels=failure.channel.antennas),
+            new_meta("cf32_le", rate_hz, capture, description=about, num_channels=failure.excerpt.samples[0].size),
         )
         if self._saved == MAX_SAVED:
             log.warning(f"{MAX_SAVED} failed frames are saved; later ones are not")

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from lzn.actors.process_tuning import reuse_freed_memory
 from lzn.pipeline.cooperate.cooperator import Cooperator
-from lzn.pipeline.records import Account, Reception
+from lzn.pipeline.records import Account, Reception, Request
 
 
 class CooperationActor:
@@ -15,5 +15,9 @@ class CooperationActor:
         reuse_freed_memory()
         self._cooperator = Cooperator(uncertainty_s, gateways, most_bytes)
 
-    def add(self, accounts: list[Account]) -> list[Reception]:
-        return self._cooperator.add(accounts, time.monotonic())
+    def add(self, accounts: list[Account], gone: list[str]) -> tuple[list[Reception], list[Request], set[str]]:
+        """Return the frames, what gateways are to be asked for, and the gateways whose hints are of use."""
+        found = self._cooperator.add(accounts, time.monotonic())
+        for gateway in gone:
+            self._cooperator.drop(gateway)
+        return found, self._cooperator.take_requests(), self._cooperator.neighbours()

@@ -9,7 +9,7 @@ import ray
 
 from lzn.actors.fleet import Fleet
 from lzn.actors.ray_session import start_actor, store_bytes
-from lzn.pipeline.records import Account, Reception, Stretch
+from lzn.pipeline.records import Account, Reception, Request, Stretch
 
 from .cooperation_actor import CooperationActor
 
@@ -30,6 +30,9 @@ class Relay:
         self._waiting: list[Account] = []
         self._waiting_bytes, self._asked_s = 0, 0.0
         self.asked: Any = None  # the answer that is awaited
+        self.gone: list[str] = []  # gateways that have left, of which the actor is yet to be told
+        self.requests: list[Request] = []  # for gateways that decode for themselves, until they are passed on
+        self.neighbours: set[str] = set()  # the gateways that can help another
 
     @property
     def behind(self) -> bool:
@@ -47,8 +50,8 @@ class Relay:
         due = self._waiting if at_once else time.monotonic() > self._asked_s + _EVERY_S
         if self.asked is None and due and (self._waiting or self._actor is not None):
             self._actor = self._actor or self._start()
-            self.asked, self._asked_s = self._actor.add.remote(self._waiting), time.monotonic()
-            self._waiting, self._waiting_bytes = [], 0
+            self.asked, self._asked_s = self._actor.add.remote(self._waiting, self.gone), time.monotonic()
+            self._waiting, self._waiting_bytes, self.gone = [], 0, []
         return found
 
     def finish(self, deadline_s: float) -> list[Reception]:
@@ -65,7 +68,9 @@ class Relay:
     def _answer(self) -> list[Reception]:
         asked, self.asked = self.asked, None
         try:
-            return ray.get(asked)
+            found, requests, self.neighbours = ray.get(asked)
+            self.requests += requests
+            return found
         except ray.exceptions.RayError as error:
             cause = type(getattr(error, "cause", error)).__name__
             log.warning(f"the cooperation actor has died ({cause}); a new one learns the gateways' clocks again")

@@ -19,6 +19,7 @@ from .kraken import read_kraken
 from .reader import Reader, Rejects, log
 from .rtl_tcp import read_rtl_tcp
 from .soapy import read_soapy
+from .wall_clock import now_ns
 
 QUEUE_BYTES, SHARD_BYTES = 1 << 27, 1 << 23
 _SHARD_S = 4.0  # a shard grows past SHARD_BYTES only to hold this much signal
@@ -38,13 +39,13 @@ def _read_file(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> I
         piped = recording.n_samples is None
         resumed = bookmark if bookmark and not piped else None
         own = resumed if resumed and resumed.session // _SESSIONS == index else None
-        clock = ArrivalClock(None if piped else time.time_ns(), piped, own)
+        clock = ArrivalClock(None if piped else now_ns(), piped, own)
         for chunk in recording.chunks():
             session = chunk.run.session + index * _SESSIONS
             if resumed and (session, chunk.stop) <= (resumed.session, resumed.position):
                 continue
             if chunk.time_ns is None:
-                time_ns, lost_s = clock.stamp(chunk.position, len(chunk.samples), chunk.run.rate_hz, time.time_ns())
+                time_ns, lost_s = clock.stamp(chunk.position, len(chunk.samples), chunk.run.rate_hz, now_ns())
                 chunk = replace(chunk, time_ns=time_ns, lost_s=lost_s or chunk.lost_s)
             yield replace(chunk, run=replace(chunk.run, session=session))
 
@@ -83,7 +84,7 @@ class Feed:
 
     def __init__(
         self, name: str, source: Source, bookmark: Bookmark | None = None, queue_bytes: int = QUEUE_BYTES,
-        shard_bytes: int = SHARD_BYTES,
+        shard_bytes: int = SHARD_BYTES, read: Reader | None = None,
     ) -> None:  # fmt: skip
         self._name, self._source, self._limit_bytes = name, source, queue_bytes
         self._largest_shard_bytes = min(shard_bytes, queue_bytes // (2 if source.can_wait else 4))
@@ -98,7 +99,7 @@ class Feed:
         self._arrived = self._window = (time.monotonic(), 0)  # time, and the count of samples then
         self._said: set[str] = set()
         self._counted: Chunk | None = None  # names the one of its streams whose seconds are counted
-        reader = _READERS[source.kind](source, self.rejects, bookmark)
+        reader = (read or _READERS[source.kind])(source, self.rejects, bookmark)
         next(reader)  # so that a bad address or key is raised here
         self._thread = threading.Thread(target=self._read, args=(reader,), daemon=True)
         self._thread.start()
@@ -203,7 +204,7 @@ class Feed:
         self._health.samples += len(chunk.samples)
         self._arrived = time.monotonic(), self._health.samples
         self._health.bookmark = Bookmark(
-            chunk.stop, (chunk.time_ns or 0) + round(chunk.duration_s * 1e9), time.time_ns(), chunk.run.session
+            chunk.stop, (chunk.time_ns or 0) + round(chunk.duration_s * 1e9), now_ns(), chunk.run.session
         )
 
     def _watch(self, chunk: Chunk | None) -> None:

@@ -1,6 +1,5 @@
 """Give positions and times to bare samples, as GNU Radio's sinks, rtl_tcp and devices deliver them."""
 
-import time
 from dataclasses import replace
 
 from lzn.ingest.sample_formats import get_format
@@ -11,6 +10,7 @@ from lzn.pipeline.records import MAX_RATE_HZ, Chunk, InputError, Run, show_hz
 
 from .arrival_clock import ArrivalClock, Bookmark
 from .reader import log
+from .wall_clock import now_ns
 
 _SAME = 1e-6  # a radio reports what it could tune to, which is a little off what was asked
 _PLAUSIBLE_UTC_S = (1e9, 7e9)  # a radio's own clock often starts at 0
@@ -96,7 +96,7 @@ class BareStream:
         samples, self._rest = self.format.decode(data[:whole]), bytes(data[whole:])
         if not whole:
             return None
-        time_ns, lost_s = self._clock.stamp(self._position, len(samples), self._rate_hz, time.time_ns())
+        time_ns, lost_s = self._clock.stamp(self._position, len(samples), self._rate_hz, now_ns())
         run = Run(self._rate_hz, self._center_hz, self._session, antennas=self.format.antennas)
         chunk = Chunk(run, self._position, samples, time_ns, self.format.clipped(samples), lost_s)
         self._position = chunk.stop

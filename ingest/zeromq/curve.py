@@ -3,7 +3,7 @@
 import logging
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import zmq
 import zmq.auth
@@ -43,12 +43,21 @@ def read_key(path: str | Path, secret: bool = False) -> tuple[bytes, bytes]:
     return public, private or b""
 
 
-def act_as_client(socket: zmq.Socket, secret_key: str | None, server_key: str | None) -> None:
+class ClientKeys(NamedTuple):
+    public: bytes
+    secret: bytes
+    server: bytes
+
+    def fit(self, socket: zmq.Socket) -> None:
+        socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = self
+
+
+def client_keys(secret_key: str | None, server_key: str | None) -> ClientKeys | None:
     if bool(secret_key) != bool(server_key):
         raise InputError("encryption needs both this end's secret key and the other end's public key: give both")
-    if secret_key and server_key:
-        socket.curve_publickey, socket.curve_secretkey = read_key(secret_key, secret=True)
-        socket.curve_serverkey = read_key(server_key)[0]
+    return (
+        ClientKeys(*read_key(secret_key, secret=True), read_key(server_key)[0]) if secret_key and server_key else None
+    )
 
 
 def check_allowed_keys(secret_key: str | None, allowed: str | None) -> None:
@@ -63,7 +72,7 @@ class Authenticator:
 
     def __init__(self, socket: zmq.Socket, secret_key: str | None, allowed: str | None) -> None:
         self.names: dict[str, str] = {}  # of the key files, by key
-        self.refused = 0
+        self.refused = self._read_ns = 0
         self._thread = None
         check_allowed_keys(secret_key, allowed)
         if secret_key and allowed:
@@ -75,7 +84,7 @@ class Authenticator:
             self._thread.configure_curve_callback(credentials_provider=self)
 
     def reload(self) -> None:
-        names = {}
+        names, self._read_ns = {}, self._folder.stat().st_mtime_ns if self._thread else 0
         for path in sorted(self._folder.glob("*.key"), reverse=True) if self._thread else ():
             try:
                 names[read_key(path)[0].decode(errors="replace")] = path.stem
@@ -84,7 +93,8 @@ class Authenticator:
         self.names = names
 
     def callback(self, domain: Any, key: bytes) -> bool:
-        self.reload()
+        if self._folder.stat().st_mtime_ns != self._read_ns or key.decode() not in self.names:
+            self.reload()
         self.refused += key.decode() not in self.names
         return key.decode() in self.names
 

@@ -14,7 +14,7 @@ from lzn.ingest.source import Source
 from lzn.pipeline.records import Chunk, InputError
 
 from . import wire_format as wire
-from .curve import act_as_client
+from .curve import client_keys
 from .gnuradio_tags import read_tags
 from .sockets import attach
 
@@ -23,6 +23,8 @@ HARD_LIMIT_BYTES = 1 << 28
 _QUEUED_MESSAGES = {"sub": 1000, "pull": 64}  # PUB drops at the mark, so SUB needs room for a burst
 _JOINED_BYTES = 1 << 21
 _GATHER_S = 0.02
+_HEARTBEAT_MS, _DEAD_MS, _HANDSHAKE_MS = 2000, 8000, 4000
+_SILENT_S = 10.0  # after which a PULL link that had been sending is dialled again
 _GATHERED_PER_S = 1000  # messages. Any more could fill the queue during that pause, which would hold the sender back
 
 
@@ -93,12 +95,17 @@ class _Inbox:
 def read_zeromq(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
     interpreter, hung_up = _Interpreter(source, bookmark), False
     last: Chunk | None = None
+    redials, heard_s = source.socket == "pull" and not source.bind, 0.0
     with zmq.Context() as context, context.socket(zmq.SUB if source.socket == "sub" else zmq.PULL) as socket:
         socket.linger, socket.rcvhwm, socket.maxmsgsize = 0, _QUEUED_MESSAGES[source.socket], HARD_LIMIT_BYTES
         socket.rcvtimeo = int(POLL_S * 1000)
         if source.socket == "sub":
             socket.subscribe(source.topic)
-        act_as_client(socket, source.secret_key, source.server_key)
+            # ZeroMQ answers these by itself. They would also end a PULL link that is only being read slowly.
+            socket.heartbeat_ivl, socket.heartbeat_timeout = _HEARTBEAT_MS, _DEAD_MS
+        socket.handshake_ivl = socket.connect_timeout = _HANDSHAKE_MS
+        if keys := client_keys(source.secret_key, source.server_key):
+            keys.fit(socket)
         with socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED) as monitor:
             attach(socket, source.address, source.bind)
             inbox = _Inbox(socket, interpreter)
@@ -111,6 +118,12 @@ def read_zeromq(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> 
                         # ZeroMQ does not dial again after it has hung up itself.
                         rejects.add("the link was dropped for an oversize message, a wrong socket type or a wrong key")
                         socket.connect(source.address)
+                    elif last and redials and time.monotonic() > heard_s + _SILENT_S:
+                        socket.disconnect(source.address)
+                        socket.connect(source.address)
+                        interpreter.interrupt()
+                        yield last.ending()
+                        last = None
                     hung_up = False
                     while monitor.poll(0):
                         hung_up = recv_monitor_message(monitor)["event"] == zmq.EVENT_DISCONNECTED
@@ -128,6 +141,7 @@ def read_zeromq(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> 
                     except InputError as error:
                         rejects.add(error)
                         yield None
+                heard_s = time.monotonic()
                 if interpreter.bare.realigned > realigned:
                     rejects.add("a message ended in the middle of a sample: check the format and the link")
 

@@ -46,11 +46,11 @@ def log_times() -> None:
 
 
 class Progress:
-    """One line that is redrawn on a terminal, and a line every ten seconds elsewhere. Brief work shows none."""
+    """One line that is redrawn on a terminal, and a line `every_s` elsewhere. Brief work shows none."""
 
-    def __init__(self) -> None:
+    def __init__(self, every_s: float = 10.0) -> None:
         self._redraws = sys.stderr.isatty()
-        self._every_s = 0.25 if self._redraws else 10.0
+        self._every_s = 0.25 if self._redraws else every_s
         self._due_s, self._shown = time.monotonic() + (1.0 if self._redraws else 5.0), False
 
     def show(self, line: str) -> None:

@@ -20,6 +20,7 @@ _COMMANDS = {
     "scan": "find the channels and settings in an unknown recording, or on the air",
     "serve": "run the pipeline for the gateways in a config file",
     "gateway": "read an SDR or a recording and send it to `lzn serve`",
+    "invite": "allow a new gateway, and write the file that it needs",
     "compile": "compile every kernel now, so that no later command waits for one",
     "keygen": "make a CurveZMQ key pair",
     "query": "list, filter, summarise and export stored frames",

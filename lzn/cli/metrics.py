@@ -28,6 +28,8 @@ _METRICS: dict[str, tuple[str, Callable[[Status], float]]] = {
     "shed_seconds_total": ("Signal dropped to keep up", lambda s: s.health.shed_s),
     "rejected_messages_total": ("Messages that were unusable", lambda s: s.health.rejected),
     "restarts_total": ("Ingest actors replaced", lambda s: s.restarts),
+    "clock_error_seconds": ("By how much its clock is ahead, as it is corrected", lambda s: s.clock_error_s),
+    "spooled_bytes": ("What it keeps until it is acknowledged", lambda s: s.spooled_bytes),
     "noise_floor_dbfs": ("Noise over the whole stream", lambda s: s.health.noise_dbfs),
     "clipping_ratio": ("Share of values at the converter's limit", lambda s: s.health.clipped),
 }

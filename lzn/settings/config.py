@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lzn.actors.fleet import Fleet, Gateway
+from lzn.ingest.link.listening import Listening
 from lzn.ingest.live import kraken
 from lzn.ingest.live.dialling import host_and_port
 from lzn.ingest.live.rtl_tcp import check_rtl_tcp
 from lzn.ingest.recordings.open import open_recordings
 from lzn.ingest.zeromq.curve import read_key
-from lzn.ingest.zeromq.listener import Listening
 from lzn.ingest.zeromq.sockets import is_exposed
 from lzn.pipeline.records import InputError, Run
 from lzn.sinks.delivery import Wanted
@@ -18,7 +18,7 @@ from lzn.sinks.payloads.keys import Keys
 
 from . import values
 from .common import EUI, JSON, KEYS, LIVE_OUTPUTS, NAME, SOCKET, WEB, WORKERS
-from .radio import RADIO, make_plan, make_site, make_source, overlay
+from .radio import PLANNED, RADIO, make_plan, make_site, make_source, overlay
 from .setting import Setting, Settings, Table, check
 from .toml_file import read_toml
 
@@ -135,6 +135,10 @@ def _gateway(table: Settings, shared: Settings, listening: bool) -> Gateway:
     return Gateway(name, plan, source, table.get("node"), site)
 
 
+def _planned(table: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if key in PLANNED}
+
+
 def parse_config(document: dict[str, Any]) -> Config:
     tables = check(document, _TABLES, "the config")
     output, radio, listen = tables.get("output", {}), tables.get("radio", {}), tables.get("listen")
@@ -152,6 +156,9 @@ def parse_config(document: dict[str, Any]) -> Config:
             "or say open = true"
         )
     gateways = [_gateway(table, radio, listen is not None) for table in tables.get("gateway", [])]
+    shared = (_planned(document.get("radio", {})),)
+    written = zip(gateways, document.get("gateway", []), strict=True)
+    gateways = [replace(gateway, layers=(*shared, _planned(table))) for gateway, table in written]
     names = [gateway.name for gateway in gateways]
     if not gateways and listen is None:
         raise InputError("the config has no source of samples: add a [[gateway]], or [listen]")
@@ -160,9 +167,9 @@ def parse_config(document: dict[str, Any]) -> Config:
     merge, cluster = tables.get("merge", {}), tables.get("cluster", {})
     renamed = {"clock_uncertainty": "uncertainty_s", "shard": "shard_s"}
     tuning = {renamed.get(key, key): value for key, value in (merge | cluster).items()}
-    fleet = Fleet(tuple(gateways), make_plan(radio), Listening(**listen) if listen else None, **tuning)
+    fleet = Fleet(tuple(gateways), shared, Listening(**listen) if listen else None, **tuning)
     euis = {table["name"]: table["eui"] for table in tables.get("gateway", []) if "eui" in table}
-    plans = {"": fleet.default_plan} | {gateway.name: gateway.plan for gateway in gateways}
+    plans = {"": make_plan(radio)} | {gateway.name: gateway.plan for gateway in gateways}
     live = {key: output[key] for key in ("json", *LIVE_OUTPUTS) if key in output}
     destinations = Destinations(euis=euis, plans=plans, **live)
     wanted = Wanted(

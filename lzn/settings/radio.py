@@ -1,5 +1,6 @@
 """The radio settings that flags, config files and `lzn.decode` share, checked and turned into a ChannelPlan."""
 
+import functools
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
@@ -127,6 +128,18 @@ def overlay(base: Settings, own: Settings) -> Settings:
     if own.keys() & {"channel", "offset"} or ("preset" in own and not own["preset"].modems):
         dropped += ["region", "slots"]
     return {key: value for key, value in base.items() if key not in dropped} | own
+
+
+#: What the service may tell a gateway that dials in. None of it names a file or a program.
+PLANNED: Table = {name: one for name, one in RADIO.items() if name not in ("format", "start", "position")}
+
+
+def stacked(layers: Iterable[dict[str, Any]]) -> Settings:
+    """Check tables of PLANNED settings that have come over a link, and overlay each on those before it."""
+    try:
+        return functools.reduce(overlay, (check(layer, PLANNED, "a plan") for layer in layers), {})
+    except (TypeError, KeyError, AttributeError, OverflowError):
+        raise InputError("a plan is not made of radio settings: use one version of lzn at both ends") from None
 
 
 def _merged(tables: Iterable[Settings]) -> list[Settings]:

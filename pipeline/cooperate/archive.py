@@ -5,9 +5,10 @@ from collections.abc import Collection
 
 import numpy as np
 
-from lzn.pipeline.records import OVERSAMPLING, Account, Channel, Hints, Run, Stretch, Timebase
+from lzn.pipeline.records import OVERSAMPLING, Account, Answer, Channel, Held, Hints, Run, Stretch, Timebase
 
 from .clocks import Link, fit_link
+from .remote_tape import RemoteTape
 from .sightings import Sighting, Sightings
 from .tape import Tape
 
@@ -52,6 +53,14 @@ class Archive:
             if stretch.channel not in tapes:
                 tapes[stretch.channel] = Tape(account.gateway, stretch.channel, stretch.ratio, timebase)
             tapes[stretch.channel].append(stretch, now_s)
+        for clue in account.clues:
+            if isinstance(clue, Held) and clue.channel not in tapes:
+                tapes[clue.channel] = RemoteTape(account.gateway, clue.channel, clue.ratio, timebase)
+            if isinstance(remote := tapes.get(clue.channel), RemoteTape):
+                if isinstance(clue, Held):
+                    remote.hold(clue, now_s)
+                elif isinstance(clue, Answer):
+                    remote.take(clue)
         for hints in (clue for clue in account.clues if isinstance(clue, Hints) and clue.channel in tapes):
             tapes[hints.channel].hints = np.concatenate([tapes[hints.channel].hints, hints.rows])
         for tape in tapes.values():
@@ -126,6 +135,10 @@ class Archive:
             largest.shorten()
         for tape in tapes:
             self.sightings.forget(tape.gateway, tape.first / tape.rate_hz)
+
+    def drop_gateway(self, gateway: str) -> None:
+        for key in [key for key in self._tapes if key[0] == gateway]:
+            self._drop(key)
 
     def _drop(self, key: tuple[str, Run]) -> None:
         del self._timebases[key]

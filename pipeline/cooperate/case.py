@@ -28,6 +28,7 @@ class Case:
     levels: dict[str, float] = field(default_factory=dict)  # of the hints that agree on it, by gateway
     beliefs: Floats | None = None  # by symbol and bin, once they have been needed
     agreements: "dict[Case, float]" = field(default_factory=dict)  # of those beliefs with other gateways' cases
+    awaited: dict[Tape, tuple[float, float]] = field(default_factory=dict)  # samples that gateways have been asked for
     closed: bool = False
 
     @property

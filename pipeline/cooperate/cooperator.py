@@ -9,15 +9,29 @@ from dataclasses import replace
 
 from lzn.pipeline.cancel.measure import snr_db
 from lzn.pipeline.cancel.rescan import Rescanner
-from lzn.pipeline.records import OVERSAMPLING, Account, Excerpt, Hypothesis, Lead, Reception, Stretch, SyncEstimate
+from lzn.pipeline.records import (
+    OVERSAMPLING,
+    Account,
+    Excerpt,
+    Held,
+    Hypothesis,
+    Lead,
+    Reception,
+    Request,
+    Stretch,
+    SyncEstimate,
+)
 from lzn.pipeline.schedule.duplicates import in_step
 from lzn.pipeline.schedule.methods import METHODS
 from lzn.pipeline.schedule.outcomes import Decoded
 
+from . import fetching
 from .archive import Archive
 from .case import Case
 from .clocks import Link, link_between
+from .fetching import AwaitingSamples, Fetcher
 from .hints import agreeing
+from .remote_tape import RemoteTape
 from .residuals import MARGIN_SYMBOLS, Residuals, context_of, subtract
 from .sightings import Sighting
 from .strangers import LEAST_AGREEMENT, agreement, agreement_with, beliefs
@@ -36,6 +50,8 @@ _LOUD_DB = -6.0  # a frame's data raises false hypotheses from this SNR up, and 
 _LONG_SHOTS_EARNED, _MOST_LONG_SHOTS = 8, 64
 _LINK_S = 8.0  # for which one fit of two clocks serves to compare hints
 _IDLE_PARTNERS, _BUSY_PARTNERS = 2, 7  # of each gateway, without and with faint frames about
+_HELD_SAMPLES = 100_000  # about what a remote tape grows by from one account to the next
+_BUSY_S = 60.0  # for which a frame that took several gateways makes its like worth asking for
 _GATEWAY = operator.attrgetter("gateway")
 _SAME_SYMBOLS = 4  # within which two hypotheses on one tone are one preamble
 
@@ -48,16 +64,21 @@ class Cooperator:
         self._residuals = Residuals(self._archive.sightings)
         self._cases: dict[Tape, list[Case]] = {}
         self._compared: dict[tuple[Tape, Tape], float] = {}  # the position up to which their hints are
+        self._paired_tapes: list[tuple[Tape, Tape]] = []
         self._found: list[Reception] = []
-        self._long_shots = 0
+        self._long_shots, self._fetcher = 0, Fetcher(self._archive)
+        self._fruitful_s: dict[int, float] = {}  # by spreading factor: when it last gave a frame that took several
 
     def add(self, accounts: Iterable[Account], now_s: float) -> list[Reception]:
         """The receptions that no gateway had alone. `now_s` is any clock; while it stands still, all are waited for."""
+        self._fetcher.now_s = now_s
         for account in accounts:
             tapes = self._archive.enter(account, now_s)
             for clue in account.clues:
                 if isinstance(clue, Stretch):
                     self._residuals.earn((clue.stop - clue.first) * clue.channel.antennas)
+                elif isinstance(clue, Held):
+                    self._residuals.earn(_HELD_SAMPLES * clue.channel.antennas)
                 elif isinstance(clue, Lead) and clue.channel in tapes:
                     self._open(tapes[clue.channel], clue.hypothesis, clue.sync)
         self._compare_hints()
@@ -71,6 +92,22 @@ class Cooperator:
         self._forget(now_s)
         fresh, self._found = self._found, []
         return fresh
+
+    def take_requests(self) -> list[Request]:
+        """Return what gateways that decode for themselves are to be asked for."""
+        requests = []
+        for tape in (tape for tape in self._archive.tapes if isinstance(tape, RemoteTape)):
+            requests += tape.requests
+            tape.requests = []
+        return requests
+
+    def neighbours(self) -> set[str]:
+        """Return the gateways whose hints were compared with another's, or could have been."""
+        return {tape.gateway for pair in self._paired_tapes for tape in pair}
+
+    def drop(self, gateway: str) -> None:
+        """Forget one that has left."""
+        self._archive.drop_gateway(gateway)
 
     def _open_cases(self) -> list[Case]:
         return [case for cases in self._cases.values() for case in cases if not case.closed]
@@ -99,8 +136,10 @@ class Cooperator:
         return self._archive.link(ours, theirs, (position // step + 0.5) * step)
 
     def _compare_hints(self) -> None:
+        self._paired_tapes = []
         for ours in self._archive.tapes:
             for theirs in self._partners(ours):
+                self._paired_tapes.append((ours, theirs))
                 first, least = max(self._compared.get((ours, theirs), 0), ours.first), _HINTS_S[0] * ours.rate_hz
                 while (stop := min(first + _HINTS_S[1] * ours.rate_hz, ours.settled, ours.end)) > first + least * (
                     ours.settled < math.inf
@@ -126,7 +165,7 @@ class Cooperator:
         tape = case.tape
         while not case.closed and (case.stop <= tape.end or tape.settled == math.inf):
             case.patient_until_s = min(case.patient_until_s, now_s + _PATIENCE_S)
-            if case.hypothesis.faint and not self._worth_trying(case):
+            if self._fetcher.is_waiting(case) or (case.hypothesis.faint and not self._worth_trying(case)):
                 return
             others = self._archive.others(tape)
             links = {
@@ -138,16 +177,27 @@ class Cooperator:
                 return
             case.closed = self._is_explained(case) or not self._residuals.affordable
             with contextlib.suppress(NeedsMore):
-                if not case.closed:
-                    case.closed = self._try(case, links, [other for other in others if other not in links])
+                with contextlib.suppress(AwaitingSamples):
+                    case.closed = case.closed or self._try(case, links, [one for one in others if one not in links])
                 return
+
+    def _reserve(self, case: Case) -> float:
+        """Return the share of an uplink that a first look at this case must leave to spare."""
+        if self._fetcher.now_s < self._fruitful_s.get(case.hypothesis.sf, -math.inf) + _BUSY_S:
+            return fetching.DOUBTFUL_IF_BUSY if case.is_long_shot else fetching.SURE_IF_BUSY
+        return fetching.SURE if case.is_sure else fetching.DOUBTFUL
+
+    def _has_samples(self, case: Case, *others: Case) -> set[Tape]:
+        """Return the tapes that have the whole of these cases."""
+        ranges = {one.tape: (one.first, one.stop) for one in (*others, case)}
+        return self._fetcher.require(case, ranges, min(self._reserve(one) for one in (case, *others)))
 
     def _worth_trying(self, case: Case) -> bool:
         return self._long_shots > 0 or not case.is_long_shot
 
     def _try(self, case: Case, links: dict[Tape, Link], strangers: list[Tape]) -> bool:
         """Whether it is now a frame."""
-        if case.uncovered:
+        if case.uncovered and self._has_samples(case):
             decoded, case.uncovered = read_alone(case, self._residuals), False
             if decoded:
                 return bool(self._accept(case.tape, decoded, None, True))
@@ -164,12 +214,13 @@ class Cooperator:
         present = dict(list((present | self._paired(case, strangers)).items())[: _MOST_GATEWAYS - 1])
         if case.tried.issuperset(present):
             return False
-        result = read_together(case, present, self._residuals)
+        result = read_together(case, present, self._residuals, self._fetcher, self._reserve(case))
         case.tried.update(present)
         self._long_shots -= case.is_long_shot
         if result:
             self._long_shots = min(self._long_shots + _LONG_SHOTS_EARNED, _MOST_LONG_SHOTS)
             decoded, refined = result
+            self._fruitful_s[case.hypothesis.sf] = self._fetcher.now_s
             joint = Sighting(case.tape, replace(decoded.reception, recovered=case.recovered))
             sync = replace(joint.sync, drift_bins=decoded.sync.drift_bins)
             first = self._follow(case.tape, sync, joint.heard, None, case.recovered)
@@ -195,7 +246,7 @@ class Cooperator:
                     return one, replace(sync, anchor=sync.anchor + early)
         near = [one for other in strangers for one in self._archive.within_reach(tape, boundary, other)]
         near = [one for one in near if one.heard.sf == case.hypothesis.sf and tape.gateway not in one.copies]
-        if not (near and case.sync):
+        if not (near and case.sync and self._has_samples(case)):
             return None
         odds = {one: agreement_with(beliefs(case, self._residuals), one.heard) for one in near}
         time_s = tape.time_s(boundary)
@@ -204,33 +255,41 @@ class Cooperator:
 
     def _paired(self, case: Case, strangers: list[Tape]) -> dict[Tape, Link]:
         """At each gateway whose clock is unknown, the lead whose symbols agree best."""
-        found, time_s = {}, case.tape.time_s(case.hypothesis.boundary)
-        for other in strangers if case.sync else ():
-            best, there = LEAST_AGREEMENT, other.position(time_s)
-            for one in self._cases.get(other, ()):
-                near = abs(one.hypothesis.boundary - there) < self._archive.uncertainty_s * other.rate_hz
-                ready = near and not one.closed and (one.stop <= other.end or other.settled == math.inf)
-                if (
-                    ready
-                    and case.sync
-                    and one.sync
-                    and (one.sync.sf, one.sync.inverted) == (case.sync.sf, case.sync.inverted)
-                ):
-                    if one not in case.agreements:
-                        case.agreements[one] = agreement(beliefs(case, self._residuals), beliefs(one, self._residuals))
-                    if case.agreements[one] > best:
-                        best, found[other] = (
-                            case.agreements[one],
-                            link_between(case.sync, one.sync, other.channel.bandwidth_hz),
-                        )
+        sync, found, best = case.sync, dict[Tape, Link](), dict[Tape, float]()
+        near = [one for other in strangers for one in self._alike_cases(case, other)] if sync else []
+        for one in (one for one in near if one not in case.agreements):
+            with contextlib.suppress(AwaitingSamples):  # so that all are asked for at once
+                self._has_samples(case, one)
+        if case.awaited:
+            raise AwaitingSamples
+        for one in near:
+            assert sync is not None and one.sync is not None
+            if one not in case.agreements and all(
+                two.beliefs is not None or two.tape.has(two.first, two.stop) for two in (case, one)
+            ):
+                case.agreements[one] = agreement(beliefs(case, self._residuals), beliefs(one, self._residuals))
+            if case.agreements.get(one, 0.0) > best.get(one.tape, LEAST_AGREEMENT):
+                best[one.tape] = case.agreements[one]
+                found[one.tape] = link_between(sync, one.sync, one.tape.channel.bandwidth_hz)
         return found
+
+    def _alike_cases(self, case: Case, other: Tape) -> Iterator[Case]:
+        """Give the other's synchronised cases that could be the same frame, going by the gateways' own times."""
+        there, ours = other.position(case.tape.time_s(case.hypothesis.boundary)), case.hypothesis
+        for one in self._cases.get(other, ()):
+            near = abs(one.hypothesis.boundary - there) < self._archive.uncertainty_s * other.rate_hz
+            ready = near and not one.closed and (one.stop <= other.end or other.settled == math.inf)
+            if ready and one.sync and (one.sync.sf, one.sync.inverted) == (ours.sf, ours.inverted):
+                yield one
 
     def _adopt(self, case: Case, known: Sighting, sync: SyncEstimate) -> bool:
         if case.tape.gateway in known.copies:
             return True
         if case.need(sync.anchor + known.stop - known.anchor + MARGIN_SYMBOLS * case.size):
             raise NeedsMore
-        fresh = known not in case.tried
+        stop = sync.anchor + known.stop - known.anchor + 2 * case.size
+        reserve = min(fetching.KNOWN, self._reserve(case))
+        fresh = known not in case.tried and bool(self._fetcher.require(case, {case.tape: (case.first, stop)}, reserve))
         case.tried.add(known)
         return fresh and self._follow(case.tape, sync, known.heard, known, case.recovered) is not None
 
@@ -278,7 +337,7 @@ class Cooperator:
             case.uncovered, case.recovered, case.tried, case.beliefs, case.agreements = True, True, set(), None, {}
 
     def _forget(self, now_s: float) -> None:
-        unfinished = (case for case in self._open_cases() if case.patient_until_s == math.inf)
+        unfinished = (case for case in self._open_cases() if case.patient_until_s == math.inf or case.awaited)
         self._archive.forget(min((case.tape.time_s(case.first) for case in unfinished), default=math.inf), now_s)
         self._residuals.forget()
         tapes = set(self._archive.tapes)

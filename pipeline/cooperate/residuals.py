@@ -62,7 +62,8 @@ class Residuals:
 
     def _rebuild(self, sighting: Sighting) -> Rebuilt | None:
         tape, heard, margin = sighting.tape, sighting.heard, 2 * (OVERSAMPLING << sighting.heard.sf)
-        if sighting not in self.rebuilt and self.affordable and tape.first < sighting.sync.position(-8):
+        in_hand = tape.first < sighting.sync.position(-8) and tape.has(sighting.first, sighting.stop)
+        if sighting not in self.rebuilt and self.affordable and in_hand:
             excerpt = self.between(tape, sighting.first - margin, sighting.stop + margin, heard.sf, heard.power_dbfs)
             decoded = follow_told(excerpt, sighting.sync, heard, context_of(tape, heard.sf))
             self.rebuilt[sighting] = decoded.rebuilt if decoded else None

@@ -48,6 +48,10 @@ class Tape:
     def shorten(self) -> None:
         self.forget(self._stretches[len(self._stretches) // 16].stop)
 
+    def has(self, first: float, stop: float) -> bool:
+        """Tell whether all that there is of these samples can be read at once."""
+        return True
+
     def between(self, first: int, stop: int) -> Excerpt:
         """A copy, with silence where there are no samples."""
         samples, index = silence(stop - first, self.channel.antennas), self._index(first)

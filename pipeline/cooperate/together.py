@@ -13,11 +13,13 @@ from lzn.pipeline.schedule.outcomes import Decoded
 from .align import refine, retime
 from .case import Case
 from .clocks import Link
+from .fetching import SHOWN, Fetcher
 from .residuals import Residuals, context_of
 from .tape import Tape
 
 # In noise powers, by which the other gateways' preambles must stand out. Hints that agree by chance reach some of it.
 _SHOWN, _SHOWN_IF_SURE = 10.0, 2.0
+_HEAD_SYMBOLS = 10.25  # that `refine` reads
 
 
 class NeedsMore(Exception):
@@ -42,17 +44,29 @@ def read_alone(case: Case, residuals: Residuals) -> Decoded | None:
 
 
 def read_together(
-    case: Case, links: Mapping[Tape, Link], residuals: Residuals
+    case: Case, links: Mapping[Tape, Link], residuals: Residuals, fetcher: Fetcher, reserve: float
 ) -> tuple[Decoded, dict[Tape, Link]] | None:
-    """The frame in the case's own positions, and where it lies at the others."""
+    """The frame in the case's own positions, and where it lies at the others.
+
+    Its preamble is looked at first, for which a gateway must keep the `reserve` of its uplink.
+    """
     tape, hypothesis, context = case.tape, case.hypothesis, context_of(case.tape, case.hypothesis.sf)
 
-    def theirs(other: Tape, stop: float) -> Excerpt:
+    def there(other: Tape, first: float, stop: float) -> tuple[float, float]:
         link = links[other]
-        first, stop = link.position(case.first) - link.reach_samples, link.position(stop + case.size)
-        return residuals.between(other, first, stop, hypothesis.sf)
+        return link.position(first) - link.reach_samples, link.position(stop + case.size)
+
+    def theirs(other: Tape, stop: float) -> Excerpt:
+        return residuals.between(other, *there(other, case.first, stop), hypothesis.sf)
+
+    def in_hand(first: float, stop: float, reserve: float) -> set[Tape]:
+        ranges = {tape: (first, stop)} | {other: there(other, first, stop - case.size / 2) for other in links}
+        return fetcher.require(case, ranges, reserve)
 
     head = hypothesis.boundary + case.size
+    present = in_hand(head - _HEAD_SYMBOLS * case.size, head, reserve)
+    if not (links := {other: link for other, link in links.items() if other in present}):
+        return None
     ours, others = (
         residuals.between(tape, case.first, head, hypothesis.sf),
         [(theirs(o, head), links[o]) for o in links],
@@ -60,7 +74,9 @@ def read_together(
     fitted, shown = refine(ours, others, hypothesis, tape.rate_hz, context.workspace)
     if shown < (_SHOWN_IF_SURE if case.is_sure else _SHOWN):
         return None
-    refined = dict(zip(links, fitted, strict=True))
+    present = in_hand(case.first, case.stop, SHOWN)
+    if not (refined := {other: link for other, link in zip(links, fitted, strict=True) if other in present}):
+        return None
     parts = [residuals.between(tape, case.first, case.stop, hypothesis.sf)]
     parts += [
         retime(theirs(other, case.stop), link, case.first, case.stop, tape.rate_hz) for other, link in refined.items()

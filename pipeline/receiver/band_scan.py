@@ -159,7 +159,11 @@ def survey(
     batch = _receive(chunks, _channels(_without_spurs(detections, run), run))
     heard = batch.receptions
     unread = (one for one in batch.failures if one.is_frame and one.reason != "cut")
-    again = (replace(one.channel, sfs=(one.sync.sf,), frequency_hz=None, any_implicit=True) for one in unread)
+    again = (
+        replace(one.channel, sfs=(one.reception.sf,), frequency_hz=None, any_implicit=True)
+        for one in unread
+        if one.channel
+    )
     heard += (one for one in _receive(chunks, list(dict.fromkeys(again))).receptions if one.implicit)
     # A frame also synchronises, wrongly, on neighbouring channels and on others of the same slope.
     for failed in sorted(

@@ -3,7 +3,7 @@
 from .arrays import Beam, Doubles, Excerpt, Floats, Ints, Samples, each_branch, side_by_side, silence
 from .channel import MAX_ANTENNAS, MAX_CHANNELS, OVERSAMPLING, SHORTEST_PREAMBLE, Channel, Header
 from .channel_plan import ChannelPlan, show_hz
-from .clues import Clue, Hints, Lead, Stretch
+from .clues import Answer, Clue, Held, Hints, Lead, Request, Stretch
 from .errors import ClusterError, InputError, without_secrets
 from .results import DAMAGED, Account, Batch, FailedFrame, Frame, Position, Reception, Site
 from .stream import EPOCH, LATEST_NS, MAX_RATE_HZ, YEARS, Checkup, Chunk, Gap, Run, finer_ns, to_ns, to_time
@@ -23,6 +23,7 @@ __all__ = [
     "SURE_SCORE",
     "YEARS",
     "Account",
+    "Answer",
     "Batch",
     "Beam",
     "Channel",
@@ -38,6 +39,7 @@ __all__ = [
     "Frame",
     "Gap",
     "Header",
+    "Held",
     "Hints",
     "Hypothesis",
     "InputError",
@@ -45,6 +47,7 @@ __all__ = [
     "Lead",
     "Position",
     "Reception",
+    "Request",
     "Run",
     "Samples",
     "Site",

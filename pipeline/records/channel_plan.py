@@ -40,9 +40,15 @@ class ChannelPlan:
     at_centre: bool = False  # none was named, so there is one of each bandwidth wherever the stream is
     lenient: bool = False  # a region's list: those outside the stream are left out
     usual: tuple[Channel, ...] = ()  # beside the centre, where the stream is known to hold them
+    #: A gateway has chosen the channels that it sends singly, and has corrected them for its SDR's clock.
+    cut_at_gateway: bool = False
 
     def place(self, run: Run) -> list[Channel]:
         """With offsets from the middle of this stream."""
+        if run.bandwidth_hz and self.cut_at_gateway:
+            plain = replace(self, cut_at_gateway=False)
+            placed = plain.place(run) or replace(plain, at_centre=True).place(run)  # it was spooled under another plan
+            return [replace(channel, sdr_ppm=0.0) for channel in placed]
         wanted = self._at_centre(run) if self.at_centre else self.channels
         placed = [replace(self._in_stream(channel, run), antennas=run.antennas) for channel in wanted]
         for channel in placed:

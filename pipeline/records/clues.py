@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from .arrays import Doubles, Samples
 from .channel import Channel
+from .stream import Run
 from .sync import Hypothesis, SyncEstimate
 
 
@@ -37,4 +38,32 @@ class Hints(NamedTuple):
     rows: Doubles  # (n, 5): the first five fields of each
 
 
-Clue = Stretch | Lead | Hints
+class Held(NamedTuple):
+    """Samples that a gateway which decodes for itself still has, and sends if it is asked."""
+
+    channel: Channel
+    ratio: float
+    first: int
+    stop: int
+    uplink_bytes: int  # that it may send in a minute
+    spare_bytes: int  # of those
+
+
+class Request(NamedTuple):
+    """Samples that the service asks such a gateway for."""
+
+    gateway: str
+    run: Run
+    channel: Channel
+    first: int
+    stop: int
+
+
+class Answer(NamedTuple):
+    channel: Channel
+    first: int
+    stop: int
+    samples: Samples | None  # None if it no longer has them, or cannot afford to send them
+
+
+Clue = Stretch | Lead | Hints | Held | Answer

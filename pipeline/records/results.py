@@ -100,10 +100,12 @@ class FailedFrame:
 
     reception: Reception
     reason: str
-    channel: Channel
-    ratio: float  # the channel's samples for each of the input's
-    sync: SyncEstimate
+    # The next four are known only in the process that decoded it.
+    channel: Channel | None = None
+    ratio: float = 1.0  # the channel's samples for each of the input's
+    sync: SyncEstimate | None = None
     excerpt: Excerpt | None = None
+    skipped: int = 0  # failures before it at its gateway that were left out
 
     @property
     def is_frame(self) -> bool:

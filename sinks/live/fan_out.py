@@ -130,10 +130,11 @@ class Outputs:
     def dropped(self) -> int:
         return sum(output.dropped for output in self._outputs.values())
 
-    def write(self, receptions: Iterable[Reception]) -> None:
+    def write(self, receptions: Iterable[Reception], is_stale: Callable[[Reception], bool] = lambda _: False) -> None:
         for heard in receptions:
-            for output in self._outputs.values():
-                output.write(heard)
+            for label, output in self._outputs.items():
+                if label != "UDP" or not is_stale(heard):
+                    output.write(heard)
 
     def tend(self, gateways: Collection[str]) -> None:
         """Name the gateways that are sending samples."""

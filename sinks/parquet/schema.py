@@ -79,13 +79,12 @@ def reception_row(heard: Reception, reception_id: str, frame_id: str) -> Row:
     return {name: row[name] for name in _COLUMNS["receptions"]}
 
 
-def failure_row(failure: FailedFrame, skipped: int) -> Row:
-    """`skipped` is the number of its gateway's failures before it that have no row."""
+def failure_row(failure: FailedFrame) -> Row:
     heard = failure.reception
     place = heard.gateway, heard.frequency_hz, heard.offset_hz, round(heard.sync_sample), round(heard.sync_s, 3)
     failure_id = digest((*place, heard.sf, heard.bandwidth_hz, heard.inverted, heard.receiver))
     own = {name: getattr(heard, name) for name in _OF_FAILURE}
-    return {"failure_id": failure_id} | own | {"reason": failure.reason, "skipped": skipped}
+    return {"failure_id": failure_id} | own | {"reason": failure.reason, "skipped": failure.skipped}
 
 
 def gap_row(gap: Gap) -> Row:

@@ -83,6 +83,9 @@ class Store:
         self._now_s, self._steady_s = clock or time.time, clock or time.monotonic
         self._publisher, self._lock = Publisher(location, keep_days), threading.Lock()
         self._open: Segment | None = None
+        #: The writes to the journal so far, and how many of them would survive a power cut.
+        self.n_written = self.n_synced = 0
+        self._sync_lock = threading.Lock()
         self._closed: deque[_Closed] = deque()
         self._closes_s = self._retry_s = self._tidied_s = 0.0
         self._failing, self._closing = False, threading.Event()
@@ -98,6 +101,8 @@ class Store:
                 self._release()
                 raise
             noted = self._publisher.tables["health"].latest(_HEALTH_ROWS).to_pylist()
+        #: The state in which each gateway was last noted.
+        self.states = {row["gateway"]: row["state"] for row in noted}
         #: For each gateway, the time by its own clock up to which earlier runs got.
         self.decoded_until_ns = {row["gateway"]: row["decoded_until_ns"] for row in noted if row["decoded_until_ns"]}
         self._threads = [
@@ -113,15 +118,15 @@ class Store:
         ]
 
     def write(
-        self, receptions: Iterable[Reception] = (), failures: Iterable[tuple[FailedFrame, int]] = (),
+        self, receptions: Iterable[Reception] = (), failures: Iterable[FailedFrame] = (),
         gaps: Iterable[Gap] = (), checkups: Iterable[Checkup] = (), sites: Mapping[str, Site] | None = None,
     ) -> None:  # fmt: skip
-        """When this returns, the rows survive the death of this process. `failures` are as for `failure_row`."""
+        """When this returns, the rows survive the death of this process."""
         if self._error:
             raise self._error
         rows: Rows = {
             "receptions": list(map(measured, receptions)),
-            "failures": [failure_row(*one) for one in failures],
+            "failures": list(map(failure_row, failures)),
             "gaps": list(map(gap_row, gaps)),
             "health": list(map(health_row, checkups)),
             "sites": [site_row(*item) for item in (sites or {}).items()],
@@ -132,16 +137,20 @@ class Store:
                     self._open, self._closes_s = Segment.begin(self.location), self._steady_s() + SEGMENT_S
                     rows |= self._settings
                 self._open.append(rows)
+                self.n_written += 1
                 if sites or self._open.n_rows > _SEGMENT_ROWS:  # another writer's later site must not be overtaken
                     self._close_segment(0.0)
 
     def sync(self) -> None:
         """When this returns, all that was written before survives a power cut too."""
-        with self._lock:
-            pending = [*(one.segment for one in self._closed), *filter(None, [self._open])]
-        for segment in pending:
-            with contextlib.suppress(ValueError):  # it has just been published
-                segment.sync()
+        with self._sync_lock:
+            with self._lock:
+                pending = [*(one.segment for one in self._closed), *filter(None, [self._open])]
+                n_written = self.n_written
+            for segment in pending:
+                with contextlib.suppress(ValueError):  # it has just been published
+                    segment.sync()
+            self.n_synced = n_written
 
     def step(self) -> None:
         """Publish what is due. A failure is said once, and the work is tried again later."""

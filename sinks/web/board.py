@@ -2,8 +2,10 @@
 
 import base64
 import itertools
+import math
 import secrets
 import threading
+import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -19,6 +21,7 @@ from .waterfall import BINS, Strip
 
 _FRAMES_KEPT, _FRAMES_SENT = 5000, 500
 _WATERFALL_BYTES, _WATERFALLS_SENT = 1000 * BINS, 8  # of one stream: 10 s; of as many gateways
+_WATCHED_S = 10.0  # after a browser last asked
 _UNTIMED_S = 1e8  # seconds under this count from a stream's start, not from 1970
 _MOST_STREAMS, _MOST_CHANNELS = 64, 600  # of one gateway; with airtime
 
@@ -69,7 +72,11 @@ class Board:
         self._span_s: dict[bool, tuple[float, float]] = {}  # that frames and strips cover, by whether they are timed
         self._gateways: dict[str, dict[str, Any]] = defaultdict(lambda: {"receptions": 0})
         self._strips: dict[str, dict[float, deque[tuple[int, Strip]]]] = defaultdict(dict)
-        self._devices = Devices()
+        self._devices, self._asked_s = Devices(), -math.inf
+
+    @property
+    def is_watched(self) -> bool:
+        return time.monotonic() < self._asked_s + _WATCHED_S
 
     def show(self, frames: list[Frame], positions: list[Position], interpret: Callable[[Reception], Reception]) -> None:
         for frame in frames:
@@ -127,7 +134,7 @@ class Board:
     def state(self, run: str, after: int, gateway: str) -> dict[str, Any]:
         """What has changed since that version of that run, and all that is small. `gateway` picks one waterfall."""
         with self._lock:
-            after *= run == self._run
+            after, self._asked_s = after * (run == self._run), time.monotonic()
             changed = itertools.takewhile(lambda item: item[1].version > after, reversed(self._entries.items()))
             drawn = [gateway] if gateway in self._gateways else sorted(self._gateways)[:_WATERFALLS_SENT]
             strips = {

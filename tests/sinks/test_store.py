@@ -18,8 +18,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lzn.pipeline.locate.earth import LIGHT_M_PER_S, from_metres
+from lzn.pipeline.receiver.failure_budget import FAILURES_PER_MINUTE
 from lzn.pipeline.records import Batch, FailedFrame, InputError, Site, to_ns
-from lzn.sinks.delivery import FAILURES_PER_MINUTE, Delivery, Wanted
+from lzn.sinks.delivery import Delivery, Wanted
 from lzn.sinks.live.fan_out import Destinations
 from lzn.sinks.parquet.location import Location
 from lzn.sinks.parquet.publisher import OVER_S
@@ -316,7 +317,7 @@ def test_decoding_recordings_again_stores_nothing_twice_and_keeps_the_receivers_
 
 
 def test_failures_are_stored_up_to_a_limit_and_go_once_they_are_decoded(tmp_path):
-    failures = [FailedFrame(reception(at_s=k / 2, payload=b""), "payload", None, 1.0, None) for k in range(121)]
+    failures = [FailedFrame(reception(at_s=k / 2, payload=b""), "payload") for k in range(121)]
     with contextlib.closing(Delivery(Wanted(Destinations(quiet=True), str(tmp_path)), None, live=False)) as delivery:
         delivery.take(Batch(failures=failures))
     fill(tmp_path, [reception(at_s=0.5)])

@@ -221,7 +221,20 @@ def test_gateways_dial_in_with_keys_and_overload_is_shed(cli, tmp_path):
     def dial(name):
         keys = ["--secret-key", f"{name}.key_secret", "--server-key", "server.key"]
         return subprocess.Popen(
-            [*LZN, "gateway", "a.cf32", "--rate", "250k", "--name", "impostor", "--connect", address, *keys]
+            [
+                *LZN,
+                "gateway",
+                "a.cf32",
+                "--rate",
+                "250k",
+                "--name",
+                "impostor",
+                "--connect",
+                address,
+                *keys,
+                "--spool",
+                name,
+            ]
         )
 
     with Serve(

@@ -8,17 +8,23 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 
 from lzn.cli.console import log
 from lzn.cli.demo_air import DURATION_S, FAINT_PLACE_M, FRAMES, MIDDLE, OFFSETS_HZ, SITES, heard_in
 from lzn.cli.options import Arguments, Given
 from lzn.cli.page import USUAL_ADDRESS
-from lzn.ingest.sample_formats import CS16
-from lzn.ingest.zeromq.send import Link, Sender, in_messages, paced
+from lzn.gateway.setup import Follower
+from lzn.gateway.station import Sending, Station
+from lzn.ingest.link.invitation import Invitation
+from lzn.ingest.link.spool import Spool
+from lzn.ingest.live.arrival_clock import Bookmark
+from lzn.ingest.live.reader import Rejects
+from lzn.ingest.source import Source
 from lzn.pipeline.locate.earth import to_metres
-from lzn.pipeline.records import Chunk, Run, Site, to_time
+from lzn.pipeline.records import Chunk, Run, Samples, Site, to_time
 from lzn.pipeline.simulate.transmitter import air
 from lzn.settings import values
 from lzn.settings.common import WEB
@@ -39,6 +45,9 @@ ARGUMENTS = Arguments(
 )
 
 _RUN = Run(500e3, 868.2e6)
+_DECODES, _DROPS_OUT, _OUTAGE_S, _IDLE_S = "mast", "shed", 1.0, 4.0
+_NOISE_S, _SOME_SAMPLES_BYTES = 0.25, 10_000
+_UPLINK_BITS_PER_S, _SPOOL_BYTES = 500e3, 1 << 26
 _LISTING = """SELECT strftime(time, '%H:%M:%S.%g') AS time, frequency_hz / 1e6 AS MHz, sf, snr_db, gateways,
     recovered, protocol, device, text FROM frames ORDER BY frames.time"""
 _FAINT = """SELECT text, snr_db, latitude, longitude, error_m FROM frames JOIN positions USING (frame_id)
@@ -46,30 +55,58 @@ _FAINT = """SELECT text, snr_db, latitude, longitude, error_m FROM frames JOIN p
 
 
 class _Start:
-    """The moment at which all the gateways' streams begin: when the server has come to the last of them."""
+    """The gateways' streams begin together, with noise. The frames follow once the service is decoding them all."""
 
     def __init__(self) -> None:
-        self.time_ns = 0
+        self.time_ns, self.frames_from_s = 0, math.inf
         self.barrier = threading.Barrier(len(SITES), lambda: setattr(self, "time_ns", time.time_ns()))
+        self._ready, self._lock = set[str](), threading.Lock()
+
+    def note_ready(self, name: str, at_s: float) -> None:
+        with self._lock:
+            self._ready.add(name)
+            if len(self._ready) == len(SITES) and self.frames_from_s == math.inf:
+                self.frames_from_s = at_s + 2 * _NOISE_S
 
 
-def _chunks(name: str, turns: Iterable[int], start_ns: int) -> Iterator[Chunk]:
-    position = 0
-    for turn in turns:
-        for block in air(heard_in(turn)[name], _RUN.rate_hz, DURATION_S, sum(name.encode()) + 1000 * turn, 1e-3):
-            yield Chunk(_RUN, position, block, start_ns + round(position / _RUN.rate_hz * 1e9))
+class _Gateway:
+    """A real gateway with a simulated radio."""
+
+    def __init__(self, name: str, address: str, folder: Path, start: _Start, endless: bool) -> None:
+        self._name, self._start, self._turns = name, start, itertools.count() if endless else range(1)
+        sending = (
+            Sending("frames", uplink_bits_per_s=_UPLINK_BITS_PER_S, speed=1) if name == _DECODES else Sending(speed=1)
+        )
+        (folder / name).touch()  # it stands for a recording, which waits for the service
+        follower = Follower(str(folder / name), {"format": "cf32", "rate": _RUN.rate_hz, "center": _RUN.center_hz}, {})
+        spool = Spool(folder / f"{name}-spool", _SPOOL_BYTES)
+        self._station = Station(
+            Invitation(name, address, None), follower, sending, spool, threading.Event(), self._read
+        )
+        threading.Thread(target=self._station.run, daemon=True).start()
+
+    def _blocks(self) -> Iterator[Samples]:
+        seed = sum(self._name.encode())
+        for count in itertools.count():
+            time.sleep(max(self._start.time_ns / 1e9 + count * _NOISE_S - time.time(), 0))
+            if count * _NOISE_S >= self._start.frames_from_s:
+                break
+            if self._name == _DECODES or self._station.uplink.taken_bytes > _SOME_SAMPLES_BYTES:
+                self._start.note_ready(self._name, count * _NOISE_S)
+            yield from air([], _RUN.rate_hz, _NOISE_S, seed - 1 - count % 100, 1e-3)
+        if self._name == _DROPS_OUT:
+            log.info(f"{self._name} loses its link for {_OUTAGE_S:.0f} s, and will catch up")
+            self._station.dialler.hang_up(_OUTAGE_S)
+        for turn in self._turns:
+            yield from air(heard_in(turn)[self._name], _RUN.rate_hz, DURATION_S, seed + 1000 * turn, 1e-3)
+
+    def _read(self, source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
+        yield None
+        self._start.barrier.wait()
+        position = 0
+        for block in self._blocks():
+            yield Chunk(_RUN, position, block, self._start.time_ns + round(position / _RUN.rate_hz * 1e9))
             position += len(block)
-
-
-def _send(name: str, address: str, start: _Start, endless: bool) -> None:
-    sender = Sender(name, Link(address, "push"), patient=True)
-    sender.wait_for_receiver()
-    start.barrier.wait()
-    chunks = _chunks(name, itertools.count() if endless else [0], start.time_ns)
-    for chunk in paced(in_messages(chunks), 1.0) if endless else chunks:
-        sender.send(chunk, CS16, rescale=True)
-    sender.send(chunk.ending(), CS16, rescale=False)
-    sender.close(flush=True)
 
 
 def _free_address() -> str:
@@ -92,22 +129,23 @@ def _show(database: Database, endless: bool) -> None:
 
 def run(given: Given) -> None:
     with contextlib.ExitStack() as stack:
-        out = given.own.get("out") or stack.enter_context(tempfile.TemporaryDirectory(prefix="lzn-demo-"))
-        addresses, start, endless = {name: _free_address() for name in SITES}, _Start(), "web" in given.own
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lzn-demo-", ignore_cleanup_errors=True)))
+        out, address = given.own.get("out") or str(folder / "store"), _free_address()
+        start, endless = _Start(), "web" in given.own
         config = parse_config({
             "output": {"path": out, "status_interval": 0, "web": given.own.get("web")},
             "radio": {"offset": OFFSETS_HZ, "sf": "7-9", "clock": "gps"},
-            "gateway": [
-                {"name": name, "source": address, "socket": "pull", "position": SITES[name][:3]}
-                for name, address in addresses.items()
-            ],
+            "listen": {"address": address},
+            "gateway": [{"name": name, "position": site[:3]} for name, site in SITES.items()],
         })  # fmt: skip
         often = f" every {DURATION_S:.0f} s" * endless
-        log.info(f"three simulated gateways, 3 km apart, send {FRAMES} frames{often} through ZeroMQ and Ray")
-        for name, address in addresses.items():
-            threading.Thread(target=_send, args=(name, address, start, endless), daemon=True).start()
-        quiet = config.sending(quiet=True)
-        serve(lambda: quiet, "local", None if endless else 2.0, temporary=[] if "out" in given.own else [out])
+        log.info(f"three simulated gateways, 3 km apart, hear {FRAMES} frames{often}")
+        log.info(f"{_DECODES} decodes them itself; the others send their samples through ZeroMQ to Ray")
+        quiet, gateways = (
+            config.sending(quiet=True),
+            (_Gateway(name, address, folder, start, endless) for name in SITES),
+        )
+        serve(lambda: quiet, "local", None if endless else _IDLE_S, [str(folder)], ready=lambda: list(gateways))
         _show(database := Database(out, Filters(since=to_time(start.time_ns))), endless)
         ((count,),) = database.ask("SELECT count(*) FROM frames")[1]
         more = f"try `lzn query {out}`" if "out" in given.own else "--out DIR keeps them, and --web shows them live"

@@ -15,14 +15,15 @@ from lzn.cli.console import gentle_stop, handling, log, log_times, migration_pro
 from lzn.cli.metrics import Totals, metrics_address, serve_metrics, status_line
 from lzn.cli.options import Arguments, Given, Positional
 from lzn.cli.page import open_page, page_address
+from lzn.ingest.link.listener import Listener
 from lzn.ingest.source import Source
 from lzn.ingest.zeromq.curve import check_allowed_keys, read_key
-from lzn.ingest.zeromq.listener import Listener
 from lzn.ingest.zeromq.receive import check_address
-from lzn.pipeline.records import ChannelPlan, InputError
+from lzn.pipeline.records import InputError
 from lzn.settings import values
 from lzn.settings.common import IDLE_EXIT, JSON
 from lzn.settings.config import Config, read_config
+from lzn.settings.radio import make_plan, stacked
 from lzn.settings.setting import Setting
 from lzn.sinks.delivery import Delivery
 from lzn.sinks.parquet.store import check_store
@@ -70,7 +71,7 @@ def _keys(fleet: Fleet) -> set[tuple[str, tuple[bytes, bytes]]]:
 
 
 def _not_reloaded(config: Config) -> Config:
-    fleet = replace(config.fleet, gateways=(), default_plan=ChannelPlan(()))
+    fleet = replace(config.fleet, gateways=(), default_layers=())
     return replace(config, fleet=fleet, wanted=replace(config.wanted, keys=Keys())).sending(euis={}, plans={})
 
 
@@ -95,6 +96,8 @@ class _Running:
                 log.warning(f"the config is not reloaded, and nothing has changed: {error}")
         if self._board:
             self._show_gateways(self._board)
+            if service.callers:
+                service.callers.watched = self._board.is_watched
         self.totals.update(service.work.items())
         self.totals.update(
             workers=len(service.pool.workers),
@@ -123,23 +126,27 @@ class _Running:
     def _reload(self, service: "Service") -> None:
         check(config := self._reread())
         keys = _keys(config.fleet)
+        if self.listener:
+            self.listener.reload(_configured(config.fleet))
         service.reload(config.fleet, {name for name, _ in keys ^ self._keys})
         self._keys = keys
         self._delivery.place(config.fleet.sites)
         self._delivery.reload(config.wanted)
-        if self.listener:
-            self.listener.reload(_configured(config.fleet))
         log.info(f"reloaded: {len(config.fleet.gateways)} gateway(s) in the config")
         if _not_reloaded(config) != _not_reloaded(self._config):
             log.warning("only gateways, radio settings and keys are reloaded: restart for the other changes")
 
 
 def serve(
-    read: Callable[[], Config], address: str | None, idle_exit_s: float | None, temporary: Sequence[str] = ()
+    read: Callable[[], Config],
+    address: str | None,
+    idle_exit_s: float | None,
+    temporary: Sequence[str] = (),
+    ready: Callable[[], object] = lambda: None,
 ) -> None:
     """`read` is called again at each SIGHUP. Everything that can be refused is tried before Ray starts.
 
-    The `temporary` folders are removed if the process has to end at once.
+    The `temporary` folders are removed if the process has to end at once. `ready` is called once it takes samples.
     """
     check(config := read())
     with contextlib.ExitStack() as stack:
@@ -152,7 +159,8 @@ def serve(
             stack.enter_context(server := serve_metrics(config.metrics, running.statuses, running.totals))
             stack.callback(server.shutdown)
         if listening := config.fleet.listening:
-            running.listener = stack.enter_context(contextlib.closing(Listener(listening, _configured(config.fleet))))
+            running.listener = Listener(listening, _configured(config.fleet), lambda layers: make_plan(stacked(layers)))
+            stack.callback(running.listener.close)
             folders.append(running.listener.folder.name)
         with handling(signal.SIGTERM, sys.exit):  # nothing is in hand yet, and compiling can take a minute
             from lzn.pipeline.receiver.compile_ahead import compile_ahead
@@ -166,7 +174,7 @@ def serve(
 
         service = Service(config.fleet, running.listener, running.statuses, delivery)
         log_times()
-        service.run(stop, idle_exit_s, lambda: running.tick(service))
+        service.run(stop, idle_exit_s, ready, lambda: running.tick(service))
         delivery.closing_s = _URGENT_CLOSING_S if stop.urgent else math.inf
         running.show_status()
 

@@ -1,0 +1,246 @@
+"""The service's end of one gateway's link, without its socket."""
+
+import itertools
+import logging
+import math
+import struct
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from lzn.ingest.zeromq import wire_format as wire
+from lzn.pipeline.records import Account, Batch, Channel, ChannelPlan, InputError, Request
+
+from . import messages as m
+from . import reports
+from .codec import decode, encode
+from .uplink import describe_error
+
+_MOST_UNSETTLED = 50_000  # items of one lane
+_MOST_CLUES, _MOST_STRIPS, _MOST_REQUESTS, _MOST_STRIP_BYTES = 256, 16, 512, 1 << 14
+_REPORTS_AT_A_TIME = 200
+_RECEIPT_BYTES = 4096  # less than this is not worth a receipt of its own
+_ADVICE = "its gateway cannot keep up, and sheds samples: narrow its spreading factors or channels, or --send samples"
+log = logging.getLogger("lzn")
+
+#: Makes a plan from tables of radio settings, or raises InputError.
+Planner = Callable[[list[dict[str, Any]]], ChannelPlan]
+_sessions = itertools.count(1)
+
+
+def join_messages(parts: list[bytes]) -> bytes:
+    """Make the body of an item of samples."""
+    return b"".join(struct.pack("<I", len(part)) + part for part in parts)
+
+
+def _split_messages(body: memoryview) -> Iterator[memoryview]:
+    while len(body):
+        stop = 4 + int.from_bytes(body[:4], "little")
+        wire.sender(part := body[4:stop])
+        yield part
+        body = body[stop:]
+
+
+@dataclass(slots=True)
+class _Unsettled:
+    number: int
+    session: int  # of its samples; 0 for a report
+    stop_ns: int
+    done: bool = False
+
+
+@dataclass(slots=True)
+class Lane:
+    """Its `samples` wait for an ingest actor, each with the bytes that count as taken once it has gone there."""
+
+    samples: deque[tuple[bytearray, int]] = field(default_factory=deque)
+    unsettled: deque[_Unsettled] = field(default_factory=deque)
+    unsynced: deque[tuple[int, int]] = field(default_factory=deque)  # a count of the journal's writes, and a number
+    received_bytes: int = 0
+    taken_bytes: int = 0
+    stored: int = 0
+    session: int = 0  # that its messages are given. It changes with the gateway's own, and in each epoch
+    own_session: int | None = None
+    last_message: bytearray | None = None
+
+    def restamp(self, message: memoryview, shift_ns: int) -> bytearray:
+        own = wire.session_of(message)
+        if own is not None and own != self.own_session:
+            self.session = next(_sessions)
+        self.own_session, self.last_message = own, wire.restamped(message, self.session, shift_ns)
+        return self.last_message
+
+
+class Caller:
+    """It outlasts a gateway's connections. `to_send` collects the messages for it."""
+
+    def __init__(self, name: str, planner: Planner) -> None:
+        self.name, self._planner = name, planner
+        self.hello: m.Hello | None = None
+        self.beat: m.Beat | None = None
+        self.bye: m.Bye | None = None
+        self.plan: ChannelPlan | None = None  # that it follows
+        self.heard_s, self.is_up = 0.0, False
+        self.known_until_ns: int | None = None  # how far the service had its signal when its process first called
+        self.stale_until_ns = 0
+        self.lanes, self._answered_bytes = (Lane(), Lane()), 0
+        self.strips: deque[tuple[m.Waterfall, bytes]] = deque(maxlen=_MOST_STRIPS)
+        self.to_send: deque[bytes] = deque()
+        self._reports: deque[tuple[Batch, Lane, _Unsettled, int]] = deque()
+        self._accounts: deque[Account] = deque(maxlen=_MOST_CLUES)
+        self._latest: Account | None = None
+        self._channels: list[Channel | None] = []
+        self._requested: dict[m.Excerpted, Channel] = {}
+        self._told: dict[type, tuple[Any, ...]] = {}
+        self._running: m.Running | None = None
+        self._said_shed, self._said_error_s = False, 0.0
+
+    def welcome(self, hello: m.Hello, plan: m.Plan, now_ns: int) -> None:
+        if self.hello is None or (hello.boot, hello.epoch) != (self.hello.boot, self.hello.epoch) or not self.is_up:
+            self.hang_up()
+        if self.hello is None or hello.boot != self.hello.boot:
+            self.beat, self.stale_until_ns = None, 0
+        self.hello, self.is_up, self.bye = hello, True, None
+        self.to_send.append(encode(m.Clock(hello.sent_ns, now_ns)))
+        self.tell(plan)
+        self.to_send.append(encode(m.Welcome(hello.epoch)))
+
+    def hang_up(self) -> None:
+        """End the epoch. What was not acknowledged will come again."""
+        self.is_up, self.lanes, self._answered_bytes, self._told, self._requested = False, (Lane(), Lane()), 0, {}, {}
+        self._reports.clear()
+        self.to_send.clear()
+
+    def tell(self, message: tuple[Any, ...]) -> None:
+        """Send a Plan, Wishes or a Receipt, unless it is what was sent last."""
+        if self.is_up and self._told.get(type(message)) != message:
+            self._told[type(message)] = message
+            self.to_send.append(encode(message))
+
+    def send_receipt(self, thrifty: bool = True) -> None:
+        if self.hello:
+            live, backlog = self.lanes
+            taken_bytes = live.taken_bytes, backlog.taken_bytes, self._answered_bytes
+            receipt, before = (
+                m.Receipt(self.hello.epoch, taken_bytes, (live.stored, backlog.stored)),
+                self._told.get(m.Receipt),
+            )
+            if not (
+                thrifty
+                and before
+                and before[2] == receipt.stored
+                and sum(taken_bytes) < sum(before[1]) + _RECEIPT_BYTES
+            ):
+                self.tell(receipt)
+
+    def request(self, request: Request) -> None:
+        if self.is_up and self._latest and self._latest.run == request.run and request.channel in self._channels:
+            asked = m.Excerpted(request.run.session, self._channels.index(request.channel), request.first, request.stop)
+            self._requested = dict([*self._requested.items(), (asked, request.channel)][-_MOST_REQUESTS:])
+            self.to_send.append(encode(asked))
+
+    def receive(self, data: memoryview, now_ns: int) -> None:
+        """Raise InputError for a message that is not sound, or that breaks the rules."""
+        message, body = decode(data)
+        match message:
+            case m.Item() if self.hello and message.epoch == self.hello.epoch:
+                self._take_item(message, body)
+            case m.Beat():
+                self._take_beat(message, now_ns)
+            case m.Running() if message != self._running:
+                self._take_running(message)
+            case m.Clues() if self.plan:
+                run, self._channels = reports.channels_of(message, self.plan)
+                self._latest = reports.from_clues(message, body, self.name, run, self._channels)
+                self._accounts.append(self._latest)
+            case m.Excerpted():
+                self._answered_bytes += len(body) + m.ITEM_BYTES
+                if (
+                    (channel := self._requested.pop(message, None))
+                    and self._latest
+                    and self._latest.run.session == message.session
+                ):
+                    answer = reports.from_answer(message, body, channel)
+                    self._accounts.append(replace(self._latest, marks=[], clues=[answer], decoded=[]))
+            case m.Waterfall() if len(body) <= _MOST_STRIP_BYTES:
+                self.strips.append((message, bytes(body)))
+            case m.Bye():
+                self.bye = message
+
+    def take(self) -> Batch:
+        """Return its reports and clues. The reports must be stored before the next call to `settle`."""
+        batch = Batch(accounts=list(self._accounts))
+        self._accounts.clear()
+        for _ in range(min(len(self._reports), _REPORTS_AT_A_TIME)):
+            report, lane, unsettled, size_bytes = self._reports.popleft()
+            batch += report
+            unsettled.done, lane.taken_bytes = True, lane.taken_bytes + size_bytes
+        if any(gap.cause == "shed" for gap in batch.gaps) and not self._said_shed:
+            self._said_shed = True
+            log.warning(f"{self.name}: {_ADVICE}")
+        return batch
+
+    def settle(self, lane: int, session: int, until_ns: float, n_written: int) -> bool:
+        """Note that the lane's samples are decoded up to this time of this session, within so many journal writes.
+
+        Return whether that completes a stream, for which the gateway may be waiting.
+        """
+        own, number, completes = self.lanes[lane], 0, False
+        while own.unsettled:
+            first = own.unsettled[0]
+            if not (first.done or (first.session and (first.session, first.stop_ns) <= (session, until_ns))):
+                break
+            number, completes = own.unsettled.popleft().number, completes or until_ns == math.inf
+        if number:
+            own.unsynced.append((n_written, number))
+        return completes
+
+    def confirm(self, n_synced: int) -> None:
+        """Acknowledge what lies in the journal's writes that are now safe on disk."""
+        for lane in self.lanes:
+            while lane.unsynced and lane.unsynced[0][0] <= n_synced:
+                lane.stored = lane.unsynced.popleft()[1]
+
+    def _take_item(self, item: m.Item, body: memoryview) -> None:
+        lane, size_bytes = self.lanes[item.lane], len(body) + m.ITEM_BYTES
+        if lane.received_bytes - lane.taken_bytes > m.MOST_IN_FLIGHT_BYTES or len(lane.unsettled) > _MOST_UNSETTLED:
+            raise OverflowError("sends more than it may")
+        lane.received_bytes += size_bytes
+        lane.unsettled.append(unsettled := _Unsettled(item.number, 0, item.stop_ns + item.shift_ns))
+        if item.stale and item.kind != m.END:
+            self.stale_until_ns = max(self.stale_until_ns, unsettled.stop_ns)
+        try:
+            if item.kind == m.REPORT:
+                report = decode(body)[0]
+                if not isinstance(report, m.Report):
+                    raise InputError("an item holds no report: check the gateway's version")
+                batch = reports.from_report(report, self.name, item.shift_ns, self.known_until_ns)
+                self._reports.append((batch, lane, unsettled, size_bytes))
+                return
+            parts = list(_split_messages(body)) if item.kind == m.SAMPLES and self.plan else []
+        except InputError:  # sending it again would not mend it
+            unsettled.done, lane.taken_bytes = True, lane.taken_bytes + size_bytes
+            raise
+        if item.kind == m.END and lane.last_message and lane.own_session is not None:
+            parts = [memoryview(wire.ending_of(memoryview(lane.last_message)))]
+        for index, part in enumerate(parts, 1):
+            lane.samples.append((lane.restamp(part, item.shift_ns), size_bytes * (index == len(parts))))
+        unsettled.session, unsettled.done = lane.session, not (parts and lane.session)
+        lane.taken_bytes += size_bytes * (not parts)
+        if lane.own_session is None:  # the stream's end is settled only when all of it is
+            unsettled.stop_ns = m.LAST_NUMBER * 4
+
+    def _take_beat(self, beat: m.Beat, now_ns: int) -> None:
+        self.beat = beat
+        self.to_send.append(encode(m.Clock(beat.sent_ns, now_ns)))
+        self.send_receipt(thrifty=False)
+        if abs(beat.clock_error_s - self._said_error_s) > 1:
+            self._said_error_s = beat.clock_error_s
+            log.warning(f"{self.name}: its clock is {describe_error(beat.clock_error_s)}; its live times are corrected")
+
+    def _take_running(self, running: m.Running) -> None:
+        self.plan = replace(self._planner(running.layers), cut_at_gateway=True)
+        if running.problem:
+            log.warning(f"{self.name}: {running.problem}")
+        self._running = running
