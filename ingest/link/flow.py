@@ -5,21 +5,20 @@ from collections import deque
 
 from .messages import MOST_IN_FLIGHT_BYTES
 
-_MINUTE_S = 60.0
 # What CURVE, ZeroMQ, TCP and IP add to a message, and to each of its bytes.
 _MESSAGE_BYTES, _PACKETS_SHARE = 110, 0.05
 _QUEUED_S, _MEASURED_S = 0.5, 1.0
 
 
 class Allowance:
-    """It counts the bytes on the wire over the last minute."""
+    """It counts the bytes on the wire over the last minute, or over another span."""
 
-    def __init__(self, uplink_bits_per_s: float) -> None:
-        self.limit_bytes, self._spent_bytes = uplink_bits_per_s / 8 * _MINUTE_S, 0.0
+    def __init__(self, uplink_bits_per_s: float, span_s: float = 60.0) -> None:
+        self.limit_bytes, self._span_s, self._spent_bytes = uplink_bits_per_s / 8 * span_s, span_s, 0.0
         self._spent: deque[tuple[float, float]] = deque()
 
     def spare_bytes(self, now_s: float) -> float:
-        while self._spent and self._spent[0][0] < now_s - _MINUTE_S:
+        while self._spent and self._spent[0][0] < now_s - self._span_s:
             self._spent_bytes -= self._spent.popleft()[1]
         return max(self.limit_bytes - self._spent_bytes, 0)
 

@@ -23,6 +23,7 @@ _SPILL_S, _FIRST_SPILL_S = 1.0, 5.0
 _LEAST_WINDOW_BYTES = {"samples": 1 << 17, "frames": 1 << 14}
 # The share of the allowance that each kind of message leaves for those that matter more.
 _ANSWER_RESERVE, _CLUE_RESERVE, _BACKLOG_RESERVE, _LIVE_RESERVE = 0.12, 0.08, 0.3, 0.03
+_PACED_S = 3.0  # the backlog keeps to its share over this span too, or a burst would leave live frames none
 _MOST_WAITING = 256  # requests, answers or clues
 log = logging.getLogger("lzn")
 
@@ -38,6 +39,7 @@ class Uplink:
     ) -> None:
         self._hello, self._beat = hello._replace(boot=secrets.randbits(62), epoch=0), beat
         self.outbox, self.allowance = Outbox(spool), Allowance(uplink_bits_per_s)
+        self._pace = Allowance(uplink_bits_per_s, _PACED_S)
         self.plan: m.Plan | None = None
         self.wishes, self.refusal = m.Wishes(), ""
         self.requests: deque[m.Excerpted] = deque(maxlen=_MOST_WAITING)
@@ -124,6 +126,7 @@ class Uplink:
         """Give the messages to send now, those that matter most first."""
         for data in self._due(now_ns):
             self.allowance.spend(len(data), now_ns / 1e9)
+            self._pace.spend(len(data), now_ns / 1e9)
             self.sent_bytes += len(data)
             yield data
 
@@ -160,6 +163,8 @@ class Uplink:
         while self._window.has_room(*sharing) and (found := self.outbox.peek(lane, self._hello.epoch, now_ns)):
             item, body = found
             if not self.allowance.allows(len(body) + m.ITEM_BYTES, reserve, now_ns / 1e9):
+                return
+            if lane == m.BACKLOG and not self._pace.allows(0, reserve, now_ns / 1e9):
                 return
             self.outbox.mark_sent(item)
             self._window.sent_bytes[lane] += len(body) + m.ITEM_BYTES

@@ -19,6 +19,7 @@ from .symbols import CARRIER, DATA, PhaseModel
 _HORIZON = 6  # symbols, from each possible break on, that are compared with what the earlier ones predict
 _BASELINE_SYMBOLS = 32  # that show how well this frame's path can be predicted
 _MEMORY = 8  # symbols from which a still path is predicted
+_SEARCHED_OFFSETS = 4096
 _MODEL_ERROR = 0.001  # of a peak's power, which is never predicted better than this
 _STILL_ERRORS = 3.0  # times what the noise explains. With larger errors, the path moves
 # Errors follow Student's t. A path that moves has surprises of its own, so it needs more evidence of a break.
@@ -49,16 +50,29 @@ def is_steady(tracker: SymbolTracker, bins: Ints, first: int, least_odds: float)
     return bool(np.maximum(odds, 0).sum() <= least_odds)
 
 
+def _recent_mean(gains: np.ndarray) -> np.ndarray:
+    index, totals = np.arange(len(gains)), np.append(0, np.cumsum(gains))
+    return ((totals[index] - totals[np.maximum(index - _MEMORY, 0)]) / np.clip(index, 1, _MEMORY))[:, None]
+
+
 def _predict(gains: np.ndarray, untracked: np.ndarray, times: Doubles, ahead: Ints) -> list[np.ndarray]:
-    """Predict each row of `ahead` from the symbols before it: by their mean, by the last, and by how they turn."""
-    index = np.arange(len(gains))
-    before, totals = np.maximum(index - 1, 0), np.append(0, np.cumsum(gains))
-    mean = (totals[index] - totals[np.maximum(index - _MEMORY, 0)]) / np.clip(index, 1, _MEMORY)
-    free = gains * untracked
+    """Predict each row of `ahead` from the symbols before it, in four ways.
+
+    Two keep to the tracked carrier: by their mean and by the last. A tracker may follow a break and so hide it, and
+    the other two do without it: by how the last few turn, and on a carrier that never changes.
+    """
+    index, free = np.arange(len(gains)), gains * untracked
+    before = np.maximum(index - 1, 0)
     steps = free * free[before].conj()
     turn = np.angle(steps[before] + steps[np.maximum(index - 2, 0)])
     turning = free[before, None] * np.exp(1j * turn[:, None] * (times[ahead] - times[before, None]))
-    return [mean[:, None], gains[before, None], turning / untracked[ahead]]
+    fitted = slice(max(len(gains) - _HORIZON - _BASELINE_SYMBOLS, 0), -_HORIZON)
+    evenly = np.zeros(4 * _BASELINE_SYMBOLS + 4, complex)  # by quarter symbols, which the downchirps make necessary
+    evenly[np.rint(4 * (times[fitted] - times[fitted][0])).astype(int)] = free[fitted]
+    offset_bins = 4 * np.fft.fftfreq(_SEARCHED_OFFSETS)[np.abs(np.fft.fft(evenly, _SEARCHED_OFFSETS)).argmax()]
+    carrier = np.exp(2j * np.pi * offset_bins * times)
+    steady = _recent_mean(free / carrier) * carrier[ahead]
+    return [_recent_mean(gains), gains[before, None], turning / untracked[ahead], steady / untracked[ahead]]
 
 
 def _best_prediction(

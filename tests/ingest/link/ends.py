@@ -99,7 +99,7 @@ class Ends:
     def _make(self):
         stop_ns, number = self.own_ns + round(STEP_S * 1e9), self.step_number
         if self._sends == "frames":
-            heard = reception(at_s=number * STEP_S + self._error_s, payload=b"%d" % number)
+            heard = reception(at_s=number * STEP_S + self._error_s, payload=b"%d" % number, sample=0.0, sync_sample=1.0)
             kind, body = m.REPORT, encode(to_report(Batch([heard])))
         else:
             chunk = Chunk(Run(1000.0), 250 * number, np.zeros(250, np.complex64), self.own_ns)

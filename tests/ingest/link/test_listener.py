@@ -59,7 +59,8 @@ def dial(stack, folder, name, address, keys=None):
 def test_a_name_and_a_slot_are_held_only_while_their_gateway_is_there(stack, said, tmp_path):
     listener = listen(stack, max_gateways=1)
     with contextlib.ExitStack() as first:
-        until(lambda uplink=dial(first, tmp_path / "1", "pi", listener.address): uplink.is_up)
+        holder = dial(first, tmp_path / "1", "pi", listener.address)
+        until(lambda: holder.is_up)
         names = {"pi": "'pi' is taken", "other": "raise max_gateways", "dialled": "'dialled' is taken"}
         later = {name: dial(stack, tmp_path / name, name, listener.address) for name in names}
         until(lambda: all(len(said(words)) == 2 for words in names.values()), "both ends say why")

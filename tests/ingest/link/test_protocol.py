@@ -46,7 +46,7 @@ def test_nothing_is_lost_whatever_fails_and_when(tmp_path_factory, seed, sends):
     ends.is_cut, made = False, ends.step_number
     run(ends, 40)
     assert numbers(ends) >= set(range(1, made + 1)) and not ends.gaps
-    assert all(time_ns == to_ns(START) + number * STEP_S * 1e9 for number, time_ns, _ in ends.journal)
+    assert all(time_ns == to_ns(START) + round(number * STEP_S * 1e9) for number, time_ns, _ in ends.journal)
     assert ends.spool.after(0).number > ends.spool.last_number - 30 and not ends.spool.disk_bytes
 
 
@@ -56,9 +56,9 @@ def test_a_link_that_is_well_writes_nothing_and_sends_nothing_twice(tmp_path, se
     assert not list(tmp_path.iterdir()) and len(ends.journal) == len(numbers(ends)) > 470 and not ends.stale
 
 
-@pytest.mark.parametrize("sends", KINDS)
-def test_after_an_outage_live_frames_come_first_and_old_ones_are_stale(tmp_path, sends):
-    run(ends := Ends(tmp_path, sends, uplink=60e3), 5)
+@pytest.mark.parametrize(("sends", "limit"), [("samples", 120e3), ("frames", 40e3)])
+def test_after_an_outage_live_frames_come_first_and_old_ones_are_stale(tmp_path, sends, limit):
+    run(ends := Ends(tmp_path, sends, uplink=limit), 5)
     ends.is_cut = True
     run(ends, 400)
     ends.is_cut, back = False, ends.step_number
@@ -66,7 +66,7 @@ def test_after_an_outage_live_frames_come_first_and_old_ones_are_stale(tmp_path,
     waits_s = {number: (step - number) * STEP_S for number, _, step in reversed(ends.journal)}
     assert max(wait_s for number, wait_s in waits_s.items() if number > back + 30) < 3 < 100 < waits_s[back - 50]
     assert numbers(ends) >= set(range(1, back)) and set(range(30, back - 50)) <= ends.stale <= set(range(back + 30))
-    assert 8 * np.convolve(ends.sent_bytes, np.ones(round(60 / STEP_S))).max() <= 60 * 60e3
+    assert 8 * np.convolve(ends.sent_bytes, np.ones(round(60 / STEP_S))).max() <= 60 * limit
 
 
 @pytest.mark.parametrize("sends", KINDS)
