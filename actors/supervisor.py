@@ -50,7 +50,7 @@ class Service:
         self.pool, self.watch = Pool(fleet.workers), Watch(statuses)
         self.pool.tend()
         self._readers: dict[str, Reader] = {}
-        self.callers = listener and Callers(fleet, listener, statuses, store, self._free_index)
+        self.callers = Callers(fleet, listener, statuses, store, self._free_index) if listener else None
         self._stopping, self._reloaded, self._tended_s = False, False, 0.0
         self._follow_the_fleet()
         self._relay = Relay(fleet)

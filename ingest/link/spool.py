@@ -1,7 +1,6 @@
 """What a gateway keeps until the service has stored it: in memory while the link is well, and otherwise on disk."""
 
 import bisect
-import fcntl
 import logging
 import operator
 import os
@@ -56,11 +55,14 @@ class Spool:
         self._failing = False
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(folder, os.O_RDONLY)
+            self._lock = os.open(folder, os.O_RDONLY) if os.name == "posix" else None  # Windows locks no folder
         except OSError as error:
             raise InputError(f"cannot use {folder} ({error.strerror}): give --spool a writable folder") from None
         try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if self._lock is not None:
+                import fcntl
+
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             if self._path.exists():
                 sizes = self._open().execute(f"SELECT total(length(body) + {ITEM_BYTES}), max(number) FROM items")
                 self.disk_bytes, self._last_on_disk = (int(value or 0) for value in sizes.fetchone())
@@ -163,7 +165,8 @@ class Spool:
     def close(self) -> None:
         if self._database:
             self._database.close()
-        os.close(self._lock)
+        if self._lock is not None:
+            os.close(self._lock)
 
     def _open(self) -> sqlite3.Connection:
         if self._database is None:

@@ -135,8 +135,8 @@ def _gateway(table: Settings, shared: Settings, listening: bool) -> Gateway:
     return Gateway(name, plan, source, table.get("node"), site)
 
 
-def _planned(table: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in table.items() if key in PLANNED}
+def _planned(table: dict[str, Any] | None) -> dict[str, Any]:
+    return {key: value for key, value in (table or {}).items() if key in PLANNED}
 
 
 def parse_config(document: dict[str, Any]) -> Config:
@@ -157,7 +157,7 @@ def parse_config(document: dict[str, Any]) -> Config:
         )
     gateways = [_gateway(table, radio, listen is not None) for table in tables.get("gateway", [])]
     shared = (_planned(document.get("radio", {})),)
-    written = zip(gateways, document.get("gateway", []), strict=True)
+    written = zip(gateways, document.get("gateway") or [], strict=True)
     gateways = [replace(gateway, layers=(*shared, _planned(table))) for gateway, table in written]
     names = [gateway.name for gateway in gateways]
     if not gateways and listen is None:

@@ -8,7 +8,7 @@ import pytest
 from lzn.cli.main import parse
 from lzn.pipeline.records import Channel
 from lzn.settings.config import parse_config
-from lzn.settings.radio import make_plan
+from lzn.settings.radio import make_plan, stacked
 
 
 def test_the_declared_defaults_are_a_plain_channels():
@@ -19,12 +19,28 @@ def test_a_flag_and_a_config_key_mean_the_same():
     typed = ["air.cf32", "--sf", "8-9", "--sync-word", "0x12", "--offset", "-200k", "--offset", "200k", "--keep-bad"]
     keys = {"sf": "8-9", "sync_word": 0x12, "offset": [-200e3, 200e3], "keep_bad": True}
     config = parse_config({"output": {"path": "x"}, "radio": keys, "listen": {"address": "tcp://127.0.0.1:1"}})
-    assert make_plan(parse("decode", typed)[1].radio) == config.fleet.default_plan != make_plan({})
+    assert (
+        make_plan(parse("decode", typed)[1].radio) == make_plan(stacked(config.fleet.default_layers)) != make_plan({})
+    )
 
 
 @pytest.mark.parametrize(
     "name",
-    ["demo", "decode", "detect", "scan", "serve", "gateway", "keygen", "query", "report", "web", "plot", "simulate"],
+    [
+        "demo",
+        "decode",
+        "detect",
+        "scan",
+        "serve",
+        "gateway",
+        "invite",
+        "keygen",
+        "query",
+        "report",
+        "web",
+        "plot",
+        "simulate",
+    ],
 )
 def test_each_command_has_its_help(cli, name):
     result = cli(name, "--help")

@@ -1,7 +1,9 @@
 """Every command and example in the manual is run, or parsed where it needs a radio or a cluster."""
 
+import contextlib
 import re
 import shlex
+import tempfile
 import tomllib
 from pathlib import Path
 
@@ -35,6 +37,11 @@ def test_page(cli, page):
         elif language == "toml" and block.startswith("[[lorawan]]"):
             Path("keys.toml").write_text(block)
             assert read_keys("keys.toml").lorawan
+        elif language == "toml" and "allowed_keys" in block:
+            with contextlib.chdir(tempfile.mkdtemp(dir=".")):
+                Path("serve.toml").write_text(block)
+                assert cli("invite", "serve.toml", "mast", "--address", "tcp://127.0.0.1:5600").code == 0
+                assert read_config("serve.toml").fleet.listening.secret_key
         elif language == "toml":
             parse_config(tomllib.loads(block))
         for arguments in commands(block) if language == "sh" else ():

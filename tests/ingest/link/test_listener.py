@@ -99,7 +99,9 @@ def test_an_old_gateway_is_named_and_a_flood_harms_no_other(stack, said, tmp_pat
     uplink = dial(stack, tmp_path, "calm", listener.address)
     for count in range(20_000):
         flooder.send(encode(BEAT) if count % 2 else b"rubbish")
-    until(lambda: uplink.is_up and listener.callers["calm"].beat and said("upgrade any gateway"))
+    until(lambda: uplink.is_up and listener.callers["calm"].beat)
+    # If the old gateway hangs up first, the service cannot tell what it was until it dials again.
+    until(lambda: old.connect(listener.address) and said("upgrade any gateway"))
     assert not listener.callers["flood"].is_up and listener.refused > 1000 and listener.error is None
 
 
