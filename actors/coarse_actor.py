@@ -4,13 +4,14 @@ import time
 from typing import NamedTuple
 
 from lzn.pipeline.coarse_sync.scanner import Scanner, context_samples
-from lzn.pipeline.receiver.local import search_shard
+from lzn.pipeline.receiver.local import search, search_shard
+from lzn.pipeline.records import Channel, silence
 from lzn.pipeline.schedule.methods import make_scanner
 
-from .engine.routes import Found, Request, Shard, parts
+from .engine.routes import Found, Job, Request, Shard, WorkerError, carry_out, parts
 from .process_tuning import reuse_freed_memory
 
-_CACHED_S = 5.0  # shards that come less often are much longer than their context
+_CACHED_S = 60.0  # much longer than a route relies on it
 
 
 class _Cached(NamedTuple):
@@ -23,10 +24,15 @@ class CoarseActor:
     """A live shard is shorter than its context, so scanners are cached for the next shard. That changes no result."""
 
     def __init__(self) -> None:
+        reuse_freed_memory()
         self._cache: dict[str, _Cached] = {}  # by route
+        search(make_scanner(Channel(), 0), silence(1 << 17, 1), True)  # loads the kernels before any samples wait
 
     def ready(self) -> None:
-        reuse_freed_memory()
+        """It answers once the actor has started."""
+
+    def search_each(self, jobs: list[Job], *bundles: list[Shard]) -> list[Found | WorkerError]:
+        return [carry_out(self.search, job, bundles) for job in jobs]
 
     def search(self, request: Request, *shards: Shard) -> Found:
         began_s, now_s, found, scanners = time.process_time(), time.monotonic(), [], []

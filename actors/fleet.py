@@ -18,11 +18,10 @@ Work = dict[tuple[str, str], float]
 class Gateway:
     name: str
     plan: ChannelPlan
-    source: Source | None  # None until it dials in
+    source: Source | None  # None for one that dials in
     node: str | None = None  # the address of the node that reads it; by default, where `serve` runs
     site: Site | None = None
     layers: tuple[dict[str, Any], ...] = ()  # its radio settings as they were written, for one that dials in
-    calls: bool = False  # it has dialled in, and itself reports its gaps and sends again what is lost here
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +32,7 @@ class Fleet:
     uncertainty_s: float = CLOCK_UNCERTAINTY_S
     combine: bool = True
     workers: int | None = None  # pairs of a coarse and a frame actor; by default one for each core
-    shard_s: float = 0.1  # how long samples are gathered before they are sent on
+    shard_s: float = 0.2  # how long samples are gathered before they are sent on
     queue_mib: int = 128
     waterfalls: bool = False  # for the live page
 

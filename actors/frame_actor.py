@@ -7,7 +7,7 @@ from lzn.pipeline.receiver.precompile import warm_up
 from lzn.pipeline.records import Batch
 from lzn.pipeline.schedule.scheduler import Scheduler
 
-from .engine.routes import Done, Found, Request, Shard, parts
+from .engine.routes import Done, Found, Job, Request, Shard, WorkerError, carry_out, parts
 from .process_tuning import reuse_freed_memory
 
 
@@ -17,16 +17,24 @@ class FrameActor:
         self._routes: dict[tuple[str, str], list[Scheduler]] = {}
 
     def ready(self) -> None:
-        warm_up()  # which also fills this node's cache for its coarse actor
+        warm_up()
 
-    def forget(self, gateway: str, route: str | None = None) -> None:
+    def forget(self, owner: str, route: str | None = None) -> None:
         """One route that has ended or moved away, or all that a dead ingest actor left."""
         self._routes = {
-            key: kept for key, kept in self._routes.items() if key[0] != gateway or route not in (None, key[1])
+            key: kept for key, kept in self._routes.items() if key[0] != owner or route not in (None, key[1])
         }
 
+    def schedule_each(
+        self, jobs: list[Job], found: list[Found | WorkerError], *bundles: list[Shard]
+    ) -> list[Done | WorkerError]:
+        return [
+            own if isinstance(own, WorkerError) else carry_out(self.schedule, job, bundles, own)
+            for job, own in zip(jobs, found, strict=True)
+        ]
+
     def schedule(self, request: Request, found: Found, *shards: Shard) -> Done:
-        began_s, key, batch = time.process_time(), (request.gateway, request.route), Batch()
+        began_s, key, batch = time.process_time(), (request.owner, request.route), Batch()
         if request.opens:
             places = zip(request.channels, request.ratios, request.firsts, strict=True)
             self._routes[key] = [Scheduler(*place, request.keep_excerpts) for place in places]

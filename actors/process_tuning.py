@@ -12,3 +12,9 @@ def reuse_freed_memory() -> None:
     with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
         for setting in settings.items():
             ctypes.CDLL(None).mallopt(*setting)
+
+
+def release_freed_memory() -> None:
+    """Give back what a backlog has left between the arrays that are still in use."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(1 << 24)

@@ -32,6 +32,7 @@ class _LocalNode(ray._private.node.Node):
     def __init__(self, ray_params: Any, **options: Any) -> None:
         # The raylet dies if an agent takes over 15 s to choose its own port, and no setting changes that.
         ray_params.update(**dict(zip(_AGENT_PORTS, _free_ports(), strict=False)))
+        ray_params.update(no_monitor=True, include_log_monitor=False)  # 100 MB, for an autoscaler and unread logs
         super().__init__(ray_params, **options)
 
     def start_ray_processes(self) -> None:

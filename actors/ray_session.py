@@ -26,6 +26,7 @@ _LOCAL_SETTINGS = {
     "RAY_task_events_report_interval_ms": "0",
     "RAY_enable_metrics_collection": "0",
     "RAY_raylet_report_resources_period_milliseconds": "2000",  # there is no other node to tell
+    "RAY_free_objects_period_milliseconds": "100",  # or a second of every stream waits in the object store
     "RAY_memory_monitor_refresh_ms": "2000",
     # A loaded machine can miss any of Ray's deadlines. The guard tells a slow Ray from a dead one.
     "RAY_agent_register_timeout_ms": f"{_PATIENCE_S}000",
@@ -143,11 +144,17 @@ def cores_by_node() -> dict[str, int]:
     return {node["NodeID"]: int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]}
 
 
+def this_node() -> str:
+    import ray
+
+    return str(ray.get_runtime_context().get_node_id())
+
+
 def store_bytes() -> int:
     """The size of this node's object store."""
     import ray
 
-    here = ray.get_runtime_context().get_node_id()
+    here = this_node()
     return next(int(node["Resources"]["object_store_memory"]) for node in ray.nodes() if node["NodeID"] == here)
 
 
@@ -159,10 +166,10 @@ def node_at(address: str) -> str | None:
 
 
 def start_actor(kind: type, node_id: str | None, *arguments: Any) -> Any:
-    """On that node, or on this one. It claims no core: a laptop must fit many gateways' actors."""
+    """Start it on that node, or on this one. It claims no core, since each core has several of lzn's actors."""
     import ray
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-    place = NodeAffinitySchedulingStrategy(node_id or ray.get_runtime_context().get_node_id(), soft=False)
+    place = NodeAffinitySchedulingStrategy(node_id or this_node(), soft=False)
     remote: Any = ray.remote(kind)
     return remote.options(num_cpus=0, scheduling_strategy=place, enable_task_events=False).remote(*arguments)

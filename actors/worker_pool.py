@@ -5,85 +5,78 @@ import logging
 from dataclasses import dataclass
 from typing import Any
 
-import ray
-
 from .coarse_actor import CoarseActor
 from .frame_actor import FrameActor
-from .ray_session import cores_by_node, start_actor
+from .ray_session import cores_by_node
+from .supervised import ActorDied, Supervised
 
 log = logging.getLogger("lzn")
+#: A node, and the number of one of its cores.
+Core = tuple[str, int]
 
 
 @dataclass(frozen=True, slots=True)
 class Worker:
+    """One that takes a dead one's place has another name and the same core, so that no other route has to move."""
+
     name: str
     coarse: Any
     frame: Any
+    core: Core
 
 
 @dataclass(slots=True)
-class _Slot:
-    worker: Worker
-    pings: list[Any]
-    ready: bool = False
-    replaces: bool = False  # a dead worker, whose routes wait for it instead of all moving twice
+class _Pair:
+    actors: tuple[Supervised, Supervised]
+    worker: Worker | None = None  # None while either actor is dead
+    has_answered: tuple[bool, ...] = (False, False)  # each actor, or an earlier one in its place
 
 
-def worker_slots(limit: int | None) -> list[tuple[str, int]]:
-    """A node and a number for each core, taking the nodes in turn."""
+def _cores(limit: int | None) -> list[Core]:
+    """Return the cluster's cores, taking the nodes in turn."""
     by_node = [[(node, core) for core in range(cores)] for node, cores in sorted(cores_by_node().items())]
     return list(filter(None, itertools.chain(*itertools.zip_longest(*by_node))))[:limit]
 
 
 class Pool:
     def __init__(self, limit: int | None) -> None:
-        self._limit, self._started = limit, 0
-        self._slots: dict[tuple[str, int], _Slot] = {}
+        self._limit, self._names = limit, itertools.count(1)
+        self._pairs: dict[Core, _Pair] = {}
 
     @property
     def workers(self) -> list[Worker]:
-        """Those that have loaded their kernels."""
-        return [
-            slot.worker
-            for _, slot in sorted(self._slots.items(), key=lambda item: item[0][::-1])
-            if slot.ready or slot.replaces
-        ]
+        """Those that have loaded their kernels, or that replace one which had."""
+        return [pair.worker for pair in self._pairs.values() if pair.worker and all(pair.has_answered)]
 
     @property
     def all_ready(self) -> bool:
-        return all(slot.ready for slot in self._slots.values())
+        return all(all(pair.has_answered) for pair in self._pairs.values())
 
     def tend(self) -> None:
         """Follow the cluster's nodes, and replace dead actors."""
-        wanted = worker_slots(self._limit)
-        for place in set(self._slots) - set(wanted):
-            self._dismiss(place)
-        for place in wanted:
-            slot = self._slots.get(place)
-            if slot is None:
-                self._slots[place] = self._start(place[0])
-            elif done := ray.wait(slot.pings, num_returns=2, timeout=0)[0]:
-                try:
-                    ray.get(done)
-                except ray.exceptions.RayError:
-                    log.warning("a coarse or frame actor has died; its work is taken up again")
-                    self._dismiss(place)
-                    self._slots[place] = self._start(place[0])
-                    self._slots[place].replaces = slot.ready or slot.replaces
-                    continue
-                if len(done) == 2:
-                    slot.ready, slot.pings = True, self._ping(slot.worker)
-
-    def _start(self, node_id: str) -> _Slot:
-        self._started += 1
-        worker = Worker(str(self._started), start_actor(CoarseActor, node_id), start_actor(FrameActor, node_id))
-        return _Slot(worker, self._ping(worker))
+        wanted = _cores(self._limit)
+        for core in self._pairs.keys() - wanted:
+            for actor in self._pairs.pop(core).actors:
+                actor.close()
+        for core in wanted:
+            if core not in self._pairs:
+                self._pairs[core] = _Pair((Supervised(CoarseActor, core[0]), Supervised(FrameActor, core[0])))
+            pair = self._pairs[core]
+            pair.has_answered = tuple(
+                self._ping(actor, pair) or before for actor, before in zip(pair.actors, pair.has_answered, strict=True)
+            )
+            coarse, frame = (actor.handle for actor in pair.actors)
+            if pair.worker is None and coarse is not None and frame is not None:
+                pair.worker = Worker(str(next(self._names)), coarse, frame, core)
 
     @staticmethod
-    def _ping(worker: Worker) -> list[Any]:
-        return [worker.coarse.ready.remote(), worker.frame.ready.remote()]
-
-    def _dismiss(self, place: tuple[str, int]) -> None:
-        worker = self._slots.pop(place).worker
-        ray.kill(worker.coarse)
-        ray.kill(worker.frame)
+    def _ping(actor: Supervised, pair: _Pair) -> bool:
+        """Return whether it has answered the last one."""
+        try:
+            answered = actor.has_answered() and actor.answer() is None
+        except ActorDied as death:
+            log.warning(f"a coarse or frame actor {death}, and its work is taken up again")
+            answered, pair.worker = False, None
+        if actor.can_be_asked():
+            actor.ask("ready")
+        return answered

@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 import threading
 import time
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import psutil
@@ -17,6 +18,14 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from .parts import scratch
 from .speed import LZN
+
+
+def _total(processes: Iterable[psutil.Process], measure: Callable[[psutil.Process], float]) -> float:
+    total = 0.0
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            total += measure(process)
+    return total
 
 
 class Running:
@@ -44,11 +53,11 @@ class Running:
 
     def cpu_s(self) -> float:
         """Of every process, Ray's own too."""
-        return sum(sum(process.cpu_times()[:2]) for process in self._family())
+        return _total(self._family(), lambda process: sum(process.cpu_times()[:4]))  # with children that have ended
 
     def memory_mb(self) -> float:
         """Proportional set size, which counts shared pages once."""
-        return sum(process.memory_full_info().pss for process in self._family()) / 1e6
+        return _total(self._family(), lambda process: process.memory_full_info().pss) / 1e6
 
     def wait_for(self, count: int, patience_s: float = 15.0) -> None:
         began_s = time.monotonic()
@@ -57,6 +66,9 @@ class Running:
             and time.monotonic() < max(began_s, *(at for at, _ in self.reported[-1:]), 0) + patience_s
         ):
             time.sleep(0.02)
+
+    def kill(self) -> None:
+        _total(self._family(), lambda process: process.kill() or 0)
 
     def close(self) -> None:
         self._process.send_signal(signal.SIGINT)
@@ -85,6 +97,17 @@ class Served(Running):
             for family in families
             if family.name.startswith("lzn_worker_")
         }
+
+
+class Listening(Running):
+    """A service for gateways that dial in, with the keys in the scratch folder."""
+
+    def __init__(self, address: str, max_gateways: int) -> None:
+        super().__init__(0, zmq.PUSH)
+        self.store, keys = scratch() / "store", f'secret_key = "{scratch()}/server.key_secret"'
+        listen = f'address = "{address}"\n{keys}\nallowed_keys = "{scratch()}/allowed"\nmax_gateways = {max_gateways}'
+        (scratch() / "serve.toml").write_text(f'[output]\npath = "{self.store}"\n[listen]\n{listen}\n')
+        self._start("serve", str(scratch() / "serve.toml"))
 
 
 class Decoding(Running):

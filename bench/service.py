@@ -94,9 +94,8 @@ def live(minutes: float) -> None:
             return _replay(running, path, count, CS16.sample_bytes * BAND_RATE_HZ) / 61
 
     alone = cores(_decode_bare(BAND_RATE_HZ, BAND_OFFSETS_HZ))
-    for shard_s in (0.1, 0.5, 2):
-        used = cores(_serve_bare(BAND_RATE_HZ, BAND_OFFSETS_HZ, f"[cluster]\nshard = {shard_s}"))
-        print(f"live band, shard {shard_s} s: {used:.2f} cores, {used / alone:.2f}× decode's {alone:.2f}", flush=True)
+    used = cores(_serve_bare(BAND_RATE_HZ, BAND_OFFSETS_HZ))
+    print(f"live band: {used:.2f} cores, {used / alone:.2f}× decode's {alone:.2f}", flush=True)
 
 
 def workers(minutes: float) -> None:
@@ -124,29 +123,34 @@ def workers(minutes: float) -> None:
     )
 
 
-def _broadcast(served: Served, seconds: float, messages_per_s: int) -> Iterator[tuple[Transmission, list[int], float]]:
-    """A frame of SF7 to 9 every half second, live, heard by up to three gateways. Yields each, with when it ends."""
+def _broadcast(
+    served: Served, seconds: float, messages_per_s: int, most_hearers: int = 3
+) -> Iterator[tuple[Transmission, list[int], float]]:
+    """A frame of SF7 to 9 every half second, live, heard by a few gateways. Yields each, with when it ends."""
     random, size, count = np.random.default_rng(0), round(RATE_HZ / messages_per_s), len(served.sockets)
     noise = next(air([], RATE_HZ, 20, 0, 1e-3, 1 << 23))
+    encoded_noise, size_bytes = memoryview(CS16.encode(noise)), CS16.sample_bytes * size  # so that the sender is light
     began_s, began_ns, errors_ns = time.monotonic(), time.time_ns(), random.integers(-9 * 10**8, 9 * 10**8, count)
     for slot in range(round(2 * seconds)):
         frame = Transmission(b"frame %06d" % slot, random.uniform(0.01, 0.2), int(random.integers(7, 10)))
-        hearers = sorted(random.choice(count, min(count, random.integers(1, 4)), replace=False).tolist())
-        air_now = [
-            noise[first : first + _SLOT_SAMPLES].copy()
-            for first in random.integers(0, len(noise) - _SLOT_SAMPLES, count)
-        ]
+        hearers = sorted(random.choice(count, min(count, random.integers(1, most_hearers + 1)), replace=False).tolist())
+        firsts = random.integers(0, len(noise) - _SLOT_SAMPLES, count).tolist()
+        air_now = [encoded_noise[CS16.sample_bytes * first :] for first in firsts]
         for index in hearers:
             first, samples = transmit(replace(frame, cfo_hz=random.uniform(-4e3, 4e3)), RATE_HZ)
-            air_now[index][first : first + len(samples)] += samples * np.float32(0.022 * 10 ** random.uniform(0, 0.5))
+            heard = noise[firsts[index] :][:_SLOT_SAMPLES].copy()
+            heard[first : first + len(samples)] += samples * np.float32(0.022 * 10 ** random.uniform(0, 0.5))
+            air_now[index] = memoryview(CS16.encode(heard))
         yield frame, hearers, began_s + slot / 2 + frame.stop_s
         for step in range(messages_per_s // 2):
             position = slot * _SLOT_SAMPLES + step * size
             time.sleep(max(began_s + (position + size) / RATE_HZ - time.monotonic(), 0))
             for index, socket in enumerate(served.sockets):
                 time_ns = began_ns + int(errors_ns[index]) + round(position / RATE_HZ * 1e9)
-                chunk = Chunk(Run(RATE_HZ, 868.1e6), position, air_now[index][step * size :][:size], time_ns)
-                socket.send(wire.pack(f"g{index}", chunk, CS16, rescale=False))
+                chunk = Chunk(Run(RATE_HZ, 868.1e6), position, noise[:size], time_ns)
+                socket.send(
+                    wire.plain_message(f"g{index}", chunk, CS16, air_now[index][step * size_bytes :][:size_bytes])
+                )
 
 
 def _through_a_crowd(workers: int, *flags: str) -> tuple[float, dict[str, list[float]]]:
@@ -207,15 +211,21 @@ def latency(minutes: float) -> None:
 
 
 def gateways(minutes: float) -> None:
-    for count, shard_s in ((1, 0.1), (1, 2), (10, 2)):
-        with contextlib.closing(Served(count, zmq.XPUB, f"[cluster]\nshard = {shard_s}")) as served:
-            began = served.cpu_s()
-            served.wait_for(sum(len(hearers) for _, hearers, _ in _broadcast(served, 20, 20)), 3)
-            print(
-                f"{count} live gateway(s), shard {shard_s} s: {(served.cpu_s() - began) / 20:.2f} cores, "
-                f"{served.memory_mb():.0f} MB",
-                flush=True,
-            )
+    """Live gateways of 250 kS/s, among which two frames a second are heard. Only the last fleet shares them."""
+    for count, most_hearers in ((1, 1), (12, 1), (50, 1), (50, 3)):
+        with contextlib.closing(Served(count, zmq.XPUB, "")) as served:
+            n_sent, marks, ends = 0, [], {}
+            for slot, (frame, hearers, end_s) in enumerate(_broadcast(served, 40, 20, most_hearers)):
+                n_sent, ends[frame.payload.hex()] = n_sent + len(hearers), end_s
+                marks += [(time.monotonic(), served.cpu_s())] if slot in (30, 79) else []
+            memory_mb, (elapsed_s, cpu_s) = served.memory_mb(), np.subtract(marks[1], marks[0])
+            served.wait_for(n_sent, 3)
+        delays_s = [at_s - ends[payload] for at_s, payload in served.reported if ends[payload] > marks[0][0]]
+        print(
+            f"{count} live gateway(s): {cpu_s / elapsed_s:.2f} cores, {memory_mb:.0f} MB; {len(served.reported)} of "
+            f"{n_sent} receptions, 99% within {np.percentile(delays_s, 99):.2f} s",
+            flush=True,
+        )
 
 
 def _idle_cost(combine: bool, seconds: int) -> tuple[float, float, float]:
@@ -244,7 +254,7 @@ def idle(minutes: float) -> None:
 
 def soak(minutes: float) -> None:
     sent, memory = {}, []
-    with contextlib.closing(Served(20, zmq.XPUB, '[radio]\nsf = "7-9"\n[cluster]\nshard = 2')) as served:
+    with contextlib.closing(Served(20, zmq.XPUB, "")) as served:
         watching = threading.Event()
 
         def watch() -> None:

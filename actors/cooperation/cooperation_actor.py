@@ -1,6 +1,7 @@
 """The actor that follows up the gateways' leads. It holds their recent shards by reference, and reads only some."""
 
 import time
+from collections import Counter
 from collections.abc import Collection
 
 from lzn.actors.process_tuning import reuse_freed_memory
@@ -15,9 +16,12 @@ class CooperationActor:
         reuse_freed_memory()
         self._cooperator = Cooperator(uncertainty_s, gateways, most_bytes)
 
-    def add(self, accounts: list[Account], gone: list[str]) -> tuple[list[Reception], list[Request], set[str]]:
-        """Return the frames, what gateways are to be asked for, and the gateways whose hints are of use."""
-        found = self._cooperator.add(accounts, time.monotonic())
+    def add(
+        self, accounts: list[Account], gone: list[str], pace_s: float
+    ) -> tuple[list[Reception], list[Request], set[str], Counter[str]]:
+        """Return the frames, what to ask gateways for, the gateways whose hints are of use, and what was given up."""
+        cooperator = self._cooperator
+        found = cooperator.add(accounts, time.monotonic(), pace_s)
         for gateway in gone:
-            self._cooperator.drop(gateway)
-        return found, self._cooperator.take_requests(), self._cooperator.neighbours()
+            cooperator.drop(gateway)
+        return found, cooperator.take_requests(), cooperator.neighbours(), cooperator.take_given_up()

@@ -2,13 +2,12 @@
 
 import logging
 import time
+from collections import Counter
 from dataclasses import replace
-from typing import Any
-
-import ray
 
 from lzn.actors.fleet import Fleet
-from lzn.actors.ray_session import start_actor, store_bytes
+from lzn.actors.ray_session import store_bytes
+from lzn.actors.supervised import ActorDied, Supervised
 from lzn.pipeline.records import Account, Reception, Request, Stretch
 
 from .cooperation_actor import CooperationActor
@@ -16,6 +15,12 @@ from .cooperation_actor import CooperationActor
 _EVERY_S = 0.4
 # Shares of the object store: for its history, and for what waits while it works.
 _HISTORY_SHARE, _BEHIND_SHARE, _WAITING_SHARE = 0.4, 0.06, 0.2
+_MOST_WAITING = 20_000  # accounts
+_WARNINGS = {
+    "behind": "combining gateways has fallen behind, and skips some samples: add cores",
+    "history": "combining gateways has too little memory for their recent samples: add memory, or run several services",
+    "overload": "combining gateways gives up some frames in a pile-up",
+}
 log = logging.getLogger("lzn")
 
 
@@ -25,14 +30,16 @@ def _size_bytes(accounts: list[Account]) -> int:
 
 class Relay:
     def __init__(self, fleet: Fleet) -> None:
-        self._fleet, self._store_bytes = fleet, store_bytes()
-        self._actor: Any = self._start() if fleet.combining else None
+        self._store_bytes, self._is_wanted = store_bytes(), fleet.combining
+        names, most_bytes = [gateway.name for gateway in fleet.gateways], int(_HISTORY_SHARE * self._store_bytes)
+        self._actor = Supervised(CooperationActor, None, fleet.uncertainty_s, names, most_bytes)
         self._waiting: list[Account] = []
         self._waiting_bytes, self._asked_s = 0, 0.0
-        self.asked: Any = None  # the answer that is awaited
+        self.pace_s = 0.0  # at which gateways that decode for themselves send their accounts
         self.gone: list[str] = []  # gateways that have left, of which the actor is yet to be told
         self.requests: list[Request] = []  # for gateways that decode for themselves, until they are passed on
         self.neighbours: set[str] = set()  # the gateways that can help another
+        self.given_up = Counter[str]()  # by cause: accounts, stretches of samples or leads
 
     @property
     def behind(self) -> bool:
@@ -40,40 +47,39 @@ class Relay:
         return self._waiting_bytes > _BEHIND_SHARE * self._store_bytes
 
     def exchange(self, accounts: list[Account], at_once: bool = False) -> list[Reception]:
-        """Whatever frames have come back."""
+        """Return whatever frames have come back."""
         self._waiting += accounts
         self._waiting_bytes += _size_bytes(accounts)
-        if self._waiting_bytes > _WAITING_SHARE * self._store_bytes:
-            log.warning("combining gateways has fallen behind, and skips some samples: add cores")
-            self._waiting, self._waiting_bytes = [replace(account, clues=[]) for account in self._waiting], 0
-        found = self._answer() if self.asked is not None and ray.wait([self.asked], timeout=0)[0] else []
+        self._is_wanted |= bool(accounts)
+        if self._waiting_bytes > _WAITING_SHARE * self._store_bytes or len(self._waiting) > _MOST_WAITING:
+            self._count(Counter(behind=sum(bool(account.clues) for account in self._waiting)))
+            self._waiting = [replace(account, clues=[]) for account in self._waiting[-_MOST_WAITING // 2 :]]
+            self._waiting_bytes = 0
+        found = self._answer() if self._actor.has_answered() else []
         due = self._waiting if at_once else time.monotonic() > self._asked_s + _EVERY_S
-        if self.asked is None and due and (self._waiting or self._actor is not None):
-            self._actor = self._actor or self._start()
-            self.asked, self._asked_s = self._actor.add.remote(self._waiting, self.gone), time.monotonic()
-            self._waiting, self._waiting_bytes, self.gone = [], 0, []
+        if due and self._is_wanted and self._actor.can_be_asked():
+            self._actor.ask("add", self._waiting, self.gone, self.pace_s)
+            self._waiting, self._waiting_bytes, self.gone, self._asked_s = [], 0, [], time.monotonic()
         return found
 
     def finish(self, deadline_s: float) -> list[Reception]:
         found = self.exchange([], at_once=True)
-        while self.asked is not None and time.monotonic() < deadline_s:
-            ray.wait([self.asked], timeout=0.2)
+        while self._actor.asked is not None and time.monotonic() < deadline_s:
+            time.sleep(0.02)
             found += self.exchange([], at_once=True)
         return found
 
-    def _start(self) -> Any:
-        names, most_bytes = [gateway.name for gateway in self._fleet.gateways], int(_HISTORY_SHARE * self._store_bytes)
-        return start_actor(CooperationActor, None, self._fleet.uncertainty_s, names, most_bytes)
-
     def _answer(self) -> list[Reception]:
-        asked, self.asked = self.asked, None
         try:
-            found, requests, self.neighbours = ray.get(asked)
-            self.requests += requests
-            return found
-        except ray.exceptions.RayError as error:
-            cause = type(getattr(error, "cause", error)).__name__
-            log.warning(f"the cooperation actor has died ({cause}); a new one learns the gateways' clocks again")
-            ray.kill(self._actor)
-            self._actor = None
+            found, requests, self.neighbours, given_up = self._actor.answer()
+        except ActorDied as death:
+            log.warning(f"the cooperation actor {death}, and learns the gateways' clocks again")
             return []
+        self.requests += requests
+        self._count(given_up)
+        return found
+
+    def _count(self, given_up: Counter[str]) -> None:
+        for cause in (+given_up).keys() - self.given_up.keys():
+            log.warning(_WARNINGS[cause])
+        self.given_up += given_up

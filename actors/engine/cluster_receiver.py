@@ -8,42 +8,44 @@ import math
 import operator
 import time
 from collections.abc import Sequence
-from typing import Any
-
-import ray
+from concurrent import futures
 
 from lzn.pipeline.receiver.front_end import FrontEnd
 from lzn.pipeline.records import Batch, Channel, Excerpt, Samples, Stretch
 
 from .dispatch import Dispatch
-from .remote_route import RemoteRoute, store
+from .remote_route import RemoteRoute
+from .routes import Done
 
 _BACKLOG_LEADS = 64  # for each worker. Spans of about this length keep the work that is done twice under a tenth
-_LOAD_S = 2.0
 _POURING_S = 0.5  # after a large shard, in which more is likely to come: one late split is cheaper than two
-
-
-def _load(shard: Any, index: int) -> Samples:
-    return ray.get(shard, timeout=_LOAD_S)[index].samples
 
 
 class ClusterReceiver:
     """Channelises here. An empty push sends what has gathered; a full backlog makes `push` wait."""
 
-    def __init__(self, dispatch: Dispatch, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> None:
+    def __init__(
+        self,
+        dispatch: Dispatch,
+        rate_hz: float,
+        channels: Sequence[Channel],
+        start_sample: int,
+        gateway: str = "decode",
+    ) -> None:
         self._dispatch, self._front_end = dispatch, FrontEnd(rate_hz, channels, start_sample)
         self._positions = list(self._front_end.firsts)
-        ratios, slots = self._front_end.ratios, dispatch.slots(len(channels))
-        self._shard_samples = dispatch.shard_bytes / 8 / channels[0].antennas / max(sum(ratios), 1)
-        self._most_behind_samples = dispatch.backlog_bytes / 8 / channels[0].antennas / sum(ratios)
+        ratios, n_routes = self._front_end.ratios, dispatch.n_routes(len(channels))
+        self._input_bytes = 8 * channels[0].antennas  # of one sample
+        self._channels_bytes = self._input_bytes * sum(ratios)  # that it makes in all the channels
         self._channels = channels
-        self._groups = [slice(first, None, len(slots)) for first in range(len(slots))]
+        self._groups = [slice(first, None, n_routes) for first in range(n_routes)]
         #: For each group of channels, a route for each of its spans.
         self._spans = [
-            [RemoteRoute(dispatch, slot, rate_hz, channels[own], ratios[own], self._positions[own])]
-            for own, slot in zip(self._groups, slots, strict=True)
+            [RemoteRoute(dispatch, gateway, rate_hz, channels[own], ratios[own], self._positions[own])]
+            for own in self._groups
         ]
-        dispatch.routes += self._routes
+        for route in self._routes:
+            dispatch.seat(route)
         self._lead_samples, self._pouring_until_s = max(route.lead_samples for route in self._routes), 0.0
         self._held: list[tuple[float, Batch]] = []
         self._skip_retries = self._ended = False
@@ -51,6 +53,10 @@ class ClusterReceiver:
     @property
     def _routes(self) -> list[RemoteRoute]:
         return [route for spans in self._spans for route in spans]
+
+    @property
+    def _shard_samples(self) -> float:
+        return self._dispatch.shard_bytes / max(self._input_bytes, self._channels_bytes)
 
     @property
     def finished(self) -> bool:
@@ -61,9 +67,14 @@ class ClusterReceiver:
         return min((route.settled for route in self._routes), default=math.inf)
 
     @property
-    def awaited(self) -> list[Any]:
+    def awaited(self) -> list[futures.Future[Done]]:
         """The results that are due next."""
         return [route.flying[0].result for route in self._routes if route.flying]
+
+    @property
+    def has_work(self) -> bool:
+        """Whether an empty push is worth making now, and not only with the next samples."""
+        return any(route.has_work for route in self._routes)
 
     def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
         if len(samples):
@@ -80,6 +91,13 @@ class ClusterReceiver:
         self._cut()
         return self._pump()
 
+    def close(self) -> None:
+        """Give up the work in hand."""
+        for route in self._routes:
+            route.leave()
+            self._dispatch.unseat(route)
+        self._spans = []
+
     def _cut(self) -> None:
         if self._front_end.gathered_samples > self._lead_samples:
             self._pouring_until_s = time.monotonic() + _POURING_S
@@ -88,14 +106,15 @@ class ClusterReceiver:
             excerpts.append(Excerpt(self._front_end.clean(index, chunks, self._ended), self._positions[index]))
             self._positions[index] = excerpts[-1].end
         for own, spans in zip(self._groups, self._spans, strict=True):
-            shard = store(excerpts[own])
+            worker = self._dispatch.worker_of(spans[-1]) if spans else None
+            shard = self._dispatch.courier.store(excerpts[own], worker and worker.core)
             for route in spans:
                 route.add(shard, self._ended)
             for index, (channel, ratio) in enumerate(
                 zip(self._channels[own], self._front_end.ratios[own], strict=True)
             ):
                 if channel.cooperates:
-                    load = functools.partial(_load, shard.shard, index)
+                    load = functools.partial(shard.bundle.load, shard.number, index, channel.antennas)
                     stretch = Stretch(channel, ratio, int(shard.firsts[index]), int(shard.stops[index]), load)
                     self._held.append((-math.inf, Batch(clues=[stretch])))
 
@@ -107,33 +126,34 @@ class ClusterReceiver:
                     self._held += route.pump(self._skip_retries)
                     if route.finished:
                         spans.remove(route)
-                        self._dispatch.routes.remove(route)
+                        self._dispatch.unseat(route)
             pouring = not self._ended and time.monotonic() < self._pouring_until_s and self._has_room()
             if not pouring and self._share_out():
                 continue
             if self.finished or (not self._ended and self._has_room()):
                 return self._release()
             if self.awaited:
-                ray.wait(self.awaited, timeout=1.0)
+                self._dispatch.wait_for_any(self.awaited, 1.0)
 
     def _share_out(self) -> bool:
         behind = [(route, spans) for spans in self._spans for route in spans if route.worth_splitting()]
-        if not behind or (slot := self._dispatch.idle_slot()) is None:
+        if not behind or (worker := self._dispatch.idle_worker()) is None:
             return False
         route, spans = max(behind, key=lambda pair: pair[0].unsent_samples)
         if not route.is_busy:
             return False
-        spans.append(route.split(slot))
-        self._dispatch.routes.append(spans[-1])
+        spans.append(route.split())
+        self._dispatch.seat(spans[-1], worker)
         return True
 
     def _has_room(self) -> bool:
         """A backlog only adds delay, unless other workers could take some of it."""
-        allowed = self._shard_samples
-        if any(len(spans) > 1 for spans in self._spans) or self._dispatch.idle_slot() is not None:
-            wanted = _BACKLOG_LEADS * len(self._dispatch.workers) * self._lead_samples
-            allowed = max(min(wanted, self._most_behind_samples), allowed)
-        return all(sum(route.unsent_samples for route in spans) < allowed for spans in self._spans)
+        unsent_samples = max(sum(route.unsent_samples for route in spans) for spans in self._spans)
+        if unsent_samples < self._shard_samples:
+            return True
+        wanted = _BACKLOG_LEADS * len(self._dispatch.workers) * self._lead_samples
+        can_share = any(len(spans) > 1 for spans in self._spans) or self._dispatch.idle_worker() is not None
+        return can_share and unsent_samples < min(wanted, self._dispatch.backlog_bytes / self._channels_bytes)
 
     def _release(self) -> Batch:
         limit = min((route.position for route in self._routes if self._dispatch.in_order), default=math.inf)

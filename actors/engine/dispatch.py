@@ -1,15 +1,21 @@
-"""What the routes of one gateway share: the workers, and what each has done for them."""
+"""What all the routes of one process share: the workers, which of them each route is on, and what they have done."""
 
 import itertools
 import math
+import threading
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from lzn.actors.fleet import Work
-from lzn.actors.worker_pool import Worker
+from lzn.actors.worker_pool import Core, Worker
+
+from .courier import Courier
+from .routes import Done
+from .turns import Turns
 
 _ROUTES_A_WORKER = 2  # enough to even out the load
 _RETRY_S = 0.3
@@ -18,18 +24,15 @@ _RETRY_S = 0.3
 class Load(Protocol):
     """A route, as far as it keeps a worker busy."""
 
-    slot: int
-
     @property
     def is_busy(self) -> bool: ...
 
 
 @dataclass(slots=True)
 class Dispatch:
-    """Its owner keeps `workers` and `busy_elsewhere` current, at the latest when `mend` is called."""
+    """Its owner calls `follow` when the pool changes, at the latest when `mend` is called. Any thread may use it."""
 
-    gateway: str
-    index: int  # of the gateway, which spreads gateways over the workers
+    owner: str  # the name by which the workers know these routes
     workers: Sequence[Worker]
     keep_excerpts: bool
     shard_bytes: int = 1 << 24  # at most: of the input, or over all channels
@@ -37,29 +40,80 @@ class Dispatch:
     n_gateways: int = 1
     in_order: bool = False  # whether frames wait for the earlier ones of other routes
     mend: Callable[[], None] = lambda: None
-    busy_elsewhere: frozenset[str] = frozenset()  # the workers that other gateways keep busy
-    routes: list[Load] = field(default_factory=list)
-    work: Work = field(default_factory=lambda: defaultdict(float))
-    turns: Iterator[int] = field(default_factory=itertools.count)
-    routes_opened: int = 0
+    busy_elsewhere: frozenset[str] = frozenset()  # the workers that other processes keep busy
+    courier: Courier = field(default_factory=Courier)
+    deals: Iterator[int] = field(default_factory=itertools.count)  # of a backlog's shards to the coarse actors
+    _work: Work = field(default_factory=lambda: defaultdict(float))
+    _seats: dict[Load, Worker | None] = field(default_factory=dict)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
 
-    def slots(self, n_channels: int) -> range:
-        """A place among the workers for each route of a new stream. Every route costs calls, so a fleet has fewer."""
+    @property
+    def turns(self) -> Turns:
+        return self.courier.turns
+
+    def n_routes(self, n_channels: int) -> int:
+        """Return how many routes a new stream gets. Each has its cost, so the streams of a fleet have fewer."""
         n_workers = max(len(self.workers), 1)
-        count = min(n_channels, n_workers, math.ceil(_ROUTES_A_WORKER * n_workers / self.n_gateways))
-        first, self.routes_opened = self.index * count + self.routes_opened, self.routes_opened + count
-        return range(first, first + count)
+        return min(n_channels, n_workers, math.ceil(_ROUTES_A_WORKER * n_workers / self.n_gateways))
+
+    def seat(self, route: Load, worker: Worker | None = None) -> None:
+        """Put a new route on this worker, or on the one that has the fewest."""
+        with self._lock:
+            self._seats[route] = worker if worker in self.workers else self._emptiest()
+
+    def unseat(self, route: Load) -> None:
+        with self._lock:
+            self._seats.pop(route, None)
+
+    def worker_of(self, route: Load) -> Worker | None:
+        return self._seats.get(route)
+
+    def follow(self, workers: Sequence[Worker]) -> None:
+        """Move the routes of workers that have gone, and give each new worker its share. No other route moves."""
+        with self._lock:
+            known, self.workers = {worker.core for worker in self.workers}, workers
+            by_core = {worker.core: worker for worker in workers}
+            self._seats = {route: worker and by_core.get(worker.core) for route, worker in self._seats.items()}
+            for route in [route for route, worker in self._seats.items() if worker is None]:
+                self._seats[route] = self._emptiest()
+            while (emptiest := self._emptiest()) and emptiest.core not in known:
+                counts = self._counts()
+                fullest = max(counts, key=counts.__getitem__, default=emptiest.core)
+                if counts[fullest] <= counts[emptiest.core] + 1:
+                    break
+                self._seats[next(r for r, w in self._seats.items() if w and w.core == fullest)] = emptiest
 
     def busy(self) -> frozenset[str]:
-        workers = self.workers
-        return frozenset(
-            workers[route.slot % len(workers)].name for route in list(self.routes) if workers and route.is_busy
-        )
+        return frozenset(worker.name for route, worker in list(self._seats.items()) if worker and route.is_busy)
 
-    def idle_slot(self) -> int | None:
+    def idle_worker(self) -> Worker | None:
         busy = self.busy() | self.busy_elsewhere
-        return next((slot for slot, worker in enumerate(self.workers) if worker.name not in busy), None)
+        return next((worker for worker in self.workers if worker.name not in busy), None)
+
+    def count(self, worker: Worker, **amounts: float) -> None:
+        with self._lock:
+            for kind, amount in amounts.items():
+                self._work[worker.name, kind] += amount
+
+    def take_work(self) -> Work:
+        """Return what the workers have done since the last call."""
+        with self._lock:
+            work, self._work = self._work, defaultdict(float)
+        return work
+
+    def wait_for_any(self, results: Sequence[futures.Future[Done]], wait_s: float) -> bool:
+        with self.turns.waiting():
+            return bool(futures.wait(results, wait_s, futures.FIRST_COMPLETED).done)
 
     def wait_for_the_pool(self) -> None:
-        time.sleep(_RETRY_S)
+        with self.turns.waiting():
+            time.sleep(_RETRY_S)
         self.mend()
+
+    def _counts(self) -> Counter[Core]:
+        return Counter(worker.core for worker in self._seats.values() if worker)
+
+    def _emptiest(self) -> Worker | None:
+        """Each owner breaks ties in its own way, so that they do not all begin with the same worker."""
+        counts = self._counts()
+        return min(self.workers, key=lambda one: (counts[one.core], hash((self.owner, one.core))), default=None)

@@ -23,11 +23,11 @@ def cluster_engine(address: str, workers: int | None, keep_excerpts: bool) -> It
 
         def mend() -> None:
             pool.tend()
-            dispatch.workers = pool.workers
+            dispatch.follow(pool.workers)
             if pool.all_ready and not pool.workers:
                 raise InputError("the cluster has no cores: start a worker node")
 
-        dispatch = Dispatch("decode", 0, [], keep_excerpts, 1 << 25, store_bytes() // 8, in_order=True, mend=mend)
+        dispatch = Dispatch("decode", [], keep_excerpts, 1 << 25, store_bytes() // 8, in_order=True, mend=mend)
         warm_up()
         mend()
         while not pool.all_ready:

@@ -3,12 +3,15 @@
 When an actor dies, or the pool changes, the route opens afresh on another and is sent those samples again.
 """
 
+import itertools
 import logging
 import math
+import time
 import uuid
 from collections import deque
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from concurrent.futures import Future
+from typing import NamedTuple
 
 import numpy as np
 import ray
@@ -18,8 +21,9 @@ from lzn.pipeline.coarse_sync.scanner import context_samples
 from lzn.pipeline.deduplicate.within_gateway import DuplicateFilter
 from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Ints, Reception
 
+from .courier import Stored
 from .dispatch import Dispatch
-from .routes import Done, Request, Shard
+from .routes import Done, Request, WorkerError
 
 _IN_FLIGHT = 3
 _CALL_S = 0.5  # of work in one request: Ray's own cost is then small, and little is beyond another worker's reach
@@ -29,22 +33,13 @@ _LEAD_SYMBOLS, _LEAD_SAMPLES = 48, 1 << 17
 # The least backlog that is worth halving: its length for each worker up to a large pool, and its work.
 _SHARED_LEADS, _LARGE_POOL, _SHARED_S = 2, 5, 2.0
 _LONGEST_TAIL_SAMPLES = 1 << 23  # that a route reads past its span: two of the longest frames
+_CACHED_S = 5.0  # for which a coarse actor is trusted to go on from its last search, and is not sent the context
 _MOST_WORKERS_LOST = 8  # on the same samples, before those are taken to be the cause
 log = logging.getLogger("lzn")
 
 
-class Stored(NamedTuple):
-    shard: Any  # a reference to it in the object store
-    firsts: Ints
-    stops: Ints
-
-
-def store(shard: Shard) -> Stored:
-    return Stored(ray.put(shard), np.array([one.origin for one in shard]), np.array([one.end for one in shard]))
-
-
 class _Call(NamedTuple):
-    result: Any
+    result: Future[Done]
     searcher: Worker
     firsts: Ints
     stops: Ints
@@ -54,10 +49,10 @@ class RemoteRoute:
     """Arrays of positions are by channel. Single positions and lengths count the input's samples."""
 
     def __init__(
-        self, dispatch: Dispatch, slot: int, rate_hz: float, channels: Sequence[Channel], ratios: Sequence[float],
+        self, dispatch: Dispatch, gateway: str, rate_hz: float, channels: Sequence[Channel], ratios: Sequence[float],
         firsts: Sequence[int],
     ) -> None:  # fmt: skip
-        self._dispatch, self.slot, self._rate_hz = dispatch, slot, rate_hz
+        self._dispatch, self._gateway, self._rate_hz = dispatch, gateway, rate_hz
         self.channels, self._ratios = channels, np.array(ratios)
         slowest = np.array([max(channel.sfs) for channel in channels])
         self._contexts = np.array(list(map(context_samples, slowest.tolist())))
@@ -67,6 +62,7 @@ class RemoteRoute:
         self.flying: deque[_Call] = deque()
         self._worker: Worker | None = None
         self._name = ""
+        self._searcher, self._searched_s = "", 0.0  # of its last request
         self._failed_on: set[str] = set()  # since it last got any further
         self._cost_s = _CALL_S / _FIRST_CALL_SAMPLES * self._ratios.max()  # of a sample
         self._span = -math.inf, math.inf  # whose frames are its own
@@ -86,6 +82,8 @@ class RemoteRoute:
     @property
     def unsent_samples(self) -> float:
         """Of its span."""
+        if not self._has_unsent:
+            return 0.0
         unsent = np.minimum(self._end, self._span[1] * self._ratios) - self._sent
         return max(float(np.mean(unsent / self._ratios)), 0.0)
 
@@ -96,6 +94,12 @@ class RemoteRoute:
     @property
     def is_busy(self) -> bool:
         return len(self.flying) > 1 and self._has_unsent
+
+    @property
+    def has_work(self) -> bool:
+        """Whether a result has come that holds news, or that makes room for samples which wait."""
+        done = itertools.takewhile(Future.done, (call.result for call in self.flying))
+        return any(self._has_last or one.exception() or one.result().batch or self._has_unsent for one in done)
 
     def add(self, shard: Stored, last: bool) -> None:
         if not self._has_last:
@@ -108,11 +112,13 @@ class RemoteRoute:
         leads = _SHARED_LEADS * min(len(self._dispatch.workers), _LARGE_POOL)
         return self.unsent_samples > max(leads * self.lead_samples, _SHARED_S / self._cost_s)
 
-    def split(self, slot: int) -> "RemoteRoute":
+    def split(self) -> "RemoteRoute":
         """Give up the later half of what is unsent, and all that follows it."""
         middle = float((self._sent / self._ratios).max()) + self.unsent_samples / 2
         firsts = np.minimum((middle - self.lead_samples) * self._ratios, self._end).astype(int)
-        later = RemoteRoute(self._dispatch, slot, self._rate_hz, self.channels, self._ratios.tolist(), firsts.tolist())
+        later = RemoteRoute(
+            self._dispatch, self._gateway, self._rate_hz, self.channels, self._ratios.tolist(), firsts.tolist()
+        )
         later._shards, later._end, later._has_last = self._shards.copy(), self._end, self._has_last
         later._span, later._seams = (middle, self._span[1]), (later._seams[0], self._seams[1])
         later._cost_s = self._cost_s
@@ -122,10 +128,10 @@ class RemoteRoute:
     def pump(self, skip_retries: bool) -> list[tuple[float, Batch]]:
         """Take in what is done, and send what can be sent. Each batch comes with the position that brought it out."""
         batches = []
-        while self.flying and ray.wait([self.flying[0].result], timeout=0)[0]:
+        while self.flying and self.flying[0].result.done():
             try:
-                batch = self._take(ray.get(self.flying[0].result))
-            except ray.exceptions.RayError as error:
+                batch = self._take(self.flying[0].result.result())
+            except (ray.exceptions.RayError, WorkerError) as error:
                 batch = self._recover(error)
             batches.append((self.position, batch))
         if not self.finished:
@@ -133,17 +139,15 @@ class RemoteRoute:
         return batches
 
     def _take(self, done: Done) -> Batch:
-        call, work = self.flying.popleft(), self._dispatch.work
+        call = self.flying.popleft()
         assert self._worker is not None
-        work[call.searcher.name, "shards"] += 1
-        work[self._worker.name, "attempts"] += done.attempts
-        work[call.searcher.name, "search_seconds"] += done.search_cpu_s
-        work[self._worker.name, "frame_seconds"] += done.frames_cpu_s
+        self._dispatch.count(call.searcher, shards=1, search_seconds=done.search_cpu_s)
+        self._dispatch.count(self._worker, attempts=done.attempts, frame_seconds=done.frames_cpu_s)
         if (samples := float(((call.stops - call.firsts) / self._ratios).max())) > 0:
             self._cost_s += ((done.frames_cpu_s + done.search_cpu_s) / samples - self._cost_s) / 2
         if done.needed is None:
             self.finished = True
-            self._leave()
+            self.leave()
         elif (done.needed > self._needed).any():
             self._needed = np.maximum(done.needed, self._needed)
             self._failed_on.clear()
@@ -167,33 +171,35 @@ class RemoteRoute:
         return batch
 
     def _recover(self, error: Exception) -> Batch:
-        cause, batch = getattr(error, "cause", None), Batch()
+        batch = Batch()
         self._failed_on.add(self._worker.name if self._worker else "")
-        raised = isinstance(error, ray.exceptions.RayTaskError) and not isinstance(cause, ray.exceptions.RayError)
-        if raised or len(self._failed_on) > _MOST_WORKERS_LOST:  # these samples would fail again
-            log.warning(f"{self._dispatch.gateway}: some samples were skipped after an internal error: {cause!r}")
+        if isinstance(error, WorkerError) or len(self._failed_on) > _MOST_WORKERS_LOST:  # they would fail again
+            log.warning(
+                f"{self._gateway}: some samples were skipped after an internal error: {type(error).__name__} {error}"
+            )
             first, self._needed = self.settled, self.flying[0].stops
             batch.skipped.append((first, self.settled))
             self.finished = self._sent_last and len(self.flying) == 1
             self._failed_on.clear()
-        self._leave()
+        self.leave()
         self._dispatch.wait_for_the_pool()
         return batch
 
-    def _leave(self) -> None:
+    def leave(self) -> None:
+        """Leave its frame actor. Unless it is finished, it opens again with the next samples."""
         if self._worker:
-            self._worker.frame.forget.remote(self._dispatch.gateway, self._name)
+            self._dispatch.courier.flush()
+            self._worker.frame.forget.remote(self._dispatch.owner, self._name)
         self._worker, self._sent, self._sent_last = None, self._sent if self.finished else self._needed, False
         self.flying.clear()
 
     def _send(self, skip_retries: bool) -> None:
         dispatch, workers = self._dispatch, self._dispatch.workers
-        if not workers:
+        if (worker := dispatch.worker_of(self)) is None or not workers:
             dispatch.wait_for_the_pool()
             return
-        worker = workers[self.slot % len(workers)]
         if self._worker and self._worker.name != worker.name and (self.flying or self._has_unsent):
-            self._leave()
+            self.leave()
         while len(self.flying) < _IN_FLIGHT and not self._sent_last and (self._has_last or self._has_unsent):
             most = min(
                 _CALL_S / self._cost_s,
@@ -204,7 +210,7 @@ class RemoteRoute:
             opens, self._worker = self._worker is None, worker
             self._name = uuid.uuid4().hex if opens else self._name
             request = Request(
-                gateway=dispatch.gateway,
+                owner=dispatch.owner,
                 route=self._name,
                 channels=self.channels,
                 ratios=self._ratios.tolist(),
@@ -217,11 +223,16 @@ class RemoteRoute:
                 span_stop=self._span[1],
             )
             # While it keeps up, its samples need go to one node only.
-            searcher = workers[next(dispatch.turns) % len(workers)] if self.flying else worker
-            found = searcher.coarse.search.remote(request, *self._holding(firsts - self._contexts, stops))
-            result = worker.frame.schedule.remote(request, found, *self._holding(firsts, stops))
+            searcher = workers[next(dispatch.deals) % len(workers)] if self.flying else worker
+            is_cached = (
+                not opens and searcher.name == self._searcher and time.monotonic() < self._searched_s + _CACHED_S
+            )
+            self._searcher, self._searched_s = searcher.name, time.monotonic()
+            shards = self._holding(firsts, stops)
+            searched = shards if is_cached else self._holding(firsts - self._contexts, stops)
+            result = dispatch.courier.send(request, searcher, worker, searched, shards)
             self.flying.append(_Call(result, searcher, firsts, stops))
 
-    def _holding(self, firsts: Ints, stops: Ints) -> list[Any]:
-        held = [one.shard for one in self._shards if (one.stops > firsts).any() and (one.firsts < stops).any()]
-        return held or [self._shards[-1].shard]
+    def _holding(self, firsts: Ints, stops: Ints) -> list[Stored]:
+        recent = itertools.takewhile(lambda one: (one.stops > firsts).any(), reversed(self._shards))
+        return [one for one in recent if (one.firsts < stops).any()][::-1] or [self._shards[-1]]

@@ -3,21 +3,22 @@
 A *route* is some channels of one unbroken run of a stream. A *shard* is some of their samples.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from lzn.pipeline.records import Batch, Channel, Excerpt, Hypothesis
 
 #: By channel, as it lies in the object store. A request may cover part of one, or parts of several.
 Shard = list[Excerpt]
+_Outcome = TypeVar("_Outcome")
 
 
 @dataclass(frozen=True, slots=True)
 class Request:
     """Positions are by channel."""
 
-    gateway: str
+    owner: str
     route: str
     channels: Sequence[Channel]
     ratios: list[float]
@@ -41,6 +42,26 @@ class Done(NamedTuple):
     attempts: int
     search_cpu_s: float
     frames_cpu_s: float
+
+
+class Job(NamedTuple):
+    """One of the requests in a call. Each of its shards is named by a bundle of that call, and an index in it."""
+
+    request: Request
+    shards: list[tuple[int, int]]
+
+
+class WorkerError(Exception):
+    """A worker has raised an error on one request. The others in its call are not harmed."""
+
+
+def carry_out(
+    method: Callable[..., _Outcome], job: Job, bundles: Sequence[Sequence[Shard]], *arguments: object
+) -> _Outcome | WorkerError:
+    try:
+        return method(job.request, *arguments, *(bundles[bundle][index] for bundle, index in job.shards))
+    except Exception as error:  # raised again by the job's route
+        return WorkerError(repr(error))
 
 
 def parts(shards: Sequence[Shard], index: int, first: int, stop: int) -> list[Excerpt]:

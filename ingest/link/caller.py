@@ -1,5 +1,6 @@
 """The service's end of one gateway's link, without its socket."""
 
+import functools
 import itertools
 import logging
 import math
@@ -64,6 +65,12 @@ class Lane:
     own_session: int | None = None
     last_message: bytearray | None = None
 
+    def take_samples(self) -> list[bytearray]:
+        messages = [message for message, _ in self.samples]
+        self.taken_bytes += sum(size_bytes for _, size_bytes in self.samples)
+        self.samples.clear()
+        return messages
+
     def restamp(self, message: memoryview, shift_ns: int) -> bytearray:
         own = wire.session_of(message)
         if own is not None and own != self.own_session:
@@ -95,6 +102,15 @@ class Caller:
         self._told: dict[type, tuple[Any, ...]] = {}
         self._running: m.Running | None = None
         self._said_shed, self._said_error_s = False, 0.0
+
+    @property
+    def has_reports(self) -> bool:
+        return bool(self._reports)
+
+    @property
+    def awaits_receipt(self) -> bool:
+        live, backlog = self.lanes
+        return bool(live.unsettled or live.unsynced or backlog.unsettled or backlog.unsynced)
 
     def welcome(self, hello: m.Hello, plan: m.Plan, now_ns: int) -> None:
         if self.hello is None or (hello.boot, hello.epoch) != (self.hello.boot, self.hello.epoch) or not self.is_up:
@@ -151,7 +167,8 @@ class Caller:
             case m.Running() if message != self._running:
                 self._take_running(message)
             case m.Clues() if self.plan:
-                run, self._channels = reports.channels_of(message, self.plan)
+                places = tuple(kept[:2] for kept in message.kept)
+                run, self._channels = self._channels_of(message.stream, places)
                 self._latest = reports.from_clues(message, body, self.name, run, self._channels)
                 self._accounts.append(self._latest)
             case m.Excerpted():
@@ -196,11 +213,13 @@ class Caller:
             own.unsynced.append((n_written, number))
         return completes
 
-    def confirm(self, n_synced: int) -> None:
-        """Acknowledge what lies in the journal's writes that are now safe on disk."""
+    def confirm(self, n_synced: int) -> bool:
+        """Acknowledge what lies in the journal's writes that are now safe on disk. Return whether there was any."""
+        confirmed = False
         for lane in self.lanes:
             while lane.unsynced and lane.unsynced[0][0] <= n_synced:
-                lane.stored = lane.unsynced.popleft()[1]
+                lane.stored, confirmed = lane.unsynced.popleft()[1], True
+        return confirmed
 
     def _take_item(self, item: m.Item, body: memoryview) -> None:
         lane, size_bytes = self.lanes[item.lane], len(body) + m.ITEM_BYTES
@@ -241,6 +260,7 @@ class Caller:
 
     def _take_running(self, running: m.Running) -> None:
         self.plan = replace(self._planner(running.layers), cut_at_gateway=True)
+        self._channels_of = functools.lru_cache(1)(functools.partial(reports.channels_of, self.plan))
         if running.problem:
             log.warning(f"{self.name}: {running.problem}")
         self._running = running

@@ -1,8 +1,7 @@
-"""The service's one listening socket. A thread talks to every gateway, and passes samples on to the ingest actors."""
+"""The service's one listening socket. A thread talks to every gateway, and keeps what they send until it is taken."""
 
 import contextlib
-import hashlib
-import tempfile
+import resource
 import threading
 import time
 from collections import Counter
@@ -12,7 +11,6 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from lzn.ingest.live.reader import Rejects, log
-from lzn.ingest.source import Source
 from lzn.ingest.zeromq.curve import Authenticator
 from lzn.ingest.zeromq.sockets import attach
 from lzn.ingest.zeromq.wire_format import check_name
@@ -23,15 +21,22 @@ from .caller import Caller, Planner
 from .codec import decode, encode, kind_of
 from .listening import Listening
 
-_POLL_MS, _TEND_S = 20, 0.1
+_POLL_MS, _TEND_S, _PAUSE_S = 20, 0.5, 0.005
+_MORE_AT_ONCE = int(zmq.SNDMORE | zmq.DONTWAIT)
 _MESSAGES_AT_A_TIME, _MOST_HELLO_BYTES = 200, 1000
-_QUEUED_MESSAGES = 32  # on their way to one ingest actor. The rest wait at the gateway
+_OTHER_FILES = 1024  # that the process may have open, beside a connection or two for each gateway
 # In any second, a caller may send so many messages beside items, and so many that are rubbish.
 _MOST_CHATTER, _MOST_RUBBISH, _BARRED_S = 400, 20, 30.0
 _OLD_GATEWAY = (
     "a caller does not speak this link: upgrade any gateway from before the two-way link, and check that keys are used "
     "at both ends or at neither"
 )
+
+
+def _allow_open_files(count: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(count, hard) if hard > 0 else count), hard))
 
 
 class Listener:
@@ -47,7 +52,9 @@ class Listener:
         self.plan_for: Callable[[str], tuple[m.Plan, int | None]] | None = None
         self.error: Exception | None = None
         self._context, self._closing = zmq.Context(), False
-        self._context.max_sockets = 4 * listening.max_gateways + 64
+        #: The callers that have sent something to take, and those that have something to be sent.
+        self.with_news, self.to_flush = set[str](), set[str]()
+        _allow_open_files(2 * listening.max_gateways + _OTHER_FILES)
         self._socket = socket = self._context.socket(zmq.ROUTER)
         socket.linger, socket.rcvhwm, socket.sndhwm, socket.maxmsgsize = 0, 16, 1000, m.MOST_MESSAGE_BYTES
         socket.router_mandatory, socket.backlog, socket.handshake_ivl = True, 1024, 10_000
@@ -61,11 +68,9 @@ class Listener:
         except InputError:
             self._close_sockets()
             raise
-        self.folder = tempfile.TemporaryDirectory(prefix="lzn-")
         self._routes: dict[str, bytes] = {}  # ZeroMQ's name for each caller's connection
         self._names: dict[bytes, str] = {}
         self._keys: dict[str, str] = {}  # with which each has called
-        self._pipes: dict[tuple[str, int], zmq.Socket] = {}
         self._barred_s: dict[str, float] = {}
         self._chatter, self._rubbish, self._counted_s = Counter[bytes](), Counter[bytes](), 0.0
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -76,12 +81,6 @@ class Listener:
         """Unusable messages, and callers that were turned away."""
         return self.rejects.count + self.authenticator.refused
 
-    def source(self, name: str, lane: int) -> Source:
-        """Return where an ingest actor reads this lane's samples."""
-        return Source(
-            f"ipc://{self.folder.name}/{hashlib.sha256(name.encode()).hexdigest()[:16]}{lane}", socket="pull", bind=True
-        )
-
     def reload(self, taken_names: set[str]) -> None:
         """Callers whose keys or names are no longer allowed are cut off."""
         self._taken_names = taken_names
@@ -91,12 +90,12 @@ class Listener:
         """Have a caller send again all that is not acknowledged. Hold the lock for this."""
         self.callers[name].hang_up()
         self.callers[name].to_send.append(encode(m.Again()))
+        self.to_flush.add(name)
 
     def close(self) -> None:
         self._closing = True
         self._thread.join()
         self._close_sockets()
-        self.folder.cleanup()
 
     def _close_sockets(self) -> None:
         self._socket.disable_monitor()
@@ -113,10 +112,13 @@ class Listener:
                 with self.lock:
                     for route, message in self._messages():
                         self._take(route, message)
+                    while self.to_flush:
+                        if caller := self.callers.get(self.to_flush.pop()):
+                            self._flush(caller)
                     if closing or time.monotonic() > tended_s + _TEND_S:
                         tended_s = time.monotonic()
                         self._tend()
-                time.sleep(0.001)  # or a flood would keep the lock from the service
+                time.sleep(_PAUSE_S)  # or a flood would keep the lock from the service
         except Exception as error:  # raised again by the service
             self.error = error
 
@@ -139,8 +141,11 @@ class Listener:
                 self._greet(route, decode(message.buffer)[0], message)
             elif caller and caller.is_up:
                 caller.heard_s = time.monotonic()
+                if kind is not m.Beat:
+                    self.with_news.add(caller.name)
                 caller.receive(message.buffer, time.time_ns())
-                self._flush(caller)
+                if caller.to_send or kind is m.Excerpted:
+                    self._flush(caller)
             else:
                 self._send(route, encode(m.Again()))
         except InputError as error:
@@ -167,6 +172,7 @@ class Listener:
         self._names.pop(self._routes.get(name, b""), None)
         self._routes[name], self._names[route], self._keys[name], caller.heard_s = route, name, key, time.monotonic()
         caller.welcome(hello, plan, time.time_ns())
+        self.with_news.add(name)
         self._flush(caller)
 
     def _objection(self, name: str, hello: m.Hello, route: bytes) -> str | None:
@@ -189,28 +195,17 @@ class Listener:
     def _send(self, route: bytes, data: bytes) -> bool:
         """It fails if the connection has closed, or if its gateway reads nothing."""
         try:
-            self._socket.send_multipart([route, data], zmq.DONTWAIT)
+            self._socket.send(route, _MORE_AT_ONCE)
+            self._socket.send(data, zmq.DONTWAIT)
         except zmq.ZMQError:
             return False
         return True
 
     def _flush(self, caller: Caller) -> None:
-        for index, lane in enumerate(caller.lanes):
-            with contextlib.suppress(zmq.Again):
-                while lane.samples:
-                    self._pipe(caller.name, index).send(lane.samples[0][0], zmq.DONTWAIT, copy=False)
-                    lane.taken_bytes += lane.samples.popleft()[1]
         caller.send_receipt()
         while caller.to_send and caller.name in self._routes:
             if not self._send(self._routes[caller.name], caller.to_send.popleft()):
                 self._hang_up(caller.name, "its link has dropped")
-
-    def _pipe(self, name: str, lane: int) -> zmq.Socket:
-        if (name, lane) not in self._pipes:
-            pipe = self._pipes[name, lane] = self._context.socket(zmq.PUSH)
-            pipe.sndhwm, pipe.linger, pipe.immediate = _QUEUED_MESSAGES, 0, True
-            pipe.connect(self.source(name, lane).address)
-        return self._pipes[name, lane]
 
     def _tend(self) -> None:
         now_s = time.monotonic()
@@ -227,10 +222,8 @@ class Listener:
                 self._hang_up(name, "it is no longer allowed")
             elif caller.bye or now_s > caller.heard_s + m.DEAD_S:
                 self._hang_up(name, "it has said goodbye" if caller.bye else "its link has fallen silent")
-            else:
+            elif caller.to_send:
                 self._flush(caller)
-        for key in [key for key in self._pipes if key[0] not in self.callers]:
-            self._pipes.pop(key).close()
 
     def _bar(self, route: bytes, cause: str) -> None:
         self.rejects.count += 1

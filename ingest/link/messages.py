@@ -241,6 +241,7 @@ class Wishes(NamedTuple):
     clues: bool = False
     hints: bool = False
     waterfall: bool = False
+    pace_s: Annotated[float, 0.1, 10.0] = 0.4  # between two messages of clues
 
 
 class Again(NamedTuple):

@@ -38,6 +38,7 @@ _REASONS = {*DAMAGED, "long interleaving", "sync word", "cut", "off frequency", 
 _CAUSES = {"lost", "shed", "restart", "overflow"}
 #: A hint. `kind` is its spreading factor, plus 16 if it is inverted and 32 for half a bin.
 _HINT = np.dtype([("channel", "<u2"), ("kind", "u1"), ("level", "<f2"), ("before_stop", "<f4")])
+_KINDS = np.array([(kind & 15, kind >> 4 & 1, 0, (kind >> 5 & 1) / 2, 0) for kind in range(256)])  # as rows of hints
 _MOST_HINTS, _MOST_KEPT_S = 20_000, 120.0
 _IMPOSSIBLE = "a gateway reports what no receiver gives: check its version"
 
@@ -111,26 +112,28 @@ def pack_hints(by_channel: Iterable[tuple[int, np.ndarray]], kept: Sequence[m.Ke
 def _unpack_hints(body: memoryview, channels: Sequence[Channel | None], kept: Sequence[m.Kept]) -> list[Clue]:
     if len(body) % _HINT.itemsize or len(body) > _MOST_HINTS * _HINT.itemsize:
         raise InputError(_IMPOSSIBLE)
+    if not len(body):
+        return []
     packed, found = np.frombuffer(body, _HINT), list[Clue]()
-    packed = packed[np.isfinite(packed["level"]) & np.isfinite(packed["before_stop"])]
-    for index in np.unique(packed["channel"]).tolist():
+    rows = _KINDS[packed["kind"]]
+    rows[:, 2], rows[:, 4] = packed["before_stop"], packed["level"]
+    is_finite = np.isfinite(rows[:, 2]) & np.isfinite(rows[:, 4])
+    for index in set(packed["channel"].tolist()):
         if index < len(channels) and (channel := channels[index]):
-            own = packed[(packed["channel"] == index) & np.isin(packed["kind"] & 15, channel.sfs)]
-            kind, boundaries = own["kind"], kept[index].stop - own["before_stop"].astype(float)
-            found.append(
-                Hints(
-                    channel, np.column_stack([kind & 15, kind >> 4 & 1, boundaries, (kind >> 5 & 1) / 2, own["level"]])
-                )
-            )
+            is_searched = sum(1 << sf for sf in channel.sfs) >> (packed["kind"] & 15).astype(int) & 1 > 0
+            own = rows[is_finite & is_searched & (packed["channel"] == index)]
+            own[:, 2] = kept[index].stop - own[:, 2]
+            found.append(Hints(channel, own))
     return found
 
 
-def channels_of(clues: m.Clues, plan: ChannelPlan) -> tuple[Run, list[Channel | None]]:
-    """Return the stream, and the plan's channel for each that the gateway keeps."""
-    stream = clues.stream
+def channels_of(
+    plan: ChannelPlan, stream: m.Stream, places: Sequence[tuple[float, float]]
+) -> tuple[Run, list[Channel | None]]:
+    """Return the run, and the plan's channel at each of these offsets and bandwidths."""
     run = Run(stream.rate_hz, stream.center_hz, stream.session, antennas=stream.antennas, real=stream.real)
     placed = {(one.offset_hz, one.bandwidth_hz): one for one in plan.cooperating().place(run) if one.cooperates}
-    return run, [placed.get((one.offset_hz, one.bandwidth_hz)) for one in clues.kept]
+    return run, [placed.get(place) for place in places]
 
 
 def from_clues(clues: m.Clues, body: memoryview, gateway: str, run: Run, channels: Sequence[Channel | None]) -> Account:

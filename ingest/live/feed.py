@@ -59,7 +59,7 @@ _READERS: dict[str, Reader] = {
 }
 
 
-def _join(chunks: list[Chunk]) -> list[Chunk]:
+def join_chunks(chunks: list[Chunk]) -> list[Chunk]:
     """Fewer and larger chunks, in which each stream keeps its order."""
     groups: list[list[Chunk]] = []
     latest: dict[object, list[Chunk]] = {}
@@ -128,11 +128,16 @@ class Feed:
             lag_s = sum(chunk.duration_s for chunk in self._queue if chunk.run == first)
         return replace(self._health, lag_s=lag_s, rejected=self.rejects.count)
 
-    def take(self, wait_s: float) -> list[Chunk]:
-        """One shard at most. Waits for more unless that much is there."""
+    def wait(self, wait_s: float) -> None:
+        """Wait for so long, or until a whole shard is there."""
         with self._room:
-            if not self.plenty and self._thread.is_alive():
+            if wait_s and not self.plenty and self._thread.is_alive():
                 self._room.wait(wait_s)
+
+    def take(self, wait_s: float) -> list[Chunk]:
+        """Wait, and return one shard at most."""
+        self.wait(wait_s)
+        with self._room:
             taken, floor_bytes = [], self._queued_bytes - self._shard_bytes
             while self._queue and self._queued_bytes > floor_bytes:
                 taken.append(self._queue.popleft())
@@ -144,7 +149,7 @@ class Feed:
             raise self._error
         if taken and len(taken[0].samples):
             self._health.measure(taken[0])
-        return _join(taken)
+        return join_chunks(taken)
 
     def close(self) -> None:
         """Stop reading. What is queued can still be taken."""

@@ -43,7 +43,7 @@ def _scale(chunk: Chunk, sample_format: Format) -> float:
     return float(np.float32(min(float(parts.max()) * 1.01, loudest, 1e38))) or 1.0
 
 
-def _message(name: str, chunk: Chunk, version: int, code: int, scale: float, body: bytes) -> bytes:
+def _message(name: str, chunk: Chunk, version: int, code: int, scale: float, body: bytes | memoryview) -> bytes:
     run, encoded = chunk.run, name.encode()
     header = _HEADER.pack(
         MAGIC, version, code | run.antennas - 1 << 4, len(encoded), len(chunk.samples), run.session,
@@ -53,12 +53,17 @@ def _message(name: str, chunk: Chunk, version: int, code: int, scale: float, bod
     return b"".join([header, encoded, bytes(-len(encoded) % 8), body])
 
 
+def plain_message(name: str, chunk: Chunk, sample_format: Format, body: bytes | memoryview, scale: float = 1) -> bytes:
+    """The body is the chunk's samples, already in that format."""
+    version = _ONE_ANTENNA if chunk.run.antennas == 1 else _SEVERAL_ANTENNAS
+    return _message(name, chunk, version, _FORMATS.index(sample_format), scale, body)
+
+
 def pack(name: str, chunk: Chunk, sample_format: Format, rescale: bool = True) -> bytes:
     scale = _scale(chunk, sample_format) if rescale and len(chunk.samples) else 1.0
-    version = _ONE_ANTENNA if chunk.run.antennas == 1 else _SEVERAL_ANTENNAS
     with np.errstate(all="ignore"):
         body = sample_format.encode(chunk.samples if scale == 1 else chunk.samples / np.float32(scale))
-    return _message(name, chunk, version, _FORMATS.index(sample_format), scale, body)
+    return plain_message(name, chunk, sample_format, body, scale)
 
 
 class Packer:

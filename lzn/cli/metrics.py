@@ -1,6 +1,7 @@
 """How each gateway is doing: a status line, and the same as Prometheus metrics."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 from wsgiref.simple_server import WSGIServer
@@ -27,7 +28,7 @@ _METRICS: dict[str, tuple[str, Callable[[Status], float]]] = {
     "gap_seconds_total": ("Signal missed in them", lambda s: s.gap_s),
     "shed_seconds_total": ("Signal dropped to keep up", lambda s: s.health.shed_s),
     "rejected_messages_total": ("Messages that were unusable", lambda s: s.health.rejected),
-    "restarts_total": ("Ingest actors replaced", lambda s: s.restarts),
+    "restarts_total": ("How often its reading had to start again", lambda s: s.restarts),
     "clock_error_seconds": ("By how much its clock is ahead, as it is corrected", lambda s: s.clock_error_s),
     "spooled_bytes": ("What it keeps until it is acknowledged", lambda s: s.spooled_bytes),
     "noise_floor_dbfs": ("Noise over the whole stream", lambda s: s.health.noise_dbfs),
@@ -37,6 +38,7 @@ _METRICS: dict[str, tuple[str, Callable[[Status], float]]] = {
 _TOTALS = {
     "workers": "Pairs of a coarse and a frame actor",
     "output_dropped_total": "Receptions that did not reach a live output",
+    "combining_given_up_total": "Accounts, stretches of samples and leads that combining had no room for",
     "listener_refused_total": "Gateways and messages that the listener refused",
 }
 _OF_WORKER = {
@@ -47,10 +49,10 @@ _OF_WORKER = {
 }
 #: The service's own figures: by metric, or by worker and metric.
 Totals = dict[Any, float]
-_PORT = 9464
+_PORT, _MOST_STATUS_LINES = 9464, 20
 
 
-def status_line(name: str, status: Status) -> str:
+def _status_line(name: str, status: Status) -> str:
     health = status.health
     noise = "unknown" if math.isnan(health.noise_dbfs) else f"{health.noise_dbfs:.1f} dBFS"
     return (
@@ -58,6 +60,18 @@ def status_line(name: str, status: Status) -> str:
         f"{status.gaps} gaps ({status.gap_s:.1f} s), shed {health.shed_s:.1f} s, {health.rejected} rejected, "
         f"noise {noise}, clipping {health.clipped:.2%}"
     )
+
+
+def status_lines(statuses: Mapping[str, Status]) -> list[str]:
+    """Return a line for each gateway of a small fleet, or one for the whole of a large one."""
+    if len(statuses) <= _MOST_STATUS_LINES:
+        return [_status_line(name, status) for name, status in statuses.items()]
+    every = statuses.values()
+    states = ", ".join(f"{count} {state}" for state, count in Counter(one.state for one in every).most_common())
+    return [
+        f"{len(every)} gateways: {states}; lag up to {max(one.health.lag_s for one in every):.1f} s, "
+        f"{sum(one.frames for one in every)} frames, {sum(one.gaps for one in every)} gaps"
+    ]
 
 
 def _family(metric: str, meaning: str, labels: list[str]) -> Any:

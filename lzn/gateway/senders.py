@@ -22,7 +22,7 @@ from .helping import Helper
 from .samples import PackedSamples, PlainSamples
 
 _ITEM_BYTES, _REPORTED = 1 << 20, 100  # beyond which another item is begun
-_CLUES_S, _STRIP_S = 0.4, 0.125
+_STRIP_S = 0.125
 
 #: It spools an item, given its kind, its first and last time, and its body.
 Keep = Callable[[int, int, int, bytes], None]
@@ -82,7 +82,7 @@ class FrameSender:
         self._report(Batch(failures=list(self._budget.admit(batch.failures))[:_REPORTED]))
         self._helper.take(batch.accounts)
         wishes = self._uplink.wishes
-        if time.monotonic() > self._told_s + (_CLUES_S if wishes.hints or self._helper.has_news else m.BEAT_S):
+        if time.monotonic() > self._told_s + (wishes.pace_s if wishes.hints or self._helper.has_news else m.BEAT_S):
             self._tell(shift_ns)
         while self._uplink.requests:
             with self._lock:

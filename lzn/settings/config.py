@@ -22,7 +22,7 @@ from .radio import PLANNED, RADIO, make_plan, make_site, make_source, overlay
 from .setting import Setting, Settings, Table, check
 from .toml_file import read_toml
 
-MAX_GATEWAYS = 1024
+MAX_GATEWAYS, _MOST_CALLERS = 1024, 2000
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,7 +97,7 @@ _TABLES: Table = {
         secret_key=_key_file(secret=True),
         allowed_keys=_PATH,
         open=_SWITCH,
-        max_gateways=Setting(values.whole(1, MAX_GATEWAYS)),
+        max_gateways=Setting(values.whole(1, _MOST_CALLERS)),
     ),
     "merge": _table("merge", clock_uncertainty=Setting(values.number(0, 30)), combine=_SWITCH),
     "cluster": _table(

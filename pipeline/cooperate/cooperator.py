@@ -1,11 +1,14 @@
 """Pursue each gateway's leads with the others' help. No gateway waits for this: it only adds receptions."""
 
 import contextlib
+import heapq
 import itertools
 import math
 import operator
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 from lzn.pipeline.cancel.measure import snr_db
 from lzn.pipeline.cancel.rescan import Rescanner
@@ -52,6 +55,8 @@ _LINK_S = 8.0  # for which one fit of two clocks serves to compare hints
 _IDLE_PARTNERS, _BUSY_PARTNERS = 2, 7  # of each gateway, without and with faint frames about
 _HELD_SAMPLES = 100_000  # about what a remote tape grows by from one account to the next
 _BUSY_S = 60.0  # for which a frame that took several gateways makes its like worth asking for
+_SWEEP_S = 10.0  # at which a large fleet's tapes are looked at though nothing new has come
+_STALE_S = 8.0  # after which a large fleet gives up a long shot
 _GATEWAY = operator.attrgetter("gateway")
 _SAME_SYMBOLS = 4  # within which two hypotheses on one tone are one preamble
 
@@ -63,17 +68,26 @@ class Cooperator:
         self._archive = Archive(uncertainty_s + _SLACK_S, most_bytes, awaited)
         self._residuals = Residuals(self._archive.sightings)
         self._cases: dict[Tape, list[Case]] = {}
-        self._compared: dict[tuple[Tape, Tape], float] = {}  # the position up to which their hints are
-        self._paired_tapes: list[tuple[Tape, Tape]] = []
+        self._compared: dict[Tape, dict[Tape, float]] = {}  # the position up to which their hints are
+        self._hint_links: dict[Tape, dict[Tape, Link]] = {}  # that a large fleet goes on using
+        self._partners_of: dict[Tape, list[Tape]] = {}
+        self._due: dict[Tape, None] = {}  # the tapes that the next call attends to, in order
         self._found: list[Reception] = []
         self._long_shots, self._fetcher = 0, Fetcher(self._archive)
-        self._fruitful_s: dict[int, float] = {}  # by spreading factor: when it last gave a frame that took several
+        self._swept_s = self._pace_s = 0.0
+        self._n_overloaded = 0
+        # By gateway and spreading factor: when it last had a part in a frame that took several.
+        self._fruitful_s: dict[tuple[str, int], float] = {}
 
-    def add(self, accounts: Iterable[Account], now_s: float) -> list[Reception]:
-        """The receptions that no gateway had alone. `now_s` is any clock; while it stands still, all are waited for."""
-        self._fetcher.now_s = now_s
+    def add(self, accounts: Iterable[Account], now_s: float, pace_s: float = 0.0) -> list[Reception]:
+        """Return the receptions that no gateway had alone.
+
+        `now_s` is any clock; while it stands still, all are waited for. Some gateways tell only once in `pace_s`.
+        """
+        self._fetcher.now_s, self._pace_s = now_s, pace_s
         for account in accounts:
             tapes = self._archive.enter(account, now_s)
+            self._due.update(dict.fromkeys(tapes.values()))
             for clue in account.clues:
                 if isinstance(clue, Stretch):
                     self._residuals.earn((clue.stop - clue.first) * clue.channel.antennas)
@@ -81,6 +95,9 @@ class Cooperator:
                     self._residuals.earn(_HELD_SAMPLES * clue.channel.antennas)
                 elif isinstance(clue, Lead) and clue.channel in tapes:
                     self._open(tapes[clue.channel], clue.hypothesis, clue.sync)
+        if self._archive.is_small or now_s > self._swept_s + _SWEEP_S:
+            self._swept_s = now_s
+            self._sweep()
         self._compare_hints()
         while True:
             cases, found = self._open_cases(), len(self._found)
@@ -93,6 +110,12 @@ class Cooperator:
         fresh, self._found = self._found, []
         return fresh
 
+    def take_given_up(self) -> Counter[str]:
+        """Return how many stretches of samples it had no room for, and how many leads it had no time for."""
+        given_up = Counter(history=self._archive.n_cut, overload=self._n_overloaded)
+        self._archive.n_cut = self._n_overloaded = 0
+        return given_up
+
     def take_requests(self) -> list[Request]:
         """Return what gateways that decode for themselves are to be asked for."""
         requests = []
@@ -103,14 +126,24 @@ class Cooperator:
 
     def neighbours(self) -> set[str]:
         """Return the gateways whose hints were compared with another's, or could have been."""
-        return {tape.gateway for pair in self._paired_tapes for tape in pair}
+        return {tape.gateway for ours, theirs in self._partners_of.items() if theirs for tape in (ours, *theirs)}
 
     def drop(self, gateway: str) -> None:
         """Forget one that has left."""
         self._archive.drop_gateway(gateway)
 
     def _open_cases(self) -> list[Case]:
-        return [case for cases in self._cases.values() for case in cases if not case.closed]
+        return [case for tape in self._due for case in self._cases.get(tape, ()) if not case.closed]
+
+    def _sweep(self) -> None:
+        """Attend to every tape, and drop what is kept for those that have gone."""
+        self._due = dict.fromkeys(self._archive.tapes)
+        for kept in (self._cases, self._partners_of, self._compared, self._hint_links):
+            for tape in kept.keys() - self._due.keys():
+                del kept[tape]
+        for by_partner in list[dict[Tape, Any]]([*self._compared.values(), *self._hint_links.values()]):
+            for tape in [tape for tape in by_partner if tape not in self._due]:
+                del by_partner[tape]
 
     def _open(self, tape: Tape, hypothesis: Hypothesis, sync: SyncEstimate | None = None) -> Case:
         cases, case = self._cases.setdefault(tape, []), Case(tape, hypothesis, sync)
@@ -121,8 +154,11 @@ class Cooperator:
                 if known.hypothesis.faint and not hypothesis.faint:
                     known.hypothesis = hypothesis
                 return known
-        if len(cases) < _MOST_CASES and not self._is_explained(case):
+        if len(cases) >= _MOST_CASES:
+            self._n_overloaded += case.is_sure
+        elif not self._is_explained(case):
             cases.append(case)
+            self._due[tape] = None
         return case
 
     def _partners(self, ours: Tape) -> Iterator[Tape]:
@@ -132,15 +168,18 @@ class Cooperator:
         return itertools.islice(linked, _BUSY_PARTNERS if self._long_shots else _IDLE_PARTNERS)
 
     def _link_for_hints(self, ours: Tape, theirs: Tape, position: float) -> Link | None:
-        step = _LINK_S * ours.rate_hz
-        return self._archive.link(ours, theirs, (position // step + 0.5) * step)
+        step, kept = _LINK_S * ours.rate_hz, self._hint_links.setdefault(ours, {})
+        if not self._archive.is_small and theirs in kept and abs(kept[theirs].ours - position) < step:
+            return kept[theirs]
+        link = self._archive.link(ours, theirs, (position // step + 0.5) * step)
+        kept.update({theirs: link} if link else {})
+        return link
 
     def _compare_hints(self) -> None:
-        self._paired_tapes = []
-        for ours in self._archive.tapes:
-            for theirs in self._partners(ours):
-                self._paired_tapes.append((ours, theirs))
-                first, least = max(self._compared.get((ours, theirs), 0), ours.first), _HINTS_S[0] * ours.rate_hz
+        for ours in list(self._due):
+            self._partners_of[ours], compared = list(self._partners(ours)), self._compared.setdefault(ours, {})
+            for theirs in self._partners_of[ours]:
+                first, least = max(compared.get(theirs, 0), ours.first), _HINTS_S[0] * ours.rate_hz
                 while (stop := min(first + _HINTS_S[1] * ours.rate_hz, ours.settled, ours.end)) > first + least * (
                     ours.settled < math.inf
                 ):
@@ -149,7 +188,7 @@ class Cooperator:
                         break
                     for tape, hypothesis, levels in agreeing(ours, theirs, link, first, stop):
                         self._open(tape, hypothesis).levels |= levels
-                    first = self._compared[ours, theirs] = stop
+                    first = compared[theirs] = stop
 
     def _is_explained(self, case: Case) -> bool:
         """By a frame that its own gateway has."""
@@ -164,7 +203,7 @@ class Cooperator:
     def _pursue(self, case: Case, now_s: float) -> None:
         tape = case.tape
         while not case.closed and (case.stop <= tape.end or tape.settled == math.inf):
-            case.patient_until_s = min(case.patient_until_s, now_s + _PATIENCE_S)
+            case.patient_until_s = min(case.patient_until_s, now_s + _PATIENCE_S + self._lateness_s)
             if self._fetcher.is_waiting(case) or (case.hypothesis.faint and not self._worth_trying(case)):
                 return
             others = self._archive.others(tape)
@@ -172,18 +211,25 @@ class Cooperator:
                 other: link for other in others if (link := self._archive.link(tape, other, case.hypothesis.boundary))
             }
             stops = {tape: case.stop} | {other: link.position(case.stop) for other, link in links.items()}
-            behind = any(one.settled < stop and now_s < one.grown_s + _SILENT_S for one, stop in stops.items())
+            silent_s = _SILENT_S + self._lateness_s
+            behind = any(one.settled < stop and now_s < one.grown_s + silent_s for one, stop in stops.items())
             if behind and now_s < case.patient_until_s:
                 return
-            case.closed = self._is_explained(case) or not self._residuals.affordable
+            case.closed = self._is_explained(case)
+            if not (case.closed or self._residuals.affordable):
+                case.closed, self._n_overloaded = True, self._n_overloaded + case.is_sure
             with contextlib.suppress(NeedsMore):
                 with contextlib.suppress(AwaitingSamples):
                     case.closed = case.closed or self._try(case, links, [one for one in others if one not in links])
                 return
 
+    @property
+    def _lateness_s(self) -> float:
+        return 0.0 if self._archive.is_small else self._pace_s
+
     def _reserve(self, case: Case) -> float:
         """Return the share of an uplink that a first look at this case must leave to spare."""
-        if self._fetcher.now_s < self._fruitful_s.get(case.hypothesis.sf, -math.inf) + _BUSY_S:
+        if self._fetcher.now_s < self._fruitful_s.get((case.tape.gateway, case.hypothesis.sf), -math.inf) + _BUSY_S:
             return fetching.DOUBTFUL_IF_BUSY if case.is_long_shot else fetching.SURE_IF_BUSY
         return fetching.SURE if case.is_sure else fetching.DOUBTFUL
 
@@ -211,7 +257,7 @@ class Cooperator:
             if other.first < link.position(case.first + case.size * MARGIN_SYMBOLS / 2) < other.end
             if link.position(case.stop) <= other.end or other.settled == math.inf
         }
-        present = dict(list((present | self._paired(case, strangers)).items())[: _MOST_GATEWAYS - 1])
+        present = self._best(case, present | self._paired(case, strangers))
         if case.tried.issuperset(present):
             return False
         result = read_together(case, present, self._residuals, self._fetcher, self._reserve(case))
@@ -220,7 +266,8 @@ class Cooperator:
         if result:
             self._long_shots = min(self._long_shots + _LONG_SHOTS_EARNED, _MOST_LONG_SHOTS)
             decoded, refined = result
-            self._fruitful_s[case.hypothesis.sf] = self._fetcher.now_s
+            for tape in (case.tape, *self._archive.others(case.tape)):
+                self._fruitful_s[tape.gateway, case.hypothesis.sf] = self._fetcher.now_s
             joint = Sighting(case.tape, replace(decoded.reception, recovered=case.recovered))
             sync = replace(joint.sync, drift_bins=decoded.sync.drift_bins)
             first = self._follow(case.tape, sync, joint.heard, None, case.recovered)
@@ -232,6 +279,14 @@ class Cooperator:
             if first is None and self._archive.add(joint):  # no gateway can so much as time it alone
                 self._report(joint)
         return result is not None
+
+    def _best(self, case: Case, links: dict[Tape, Link]) -> dict[Tape, Link]:
+        """Keep those that have a hint of this frame, and then those that hear the most of its gateway's frames."""
+        shared = self._archive.shared[case.tape.gateway]
+        best = heapq.nlargest(
+            _MOST_GATEWAYS - 1, links, key=lambda tape: (case.levels.get(tape.gateway, 0.0), shared[tape.gateway])
+        )
+        return {tape: link for tape, link in links.items() if tape in best}
 
     def _known(
         self, case: Case, links: dict[Tape, Link], strangers: list[Tape]
@@ -337,13 +392,20 @@ class Cooperator:
             case.uncovered, case.recovered, case.tried, case.beliefs, case.agreements = True, True, set(), None, {}
 
     def _forget(self, now_s: float) -> None:
-        unfinished = (case for case in self._open_cases() if case.patient_until_s == math.inf or case.awaited)
-        self._archive.forget(min((case.tape.time_s(case.first) for case in unfinished), default=math.inf), now_s)
+        needed_s, waiting = dict[Tape, float](), dict[Tape, None]()
+        for case in self._open_cases():
+            if case.patient_until_s == math.inf or case.awaited:
+                needed_s[case.tape] = min(needed_s.get(case.tape, math.inf), case.tape.time_s(case.first))
+            if case.awaited or (now_s < case.patient_until_s < math.inf and not (case.tried or case.is_long_shot)):
+                waiting[case.tape] = None
+        self._archive.forget(self._due, needed_s, now_s)
         self._residuals.forget()
-        tapes = set(self._archive.tapes)
-        self._compared = {pair: position for pair, position in self._compared.items() if tapes.issuperset(pair)}
-        self._cases = {
-            tape: [case for case in cases if not case.closed and case.hypothesis.boundary > tape.first]
-            for tape, cases in self._cases.items()
-            if tape in tapes
-        }
+        for tape in self._due.keys() & self._cases.keys():
+            stale = -math.inf if self._archive.is_small else tape.end - _STALE_S * tape.rate_hz
+            self._cases[tape] = [
+                case
+                for case in self._cases[tape]
+                if not case.closed and case.hypothesis.boundary > tape.first
+                if case.hypothesis.boundary > stale or not case.is_long_shot
+            ]
+        self._due = waiting

@@ -9,7 +9,7 @@ from .tape import Tape
 
 #: The share of a gateway's uplink that each kind of request must leave to spare. Noise raises preambles all the time,
 #: so they get little until a frame has shown itself, or while faint frames are about.
-SHOWN, SURE_IF_BUSY, DOUBTFUL_IF_BUSY, SURE, KNOWN, DOUBTFUL = 0.15, 0.2, 0.4, 0.75, 0.8, 0.85
+SHOWN, SURE_IF_BUSY, DOUBTFUL_IF_BUSY, SURE, KNOWN, DOUBTFUL = 0.15, 0.2, 0.4, 0.8, 0.85, 0.9
 _NEIGHBOUR_SYMBOLS = 2  # around a known frame that has to be cancelled
 
 #: For each tape, from and until which position.
@@ -33,8 +33,8 @@ class Fetcher:
             return set()
         for tape, span in coming.items():
             cost_bytes = tape.ask(*span, self.now_s)
-            for sibling in self._archive.tapes if cost_bytes else ():
-                if isinstance(sibling, RemoteTape) and sibling.gateway == tape.gateway:
+            for sibling in self._archive.tapes_of(tape.gateway):
+                if isinstance(sibling, RemoteTape):
                     sibling.spare_bytes -= cost_bytes
         if coming:
             case.awaited.update(coming.items())

@@ -9,7 +9,6 @@ from lzn.pipeline.records import OVERSAMPLING, PREAMBLE_USED, Reception, SyncEst
 
 from .tape import Tape
 
-_KEPT = 1024  # of each gateway, beyond those whose samples are kept
 _SECONDS = operator.attrgetter("at_s")
 
 
@@ -89,9 +88,10 @@ class Sightings:
         near = self.around(tape.gateway, (first + stop) / 2 / tape.rate_hz, reach_s)
         return [one for one in near if one.tape is tape and one.first < stop and first < one.stop]
 
-    def forget(self, gateway: str, before_s: float) -> None:
+    def forget(self, gateway: str, before_s: float, n_kept: int) -> None:
+        """Drop all but the latest of those before this time."""
         own = self._by_gateway[gateway]
-        del own[: max(bisect.bisect(own, before_s, key=_SECONDS) - _KEPT, 0)]
+        del own[: max(bisect.bisect(own, before_s, key=_SECONDS) - n_kept, 0)]
 
     def drop(self, tape: Tape) -> None:
         """All of one whose positions have started again."""

@@ -62,6 +62,7 @@ class Location:
 
     def __init__(self, address: str) -> None:
         self.address, self.is_local = address, "://" not in address
+        self.full_address = address  # it may hold a password, so no message may show it
         if self.is_local:
             self.filesystem, self.root = pyarrow.fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(address))
             #: Always a local folder. It holds locks, journals and half-written files.

@@ -1,7 +1,11 @@
 """Move rows from the journal into the tables, and keep the tables in order."""
 
 import contextlib
+import gc
 import itertools
+import pickle
+import subprocess
+import sys
 from collections.abc import Iterable
 
 import pyarrow as pa
@@ -72,6 +76,18 @@ class Publisher:
             self._grown |= dict.fromkeys(days_s, now_s)
         pa.default_memory_pool().release_unused()  # or Arrow keeps what its largest batch needed
 
+    def publish_apart(self, rows: Rows, now_s: float) -> None:
+        """Publish in another process, since merging very many rows would hold this one's other threads up.
+
+        If that process fails or is killed, the work is done here, which meets the same error and can explain it.
+        """
+        command = [sys.executable, "-c", f"import {__name__} as publisher; publisher.publish_from_stdin()"]
+        piped = pickle.dumps((self._location.full_address, rows, now_s))
+        if subprocess.run(command, input=piped, stderr=subprocess.DEVNULL, start_new_session=True).returncode:
+            self.publish(rows, now_s)
+        self._forget(now_s)
+        self._grown |= {int(seconds(row) // DAY_S * DAY_S): now_s for name in SCHEMAS for row in rows[name]}
+
     def tidy(self, now_s: float, last: bool = False) -> None:
         """Compact days that are over and have been left alone for a while, and delete those that are too old.
 
@@ -117,3 +133,9 @@ class Publisher:
         self._listed_s = now_s
         for table in self.tables.values():
             table.forget()
+
+
+def publish_from_stdin() -> None:
+    gc.disable()  # the process is short, and the collector would go over its many rows again and again
+    address, rows, now_s = pickle.load(sys.stdin.buffer)
+    Publisher(Location(address), None).publish(rows, now_s)

@@ -23,7 +23,7 @@ from .table import Table, seconds
 
 #: A segment takes rows for so long. It then waits for the last copies of its frames, so that no file need be rewritten.
 SEGMENT_S, STRAGGLERS_S = 49.0, 8.0
-_SEGMENT_ROWS, _BATCH_ROWS = 20_000, 60_000
+_SEGMENT_ROWS, _BATCH_ROWS, _ROWS_APART = 20_000, 60_000, 2000
 SYNC_S = 5.0  # each sync writes a whole block of the disk, however little is new
 _STEP_S, _RETRY_S, _LAST_TRIES = 0.25, 10.0, 3
 _SAME_FRAME_S = 60.0
@@ -213,7 +213,8 @@ class Store:
         for row in journal.read(one.path for one in waiting[taken : taken + 1])["receptions"]:
             if any(abs(seconds(row) - time_s) < _SAME_FRAME_S for time_s in times_s.get(row["payload"], ())):
                 rows["receptions"].append(row)
-        self._publisher.publish(rows, self._now_s())
+        is_large = len(rows["receptions"]) > _ROWS_APART and not self._closing.is_set()
+        (self._publisher.publish_apart if is_large else self._publisher.publish)(rows, self._now_s())
         for _ in range(taken):
             self._closed[0].segment.retire()
             with self._lock:

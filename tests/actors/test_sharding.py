@@ -18,6 +18,7 @@ from lzn.actors import coarse_actor
 from lzn.actors.coarse_actor import CoarseActor
 from lzn.actors.engine import remote_route
 from lzn.actors.engine.cluster_receiver import ClusterReceiver
+from lzn.actors.engine.courier import Courier
 from lzn.actors.engine.dispatch import Dispatch
 from lzn.actors.engine.routes import Request
 from lzn.actors.frame_actor import FrameActor
@@ -45,7 +46,7 @@ def session():
 
 @functools.cache
 def pool():
-    return [Worker(name, start_actor(CoarseActor, None), start_actor(FrameActor, None)) for name in "ab"]
+    return [Worker(name, start_actor(CoarseActor, None), start_actor(FrameActor, None), (name, 0)) for name in "ab"]
 
 
 def through(engine, sizes):
@@ -77,16 +78,35 @@ def reference():
     st.integers(1, 2),
 )
 def test_any_shards_and_actors(session, sizes, n_workers):
-    dispatch = Dispatch("g", 0, pool()[:n_workers], keep_excerpts=False)
+    dispatch = Dispatch("g", pool()[:n_workers], keep_excerpts=False)
     assert through(functools.partial(ClusterReceiver, dispatch), sizes) == reference()
 
 
-@given(st.integers(1, 40), st.integers(1, 40), st.integers(1, 16))
-def test_a_fleet_fills_the_workers_evenly_with_few_routes(n_gateways, n_workers, n_channels):
-    dispatches = [Dispatch("g", index, [None] * n_workers, False, n_gateways=n_gateways) for index in range(n_gateways)]
-    slots = [slot for dispatch in dispatches for slot in dispatch.slots(n_channels)]
-    routes = np.bincount(np.mod(slots, n_workers), minlength=n_workers)
-    assert np.ptp(routes) <= 1 and min(n_workers, n_gateways * n_channels) <= len(slots) < 2 * n_workers + n_gateways
+def test_gateways_that_share_calls_get_their_own_frames(session, monkeypatch):
+    monkeypatch.setattr(Courier, "_call", calling := Mock(wraps=Courier._call))
+    engine = functools.partial(ClusterReceiver, Dispatch("g", pool(), keep_excerpts=False))
+    with ThreadPoolExecutor(4) as threads:
+        assert list(threads.map(through, [engine] * 4, [[50_000], [50_000], [60_000], [300_000]])) == [reference()] * 4
+    assert max(len(call.args[0]) for call in calling.call_args_list) > 2
+
+
+@given(st.integers(1, 60), st.integers(1, 12))
+def test_routes_are_spread_evenly_and_only_a_workers_own_share_moves_when_it_comes_or_goes(n_routes, n_workers):
+    workers = [Worker(str(k), None, None, ("node", k)) for k in range(n_workers + 1)]
+    dispatch, routes = Dispatch("g", workers[1:], False), [object() for _ in range(n_routes)]
+    for route in routes:
+        dispatch.seat(route)
+
+    def moves(to):
+        before = list(map(dispatch.worker_of, routes))
+        dispatch.follow(to)
+        after = list(map(dispatch.worker_of, routes))
+        assert np.ptp([after.count(worker) for worker in to]) <= 1
+        return [(old, new) for old, new in zip(before, after, strict=True) if old != new]
+
+    assert not moves(workers[1:])
+    assert {new for _, new in moves(workers)} <= {workers[0]}
+    assert {old for old, _ in moves(workers[:-1])} <= {workers[-1]}
 
 
 def test_threads_change_nothing():
@@ -134,8 +154,8 @@ def short_spans(monkeypatch):
         monkeypatch.setattr(remote_route, name, value)
     cuts, split = [], remote_route.RemoteRoute.split
 
-    def noting(route, slot):
-        later = split(route, slot)
+    def noting(route):
+        later = split(route)
         cuts.append(later._span[0])
         return later
 
@@ -154,21 +174,22 @@ def test_a_faint_frame_under_the_tail_of_a_loud_one_that_crosses_a_spans_end(ses
     monkeypatch.setattr(remote_route, "_SHARED_LEADS", 15)
     loud = Transmission(bytes(range(200)), 0.95, snr_db=25)
     frames = [loud, Transmission(bytes(range(250)), loud.stop_s - 0.06, snr_db=0, cfo_hz=900), Transmission(b"last", 2)]
-    batch = at_once(record(frames), (Channel(sfs=(7,)),), Dispatch("g", 0, pool(), False))
+    batch = at_once(record(frames), (Channel(sfs=(7,)),), Dispatch("g", pool(), False))
     assert loud.sync_s < short_spans[0] / 250e3 < frames[1].start_s and payloads(batch.receptions) == payloads(frames)
 
 
 def test_a_channel_that_falls_behind_is_shared_out_in_time(session, short_spans):
-    frames, dispatch = crowd(4, 400, 80, sf=8), Dispatch("g", 0, pool(), False, in_order=True)
+    frames, dispatch = crowd(4, 400, 80, sf=8), Dispatch("g", pool(), False, in_order=True)
     batch = at_once(record(frames), (Channel(sfs=(8,), keep_bad=True),), dispatch)
-    assert short_spans and min(dispatch.work[name, kind] for name in "ab" for kind in ("shards", "attempts")) > 0
+    work = dispatch.take_work()
+    assert short_spans and min(work[name, kind] for name in "ab" for kind in ("shards", "attempts")) > 0
     assert payloads(batch.receptions) == payloads(frames) and not any(one.is_frame for one in batch.failures)
 
 
 def test_the_spans_of_dead_actors_are_decoded_again(session, short_spans, monkeypatch):
-    doomed = [Worker(name, start_actor(CoarseActor, None), start_actor(FrameActor, None)) for name in "xy"]
+    doomed = [Worker(name, start_actor(CoarseActor, None), start_actor(FrameActor, None), (name, 0)) for name in "xy"]
     frames, take = beacons(60), remote_route.RemoteRoute._take
-    dispatch = Dispatch("g", 0, doomed, False, mend=lambda: setattr(dispatch, "workers", pool()))
+    dispatch = Dispatch("g", doomed, False, mend=lambda: dispatch.follow(pool()))
 
     def killing(route, done):
         for worker in doomed if done.batch.receptions else ():
@@ -186,8 +207,8 @@ def test_samples_that_a_worker_fails_on_become_a_gap(session, short_spans):
             assert not request.firsts[0] <= 400_000 < request.stops[0]
             return super().schedule(request, *rest)
 
-    frames, worker = beacons(60), Worker("f", pool()[0].coarse, start_actor(Faulty, None))
-    batch = at_once(record(frames), (Channel(sfs=(7,)),), Dispatch("g", 0, [worker], False, shard_bytes=1 << 18))
+    frames, worker = beacons(60), Worker("f", pool()[0].coarse, start_actor(Faulty, None), ("f", 0))
+    batch = at_once(record(frames), (Channel(sfs=(7,)),), Dispatch("g", [worker], False, shard_bytes=1 << 18))
     (gap,), heard = batch.gaps, payloads(batch.receptions)
     first_s, missed = gap.time.timestamp(), [frame for frame in frames if frame.payload not in heard]
     assert gap.cause == "error" and gap.duration_s < 0.5 and missed and len(heard) == len(set(heard))

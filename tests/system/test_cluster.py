@@ -18,7 +18,7 @@ from bench.scenarios import crowd, duration_s
 from lzn.ingest.sample_formats import CU8
 from lzn.pipeline.simulate.transmitter import air
 from lzn.sinks.parquet.store import Store
-from tests.helpers import LZN, free_port, payloads, reception, until
+from tests.helpers import LZN, beacons, free_port, on_air, payloads, reception, until
 from tests.service import Offline, Sender, Serve, actors, kill_all, marking, toml
 from tests.stored import Clock
 from tests.stored import tables as stored
@@ -104,8 +104,10 @@ def test_a_recording_of_several_shards_decodes_on_ray_as_it_does_alone(cli, tmp_
 def test_nodes_share_the_work_join_and_die(cli, cluster, s3, tmp_path):
     head, first, senders = cluster(), cluster(), [Sender("a"), Sender("b")]
     tables = {"radio": {"sf": 8}, "merge": {"combine": False}}
+    listen, calls = {"address": f"tcp://127.0.0.1:{free_port()}"}, beacons(40, 0.2, sf=8)
+    on_air(calls).tofile(tmp_path / "caller.cf32")
     with Serve(
-        tmp_path, "--address", cluster.address, output=s3, gateway=[s.table for s in senders], **tables
+        tmp_path, "--address", cluster.address, output=s3, gateway=[s.table for s in senders], listen=listen, **tables
     ) as serve:
 
         def exchange(label, count=8, midway=lambda: None):
@@ -115,7 +117,8 @@ def test_nodes_share_the_work_join_and_die(cli, cluster, s3, tmp_path):
                     sender.send(own[part])
                 if part.stop:
                     midway()
-            serve.until(lambda: len(serve.reported) >= sum(len(sender.sent) for sender in senders), label)
+            count = sum(len(sender.sent) for sender in senders)
+            serve.until(lambda: sum(row["gateway"] != "caller" for row in serve.reported) >= count, label)
 
         exchange("one node")
         second = cluster()
@@ -128,9 +131,14 @@ def test_nodes_share_the_work_join_and_die(cli, cluster, s3, tmp_path):
             True,
         ]
         assert not actors(head, "FrameActor")
-        exchange("a node dies", 16, lambda: kill_all(first))
+        flags = ["--rate", "250k", "--name", "caller", "--connect", listen["address"], "--spool", tmp_path / "spool"]
+        with subprocess.Popen([*LZN, "gateway", tmp_path / "caller.cf32", *flags]) as caller:
+            serve.until(lambda: serve.metric("frames_total", "caller"), "a caller is read on a worker's node")
+            (victim,) = (node for node in (first, second) if actors(node, "IngestActor"))
+            exchange("a node dies", 16, lambda: kill_all(victim))
+            assert caller.wait(240) == 0
         serve.interrupt()
-    sent = sorted(payload.hex() for sender in senders for payload in sender.sent)
+    sent = sorted(payload.hex() for payload in (*senders[0].sent, *senders[1].sent, *payloads(calls)))
     assert sorted(row["payload"] for row in cli("query", s3, "--json").rows) == sent
 
     sender = Sender("c")

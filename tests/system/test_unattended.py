@@ -33,7 +33,7 @@ def test_gateways_are_watched_and_reloaded_and_sigterm_finishes_the_work(cli, tm
         serve.configure(gateway=[new.table, never.table], **SMALL)
         serve.process.send_signal(signal.SIGHUP)
         new.send(new.frames("after"))
-        serve.until(lambda: serve.metric("up", "new") and len(actors(serve.mark, "IngestActor")) == 2)
+        serve.until(lambda: serve.metric("up", "new") and len(actors(serve.mark, "IngestActor")) == 1)
         new.send(new.frames("in hand", 40))
         terminate_all(serve)
         serve.assert_balanced(old, new)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from lzn.actors.fleet import Fleet, Status
 from lzn.actors.ray_session import ray_session
 from lzn.cli.console import gentle_stop, handling, log, log_times, migration_progress
-from lzn.cli.metrics import Totals, metrics_address, serve_metrics, status_line
+from lzn.cli.metrics import Totals, metrics_address, serve_metrics, status_lines
 from lzn.cli.options import Arguments, Given, Positional
 from lzn.cli.page import open_page, page_address
 from lzn.ingest.link.listener import Listener
@@ -98,10 +98,11 @@ class _Running:
             self._show_gateways(self._board)
             if service.callers:
                 service.callers.watched = self._board.is_watched
-        self.totals.update(service.work.items())
+        self.totals.update(service.ingest.work.items())
         self.totals.update(
             workers=len(service.pool.workers),
             output_dropped_total=self._delivery.dropped,
+            combining_given_up_total=service.relay.given_up.total(),
             listener_refused_total=self.listener.refused if self.listener else 0,
         )
         if time.monotonic() > self._status_due_s:
@@ -110,8 +111,8 @@ class _Running:
             self._status_due_s = time.monotonic() + self._config.status_s
 
     def show_status(self) -> None:
-        for name, status in self.statuses.items() if self._config.status_s else ():
-            log.info(status_line(name, status))
+        for line in status_lines(self.statuses) if self._config.status_s else ():
+            log.info(line)
 
     def _show_gateways(self, board: Board) -> None:
         for name, status in self.statuses.items():
@@ -153,7 +154,7 @@ def serve(
         board = stack.enter_context(open_page(config.web)) if config.web else None
         delivery = Delivery(config.wanted, board, live=True, once=True, progress=migration_progress())
         stack.callback(delivery.close)
-        running, folders = _Running(config, read, delivery, board), list(temporary)
+        running = _Running(config, read, delivery, board)
         stack.enter_context(handling(signal.SIGHUP, lambda: setattr(running, "reload_asked", True)))
         if config.metrics:
             stack.enter_context(server := serve_metrics(config.metrics, running.statuses, running.totals))
@@ -161,7 +162,6 @@ def serve(
         if listening := config.fleet.listening:
             running.listener = Listener(listening, _configured(config.fleet), lambda layers: make_plan(stacked(layers)))
             stack.callback(running.listener.close)
-            folders.append(running.listener.folder.name)
         with handling(signal.SIGTERM, sys.exit):  # nothing is in hand yet, and compiling can take a minute
             from lzn.pipeline.receiver.compile_ahead import compile_ahead
             from lzn.pipeline.receiver.precompile import warm_up
@@ -169,7 +169,7 @@ def serve(
             compile_ahead()
             warm_up()  # once, rather than in every actor on this machine at the same time
         stop = stack.enter_context(gentle_stop())
-        stack.enter_context(ray_session(address, folders, stop))
+        stack.enter_context(ray_session(address, temporary, stop))
         from lzn.actors.supervisor import Service
 
         service = Service(config.fleet, running.listener, running.statuses, delivery)

@@ -1,0 +1,72 @@
+"""The samples of a gateway that dials in, on their way from the listener to that gateway's thread."""
+
+import threading
+from collections import deque
+from collections.abc import Iterable
+
+from lzn.ingest.live.feed import SHARD_BYTES, join_chunks
+from lzn.ingest.live.health import Health
+from lzn.ingest.live.reader import Rejects
+from lzn.ingest.zeromq import wire_format as wire
+from lzn.pipeline.records import Chunk, InputError
+
+_FULL_BYTES = 1 << 21
+
+
+class Inbox:
+    """It is taken from as a Feed is. Nothing is ever dropped here: when it is full, the rest waits at the gateway."""
+
+    behind, silent_s = False, 0.0
+
+    def __init__(self, name: str) -> None:
+        self.rejects, self._arrived, self._closed = Rejects(name), threading.Condition(), False
+        self._messages: deque[bytearray] = deque()
+        self._size_bytes, self._signal_s_per_byte = 0, 0.0
+
+    @property
+    def ended(self) -> bool:
+        return self._closed and not self._messages
+
+    @property
+    def plenty(self) -> bool:
+        return self._size_bytes > _FULL_BYTES / 4
+
+    @property
+    def is_full(self) -> bool:
+        return self._size_bytes > _FULL_BYTES
+
+    def health(self) -> Health:
+        """The gateway itself reports the rest."""
+        return Health(lag_s=self._size_bytes * self._signal_s_per_byte, rejected=self.rejects.count)
+
+    def put(self, messages: Iterable[bytearray]) -> None:
+        with self._arrived:
+            for message in messages:
+                self._messages.append(message)
+                self._size_bytes += len(message)
+            self._arrived.notify()
+
+    def wait(self, wait_s: float) -> None:
+        """Return as soon as there is anything, since the service has gathered it already."""
+        with self._arrived:
+            self._arrived.wait_for(lambda: self._messages, wait_s)
+
+    def take(self, wait_s: float) -> list[Chunk]:
+        """Return one shard at most."""
+        self.wait(wait_s)
+        chunks, unpacked_bytes, packed_bytes = list[Chunk](), 0, 0
+        while self._messages and unpacked_bytes < SHARD_BYTES:
+            packed_bytes += len(message := self._messages.popleft())
+            try:
+                chunks.append(wire.unpack(memoryview(message)))
+                unpacked_bytes += chunks[-1].samples.nbytes
+            except InputError as error:
+                self.rejects.add(error)
+        with self._arrived:
+            self._size_bytes -= packed_bytes
+        if chunks:
+            self._signal_s_per_byte = sum(one.duration_s for one in chunks if one.run == chunks[0].run) / packed_bytes
+        return join_chunks(chunks)
+
+    def close(self) -> None:
+        self._closed = True

@@ -1,0 +1,109 @@
+"""The ingest actor. It reads many gateways, each in a thread of its own, and reports on all of them in one answer."""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from lzn.actors.engine.dispatch import Dispatch
+from lzn.actors.fleet import Fleet, Gateway, Work
+from lzn.actors.process_tuning import release_freed_memory, reuse_freed_memory
+from lzn.actors.ray_session import store_bytes
+from lzn.actors.worker_pool import Worker
+from lzn.ingest.live.arrival_clock import Bookmark
+from lzn.ingest.live.feed import SHARD_BYTES
+from lzn.pipeline.receiver.front_end import FrontEnd
+from lzn.pipeline.records import Channel, silence
+
+from .gateway_thread import GatewayThread, Report
+
+_REPORT_S, _RELEASE_S = 0.45, 10.0  # the first is for a gateway that has no news
+# Ray's cost is mostly for each call, so a backlog goes in large shards, as far as the object store has room.
+_LARGEST_SHARD_BYTES, _SHARDS_STORED = 1 << 26, 16
+
+
+@dataclass(slots=True)
+class Orders:
+    """What the service tells an ingest actor. Each reading of a gateway has a number."""
+
+    workers: Sequence[Worker] | None  # None if they have not changed
+    busy_elsewhere: frozenset[str]
+    n_on_node: int  # the gateways that share its node's object store
+    n_gateways: int
+    wait_s: float  # for news, before it answers
+    opens: dict[int, tuple[Gateway, Fleet, Bookmark | None]] = field(default_factory=dict)
+    stops: list[int] = field(default_factory=list)
+    holds_ns: dict[int, float] = field(default_factory=dict)
+    samples: dict[int, list[bytearray]] = field(default_factory=dict)  # of gateways that dial in
+
+
+class Answer(NamedTuple):
+    reports: dict[int, Report]
+    full: set[int]  # the readings that should be given no more samples yet
+    messages: list[tuple[int, str]]  # log levels and texts
+    busy: frozenset[str]  # the workers that it keeps busy
+    work: Work  # that they have done for it since the last answer
+
+
+class _LogKeeper(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.messages: deque[tuple[int, str]] = deque()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append((record.levelno, record.getMessage()))
+
+
+def _load_kernels() -> None:
+    """This takes a second or two, in which the gateways' samples would pile up if they were being read already."""
+    front_end = FrontEnd(250e3, [Channel()])
+    front_end.push(silence(1 << 15, 1))
+    front_end.clean(0, front_end.take(True)[0], True)
+
+
+class IngestActor:
+    def __init__(self, name: str) -> None:
+        reuse_freed_memory()
+        _load_kernels()
+        self._released_s = time.monotonic()
+        self._dispatch, self._store_bytes = Dispatch(name, [], False), store_bytes()
+        self._threads: dict[int, GatewayThread] = {}
+        self._news, self._log, self._reported_s = threading.Event(), _LogKeeper(), 0.0
+        logging.getLogger("lzn").addHandler(self._log)
+        logging.getLogger("lzn").setLevel(logging.INFO)
+
+    def exchange(self, orders: Orders) -> Answer:
+        """Follow the orders, and wait a moment for frames."""
+        self._follow(orders)
+        if time.monotonic() > self._released_s + _RELEASE_S:
+            self._released_s = time.monotonic()
+            release_freed_memory()
+        self._news.wait(orders.wait_s)
+        self._news.clear()
+        if all_are_due := time.monotonic() > self._reported_s + _REPORT_S:
+            self._reported_s = time.monotonic()
+        reports = {number: one.report() for number, one in self._threads.items() if all_are_due or one.has_news}
+        for number in (number for number, report in reports.items() if report.finished):
+            del self._threads[number]
+        if any(report.batch.accounts for report in reports.values()):
+            self._dispatch.courier.seal()
+        full = {number for number, thread in self._threads.items() if thread.inbox.is_full}
+        messages = [self._log.messages.popleft() for _ in range(len(self._log.messages))]
+        return Answer(reports, full, messages, self._dispatch.busy(), self._dispatch.take_work())
+
+    def _follow(self, orders: Orders) -> None:
+        dispatch, room_bytes = self._dispatch, self._store_bytes // max(orders.n_on_node, 1)
+        dispatch.busy_elsewhere, dispatch.n_gateways = orders.busy_elsewhere, max(orders.n_gateways, 1)
+        dispatch.shard_bytes = 2 * max(min(room_bytes // _SHARDS_STORED, _LARGEST_SHARD_BYTES), SHARD_BYTES)
+        dispatch.backlog_bytes = room_bytes // 4
+        if orders.workers is not None:
+            dispatch.follow(orders.workers)
+        for number, opening in orders.opens.items():
+            self._threads[number] = GatewayThread(*opening, dispatch, self._news)
+        for number, thread in self._threads.items():
+            if number in orders.samples:
+                thread.inbox.put(orders.samples[number])
+            thread.stopping, thread.hold_ns = number in orders.stops, orders.holds_ns.get(number, float("inf"))

@@ -1,0 +1,84 @@
+"""One service and a thousand gateways that send frames. It is then killed, so that all dial at once with a backlog.
+
+python -m bench.thousand [--gateways 1000] [--minutes 20]
+"""
+
+import argparse
+import contextlib
+import resource
+import socket
+import time
+
+import numpy as np
+import pyarrow.parquet as pq
+
+from lzn.ingest.link.invitation import invite, read_invitation
+from lzn.ingest.zeromq.curve import make_keys, read_key
+
+from .parts import scratch
+from .running import Listening
+from .simulated_fleet import NEIGHBOURHOOD, SimulatedFleet
+
+_SETTLING_S, _OUTAGE_S, _CATCHING_UP_S = 20.0, 10.0, 180.0
+
+
+def _invited(count: int, address: str) -> SimulatedFleet:
+    folder, names = scratch(), [f"g{index:04}" for index in range(count)]
+    make_keys("server", folder)
+    server_key = read_key(folder / "server.key_secret", secret=True)[0]
+    for name in names:
+        invite(name, address, server_key, folder / "allowed", folder / f"{name}.invite")
+    return SimulatedFleet([read_invitation(str(folder / f"{name}.invite")) for name in names], folder / "spools")
+
+
+def _steady(fleet: SimulatedFleet, service: Listening, minutes: float) -> None:
+    while not all(gateway.uplink.is_up for gateway in fleet.gateways):
+        fleet.run(1, transmits=False)
+    fleet.run(_SETTLING_S)
+    began_s, cpu_s, memory_mb = time.monotonic(), service.cpu_s(), []
+    for _ in range(10):
+        fleet.run(6 * minutes)
+        memory_mb.append(round(service.memory_mb()))
+    cores = (service.cpu_s() - cpu_s) / (time.monotonic() - began_s)
+    ends = ((at_s, fleet.ended_s[bytes.fromhex(payload)]) for at_s, payload in list(service.reported))
+    delays_s = [at_s - ended_s for at_s, ended_s in ends if ended_s > began_s]
+    median_s, worst_s = np.percentile(delays_s, [50, 99])
+    print(
+        f"{len(fleet.gateways)} gateways, {minutes:g} min: {cores:.2f} cores; MB at each tenth: {memory_mb}; "
+        f"delay of {len(delays_s)} receptions: median {median_s:.2f} s, 99% {worst_s:.2f} s",
+        flush=True,
+    )
+
+
+def main(count: int, minutes: float) -> None:
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    with contextlib.closing(_invited(count, address)) as fleet:
+        with contextlib.closing(Listening(address, count)) as first:
+            _steady(fleet, first, minutes)
+            first.kill()
+        fleet.run(_OUTAGE_S)
+        with contextlib.closing(Listening(address, count)) as second:
+            began_s = time.monotonic()
+            while not all(gateway.uplink.is_up for gateway in fleet.gateways) or not second.reported:
+                fleet.run(1)
+            while any(one.spool.size_bytes for one in fleet.gateways) and time.monotonic() < began_s + _CATCHING_UP_S:
+                fleet.run(1, transmits=False)
+            caught_up_s = time.monotonic() - began_s
+    stored = pq.read_table(second.store / "frames", columns=["payload", "gateways"]).to_pylist()
+    whole = {row["payload"] for row in stored if len(row["gateways"]) == NEIGHBOURHOOD} & fleet.ended_s.keys()
+    print(
+        f"after a kill, all was acknowledged {caught_up_s:.0f} s from the new start: {len(fleet.ended_s)} frames sent, "
+        f"{len(stored)} stored, {len(whole)} with all their gateways; "
+        f"{len(first.reported) + len(second.reported)} receptions reported"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--gateways", type=int, default=1000)
+    parser.add_argument("--minutes", type=float, default=20.0)
+    given = parser.parse_args()
+    main(given.gateways, given.minutes)
