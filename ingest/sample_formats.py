@@ -12,6 +12,7 @@ _ALIASES = {
     "cf64": "cf64_le", "fc64": "cf64_le", "cs32": "ci32_le", "cs24": "ci24_le", "cu16": "cu16_le",
     "cs16": "ci16_le", "sc16": "ci16_le", "ci16": "ci16_le", "complex32s": "ci16_le", "complex32u": "cu16_le",
     "cs8": "ci8", "sc8": "ci8", "complex16s": "ci8", "complex16u": "cu8", "data": "cu8",
+    "c16": "ci16_le", "c8": "ci8",
 }  # fmt: skip
 _DATATYPE = re.compile(r"c(f32|f64|[iu]16|i24|[iu]32)_(le|be)|c([iu]8)(?:_le|_be)?")
 _CLIPPING_SAMPLES = 4096

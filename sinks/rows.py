@@ -7,13 +7,13 @@ from typing import Any
 
 from lzn.pipeline.records import Reception
 from lzn.sinks.payloads.interpreter import clear_header
-from lzn.sinks.payloads.meaning import Meaning
+from lzn.sinks.payloads.meaning import Meaning, is_read
 
 _JOINER = "\u200d"  # of emoji
 _NAMES = [field.name for field in fields(Reception)]
 _NEED_PAYLOAD = {"cr", "crc", "payload", "ldro", "implicit", "length", "airtime_s", "recovered", "combined"}
 _NEED_PAYLOAD |= set(_NAMES[_NAMES.index("long_interleaving") :]) - {"receiver"}
-_UNSAID = ("type", "channel", "time", "public_key", "data", "fcnt")  # in a line for people
+_UNSAID = ("ok_to_mqtt", "public", "type", "channel", "time", "public_key", "data", "fcnt")  # in a line for people
 _SHORTEST_SURE_TEXT = 4  # bytes. Fewer are often text by chance
 
 
@@ -42,8 +42,12 @@ def message(meaning: Meaning | Reception, payload: bytes) -> str:
     if meaning.text:
         return meaning.text if len(payload) >= _SHORTEST_SURE_TEXT else f'{payload.hex()} "{meaning.text}"'
     content = meaning.content or {}
-    parts = [content.get("type"), *(f"{key}={value}" for key, value in content.items() if key not in _UNSAID)]
-    return " ".join(filter(None, parts)) or payload.hex()
+    said = {key: value for key, value in content.items() if key not in _UNSAID and value not in ("ffffffff", [])}
+    if "channel" in content:
+        said.pop("channel_hash", None)
+    parts = [content.get("type"), *(f"{key}={value}" for key, value in said.items())]
+    is_bare = ("route" in content or "to" in content) and not is_read(content)
+    return " ".join(filter(None, [*parts, payload.hex() * is_bare])) or payload.hex()
 
 
 def to_json(value: Any, compact: bool = False) -> str:

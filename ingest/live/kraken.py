@@ -78,5 +78,5 @@ class _Blocks:
 
 
 def read_kraken(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
-    hint = 'is Heimdall running, with out_data_iface_type = "eth" and no other client?'
+    hint = "is Heimdall running, with out_data_iface_type = eth and no other client?"
     return dial(source, host_and_port(source, PORT), _Blocks(source, bookmark).read, hint)

@@ -2,6 +2,7 @@
 
 import io
 import logging
+import re
 import socket
 from collections.abc import Iterator
 from dataclasses import replace
@@ -24,13 +25,24 @@ CONTAINERS = {"wav": open_wav, "npy": open_npy, "sdriq": open_sdriq, "mat": open
 log = logging.getLogger("lzn")
 
 
+def _portapack_notes(path: Path) -> dict[str, float]:
+    """A PortaPack writes the rate and the centre of a .C16 or .C8 file into a .TXT beside it."""
+    notes = [one for suffix in (".TXT", ".txt") if (one := path.with_suffix(suffix)).is_file()]
+    if not notes or path.suffix.lower() not in (".c16", ".c8"):
+        return {}
+    lines = re.findall(r"(\w+)=(\d{1,12})\b", notes[0].read_text(errors="replace"))
+    return {key: float(value) for key, value in lines if int(value)}
+
+
 def _open_bare(source: Stored, stated: str | None) -> Recording:
     path = source.path
     name = stated or read_name(path.stem).format
     sample_format = get_format(name) if name else find_format(path.suffix[1:])
     if sample_format is None:
         raise InputError(f"the name of {path} does not tell its format: give --format cf32, cs16, cs8 or cu8")
-    return Recording(path.stem, source.open, sample_format, None, (Capture(0, source.size_bytes),))
+    noted = _portapack_notes(path)
+    capture = replace(Capture(0, source.size_bytes), center_hz=noted.get("center_frequency"))
+    return Recording(path.stem, source.open, sample_format, noted.get("sample_rate"), (capture,))
 
 
 def _open_by_content(path: Path, stated: str | None) -> Recording:

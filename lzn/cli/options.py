@@ -1,7 +1,7 @@
 """What a command declares, and what it is given."""
 
 import itertools
-from argparse import ArgumentParser, Namespace
+from argparse import Action, ArgumentParser, Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -43,12 +43,21 @@ class Arguments:
         return Given(typed, defaults(self.own) | own, radio)
 
 
+class _Once(Action):
+    """It refuses a second value, where argparse would silently drop the first."""
+
+    def __call__(self, parser: ArgumentParser, typed: Namespace, value: Any, flag: str | None = None) -> None:
+        if getattr(typed, self.dest) not in (None, value):
+            parser.error(f"{flag} takes one value, and is given two")
+        setattr(typed, self.dest, value)
+
+
 def _how(setting: Setting) -> dict[str, Any]:
     text = setting.help + ("; repeat for more" if setting.repeats else "")
     text += "" if setting.default is None else f" (default: {setting.default})"
     if setting.parse is values.flag:
         return {"help": text, "action": "store_true", "default": None}
-    how = {"help": text, "metavar": "X", "action": "append" if setting.repeats else "store"}
+    how = {"help": text, "metavar": "X", "action": "append" if setting.repeats else _Once}
     return how | ({"nargs": "?", "const": setting.bare} if setting.bare else {})
 
 
@@ -58,9 +67,9 @@ class Given:
     own: Settings  # with defaults
     radio: Settings  # without, since a preset outranks them
 
-    def one_recording(self) -> Recording:
+    def one_recording(self, path: str) -> Recording:
         """For commands that read their file more than once."""
-        source = make_source(self.typed.file, self.radio)
+        source = make_source(path, self.radio)
         recordings = open_recordings(source) if source.kind == "file" else []
         if len(recordings) != 1 or recordings[0].n_samples is None:
             raise InputError(f"`lzn {self.typed.command}` needs one recording in a file: save or extract it first")

@@ -1,10 +1,18 @@
 """Settings other than the radio's that several commands, or a command and the config, share."""
 
+from collections.abc import Callable
+from typing import Any
+
 from lzn.ingest.zeromq.wire_format import check_name
 
 from . import values
 from .keys_file import read_keys
 from .setting import Setting, Table
+
+
+def _one_or_more(parse: Callable[[Any], str]) -> Callable[[Any], tuple[str, ...]]:
+    return lambda value: tuple(map(parse, value if isinstance(value, list) else [value]))
+
 
 JSON = Setting(values.flag, "one JSON object per line")
 WORKERS = Setting(values.whole(1, 4096), "threads, or workers on Ray (default: one for each core)")
@@ -21,7 +29,15 @@ LIVE_OUTPUTS: Table = {
     "pcap": Setting(values.path, "write LoRaTap to this file or pipe; - is stdout"),
     "udp": Setting(values.text, "forward uplinks to a LoRaWAN network server at HOST:PORT"),
     "mqtt": Setting(
-        values.text, "publish on mqtt://USER@HOST:PORT/PREFIX; LZN_MQTT_PASSWORD gives the password", secret=True
+        _one_or_more(values.text),
+        "publish on mqtt://USER@HOST:PORT/PREFIX; LZN_MQTT_PASSWORD gives the password",
+        repeats=True,
+        secret=True,
+    ),
+    "mqtt_format": Setting(
+        _one_or_more(values.choice(lzn="lzn", meshtastic="meshtastic", meshcore="meshcore")),
+        "lzn, or meshtastic or meshcore for their maps (default: lzn)",
+        repeats=True,
     ),
     "mqtt_ca": Setting(values.path, "the certificate that vouches for an mqtts:// broker (default: the system's)"),
 }

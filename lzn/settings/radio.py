@@ -22,7 +22,7 @@ from lzn.sinks.payloads.meshtastic import MODEMS
 
 from . import values
 from .meshtastic_slots import REGIONS, region, slots
-from .presets import Preset, preset
+from .presets import Preset, presets
 from .setting import Setting, Settings, Table, check, defaults
 
 _FREQUENCY, _OFFSET = values.number(1e3, 1e12), values.number(-MAX_RATE_HZ, MAX_RATE_HZ)
@@ -35,8 +35,8 @@ def _preamble(value: Any) -> int:
 #: What each channel may have of its own.
 _OF_CHANNEL: Table = {
     "bw": Setting(values.bandwidth, "bandwidth", "125k"),
-    "sf": Setting(values.spreading_factors, "spreading factors: 8, 7,9 or 7-12", "7-12"),
-    "sync_word": Setting(values.sync_words, "0x34, 0x12,0x34 or any", "any"),
+    "sf": Setting(values.spreading_factors, "spreading factors: 8, 7,9 or 7-12", "7-12", repeats=True),
+    "sync_word": Setting(values.sync_words, "0x34, 0x12,0x34 or any", "any", repeats=True),
     "preamble": Setting(_preamble, "the shortest preamble expected, from 6 symbols up", "any"),
     "max_cfo": Setting(values.number(0, 1e7), "largest carrier offset (default: a quarter of the bandwidth)"),
     "ldro": Setting(values.choice(auto=None, on=True, off=False), "low-data-rate mode: auto, on or off", "auto"),
@@ -60,11 +60,11 @@ def _channels(default_key: str) -> Callable[[Any], list[Settings]]:
     def parse(value: Any) -> list[Settings]:
         table, found = {**_OF_CHANNEL, "frequency": Setting(_FREQUENCY), "offset": Setting(_OFFSET)}, []
         for item in values.items(value):
-            found.append(
-                check(item, table, "a channel table")
-                if isinstance(item, dict)
-                else {default_key: table[default_key].parse(item)}
-            )
+            if isinstance(item, dict):
+                found.append(check(item, table, "a channel table"))
+            else:
+                parts = zip((default_key, "bw"), item.split(":", 1) if isinstance(item, str) else [item], strict=False)
+                found.append({key: table[key].parse(part) for key, part in parts})
             if len(found[-1].keys() & {"frequency", "offset"}) != 1:
                 raise ValueError("a channel table needs either a frequency or an offset")
         return found
@@ -99,10 +99,14 @@ STREAM: Table = {
 }
 #: Which channels to take from it.
 TUNING: Table = {
-    "preset": Setting(preset, "a LoRaWAN region (eu868, …), meshtastic-longfast, …, meshtastic-all, meshcore or aprs"),
+    "preset": Setting(
+        presets, "a LoRaWAN region (eu868, …), meshtastic-longfast, …, meshtastic-all, meshcore or aprs", repeats=True
+    ),
     "region": Setting(region, "with a Meshtastic preset: listen on this region's default slot (us, eu_868, …)"),
     "slots": Setting(values.choice(default=False, all=True), "with a Meshtastic preset: all, for each in the stream"),
-    "channel": Setting(_channels("frequency"), "channel frequency (default: the centre)", repeats=True),
+    "channel": Setting(
+        _channels("frequency"), "channel frequency, or FREQUENCY:BANDWIDTH (default: the centre)", repeats=True
+    ),
     "offset": Setting(_channels("offset"), "channel frequency relative to the centre", repeats=True),
     "bw": _OF_CHANNEL["bw"],
     "gain": Setting(
@@ -123,9 +127,9 @@ RADIO: Table = {
 
 def overlay(base: Settings, own: Settings) -> Settings:
     """A gateway that names channels, in either way, replaces all of the shared ones."""
-    named = own.keys() & {"channel", "offset", "region", "slots"} or ("preset" in own and own["preset"].channels)
+    named = own.keys() & {"channel", "offset", "region", "slots"} or any(one.channels for one in own.get("preset", ()))
     dropped = ["channel", "offset"] * bool(named)
-    if own.keys() & {"channel", "offset"} or ("preset" in own and not own["preset"].modems):
+    if own.keys() & {"channel", "offset"} or ("preset" in own and not any(one.modems for one in own["preset"])):
         dropped += ["region", "slots"]
     return {key: value for key, value in base.items() if key not in dropped} | own
 
@@ -155,8 +159,8 @@ def _with_slots(chosen: Preset, radio: Settings) -> Preset:
     """With the channels that a Meshtastic preset has, going by the region and the slots."""
     every, regions = radio.get("slots", False), [radio["region"]] if "region" in radio else REGIONS
     placed = every or "region" in radio
-    if placed and not chosen.modems:
-        raise InputError("--region and --slots are for Meshtastic: add a preset, such as --preset meshtastic-longfast")
+    if not chosen.modems:
+        return chosen
     if placed and radio.keys() & {"channel", "offset"}:
         raise InputError("--region and --slots choose the channels themselves: leave out --channel and --offset")
     tables = _merged(slots(chosen.modems, regions, every))
@@ -182,10 +186,14 @@ def _channel(settings: Settings, chosen: Preset, detect_only: bool) -> Channel:
 
 def make_plan(radio: Settings, detect_only: bool = False) -> ChannelPlan:
     """`radio` has been through `check`. A channel's own table outranks it, and it outranks a preset."""
-    chosen, asked = (
-        _with_slots(radio.get("preset", Preset({})), radio),
-        radio.get("channel", []) + radio.get("offset", []),
-    )
+    chosen = radio.get("preset", [Preset({})])
+    if (radio.get("slots") or "region" in radio) and not any(one.modems for one in chosen):
+        raise InputError("--region and --slots are for Meshtastic: add a preset, such as --preset meshtastic-longfast")
+    return functools.reduce(ChannelPlan.joined, (_plan(_with_slots(one, radio), radio, detect_only) for one in chosen))
+
+
+def _plan(chosen: Preset, radio: Settings, detect_only: bool) -> ChannelPlan:
+    asked = radio.get("channel", []) + radio.get("offset", [])
     flags = {key: value for key, value in radio.items() if key != "offset"}
     if len(asked) > MAX_CHANNELS:
         raise InputError(

@@ -1,6 +1,7 @@
 """Place the channels that were asked for in a stream, once its rate and centre are known."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from .channel import MAX_CHANNELS, Channel
@@ -30,6 +31,23 @@ def _check(channel: Channel) -> None:
         raise InputError("the paper's receiver takes only --implicit LEN:CR[:nocrc]: leave out --receiver")
     if channel.sdr_ppm is None and channel.frequency_hz is None:
         raise InputError("--ppm auto needs the frequency that the SDR is tuned to: give --center")
+
+
+def _joined(channels: Iterable[Channel]) -> tuple[Channel, ...]:
+    """Make one channel of those in one place, which listens for all that they do."""
+    by_place: dict[tuple[float | None, float, float], Channel] = {}
+    for one in channels:
+        other = by_place.get(place := (one.frequency_hz, one.offset_hz, one.bandwidth_hz), one)
+        by_place[place] = replace(
+            other,
+            sfs=tuple(sorted({*one.sfs, *other.sfs})),
+            sync_words=tuple(sorted({*one.sync_words, *other.sync_words}))
+            if one.sync_words and other.sync_words
+            else (),
+            polarities=tuple(sorted({*one.polarities, *other.polarities})),
+            beacon_sf=other.beacon_sf or one.beacon_sf,
+        )
+    return tuple(by_place.values())
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,6 +89,14 @@ class ChannelPlan:
             )
         return inside
 
+    def joined(self, other: "ChannelPlan") -> "ChannelPlan":
+        """Return a plan that listens wherever either does."""
+        if not (self.at_centre or other.at_centre):
+            return replace(self, channels=_joined([*self.channels, *other.channels]))
+        middle = _joined(channel for plan in (self, other) if plan.at_centre for channel in plan.channels)
+        usual = _joined(c for plan in (self, other) for c in (plan.usual if plan.at_centre else plan.channels))
+        return ChannelPlan(middle, at_centre=True, lenient=True, usual=usual)
+
     def cooperating(self) -> "ChannelPlan":
         """The paper's receiver stays as it was published, and detections have nothing to share."""
         channels, usual = (
@@ -82,15 +108,14 @@ class ChannelPlan:
     def _at_centre(self, run: Run) -> tuple[Channel, ...]:
         """And the usual ones."""
         middle = [replace(c, offset_hz=run.shift_hz + run.real * run.rate_hz / 4) for c in self.channels]
-        if run.bandwidth_hz:
-            own = next((c for c in middle if c.bandwidth_hz == run.bandwidth_hz), middle[0])
-            return (replace(own, bandwidth_hz=run.bandwidth_hz),)
         usual = [c for c in self.usual if run.center_hz and _lies_in(self._in_stream(c, run), run)]
         at_hz = (run.center_hz or 0) + middle[0].offset_hz
-        taken = {c.bandwidth_hz: c for c in usual if abs((c.frequency_hz or 0) - at_hz) < 1}
-        middle = [replace(c, sfs=tuple(sorted({*c.sfs, *taken.get(c.bandwidth_hz, c).sfs}))) for c in middle]
-        widths_hz = {c.bandwidth_hz for c in middle}
-        return (*middle, *(c for c in usual if c not in taken.values() or c.bandwidth_hz not in widths_hz))
+        here = [c for c in usual if abs((c.frequency_hz or 0) - at_hz) < 1]
+        both = _joined([*middle, *(replace(c, frequency_hz=None, offset_hz=middle[0].offset_hz) for c in here)])
+        if run.bandwidth_hz:
+            own = next((c for c in both if c.bandwidth_hz == run.bandwidth_hz), middle[0])
+            return (replace(own, bandwidth_hz=run.bandwidth_hz),)
+        return (*both, *(c for c in usual if c not in here))
 
     @staticmethod
     def _in_stream(channel: Channel, run: Run) -> Channel:

@@ -5,7 +5,7 @@ import logging
 import queue
 import threading
 import time
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
@@ -28,18 +28,29 @@ class Destinations:
     json: bool = False
     pcap: str | None = None  # a path, or "-" for stdout
     udp: str | None = None
-    mqtt: str | None = None
+    mqtt: Sequence[str] = ()
+    mqtt_format: Sequence[str] = ("lzn",)  # one for all the brokers, or one for each
     euis: Mapping[str, str] = field(default_factory=dict)
     mqtt_ca: str | None = None
     plans: Mapping[str, ChannelPlan] = field(default_factory=dict)  # by gateway; "" is for any other
     quiet: bool = False  # nothing on stdout
 
+    def brokers(self) -> list[tuple[str, str]]:
+        """Return each MQTT address with its format, or raise InputError."""
+        formats = [*self.mqtt_format] * (len(self.mqtt) if len(self.mqtt_format) == 1 else 1)
+        if len(formats) != len(self.mqtt) or (not self.mqtt and set(self.mqtt_format) != {"lzn"}):
+            raise InputError("the MQTT formats do not match the addresses: give one format for all, or one for each")
+        pairs = list(zip(self.mqtt, formats, strict=True))
+        with_tls = [read_broker(url, self.mqtt_ca, name).tls for url, name in pairs]
+        if self.mqtt_ca and pairs and not any(with_tls):
+            raise InputError("a CA file is given for MQTT without TLS: write the address as mqtts://")
+        return pairs
+
     def check(self) -> None:
         """Without sending or writing anything."""
         if self.udp:
             find_server(self.udp)
-        if self.mqtt:
-            read_broker(self.mqtt, self.mqtt_ca)
+        self.brokers()
         if self.pcap and self.pcap != "-" and not Path(self.pcap).parent.is_dir():
             raise InputError(f"cannot write {self.pcap} (there is no such folder): choose another place")
 
@@ -114,12 +125,14 @@ class Outputs:
     def __init__(self, wanted: Destinations, live: bool, piped: bool = False) -> None:
         openers: dict[str, Callable[[], Output]] = {}
         self._forwarder: Forwarder | None = None
+        self._only_fresh = {"UDP"}  # the outputs that would take a backlog for live traffic
         if wanted.udp:
             self._forwarder = forwarder = Forwarder(wanted.udp, wanted.euis, wanted.plans, live or piped)
             openers["UDP"] = lambda: forwarder
-        if wanted.mqtt:
-            publisher = Publisher(wanted.mqtt, wanted.mqtt_ca)
-            openers["MQTT"] = lambda: publisher
+        for number, (url, format_name) in enumerate(wanted.brokers(), 1):
+            publisher, label = Publisher(url, wanted.mqtt_ca, format_name, live), f"MQTT {number}".removesuffix(" 1")
+            openers[label] = lambda own=publisher: own  # type: ignore[misc]
+            self._only_fresh |= set() if publisher.takes_stale else {label}
         if wanted.pcap:
             openers["pcap"] = _pcap_opener(wanted.pcap)
         if wanted.pcap != "-" and not wanted.quiet:
@@ -133,7 +146,7 @@ class Outputs:
     def write(self, receptions: Iterable[Reception], is_stale: Callable[[Reception], bool] = lambda _: False) -> None:
         for heard in receptions:
             for label, output in self._outputs.items():
-                if label != "UDP" or not is_stale(heard):
+                if label not in self._only_fresh or not is_stale(heard):
                     output.write(heard)
 
     def tend(self, gateways: Collection[str]) -> None:

@@ -4,6 +4,13 @@ from collections.abc import Collection
 
 from lzn.pipeline.records import Reception
 
+_THERMAL_DBM = -117.0
+
+
+def rssi_dbm(heard: Reception) -> int:
+    """Return the strength for consumers that need one. Without calibration it is the SNR above a quiet band's noise."""
+    return round(_THERMAL_DBM + heard.snr_db if heard.rssi_dbm is None else heard.rssi_dbm)
+
 
 class Output:
     #: Receptions that it was given and that are not known to have arrived.

@@ -21,7 +21,7 @@ from lzn.sinks.payloads.interpreter import clear_header
 from lzn.sinks.rows import iso
 
 from .address import split_address
-from .output import Output
+from .output import Output, rssi_dbm
 
 _VERSION, _PUSH_DATA, _PUSH_ACK = b"\x02", b"\x00", b"\x01"
 _STATUS_S, _ANSWER_S, _LAST_ANSWER_S = 30.0, 2.0, 0.5
@@ -31,7 +31,6 @@ _STATUS_S, _ANSWER_S, _LAST_ANSWER_S = 30.0, 2.0, 0.5
 #: for a late copy. Join requests are never sent: a server accepts each only once, and lzn could not answer.
 _HELD_S = {"unconfirmed_up": 0.9, "confirmed_up": 20.0}
 _APART_S = 0.0015  # a server may drop what comes faster than ten datagrams in 10 ms
-_THERMAL_DBM = -117.0  # in 125 kHz, with a noise figure of 6 dB
 log = logging.getLogger("lzn")
 
 
@@ -60,7 +59,7 @@ def _rxpk(heard: Reception, channel_number: int) -> dict[str, Any]:
         "datr": f"SF{heard.sf}BW{int(heard.bandwidth_hz / 1e3)}",
         "codr": f"4/{4 + (heard.cr or 1)}",
         # Servers demand an RSSI. Without a calibration, it is estimated from the SNR.
-        "rssi": round(_THERMAL_DBM + heard.snr_db if heard.rssi_dbm is None else heard.rssi_dbm),
+        "rssi": rssi_dbm(heard),
         "lsnr": round(heard.snr_db, 1),
         "foff": round(heard.cfo_hz),
         "size": len(payload),

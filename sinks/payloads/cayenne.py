@@ -9,7 +9,7 @@ _TYPES: dict[int, tuple[str, int, bool, tuple[int, ...]]] = {
     3: ("analog_out", 2, True, (100,)), 100: ("generic", 4, False, (1,)), 101: ("illuminance", 2, False, (1,)),
     102: ("presence", 1, False, (1,)), 103: ("temperature", 2, True, (10,)), 104: ("humidity", 1, False, (2,)),
     113: ("accelerometer", 2, True, (1000,) * 3), 115: ("barometer", 2, False, (10,)),
-    116: ("voltage", 2, False, (100,)), 117: ("current", 2, False, (1000,)), 118: ("frequency", 4, False, (1,)),
+    116: ("voltage", 2, True, (100,)), 117: ("current", 2, True, (1000,)), 118: ("frequency", 4, False, (1,)),
     120: ("percentage", 1, False, (1,)), 121: ("altitude", 2, True, (1,)), 125: ("concentration", 2, False, (1,)),
     128: ("power", 2, False, (1,)), 130: ("distance", 4, False, (1000,)), 131: ("energy", 4, False, (1000,)),
     132: ("direction", 2, False, (1,)), 133: ("time", 4, False, (1,)), 134: ("gyrometer", 2, True, (100,) * 3),

@@ -9,10 +9,10 @@ from typing import Any
 
 from lzn.pipeline.records import Reception
 
-from . import aprs, lorawan, meshcore, meshtastic
+from . import aprs, lorawan, meshcom, meshcore, meshtastic
 from .keys import Keys
 from .lorawan_sessions import Sessions
-from .meaning import Meaning
+from .meaning import Meaning, is_read
 
 _HEADERS = {protocol.SYNC_WORD: protocol.header_fields for protocol in (lorawan, meshtastic, meshcore)}
 #: What protocols send in the clear. These are stored, since they need no key.
@@ -40,7 +40,7 @@ def clear_fields(
     found = dict.fromkeys(CLEAR_FIELDS)
     if not payload or crc == "bad":
         return found
-    if fields := aprs.header_fields(payload):
+    if fields := aprs.header_fields(payload) or meshcom.header_fields(payload):
         return found | fields
     if implicit:
         is_beacon = sync_word == lorawan.SYNC_WORD and lorawan.beacon_content(payload, sf)
@@ -92,10 +92,10 @@ class Interpreter:
         except ImportError as error:
             _say_missing(error.name or "a package")
             meaning = Meaning()
-        return meaning if meaning.content else _plain_text(payload) or meaning
+        return meaning if meaning.text or is_read(meaning.content) else _plain_text(payload) or meaning
 
     def _by_protocol(self, payload: bytes, sync_word: int, implicit_sf: int | None) -> Meaning | None:
-        if packet := aprs.read(payload):
+        if packet := aprs.read(payload) or meshcom.read(payload):
             return packet
         if implicit_sf:
             content = lorawan.beacon_content(payload, implicit_sf) if sync_word == lorawan.SYNC_WORD else None

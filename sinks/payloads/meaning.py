@@ -19,3 +19,8 @@ def place(latitude: float, longitude: float) -> Content:
     """Nothing for one that is off the globe, or at 0, 0, which is what a device without a fix sends."""
     known = abs(latitude) <= 90 and abs(longitude) <= 180 and bool(latitude or longitude)
     return {"latitude": round(latitude, 7), "longitude": round(longitude, 7)} if known else {}
+
+
+def is_read(content: Content | None) -> bool:
+    """Tell whether it has more than what anyone can see of a mesh's packet without its key."""
+    return bool((content or {}).keys() - {"type", "route", "path", "to", "channel_hash"})

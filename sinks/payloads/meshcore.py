@@ -1,4 +1,4 @@
-"""MeshCore's adverts and group texts."""
+"""MeshCore's packets: the route of each, and what adverts and group texts say."""
 
 import hashlib
 import hmac
@@ -8,36 +8,51 @@ from typing import Any, NamedTuple
 
 from .ciphers import aes_blocks, is_signed
 from .keys import MeshChannel
-from .meaning import Meaning, place
+from .meaning import Content, Meaning, place
 
 SYNC_WORD = 0x12
 _PUBLIC = MeshChannel("Public", bytes.fromhex("8b3387e9c5cdea6ac9e5edbaa115cd72"))
-_ACK, _ADVERT, _GROUP_TEXT, _TRACE = 3, 4, 5, 9
+DIRECT_TEXT, _ACK, _ADVERT, _GROUP_TEXT, _TRACE, _MULTIPART, _CONTROL = 2, 3, 4, 5, 9, 10, 11
+_TYPES = (
+    "request", "response", "direct_text", "ack", "advert", "text", "group_data", "anonymous_request", "path", "trace",
+    "multipart", "control",
+)  # fmt: skip
+_CONTROL_BYTES = {8: (6, 10), 9: (14, 38)}  # of a request to discover nodes, and of its answer
 #: By type, the bytes before its AES blocks.
 _SEALED = {0: 4, 1: 4, 2: 4, _GROUP_TEXT: 3, 6: 3, 7: 35, 8: 4}
 _ROLES = {1: "chat", 2: "repeater", 3: "room", 4: "sensor"}
 _SIGNED_BYTES = 100  # of an advert: its key, its time and its signature
 
 
-class _Packet(NamedTuple):
+class Packet(NamedTuple):
     kind: int
     floods: bool  # or it follows a route that its sender chose
     path: list[bytes]  # the relays so far if it floods, or else those to come. In a trace, their SNRs
     body: bytes
 
+    @property
+    def digest(self) -> str:
+        """MeshCore's own hash of it. That of a trace changes at each hop."""
+        hops = len(self.path).to_bytes(2, "little") * (self.kind == _TRACE)
+        return hashlib.sha256(bytes([self.kind]) + hops + self.body).hexdigest()[:16]
 
-def _has_its_shape(packet: _Packet) -> bool:
+
+def _has_its_shape(packet: Packet) -> bool:
     kind, floods, path, body = packet
     if kind == _TRACE:
         entry_bytes = 1 << (body[8] & 3) if len(body) > 9 else 0
         whole = entry_bytes and (len(body) - 9) % entry_bytes == 0 and body[8] < 4
         return bool(whole and not floods and len(b"".join(path)) == len(path) <= (len(body) - 9) // entry_bytes)
+    if kind == _CONTROL:
+        return bool(body and not floods and not path and len(body) in _CONTROL_BYTES.get(body[0] >> 4, ()))
+    if kind == _MULTIPART:
+        return len(body) in (5, 7) and body[0] & 15 == _ACK
     if kind in _SEALED:
         return len(body) > _SEALED[kind] and (len(body) - _SEALED[kind]) % 16 == 0
     return len(body) > _SIGNED_BYTES if kind == _ADVERT else kind == _ACK and len(body) in (4, 6)
 
 
-def _parse(payload: bytes) -> _Packet | None:
+def parse(payload: bytes) -> Packet | None:
     """Other networks share its sync word, so a frame must have the shape of one of its kinds."""
     route, kind, version = payload[0] & 3, payload[0] >> 2 & 15, payload[0] >> 6
     routed = payload[5 if route in (0, 3) else 1 :]
@@ -45,20 +60,19 @@ def _parse(payload: bytes) -> _Packet | None:
         return None
     count, size = routed[0] & 63, (routed[0] >> 6) + 1
     path = [routed[1 + size * k : 1 + size * (k + 1)] for k in range(count)]
-    packet = _Packet(kind, route < 2, path, routed[1 + count * size :])
+    packet = Packet(kind, route < 2, path, routed[1 + count * size :])
     return packet if _has_its_shape(packet) else None
 
 
 def header_fields(payload: bytes) -> dict[str, Any]:
     """A packet that follows a route names neither its transmitter nor its hops so far, unless it is a trace."""
-    if not (packet := _parse(payload)):
+    if not (packet := parse(payload)):
         return {}
     kind, floods, path, body = packet
-    hashed = bytes([kind]) + bytes(2 * (kind == _TRACE)) + body  # a trace's hash counts its hops, here as none
     found: dict[str, Any] = {
         "protocol": "meshcore",
         "address": body[:4].hex() if kind == _ADVERT else None,
-        "packet_id": hashlib.sha256(hashed).hexdigest()[:16],
+        "packet_id": packet._replace(path=[]).digest,
     }
     if kind == _TRACE:
         size = 1 << (body[8] & 3)
@@ -96,10 +110,20 @@ def _group_text(body: bytes, channel: MeshChannel) -> Meaning | None:
     return Meaning("meshcore", sender if colon else None, text if colon else line, content, True)
 
 
+def _route(packet: Packet) -> Content:
+    """A trace's path is the one that it is to take, and it gathers the SNR of each hop on the way."""
+    path, body, more = packet.path, packet.body, dict[str, Any]()
+    if packet.kind == _TRACE:
+        size, more = 1 << (body[8] & 3), {"snrs_db": [int.from_bytes(one, signed=True) / 4 for one in path]}
+        path = [body[at : at + size] for at in range(9, len(body), size)]
+    route = "flood" if packet.floods else "direct"
+    return {"type": _TYPES[packet.kind], "route": route, "path": [one.hex() for one in path]} | more
+
+
 def read(payload: bytes, channels: Iterable[MeshChannel]) -> Meaning | None:
-    if not (packet := _parse(payload)):
+    if not (packet := parse(payload)):
         return None
-    if packet.kind == _ADVERT:
-        return _advert(packet.body)
     texts = (_group_text(packet.body, channel) for channel in (*channels, _PUBLIC) if packet.kind == _GROUP_TEXT)
-    return next(filter(None, texts), Meaning("meshcore"))
+    meaning = _advert(packet.body) if packet.kind == _ADVERT else next(filter(None, texts), Meaning("meshcore"))
+    hashed = {"channel_hash": packet.body[0]} if packet.kind == _GROUP_TEXT and not meaning.content else {}
+    return meaning._replace(content=(meaning.content or {}) | _route(packet) | hashed)

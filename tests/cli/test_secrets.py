@@ -20,7 +20,7 @@ def test_no_message_shows_a_password(cli, password):
     ]
     results += [cli("query", "a", "b", f"--out=s3://{address}"), cli("query", address)]
     for line in (
-        f'mqtt = ["mqtt://{address}"]', f'mqtt = {{ password = "{password}" }}', f'mqtt = "http://{address}"',
+        f'mqtt = [["mqtt://{address}"]]', f'mqtt = {{ password = "{password}" }}', f'mqtt = "http://{address}"',
         f'udp = "mqtt://{address}x"', f'json = "{address}"', f'keep_days = {{ secret = "{password}" }}',
     ):  # fmt: skip
         Path("serve.toml").write_text(f'{CONFIG}path = "frames"\n{line}')

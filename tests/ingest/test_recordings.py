@@ -242,17 +242,28 @@ def test_simulate_writes_what_its_truth_says(cli):
     )
 
 
-def test_scan_prints_commands_that_decode_everything(cli):
+@pytest.mark.parametrize("name", ["2026-01-02_03-04-05_250000SPS_868100000Hz.cs16", "BBD_0001.C16"])
+def test_satdumps_and_portapacks_recordings_open_unaided(cli, name):
+    Path(name).write_bytes(RAW["cs16"].tobytes())
+    Path("BBD_0001.TXT").write_bytes(b"center_frequency=868100000\r\nsample_rate=250000\r\n")
+    rows = cli("decode", name, "--json").rows
+    assert payloads(rows) == payloads(FRAMES) and rows[0]["frequency_hz"] == 868.1e6
+
+
+def test_scan_prints_one_command_that_decodes_everything(cli):
     frames = [
         Transmission(b"one", 0.01, 7, offset_hz=-300e3, cfo_hz=3e3, sync_word=0x12, snr_db=25),
         Transmission(b"two", 0.02, 9, offset_hz=-300e3, inverted=True, snr_db=-8),
         Transmission(b"three", 0.05, 10, 250e3, offset_hz=225e3, sync_word=0x2B, preamble_symbols=16),
     ]
-    on_air(frames, 1e6).tofile("a b.cf32")
-    lines = cli("scan", "a b.cf32", "--rate", "1M", "--center", "869.3M").out.splitlines()
+    on_air(frames[:2], 1e6).tofile("a b.cf32")
+    on_air(frames[2:], 1e6).tofile("c.cf32")
+    lines = (result := cli("scan", "a b.cf32", "c.cf32", "--rate", "1M", "--center", "869.3M")).out.splitlines()
     commands = [shlex.split(line)[1:] for line in lines if line.startswith("lzn decode")]
-    assert len(lines) == 1 + 3 + 2 and "869.525M" in lines[-1]
-    assert payloads(row for command in commands for row in cli(*command, "--json").rows) == payloads(frames)
+    assert (
+        len(lines) == 1 + 3 + 1 and "869.525M:250k" in lines[-1] and "fits --preset meshtastic-mediumslow" in result.err
+    )
+    assert payloads(cli(*commands[0], "--json").rows) == payloads(frames)
 
 
 def test_scan_goes_to_the_bursts_of_a_long_recording(cli, monkeypatch):

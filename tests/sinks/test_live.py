@@ -122,7 +122,7 @@ def test_dead_and_stuck_consumers_stall_nothing(tmp_path):
     os.mkfifo(tmp_path / "unread")
     dead = f"127.0.0.1:{free_port()}"
     outputs = Outputs(
-        Destinations(pcap=str(tmp_path / "unread"), udp=dead, mqtt=f"mqtt://{dead}", quiet=True), live=True
+        Destinations(pcap=str(tmp_path / "unread"), udp=dead, mqtt=[f"mqtt://{dead}"], quiet=True), live=True
     )
     outputs.write([reception()] * 10_050)
     until(lambda: outputs.dropped >= 100, "the pipe's queue and the broker's each hold 10,000")

@@ -1,6 +1,7 @@
 """Each decoder against frames that other people's software made or read."""
 
 import json
+import random
 import struct
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from lzn.settings.keys_file import read_keys
 from lzn.sinks.payloads.cayenne import sensor_values
 from lzn.sinks.payloads.interpreter import Interpreter
 from lzn.sinks.payloads.keys import Keys, LorawanDevice, MeshChannel
+from lzn.sinks.payloads.meaning import is_read
 from lzn.sinks.payloads.meshcore import hashtag_key
 from tests.helpers import on_air, reception
 
@@ -108,6 +110,7 @@ def test_cayenne_as_pycayennelpp_reads_it():
     assert sensor_values(bytes.fromhex("056700ff067104d2fb2e00000268610773279a")) == {
         "temperature_5": 25.5, "accelerometer_6": [1.234, -1.234, 0], "humidity_2": 48.5, "barometer_7": 1013.8,
     }  # fmt: skip
+    assert sensor_values(bytes.fromhex("0174ff9c0275ff9c")) == {"voltage_1": -1, "current_2": -0.1}
     assert sensor_values(b"\1\x67\1") is sensor_values(b"\1\xee\1") is None
 
 
@@ -145,8 +148,94 @@ def test_meshtastic_with_the_default_key(data, content):
 
 def test_a_private_meshtastic_channel_needs_its_key_and_its_name():
     assert (read(PRIVATE, 0x2B).text, read(PRIVATE, 0x2B).content["channel"]) == ("secret", "Hikers")
-    assert read(PRIVATE, 0x2B, Interpreter()).content is None
-    assert read(meshtastic("08011202c328"), 0x2B).content is read(meshtastic("0d01000000"), 0x2B).content is None
+    assert read(PRIVATE, 0x2B, Interpreter()).content == {"to": "ffffffff", "channel_hash": 0x2E}
+    assert not any(is_read(read(meshtastic(data), 0x2B).content) for data in ("08011202c328", "0d01000000"))
+
+
+@pytest.mark.parametrize(
+    ("data", "text", "content"),  # as Meshtastic's own protobufs write them
+    [
+        (
+            "0846122a0a0844332211ffffffff1215e2ffffffffffffffff0180ffffffffffffffff01091a04050000002201043507000000",
+            None,
+            {
+                "route": ["11223344", "ffffffff"],
+                "snrs_db": [-7.5, None, 2.25],
+                "route_back": ["00000005"],
+                "request_id": 7,
+            },
+        ),
+        (
+            "084712180801220b08dd99efd50a15000050c022070802150000c040",
+            None,
+            {"neighbours": [{"node": "aabbccdd", "snr_db": -3.25}, {"node": "00000002", "snr_db": 6}]},
+        ),
+        (
+            "08081211080315901fb11c1d401e1bff3203487574",
+            None,
+            {"name": "Hut", "waypoint": {"latitude": 48.137, "longitude": -1.5}},
+        ),
+        ("080b120466697265", "fire", {"type": "alert"}),
+        ("084212057365712031", "seq 1", {"type": "range_test"}),
+        ("080a1204446f6f724801", "Door", {"type": "detection", "ok_to_mqtt": True}),
+        ("0843120c2a0a0d000048412500009bc3", None, {"ch1_voltage_v": 12.5, "ch2_current_ma": -310}),
+        (
+            "084312151a134d0000a042688e027500009040850100001041",
+            None,
+            {"light_lux": 80, "wind_direction_deg": 270, "wind_speed_m_s": 4.5, "wind_gust_m_s": 9},
+        ),
+        ("084312092207100c181468d804", None, {"pm2_5_ug_m3": 12, "pm10_ug_m3": 20, "co2_ppm": 600}),
+    ],
+)
+def test_meshtastics_other_ports(data, text, content):
+    heard = read(meshtastic(data), 0x2B)
+    assert heard.text == text and heard.content.items() >= content.items()
+
+
+def test_half_a_letter_at_the_end_is_left_out():
+    assert read(meshtastic("08011204" + "hi⛰".encode()[:4].hex()), 0x2B).text == "hi"
+    assert read(meshtastic("0804120a" + "1204" + b"Hill".hex() + "1a02f09f"), 0x2B).device == "Hill"
+
+
+def test_the_published_key_is_read_under_any_name_and_noise_is_not():
+    named = read(meshtastic("08011202" + b"hi".hex(), channel_hash=0x13), 0x2B, Interpreter())
+    assert (named.text, named.content["channel"], named.content["channel_hash"]) == ("hi", None, 0x13)
+    assert read(meshtastic("")[:13] + b"\x55\0\0\x08\1\x12\2hi", 0x2B).text == "hi"
+    chance, interpret = random.Random(0), Interpreter()
+    frames = (chance.randbytes(13) + b"\x13" + chance.randbytes(chance.randrange(6, 60)) for _ in range(5000))
+    assert not any(is_read(read(frame, 0x2B, interpret).content) for frame in frames)
+
+
+def test_meshcom_is_not_meshtastic():
+    body = b":\1\2\3\4\5N0CALL-1,N0CALL-2>*:hello all\0\x09\3"
+    heard = read(body + sum(body).to_bytes(2), 0x2B)
+    assert (heard.protocol, heard.address, heard.hops, heard.text) == ("meshcom", "N0CALL-1", 1, "hello all")
+    assert heard.mesh_from is None and read(body + b"\0\0", 0x2B).protocol == "meshtastic"
+
+
+@pytest.mark.parametrize(
+    ("frame", "content"),
+    [
+        ("0d02a1b2c0ffee01", {"type": "ack", "route": "flood", "path": ["a1", "b2"]}),
+        ("0a41aabb" + "00" * 20, {"type": "direct_text", "route": "direct", "path": ["aabb"]}),
+        ("2601f6" + "11" * 8 + "00a1b2", {"type": "trace", "route": "direct", "path": ["a1", "b2"], "snrs_db": [-2.5]}),
+    ],
+)
+def test_each_meshcore_packet_has_its_route(frame, content):
+    assert read(frame, 0x12).content == content
+
+
+def test_aprs_by_a_third_party_and_as_ax25():
+    heard = read(b"<\xff\1N0CALL-10>APLRG1:}N0CALL-3>APRS,TCPIP,N0CALL-10*::N0CALL-7 :on my way{12", 0x12)
+    assert (heard.device, heard.address, heard.content["sent_on_by"]) == ("N0CALL-3", "N0CALL-3", "N0CALL-10")
+    assert (heard.content["addressee"], heard.content["message"]) == ("N0CALL-7", "on my way")
+    heard = read("82a0a4a64040e09c6086829898eeae92888a6240e303f0" + b">up".hex(), 0x12)
+    assert (heard.protocol, heard.device, heard.text, heard.content["path"]) == (
+        "aprs",
+        "N0CALL-7",
+        ">up",
+        ["WIDE1-1*"],
+    )
 
 
 def test_meshcore():
@@ -165,6 +254,12 @@ def test_meshcore():
         ('N0CALL-9>S32U6T,WIDE1*:`(_fn"Oj/mic', {"latitude": 33.4273333, "longitude": -12.129, "path": ["WIDE1*"]}),
         ("N0CALL-9>3S5QV2:`dI#l!!>/", {"latitude": 33.8603333, "longitude": 172.7511667}),
         ("N0CALL>APRS:;LEADER   *092345z4903.50S/07201.75E>", {"latitude": -49.0583333, "longitude": 72.0291667}),
+        ("N0CALL>APRS:!4903.  N/07201.  W-", {"latitude": 49.0583333, "longitude": -72.025}),
+        (
+            "N0CALL>APRS:!4903.50N/07201.75W-hi!W23!",
+            {"latitude": 49.0583667, "longitude": -72.0292167, "comment": "hi"},
+        ),
+        ("N0CALL>APRS::N0CALL-2 :ack12", {"type": "ack", "addressee": "N0CALL-2", "message_id": "12"}),
         ("N0CALL>APRS::N0CALL-2 :hello{12", {"addressee": "N0CALL-2", "message": "hello"}),
     ],
 )
@@ -195,7 +290,7 @@ def test_no_forged_or_cut_frame_gives_content(sync_word, frame):
     for at in range(2, len(frame)):  # MeshCore does not sign its route
         for forged in (frame[:at], frame[:at] + bytes([frame[at] ^ 1]) + frame[at + 1 :]):
             heard = read(forged, sync_word, interpret)
-            assert (heard.content, heard.text, heard.mic_ok or False) == (None, None, False)
+            assert (is_read(heard.content), heard.text, heard.mic_ok or False) == (False, None, False)
             assert heard.device not in ("valve", "weather")
 
 
@@ -207,7 +302,7 @@ FUZZED = Interpreter(KEYS)
     st.sampled_from([*AUTHENTIC, (0x34, ACCEPT), (0x2B, HELLO), (0x12, b"<\xff\1A>S32U6T:`(_fn".hex())]),
     st.integers(0, 120),
     st.binary(max_size=40),
-    st.sampled_from(["0801", "080312", "080412", "084312", "08"]),
+    st.sampled_from(["0801", "080312", "080412", "084312", "084612", "084712", "080812", "08"]),
 )
 def test_rubbish_gives_plain_json(known, kept, rubbish, opening):
     sync_word, frame = known

@@ -59,7 +59,10 @@ def _windows(recording: Recording, heard: Reception, sdr_ppm: float) -> tuple[Sa
 
 def run(given: Given) -> None:
     radio, own = given.radio, given.own
-    recording, out = given.one_recording(), Path(own.get("out") or Path(given.typed.file).with_suffix(".png").name)
+    recording, out = (
+        given.one_recording(given.typed.file),
+        Path(own.get("out") or Path(given.typed.file).with_suffix(".png").name),
+    )
     first_run, total = recording.runs()[0], recording.n_samples or 0
     first, stop = (min(round(at_s * first_run.rate_hz), total) for at_s in own.get("span", (0, 1e9)))
     if first >= stop:
