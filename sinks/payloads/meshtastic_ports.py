@@ -92,7 +92,7 @@ _LAST_PORT = 511
 def is_beyond_doubt(plain: bytes) -> bool:
     """Tell whether it starts just as a radio writes a packet of a known port, and has no unknown field.
 
-    That fixes three of its first four bytes or more, which a packet under another key does once in tens of millions.
+    That all but fixes its first four bytes, which a packet under another key matches less than once in a million.
     """
     if not (len(plain) > 4 and plain[0] == 0x08 and plain[1] in _PORTS and plain[2] == 0x12):
         return False

@@ -2,6 +2,7 @@
 
 import json
 import os
+import socket
 import subprocess
 import sys
 import uuid
@@ -77,7 +78,8 @@ def cluster(monkeypatch, tmp_path, s3):
     yield start
     for mark in marks:
         kill_all(mark)
-    assert offline.noted("start") and not offline.noted("contact")
+    own_name = f"gethostbyaddr {socket.gethostname()} "  # which the metrics server of `ray start` looks up
+    assert offline.noted("start") and all(own_name in line for line in offline.noted("contact"))
 
 
 def test_a_recording_of_several_shards_decodes_on_ray_as_it_does_alone(cli, tmp_path):
