@@ -139,9 +139,9 @@ def test_shards_are_searched_with_no_state(receiver, cuts, turns):
     [(900, "r", 60, 1), (901, "r", 60, 2), (900, "s", 60, 2), (900, "r", 0, 2)],
 )
 def test_only_a_route_s_prompt_next_shard_is_spared_its_context(monkeypatch, first, route, cached_s, n_scanners):
+    actor, channel, samples = CoarseActor(), Channel(sfs=(7,)), recorded()
     monkeypatch.setattr(coarse_actor, "make_scanner", making := Mock(wraps=make_scanner))
     monkeypatch.setattr(coarse_actor, "_CACHED_S", cached_s)
-    actor, channel, samples = CoarseActor(), Channel(sfs=(7,)), recorded()
     searched(actor, channel, samples, 0, 900, 0)
     searched(actor, channel, samples, first, 2000, 0, route)
     assert making.call_count == n_scanners
