@@ -161,12 +161,17 @@ class GatewayThread:
             if chunks and self._first_ns is None:
                 self._first_ns = chunks[0].time_ns
             for chunk in chunks:
-                yield from self._hold_back(chunk)
+                yield from self._hold_back(chunk) if len(chunk.samples) else self._drain()
                 if self._fleet.waterfalls and (drawn := strip(chunk)):
                     self._strips.append(drawn)
                 yield chunk, feed.behind
             yield None, False
-        while self._awaited:  # as they come, since there may not be time for all
+        yield from self._drain()
+
+    def _drain(self) -> Chunks:
+        """Before a stream ends, bring out its backlog's frames as they come, since there may not be time for all."""
+        yield None, False
+        while self._awaited:
             yield from self._results(_RESULT_WAIT_S)
 
     @property
