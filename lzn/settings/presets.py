@@ -48,10 +48,10 @@ _DOWNLINKS, _FAST, _WIDE = _grid(923.3, 8, 0.6, bw=500e3), {"bw": 250e3, "sf": (
 _MESHCORE = [
     *_at(869.618, sf=(7, 8)),
     *_at(869.432, 910.525, 916.575, 917.375, 927.875, sf=(7,)),
-    *_at(923.125, sf=(8,)),
+    *_at(433.65, 923.125, sf=(8,)),
     *_at(433.375, sf=(9,)),
     *_at(869.525, 915.8, bw=250e3, sf=(10, 11)),
-    *_at(433.65, 920.25, bw=250e3, sf=(11,)),
+    *_at(433.65, 917.375, 920.25, bw=250e3, sf=(11,)),
     *_at(915.075, bw=125e3, sf=(9,)),
 ]
 # From LoRa_APRS_Tracker's data/tracker_conf.json: most of the world, the UK, and Poland.

@@ -56,7 +56,8 @@ def test_both_firmwares_default_slots_are_heard():
 NETWORKS = [
     *(("meshcore", mhz, 62.5, 7) for mhz in (869.618, 869.432, 910.525, 916.575, 917.375, 927.875)),
     ("meshcore", 869.618, 62.5, 8), ("meshcore", 923.125, 62.5, 8), ("meshcore", 433.375, 62.5, 9),
-    *(("meshcore", mhz, 250, 11) for mhz in (869.525, 433.65, 915.8, 920.25)),
+    *(("meshcore", mhz, 250, 11) for mhz in (869.525, 433.65, 915.8, 917.375, 920.25)),
+    ("meshcore", 433.65, 62.5, 8),
     ("meshcore", 869.525, 250, 10), ("meshcore", 915.8, 250, 10), ("meshcore", 915.075, 125, 9),
     ("aprs", 433.775, 125, 12), ("lora-aprs", 439.9125, 125, 12), ("aprs", 434.855, 125, 9),
     ("edgefastlow", 869.43125, 62.5, 8), ("meshtastic-all", 866.3, 125, 9), ("longfast", 2404.46875, 812.5, 11),
