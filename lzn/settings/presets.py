@@ -54,8 +54,8 @@ _MESHCORE = [
     *_at(433.65, 917.375, 920.25, bw=250e3, sf=(11,)),
     *_at(915.075, bw=125e3, sf=(9,)),
 ]
-# From LoRa_APRS_Tracker's data/tracker_conf.json: most of the world, the UK, and Poland.
-_APRS = _at(433.775, 439.9125) + _at(434.855, sf=(9,))
+# From LoRa_APRS_Tracker's data/tracker_conf.json: most of the world, the UK, the 915 MHz band, and Poland.
+_APRS = _at(433.775, 439.9125, 915.0) + _at(434.855, sf=(9,))
 _IN865_OF_TTN = _at(865.2325, 866.185, 866.385, 866.585, 866.785)  # from The Things Network's frequency plan
 # LoRaWAN's channels and rates are those of its regional parameters, RP002-1.0.5.
 PRESETS = {
