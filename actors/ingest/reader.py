@@ -32,7 +32,7 @@ class Reader:
         self.stopping = self.finished = status.ended = False
         self.number: int | None = None  # by which its ingest actor knows it, while it is being read
         self.samples: list[bytearray] = []  # that it has sent by the link, for the next orders
-        self.is_full = False  # its ingest actor has enough of those
+        self.is_full = True  # its ingest actor has enough of those, or has yet to start
         self.settled: Bookmark | None = None
         self.ended_session = -1
         self._backoff = Backoff()
@@ -75,7 +75,7 @@ class Reader:
         return report.batch
 
     def note_death(self) -> None:
-        self.number, self.samples, self.is_full = None, [], False
+        self.number, self.samples, self.is_full = None, [], True
         self.status.silent_s, self.status.restarts = 0.0, self.status.restarts + 1
 
     def close(self) -> list[Gap]:
