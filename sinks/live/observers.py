@@ -10,7 +10,6 @@ import struct
 import time
 from collections import OrderedDict
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import quote
 
@@ -18,6 +17,7 @@ from lzn.pipeline.records import InputError, Reception
 from lzn.sinks.payloads import meshcore, meshtastic
 from lzn.sinks.payloads.protobuf import write_fields
 from lzn.sinks.rows import as_row, to_json
+from lzn.sinks.state import state_folder
 
 from .output import rssi_dbm
 
@@ -35,7 +35,7 @@ class Message(NamedTuple):
 
 def _secret() -> bytes:
     """Return this installation's secret, which makes its observers differ from anyone else's of the same names."""
-    path = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state").expanduser() / "lzn" / "observer-secret"
+    path = state_folder() / "observer-secret"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with (

@@ -16,6 +16,7 @@ import pyarrow as pa
 import pyarrow.fs
 
 from lzn.pipeline.records import InputError
+from lzn.sinks.state import state_folder
 
 _EXCHANGE, _HERE = 2, -100  # the flag and the folder that make Linux's `renameat2` swap two paths
 _RETIRED_S = 120.0  # for which a folder that was swapped out stays, for any reader that is still listing it
@@ -37,8 +38,7 @@ def _open_s3(address: str) -> tuple[pyarrow.fs.FileSystem, str, str]:
 
 
 def _state_folder(name: str) -> Path:
-    state = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state").expanduser()
-    return state / "lzn" / hashlib.sha256(name.encode()).hexdigest()[:16]
+    return state_folder() / hashlib.sha256(name.encode()).hexdigest()[:16]
 
 
 def sync_folder(folder: Path) -> None:

@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import itertools
 import math
-import os
 import signal
 import socket
 import time
@@ -28,6 +27,7 @@ from lzn.pipeline.records import InputError
 from lzn.settings import values
 from lzn.settings.radio import RADIO, STREAM, TUNING
 from lzn.settings.setting import Setting, Settings
+from lzn.sinks.state import state_folder
 
 _BIND, _UPLINK, _SPOOL_MIB = "tcp://127.0.0.1:5555", "200k", 512
 ARGUMENTS = Arguments(
@@ -87,11 +87,10 @@ def _open_spool(own: Settings, invitation: Invitation) -> Spool:
     limit_bytes = own.get("spool_mib", _SPOOL_MIB) << 20
     if "spool" in own:
         return Spool(Path(own["spool"]), limit_bytes)
-    state = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state").expanduser()
     label = hashlib.sha256(f"{invitation.name} {invitation.address}".encode()).hexdigest()[:16]
     for number in itertools.count(1):
         with contextlib.suppress(SpoolTakenError):
-            return Spool(state / "lzn" / f"spool-{label}-{number}", limit_bytes)
+            return Spool(state_folder() / f"spool-{label}-{number}", limit_bytes)
     raise AssertionError
 
 
