@@ -8,7 +8,9 @@ from tests.stored import Clock, tables
 
 
 @pytest.mark.parametrize("python", [publisher.sys.executable, "false"])
-def test_another_process_publishes_the_same_and_its_failure_loses_nothing(monkeypatch, python):
+def test_another_process_publishes_the_same_and_its_failure_loses_nothing(monkeypatch, tmp_path, python):
+    monkeypatch.chdir(tmp_path)
+
     def stored(address):
         opened = store.Store(address, clock=Clock())
         for first in (0, 11):

@@ -28,6 +28,7 @@ ENVELOPE = {1: ("packet", nested(PACKET)), 2: ("channel", TEXT), 3: ("gateway", 
 @pytest.fixture(autouse=True)
 def own_state(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
 
 
 def test_an_envelope_has_the_packet_as_it_was_sent_once_for_each_gateway():
