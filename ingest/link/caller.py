@@ -184,6 +184,7 @@ class Caller:
                 self.strips.append((message, bytes(body)))
             case m.Bye():
                 self.bye = message
+                self.to_send.append(encode(message))
 
     def take(self) -> Batch:
         """Return its reports and clues. The reports must be stored before the next call to `settle`."""

@@ -19,6 +19,7 @@ from .messages import MOST_MESSAGE_BYTES
 from .uplink import Uplink
 
 _POLL_MS, _REDIAL_S, _LAST_WORDS_MS = 20, 1.0, 1000
+_FAREWELL_S = 3.0  # for which a gateway that stops waits for the answer to its goodbye
 _FAILURES = zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 _NOT_ALLOWED = "the service does not allow this gateway's key: run `lzn invite` there, or add its .key file"
 _UNANSWERED = "no answer from the service: check that it runs, and the address and the keys"
@@ -41,6 +42,9 @@ class Dialler:
 
     def close(self) -> None:
         """Send what is due, and put what has not been acknowledged on the disk."""
+        deadline_s = time.monotonic() + _FAREWELL_S
+        while self._uplink.is_leaving and self._thread.is_alive() and time.monotonic() < deadline_s:
+            time.sleep(_POLL_MS / 1000)
         self._closing.set()
         self._thread.join()
         self._context.term()

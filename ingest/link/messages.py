@@ -212,6 +212,8 @@ class Waterfall(NamedTuple):
 
 
 class Bye(NamedTuple):
+    """The service sends it back. A connection that closes sooner can take the unread goodbye with it."""
+
     ended: bool  # its source is read to the end
 
 

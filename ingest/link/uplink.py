@@ -44,6 +44,7 @@ class Uplink:
         self.wishes, self.refusal = m.Wishes(), ""
         self.requests: deque[m.Excerpted] = deque(maxlen=_MOST_WAITING)
         self.is_up = False  # the service has welcomed it
+        self.is_leaving = False  # it has said goodbye, and the service has not yet answered
         self.is_live = False  # its source has a present, which should not wait behind a backlog
         self.may_drop = False  # its source cannot wait for room in the spool
         self.shift_ns: int | None = None  # what is added to this gateway's clock to make it the service's
@@ -85,10 +86,12 @@ class Uplink:
     def say_bye(self, ended: bool, now_ns: int) -> None:
         if self.is_up:
             self._urgent += [self._beat_message(now_ns), encode(m.Bye(ended))]
+            self.is_leaving = True
 
     def begin(self, now_ns: int) -> None:
         """Begin an epoch, on a new connection or because the service has lost its place."""
         self._hello, self.is_up, self.wishes = self._hello._replace(epoch=self._hello.epoch + 1), False, m.Wishes()
+        self.is_leaving = False
         self._heard_s = self._due_s = now_ns / 1e9
         self._window = Window(_LEAST_WINDOW_BYTES[self._hello.sends])
         for waiting in (self._urgent, self._answers, self.requests):
@@ -119,6 +122,8 @@ class Uplink:
                 self.requests.append(message)
             case m.Refusal(reason):
                 self.refusal = reason
+            case m.Bye():
+                self.is_leaving = False
             case m.Again() if self.is_up:
                 self.begin(now_ns)
 

@@ -151,3 +151,19 @@ def test_a_plan_that_a_recording_does_not_fit_is_a_problem(tmp_path):
         follow(own, channel="870M")
     with pytest.raises(InputError, match="unknown key 'format'"):
         follow(own, format="cu8")
+
+
+def test_a_goodbye_arrives_though_the_service_is_busy_and_has_things_to_say(stack, tmp_path):
+    listener = listen(stack)
+    uplink = dial(stack, tmp_path, "pi", listener.address)
+    until(lambda: uplink.is_up)
+    with listener.lock:
+        with uplink.dialler.lock:
+            uplink.say_bye(True, time.time_ns())
+        (closing := threading.Thread(target=uplink.dialler.close)).start()
+        closing.join(0.5)
+        listener.callers["pi"].tell(m.Wishes(clues=True))
+        listener._flush(listener.callers["pi"])
+    closing.join()
+    until(lambda: listener.callers["pi"].bye)
+    assert listener.callers["pi"].bye.ended and not uplink.is_leaving
