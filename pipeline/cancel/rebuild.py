@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lzn.pipeline.demodulate.kalman import RATE, VALUE
-from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
 from lzn.pipeline.demodulate.symbols import CARRIER, CLOCK, PhaseModel
+from lzn.pipeline.demodulate.tracker import Tracker
 from lzn.pipeline.lora.waveform import chirps, render
 from lzn.pipeline.records import OVERSAMPLING, Beam, Ints, Samples
 from lzn.pipeline.symbols.resample import Window
@@ -38,7 +38,7 @@ class Rebuilt:
         return self.first + len(self.samples)
 
 
-def rebuild(tracker: SymbolTracker, bins: Ints, workspace: Workspace) -> Rebuilt:
+def rebuild(tracker: Tracker, bins: Ints, workspace: Workspace) -> Rebuilt:
     """`bins` are the data symbols that `tracker` was last fitted to; with none, they are left out."""
     excerpt, sync, symbols = tracker.excerpt, tracker.sync, tracker.symbols
     size = OVERSAMPLING << sync.sf

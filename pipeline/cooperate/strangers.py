@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.demodulate.phase_tracker import PhaseTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
 from lzn.pipeline.fine_sync.steering import steer
 from lzn.pipeline.records import Floats, Reception
@@ -30,7 +30,7 @@ def beliefs(case: Case, residuals: Residuals) -> Floats:
         if excerpt.samples.ndim > 1:  # the estimate's phase may be another beam's
             excerpt = steer(excerpt, case.hypothesis, context.workspace)[0].cover(excerpt.origin, excerpt.end)
             phase_models.append(PhaseModel.MAGNITUDE)
-        trackers = [SymbolTracker(excerpt, case.sync, context.channel, context.workspace, one) for one in phase_models]
+        trackers = [PhaseTracker(excerpt, case.sync, context.channel, context.workspace, one) for one in phase_models]
         for tracker in trackers:
             tracker.extend(_COMPARED.stop)
         best = max(trackers, key=lambda tracker: tracker.symbols.log_ratios[tracker.data].clip(0).sum())

@@ -9,8 +9,10 @@ import numpy as np
 from lzn.pipeline.decode.frame_reader import FrameAttempt
 from lzn.pipeline.decode.paper import received_bits
 from lzn.pipeline.decode.validate import DecodedFrame
-from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.demodulate.gain_tracker import GainTracker
+from lzn.pipeline.demodulate.phase_tracker import PhaseTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
+from lzn.pipeline.demodulate.tracker import CoherentTracker
 from lzn.pipeline.fine_sync.preamble_fit import Prior, fit_preamble
 from lzn.pipeline.fine_sync.steering import steer
 from lzn.pipeline.lora.bit_chain import Layout, blocks, encode
@@ -83,8 +85,8 @@ def _contrary(seen: Ints, told: Ints, layout: Layout) -> int:
     return count
 
 
-def _in_phase(tracker: SymbolTracker) -> float:
-    peaks = (tracker.symbols.peaks[: tracker.count] / np.sqrt(tracker.symbols.noise[: tracker.count]))[tracker.data]
+def _in_phase(tracker: CoherentTracker) -> float:
+    peaks = tracker.aligned_peaks() / np.sqrt(tracker.symbols.noise[tracker.data])
     return float(peaks.real.sum() / (np.abs(peaks).sum() + 1e-30))
 
 
@@ -93,10 +95,12 @@ def follow_told(excerpt: Excerpt, sync: SyncEstimate, heard: Reception, context:
     if excerpt.samples.ndim > 1:
         hypothesis = Hypothesis(sync.sf, sync.inverted, sync.position(-2), sync.cfo_bins, 0.0, 0)
         excerpt = steer(excerpt, hypothesis, context.workspace)[0].cover(excerpt.origin, excerpt.end)
-    sync, layout, told, trackers = _with_gain(excerpt, sync, context), layout_of(heard), bins_of(heard), []
-    for fades in (False, True):
+    sync = _with_gain(excerpt, sync, context)
+    layout, told = layout_of(heard), bins_of(heard)
+    trackers: list[CoherentTracker] = []
+    for kind in (PhaseTracker, GainTracker):
         for phase_model in (PhaseModel.HARDWARE, PhaseModel.TEXTBOOK):
-            trackers.append(SymbolTracker(excerpt, sync, context.channel, context.workspace, phase_model, fades))
+            trackers.append(kind(excerpt, sync, context.channel, context.workspace, phase_model))
             trackers[-1].tell(told)
             if _in_phase(trackers[-1]) > _IN_PHASE:
                 break

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.demodulate.tracker import Tracker
 from lzn.pipeline.lora.bit_chain import blocks
 from lzn.pipeline.records import OVERSAMPLING, SHORTEST_PREAMBLE, Excerpt, SyncEstimate
 from lzn.pipeline.simd.planar import F32
@@ -90,7 +90,7 @@ def is_of_another_channel(excerpt: Excerpt, sync: SyncEstimate, ratio: float, wo
     return reason == "off frequency" or (reason is not None and not looks_like_a_frame(excerpt, sync, workspace))
 
 
-def has_lost_samples(tracker: SymbolTracker, decoded: DecodedFrame) -> bool:
+def has_lost_samples(tracker: Tracker, decoded: DecodedFrame) -> bool:
     """Whether the frame is right up to some block and wrong from there on, though it is as strong as before."""
     right = [not suspect for suspect in decoded.suspect]
     first_wrong = right.index(False) if False in right else len(right)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.demodulate.tracker import Tracker
 from lzn.pipeline.lora.bit_chain import Block
 from lzn.pipeline.records import Doubles, Floats, Ints
 
@@ -23,7 +23,7 @@ class Evidence:
     log_ratios: Doubles  # of that best bin against no peak
     n_peaks: Ints  # peaks that stand out of the noise
     luck: float = 0.0  # the log ratio that noise alone can reach
-    tracker: SymbolTracker | None = None  # that read them
+    tracker: Tracker | None = None  # that read them
 
     @property
     def crowded(self) -> bool:
@@ -40,7 +40,7 @@ class Evidence:
         return float(np.log(4 * rows[:, 1::4].sum(axis=1) / rows.sum(axis=1)).sum())
 
 
-def gather(tracker: SymbolTracker) -> Evidence:
+def gather(tracker: Tracker) -> Evidence:
     symbols, data = tracker.symbols, tracker.data
     return Evidence(
         tracker.sync.sf, symbols.rows[data], symbols.log_ratios[data], symbols.n_peaks[data], tracker.luck, tracker

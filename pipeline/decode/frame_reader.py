@@ -7,9 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from lzn.pipeline.demodulate.branch_tracker import make_tracker
-from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.demodulate.branch_tracker import make_still_tracker
+from lzn.pipeline.demodulate.gain_tracker import GainTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
+from lzn.pipeline.demodulate.tracker import CoherentTracker, Tracker
 from lzn.pipeline.lora.bit_chain import HEADER_NIBBLES, Layout, encode, first_block, parse_header, usual_ldro
 from lzn.pipeline.lora.waveform import DOWNCHIRPS
 from lzn.pipeline.records import OVERSAMPLING, Channel, Excerpt, Header, SyncEstimate
@@ -18,7 +19,7 @@ from lzn.pipeline.symbols.workspace import Workspace
 
 from .evidence import Evidence, gather
 from .payload import BLOCKS_SEARCHED, decode
-from .soft_decision import SoftBlock
+from .soft_decision import DecodedBlock, SoftBlock
 from .validate import DecodedFrame
 
 _PASSES = 3  # of decoding and tracking in turn; a fourth hardly ever helps
@@ -34,7 +35,7 @@ _LDRO_PRIOR, _LDRO_SURE = 2.0, 8.0  # log odds: for the usual rule, and past whi
 class HeaderResult:
     """A frame read to the end of its first block."""
 
-    tracker: SymbolTracker
+    tracker: CoherentTracker
     sx126x_short: bool
     header: Header | None
     margin: float
@@ -44,7 +45,7 @@ class HeaderResult:
 class FrameAttempt:
     """How far a sync estimate got. Without a `decoded`, the header failed or announced long interleaving."""
 
-    tracker: SymbolTracker
+    tracker: Tracker
     header: Header | None = None
     decoded: DecodedFrame | None = None
 
@@ -64,22 +65,30 @@ def framings(sf: int, channel: Channel) -> tuple[bool, ...]:
     return (False,) if sf > 6 else (True, False) if sf == 6 and channel.implicit else (True,)
 
 
-def read_header(tracker: SymbolTracker, channel: Channel, sx126x_short: bool) -> HeaderResult:
+def decide_header(
+    tracker: Tracker, channel: Channel, sx126x_short: bool
+) -> tuple[Header | None, float, DecodedBlock | None]:
+    """Read the first block. Return the header if it is believed, the block's margin, and the block as decided."""
     block = first_block(tracker.sync.sf, sx126x_short)
     tracker.extend(block.symbols.stop)
+    evidence = gather(tracker)
     if channel.implicit and channel.implicit.is_long:  # no codeword is whole yet, so it is enough that peaks are there
         stop = min(block.symbols.stop, Layout(tracker.sync.sf, channel.implicit, True, False, sx126x_short).n_symbols)
-        margin = float(gather(tracker).log_ratios[block.first_symbol : stop].sum())
-        return HeaderResult(tracker, sx126x_short, channel.implicit if margin > 0 else None, margin)
-    for again in (False, True):
-        evidence = gather(tracker)
-        decision = SoftBlock(evidence.rows, evidence.sf, block, HEADER_NIBBLES).decide()
-        margin = evidence.margin(block, decision)
-        header = (channel.implicit or parse_header(decision.nibbles)) if margin > _MIN_HEADER_MARGIN else None
-        if again or header or margin < _HOPEFUL_HEADER_MARGIN or sx126x_short:
-            break
+        margin = float(evidence.log_ratios[block.first_symbol : stop].sum())
+        return channel.implicit if margin > 0 else None, margin, None
+    decision = SoftBlock(evidence.rows, evidence.sf, block, HEADER_NIBBLES).decide()
+    margin = evidence.margin(block, decision)
+    header = (channel.implicit or parse_header(decision.nibbles)) if margin > _MIN_HEADER_MARGIN else None
+    return header, margin, decision
+
+
+def _read_header(tracker: CoherentTracker, channel: Channel, sx126x_short: bool) -> HeaderResult:
+    """A first block that nearly fits is read again, along tracks that are fitted to it."""
+    header, margin, decision = decide_header(tracker, channel, sx126x_short)
+    if decision and not (header or margin < _HOPEFUL_HEADER_MARGIN or sx126x_short):
         tracker.refit(decision.bins, decision.posteriors)
         tracker.reread()
+        header, margin, _ = decide_header(tracker, channel, sx126x_short)
     return HeaderResult(tracker, sx126x_short, header, margin)
 
 
@@ -108,7 +117,7 @@ def _likely_layouts(possible: list[Layout], evidence: Evidence, channel: Channel
     return ranked if unsure and off.header.has_crc else ranked[:1]
 
 
-def iterate(tracker: SymbolTracker, layout: Layout) -> DecodedFrame:
+def iterate(tracker: CoherentTracker, layout: Layout) -> DecodedFrame:
     """Decode, fit the tracks to what was decoded, read along them, and decode again."""
     decoded = decode(gather(tracker), layout)
     for _ in range(_PASSES - 1):
@@ -135,7 +144,7 @@ def is_readable(header: Header, channel: Channel) -> bool:
     return not header.is_long or header.has_crc or channel.implicit is not None
 
 
-def failed_with(tracker: SymbolTracker, decoded: DecodedFrame) -> FrameAttempt:
+def failed_with(tracker: Tracker, decoded: DecodedFrame) -> FrameAttempt:
     """Nothing is told of a payload whose layout is a guess."""
     layout = decoded.layout
     return FrameAttempt(tracker, layout.header, None if layout.header.is_long and not layout.implicit else decoded)
@@ -171,9 +180,10 @@ def to_the_end(steps: Generator[int, None, _Result]) -> _Result:
         return finished.value
 
 
-def _in_phase(tracker: SymbolTracker) -> bool:
-    peaks = tracker.symbols.peaks[tracker.data]
-    return bool(peaks.real.sum() > _IN_PHASE * tracker.amplitude * len(peaks))
+def _in_phase(tracker: CoherentTracker) -> bool:
+    peaks = tracker.aligned_peaks()
+    expected = np.abs(peaks).sum() if isinstance(tracker, GainTracker) else tracker.amplitude * len(peaks)
+    return bool(peaks.real.sum() > _IN_PHASE * expected)
 
 
 def header_results(
@@ -182,10 +192,10 @@ def header_results(
     """Ways to read the frame, likeliest first. The later ones cost nothing unless they are asked for."""
 
     def under(phase_model: PhaseModel) -> list[HeaderResult]:
-        shorts = framings(sync.sf, channel)
+        make_tracker = GainTracker if fades else make_still_tracker
         return [
-            read_header(make_tracker(excerpt, sync, channel, workspace, phase_model, fades), channel, short)
-            for short in shorts
+            _read_header(make_tracker(excerpt, sync, channel, workspace, phase_model), channel, short)
+            for short in framings(sync.sf, channel)
         ]
 
     phased = under(PhaseModel.HARDWARE)
@@ -193,7 +203,7 @@ def header_results(
         phased += under(PhaseModel.TEXTBOOK)
     phased.sort(key=lambda header_result: (header_result.header is None, -header_result.margin))
     best = phased[0].tracker
-    strong = best.peak_snr() > _MAGNITUDE_SNR
+    strong = not fades and best.peak_snr() > _MAGNITUDE_SNR
     doubtful = strong and not _in_phase(best)
     first = [header_result for header_result in phased if header_result.tracker.phase_model is best.phase_model]
     if doubtful:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.demodulate.tracker import Tracker
 from lzn.pipeline.lora.beacon import beacon_header, beacon_parts
 from lzn.pipeline.lora.bit_chain import Block, Layout, blocks, encode, usual_ldro
 from lzn.pipeline.records import Channel, Excerpt, Header, SyncEstimate
@@ -26,7 +26,7 @@ _STILL_MISS, _MODEL_NOISE = 1.0, 0.01
 _LEAST_SHARE = 0.85  # of the preamble's amplitude
 
 
-def _fitting(tracker: SymbolTracker, longest: Layout) -> Generator[int, None, tuple[float, Block]]:
+def _fitting(tracker: Tracker, longest: Layout) -> Generator[int, None, tuple[float, Block]]:
     """The sum of the margins of as many blocks as fit this layout, and the last of them."""
     total, last = 0.0, blocks(longest)[0]
     for block in blocks(longest)[1:]:
@@ -39,7 +39,7 @@ def _fitting(tracker: SymbolTracker, longest: Layout) -> Generator[int, None, tu
     return total, last
 
 
-def _ends(tracker: SymbolTracker, count: int) -> bool:
+def _ends(tracker: Tracker, count: int) -> bool:
     """Whether the signal stops short after so many symbols. Fading away, or straying in phase, is no end."""
     evidence, after = gather(tracker), slice(count, count + _SYMBOLS_AFTER)
     going_on = (evidence.log_ratios[after] + np.log(evidence.rows[after].mean(axis=1))).sum()
@@ -50,7 +50,7 @@ def _ends(tracker: SymbolTracker, count: int) -> bool:
     return bool(still and going_on < _ENDED_ODDS and np.count_nonzero(evidence.n_peaks[after][:-1]) <= 1)
 
 
-def _without_crc(tracker: SymbolTracker, longest: Layout, last: Block) -> DecodedFrame:
+def _without_crc(tracker: Tracker, longest: Layout, last: Block) -> DecodedFrame:
     """Only zeros can be told to be padding, so the last block may add some bytes that were not sent."""
     whole = replace(longest, header=Header(min(last.nibbles.stop // 2, 255), longest.header.cr, False))
     decoded = decode(gather(tracker), whole)

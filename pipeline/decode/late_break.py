@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lzn.pipeline.demodulate.continuity import is_steady, measure_continuity
-from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.demodulate.tracker import Tracker
 from lzn.pipeline.lora.bit_chain import CODEBOOKS, Layout, blocks, interleave, payload_crc
 from lzn.pipeline.records import Ints
 
@@ -82,7 +82,7 @@ def has_rival(effects: Sequence[Sequence[int]], values: Ints, whole: Sequence[bo
     return False
 
 
-def may_hide_an_error(tracker: SymbolTracker, layout: Layout, bins: Ints, nibbles: Ints) -> bool:
+def may_hide_an_error(tracker: Tracker, layout: Layout, bins: Ints, nibbles: Ints) -> bool:
     """The first block is left out, since its code is the strongest. So are the blocks that a CRC checks in full."""
     has_crc, last = layout.header.has_crc, blocks(layout)[-1]
     unchecked = layout.n_nibbles - _CRC_NIBBLES if has_crc else 0

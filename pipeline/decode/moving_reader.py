@@ -1,9 +1,8 @@
-"""From a sync estimate to a frame, on a path that moves: by powers alone, and then with a gain that is followed."""
+"""From a sync estimate to a frame, on a path that moves: with a gain that is followed, and then by powers alone."""
 
 import functools
 from collections.abc import Callable, Generator
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -14,7 +13,16 @@ from lzn.pipeline.symbols.workspace import Workspace
 
 from . import headerless
 from .evidence import gather
-from .frame_reader import FrameAttempt, as_usual, end_position, failed_with, framings, is_readable, layouts, read_header
+from .frame_reader import (
+    FrameAttempt,
+    as_usual,
+    decide_header,
+    end_position,
+    failed_with,
+    framings,
+    is_readable,
+    layouts,
+)
 from .payload import BLOCKS_SEARCHED, decode
 from .slips import allow_late_slips, mend_slips
 from .validate import DecodedFrame
@@ -42,21 +50,21 @@ def _decode_powers(tracker: PowerTracker, layout: Layout) -> DecodedFrame:
 
 
 def _open(tracker: PowerTracker, channel: Channel, sx126x_short: bool) -> Header | None:
-    result = read_header(tracker, channel, sx126x_short)
-    if result.header is None and not sx126x_short and mend_slips(tracker, [first_block(tracker.sync.sf, False)], True):
-        result = read_header(tracker, channel, sx126x_short)
-    return result.header
+    header = decide_header(tracker, channel, sx126x_short)[0]
+    if header is None and not sx126x_short and mend_slips(tracker, [first_block(tracker.sync.sf, False)], True):
+        header = decide_header(tracker, channel, sx126x_short)[0]
+    return header
 
 
 def _read_powers(
     make_tracker: Callable[[range], PowerTracker], sf: int, channel: Channel, sx126x_short: bool
-) -> Generator[int, None, FrameAttempt]:
+) -> Generator[int, None, tuple[FrameAttempt, PowerTracker]]:
     """The track depends on which bins a symbol can take, so each layout is read afresh."""
     block = first_block(sf, sx126x_short).symbols
     tracker = make_tracker(range(0 if sx126x_short else block.stop))
     header = _open(tracker, channel, sx126x_short)
     if header is None or not is_readable(header, channel):
-        return FrameAttempt(tracker, header)
+        return FrameAttempt(tracker, header), tracker
     usual, results = usual_ldro(sf, channel.bandwidth_hz), []
     for layout in sorted(layouts(sf, header, sx126x_short, channel), key=lambda layout: layout.ldro != usual):
         yield end_position(tracker.sync, layout.n_symbols)
@@ -64,9 +72,9 @@ def _read_powers(
         if own is not tracker:
             _open(own, channel, sx126x_short)
         own.extend(layout.n_symbols)
-        results.append(failed_with(own, decoded := _decode_powers(own, layout)))
+        results.append((failed_with(own, decoded := _decode_powers(own, layout)), own))
         if decoded.good:
-            return FrameAttempt(own, header, as_usual(decoded, channel))
+            return FrameAttempt(own, header, as_usual(decoded, channel)), own
         if 2 * decoded.suspect_blocks < len(blocks(layout)) - 1:  # most blocks fit, so the layout is right
             return results[-1]
     return results[0]
@@ -75,18 +83,19 @@ def _read_powers(
 def read_frame(
     excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace
 ) -> Generator[int, None, FrameAttempt]:
-    """As `frame_reader.read_frame`."""
-    yield end_position(sync, first_block(sync.sf, sync.sf <= 6).symbols.stop)
+    """Read it as `frame_reader.read_frame` does. Powers hold up in faster fading, but not among colliders."""
+    by_gain = yield from headerless.read_frame(excerpt, sync, channel, workspace, fades=True)
+    if by_gain.good and _can_be_checked(by_gain.header):
+        return by_gain
     results = []
     for sx126x_short in framings(sync.sf, channel):
         for steady in (False, True):
             make_tracker = functools.partial(PowerTracker, excerpt, sync, channel, workspace, steady=steady)
-            results.append(result := (yield from _read_powers(make_tracker, sync.sf, channel, sx126x_short)))
+            result, tracker = yield from _read_powers(make_tracker, sync.sf, channel, sx126x_short)
             if result.good:
                 return result
-            if np.ptp(cast(PowerTracker, result.tracker).tones()) < _MOVED_BINS or not _can_be_checked(result.header):
+            results.append(result)
+            if np.ptp(tracker.tones()) < _MOVED_BINS or not _can_be_checked(result.header):
                 break
-    result = yield from headerless.read_frame(excerpt, sync, channel, workspace, fades=True)
-    if _can_be_checked(result.header):
-        results.append(result)
-    return max(results, key=lambda result: (result.good, result.header is not None))
+    results += [by_gain] * _can_be_checked(by_gain.header)
+    return max(results, key=lambda result: result.header is not None)

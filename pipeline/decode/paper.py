@@ -4,7 +4,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.demodulate.phase_tracker import PhaseTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
 from lzn.pipeline.lora.bit_chain import CODEBOOKS, Block, Layout, blocks, first_block, parse_header, unpack
 from lzn.pipeline.records import Channel, Excerpt, Ints, SyncEstimate
@@ -43,7 +43,7 @@ def read_frame(
 ) -> Generator[int, None, FrameAttempt]:
     """As `frame_reader.read_frame`. The clock is still followed, or no long frame would decode."""
     yield end_position(sync, first_block(sync.sf, sync.sf <= 6).symbols.stop)
-    tracker = SymbolTracker(excerpt, sync, channel, workspace, PhaseModel.MAGNITUDE)
+    tracker = PhaseTracker(excerpt, sync, channel, workspace, PhaseModel.MAGNITUDE)
     result = FrameAttempt(tracker)
     for short in framings(sync.sf, channel):
         block = first_block(sync.sf, short)

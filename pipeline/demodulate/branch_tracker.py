@@ -11,9 +11,9 @@ from lzn.pipeline.symbols.resample import REACH_SAMPLES, Window
 from lzn.pipeline.symbols.workspace import Workspace
 
 from .branch_gains import BranchGains
-from .symbol_tracker import SymbolTracker
-from .symbols import DATA, DOWNCHIRP, SYNC, PhaseModel
-from .tracking import decide_symbol, predict_symbol, symbol_window
+from .phase_tracker import PhaseTracker
+from .phase_tracking import decide_symbol, predict_symbol
+from .symbols import DATA, DOWNCHIRP, SYNC, PhaseModel, symbol_window
 
 _LOADING = 0.3  # of the preamble's noise, since one symbol measures its own covariance roughly
 
@@ -26,7 +26,7 @@ def _cut_branches(samples: Samples, window: Window, direction: int, workspace: W
             out[branch, n] = complex(workspace.tone[0, n], workspace.tone[1, n])
 
 
-class BranchTracker(SymbolTracker):
+class BranchTracker(PhaseTracker):
     """The sum is scaled to keep the frame's amplitude, so a fade shows as noise. One carrier and clock serve all."""
 
     excerpt: Beam
@@ -36,10 +36,6 @@ class BranchTracker(SymbolTracker):
         self._circle = np.exp(-2j * np.pi * np.arange(m) / m).astype(np.complex64)
         self.symbols.posteriors[: self.count] = self.symbols.kinds[: self.count] != SYNC
         super()._start()
-
-    @property
-    def moves(self) -> bool:
-        return self._gains.memory > 0
 
     def _read(self, first: int, stop: int, guided: bool) -> None:
         gains, symbols = self._gains, self.symbols
@@ -63,6 +59,7 @@ class BranchTracker(SymbolTracker):
             self._note(i, tones, covariance)
             if not guided:
                 gains.judge(i, guesses)
+        self.moves = gains.memory > 0
 
     def _cut(self, i: int) -> tuple[Samples, np.ndarray]:
         """Each whitened branch's tone, and their covariance in one bin."""
@@ -86,10 +83,10 @@ class BranchTracker(SymbolTracker):
         self._gains.note(i, peaks, np.linalg.inv(covariance) * self.symbols.posteriors[i])
 
 
-def make_tracker(
-    excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, phase_model: PhaseModel, fades: bool
-) -> SymbolTracker:
+def make_still_tracker(
+    excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, phase_model: PhaseModel
+) -> PhaseTracker:
     """Weights can be followed only on symbols whose phase is known. Otherwise a sum keeps the preamble's."""
     summed = isinstance(excerpt, Beam) and excerpt.whitening is not None
-    kind = BranchTracker if summed and phase_model is not PhaseModel.MAGNITUDE and not fades else SymbolTracker
-    return kind(excerpt, sync, channel, workspace, phase_model, fades)
+    kind = BranchTracker if summed and phase_model is not PhaseModel.MAGNITUDE else PhaseTracker
+    return kind(excerpt, sync, channel, workspace, phase_model)

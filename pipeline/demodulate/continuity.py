@@ -13,8 +13,8 @@ from lzn.pipeline.records import Doubles, Ints
 
 from .kalman import RATE, VALUE
 from .likelihood import peak_phases
-from .symbol_tracker import SymbolTracker
 from .symbols import CARRIER, DATA, PhaseModel
+from .tracker import Tracker
 
 _HORIZON = 6  # symbols, from each possible break on, that are compared with what the earlier ones predict
 _BASELINE_SYMBOLS = 32  # that show how well this frame's path can be predicted
@@ -39,7 +39,7 @@ class Continuity(NamedTuple):
     whole: np.ndarray  # (n, n): if it breaks at the row's symbol, whether the column's is still one full peak
 
 
-def is_steady(tracker: SymbolTracker, bins: Ints, first: int, least_odds: float) -> bool:
+def is_steady(tracker: Tracker, bins: Ints, first: int, least_odds: float) -> bool:
     """Tell at little cost that the peaks from this data symbol on are too close to the track to reach those odds."""
     own, symbols = slice(tracker.known + first, tracker.known + len(bins)), tracker.symbols
     if tracker.moves or tracker.phase_model is PhaseModel.MAGNITUDE or (symbols.bins[own] != bins[first:]).any():
@@ -76,7 +76,7 @@ def _predict(gains: np.ndarray, untracked: np.ndarray, times: Doubles, ahead: In
 
 
 def _best_prediction(
-    tracker: SymbolTracker, own: slice, bins: Ints, peaks: np.ndarray, ahead: Ints, asked: Ints
+    tracker: Tracker, own: slice, bins: Ints, peaks: np.ndarray, ahead: Ints, asked: Ints
 ) -> tuple[np.ndarray, np.ndarray, Doubles]:
     """For each symbol that is asked about: the gains from it on, their prediction, and its usual squared error."""
     symbols, seen, predicted = tracker.symbols, [], []
@@ -104,7 +104,7 @@ def _are_pure(spectra: np.ndarray, bins: Ints, noise: Doubles) -> np.ndarray:
     return (own > floor) & (powers.max(axis=1) < np.maximum(_PURE_SHARE * own, floor))
 
 
-def measure_continuity(tracker: SymbolTracker, bins: Ints, first: int) -> Continuity:
+def measure_continuity(tracker: Tracker, bins: Ints, first: int) -> Continuity:
     """Judge the data symbols from `first` on, if the frame's are these `bins`."""
     own = slice(max(tracker.known + first - _BASELINE_SYMBOLS, 0), tracker.known + len(bins))
     tones, noise = tracker.tones_on_track(own), tracker.symbols.noise[own]

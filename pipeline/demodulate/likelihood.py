@@ -26,7 +26,6 @@ class Expected(NamedTuple):
     amplitude: float
     coherent: bool  # whether `phases` hold
     phases: Floats  # (2, M): a unit phasor for each bin
-    mismatch: float = MISMATCH
 
 
 class Weighed(NamedTuple):
@@ -56,7 +55,7 @@ def weigh(spectrum: Floats, expected: Expected, bin_powers: Floats, row: Floats)
     amplitude, coherent, phases = expected.amplitude, expected.coherent, expected.phases
     powers(spectrum, bin_powers)
     measured = noise_power(bin_powers)
-    noise = max(measured, expected.mismatch * amplitude**2)
+    noise = max(measured, MISMATCH * amplitude**2)
     n_peaks = count_peaks(bin_powers, noise)
     # Powers of four are cheap to raise to. 256 is as good as Gaussian.
     exponent = 256 if n_peaks < 2 else 16 if n_peaks < 4 else 4

@@ -10,9 +10,8 @@ from lzn.pipeline.symbols.workspace import Workspace
 from .kalman import ACCELERATION, FILTER, RATE, VALUE, smooth
 from .power_likelihood import PROFILE_REACH, luck
 from .power_tracking import MEMORY, TONE, PowerModel, follow_powers
-from .symbol_tracker import SymbolTracker
-from .symbols import CARRIER, CLOCK, DOWNCHIRP, PhaseModel
-from .tracking import Pass, symbol_window
+from .symbols import CARRIER, CLOCK, DOWNCHIRP, Pass, PhaseModel, symbol_window
+from .tracker import Tracker
 
 # Standard deviations at the first symbol, and what is gained in each later one.
 _TONE_BINS, _SLOPE_BINS, _DELAY_SAMPLES = 0.3, 0.01, 0.5
@@ -21,7 +20,7 @@ _SLIP_REACH, _SLIP_ODDS = 4, 0.1  # a slip may lie this many symbols from where 
 _CHEAP_CLOCKS = 3.0  # times the usual spread, for an SDR without a TCXO
 
 
-class PowerTracker(SymbolTracker):
+class PowerTracker(Tracker):
     """`reduced` are the data symbols that take only every fourth bin.
 
     It follows drift and steps, and so can be led away by tones that only stray. A `steady` one cannot do either.
@@ -30,22 +29,19 @@ class PowerTracker(SymbolTracker):
     def __init__(
         self, excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, reduced: range, steady: bool
     ) -> None:
-        self._reduced, self._drift_bins = reduced, drift_priors(sync.sf, channel.bandwidth_hz)[0][1]
-        self._steady = steady
         super().__init__(excerpt, sync, channel, workspace, PhaseModel.UNKNOWN_GAIN)
-
-    def _start(self) -> None:
+        drift_bins = drift_priors(sync.sf, channel.bandwidth_hz)[0][1]
         carrier, clock = self.symbols.states[0]
         filters, clock_spread = np.zeros(2, FILTER), _CHEAP_CLOCKS * clock_spread_samples(self.sync.sf)
         filters["mean"][TONE, :ACCELERATION] = carrier[RATE:] - clock[:ACCELERATION] / OVERSAMPLING
         filters["mean"][CLOCK] = clock
-        filters["covariance"][TONE] = np.diag(np.square([_TONE_BINS, _SLOPE_BINS + self._drift_bins / 2, 0]))
+        filters["covariance"][TONE] = np.diag(np.square([_TONE_BINS, _SLOPE_BINS + drift_bins / 2, 0]))
         # The delay was measured at the downchirps, so it is less sure the further it is carried back.
         back = np.array([[1, self.symbols.times[0] - 1, 0], [0, 1, 0], [0, 0, 0]])
         filters["covariance"][CLOCK] = back @ np.diag(np.square([_DELAY_SAMPLES, clock_spread, 0])) @ back.T
-        filters["process_noise"][TONE] = np.square([_TONE_NOISE_BINS, _SLOPE_NOISE * self._drift_bins, 0])
+        filters["process_noise"][TONE] = np.square([_TONE_NOISE_BINS, _SLOPE_NOISE * drift_bins, 0])
         filters["process_noise"][CLOCK, VALUE] = _DELAY_NOISE_SAMPLES**2
-        if self._steady:
+        if steady:
             filters["mean"][TONE, :ACCELERATION] = self.sync.cfo_bins, 0
             filters["covariance"][TONE, RATE, RATE] = _SLOPE_BINS**2
             filters["process_noise"][TONE, RATE] = 0
@@ -54,23 +50,17 @@ class PowerTracker(SymbolTracker):
             anchor=self._model.anchor,
             inverted=self._model.inverted,
             allowed=self._model.allowed,
-            first_reduced=self.known + self._reduced.start,
-            stop_reduced=self.known + self._reduced.stop,
+            first_reduced=self.known + reduced.start,
+            stop_reduced=self.known + reduced.stop,
             memory=np.zeros(1, MEMORY),
             profile=np.zeros(2 * PROFILE_REACH + 1),
-            steady=self._steady,
+            steady=steady,
         )
-        self._read(0, self.count, guided=False)
+        self._read_on(0)
 
-    def _read(self, first: int, stop: int, guided: bool) -> None:
-        which = Pass(first, stop, False, self.excerpt.origin)
+    def _read_on(self, first: int) -> None:
+        which = Pass(first, self.count, False, self.excerpt.origin)
         follow_powers(self.excerpt.samples, which, self.symbols, self._filters, self._power_model, self._workspace)
-
-    def refit(self, bins: Ints, posteriors: Doubles | float) -> None:
-        """There is no phase to be gained from decoded symbols."""
-
-    def reread(self) -> None:
-        """It would read the same again."""
 
     def slip(self, first: int, bins: int) -> None:
         """From this data symbol on, the carrier lies so many bins higher than it was tracked."""

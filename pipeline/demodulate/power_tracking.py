@@ -20,8 +20,7 @@ from lzn.pipeline.symbols.workspace import Workspace
 from .kalman import ACCELERATION, RATE, VALUE, predict, update
 from .likelihood import likeliest
 from .power_likelihood import learn_profile, luck, weigh_powers
-from .symbols import CARRIER, CLOCK, DATA, DOWNCHIRP, SYNC, Symbols
-from .tracking import Pass
+from .symbols import CARRIER, CLOCK, DATA, DOWNCHIRP, SYNC, Pass, Symbols
 
 TONE = CARRIER  # its filter takes the carrier's place
 _TONE_VARIANCE = 12 / (8 * math.pi**2)  # in bins², times the peak's SNR

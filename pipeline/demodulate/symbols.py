@@ -9,8 +9,10 @@ from lzn.pipeline.records import Doubles, Floats, Ints, SyncEstimate
 from lzn.pipeline.simd.jit import jit
 from lzn.pipeline.simd.planar import F32
 from lzn.pipeline.symbols.dechirp import SymbolGrid
+from lzn.pipeline.symbols.resample import Window
 
 from .kalman import ACCELERATION, OBSERVATION, RATE, VALUE
+from .likelihood import likeliest
 
 #: Kinds of symbol.
 PREAMBLE, SYNC, DOWNCHIRP, DATA = range(4)
@@ -18,6 +20,7 @@ PREAMBLE, SYNC, DOWNCHIRP, DATA = range(4)
 CARRIER, CLOCK = range(2)
 #: The sync word and the two whole downchirps lie between the preamble and the data.
 SYNC_AND_DOWNCHIRPS = 4
+_TOLD_WRONG = 1e-6  # the likelihood under which a bin that was told gives way to what is seen
 
 
 class PhaseModel(enum.Enum):
@@ -39,13 +42,57 @@ class Symbols(NamedTuple):
     states: Doubles  # (n, CARRIER or CLOCK, VALUE or RATE or ACCELERATION)
     observations: np.ndarray  # (n, CARRIER or CLOCK) of OBSERVATION
     peaks: np.ndarray  # the decided bin, turned so that a perfect one is the amplitude
-    amplitudes: Doubles  # as expected
     peak_turns: Doubles  # the carrier's phase that it implies
     noise: Doubles  # in one bin
     log_ratios: Doubles  # of the likeliest bin against no peak at all
     n_peaks: Ints  # that stand out of the noise
     tones: Floats  # (n, 2, M), dechirped
     rows: Floats  # (n, M), likelihoods by bin
+
+
+class Model(NamedTuple):
+    """What is assumed of a frame."""
+
+    anchor: float
+    inverted: bool
+    coherent: bool  # in the data symbols
+    sync_phases: Floats  # (2, M)
+    data_phases: Floats  # (2, M)
+    allowed: Floats  # (M,): 1 in the bins that a sync symbol can take
+    amplitude: Doubles  # (1,), and kept up to date
+    told: Ints  # each symbol's bin, if another gateway has decoded the frame
+
+
+class Pass(NamedTuple):
+    """Which symbols to read. Guided ones are cut where their states say, and others where the filters predict."""
+
+    first: int
+    stop: int
+    guided: bool
+    origin: int  # the position of the first of the samples
+
+
+@jit
+def symbol_window(state: Doubles, time: float, anchor: float, size: int, inverted: bool) -> Window:
+    """`anchor` is an index into the samples, and `size` a symbol's length in them."""
+    return Window(
+        centre=anchor + size * time + state[CLOCK, VALUE],
+        turns=state[CARRIER, VALUE],
+        turns_per_sample=state[CARRIER, RATE] / (size + state[CLOCK, RATE]),
+        inverted=inverted,
+    )
+
+
+@jit
+def decide_bin(symbols: Symbols, i: int, model: Model) -> None:
+    """Take the likeliest bin that this symbol can lie in, or the one that was told unless it plainly is not."""
+    kind, row = symbols.kinds[i], symbols.rows[i]
+    if kind == SYNC:
+        for k in range(row.size):
+            row[k] *= model.allowed[k]
+    symbols.bins[i], symbols.posteriors[i] = likeliest(row) if kind in (SYNC, DATA) else (0, 1.0)
+    if kind == DATA and i < model.told.size and row[model.told[i]] > _TOLD_WRONG:
+        symbols.bins[i], symbols.posteriors[i] = model.told[i], 1.0
 
 
 @jit
@@ -63,7 +110,7 @@ def _lay_out(symbols: Symbols, preamble_symbols: int, turns: float, grid: Symbol
 def make_symbols(count: int, sync: SyncEstimate) -> Symbols:
     """With each symbol's time and kind, and the states that the sync estimate alone predicts."""
     m, (kinds, bins, n_peaks) = 1 << sync.sf, np.zeros((3, count), np.int64)
-    times, posteriors, amplitudes, peak_turns, noise, log_ratios = np.empty((6, count))
+    times, posteriors, peak_turns, noise, log_ratios = np.empty((5, count))
     symbols = Symbols(
         times=times,
         kinds=kinds,
@@ -72,7 +119,6 @@ def make_symbols(count: int, sync: SyncEstimate) -> Symbols:
         states=np.empty((count, 2, 3)),
         observations=np.empty((count, 2), OBSERVATION),
         peaks=np.empty(count, complex),
-        amplitudes=amplitudes,
         peak_turns=peak_turns,
         noise=noise,
         log_ratios=log_ratios,

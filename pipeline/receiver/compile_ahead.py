@@ -15,7 +15,7 @@ from pathlib import Path
 from lzn.pipeline.simd.cache_key import cache_folder
 
 MOST_HELPERS = 6  # one for each of their stages
-_LATE_STAGE = Path(__file__).parents[1] / "demodulate" / "tracking.py"  # once its kernels are kept, most are
+_LATE_STAGE = Path(__file__).parents[1] / "demodulate" / "phase_tracking.py"  # once its kernels are kept, most are
 
 
 @functools.cache

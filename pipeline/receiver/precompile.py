@@ -11,6 +11,7 @@ from lzn.pipeline.cooperate.align import retime
 from lzn.pipeline.cooperate.clocks import Link
 from lzn.pipeline.decode import moving_reader
 from lzn.pipeline.decode.frame_reader import to_the_end
+from lzn.pipeline.demodulate.power_tracker import PowerTracker
 from lzn.pipeline.fine_sync.steering import steer
 from lzn.pipeline.lora.bit_chain import Layout, encode
 from lzn.pipeline.lora.waveform import chirps, render
@@ -57,6 +58,9 @@ def _warm_up_rare_paths(channel: Channel) -> None:
     sync, context = SyncEstimate(7, False, ANCHOR, 0.0, 0.0, 10.0, 8), Context(channel, 1.0, make_workspace(7))
     first, both = Excerpt(branches[0], 0), Excerpt(side_by_side(branches), 0)
     conclude(to_the_end(moving_reader.read_frame(first, sync, channel, context.workspace)), context)
+    by_powers = PowerTracker(first, sync, channel, context.workspace, range(8), steady=False)
+    by_powers.extend(8)
+    by_powers.tones_on_track(by_powers.data)
     hypothesis = Hypothesis(7, False, ANCHOR - 512, 0.0, 1e3, 0)
     for beam in steer(both, hypothesis, context.workspace):
         to_the_end(on_beam(still_steps(beam, hypothesis, context, lambda _: True), beam, hypothesis))

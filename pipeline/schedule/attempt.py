@@ -18,7 +18,7 @@ from lzn.pipeline.decode.diagnose import (
     misfit,
 )
 from lzn.pipeline.decode.frame_reader import FrameAttempt, end_position
-from lzn.pipeline.demodulate.symbol_tracker import SymbolTracker
+from lzn.pipeline.demodulate.phase_tracker import PhaseTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
 from lzn.pipeline.fine_sync import noncoherent
 from lzn.pipeline.fine_sync.window_spectra import positions_read
@@ -116,9 +116,7 @@ def _follow(
             if len(results) == 1 and is_a_neighbour(excerpt, sync):
                 return replace(_failed(results, context), next_door=True)
         elif sync.score > SURE_SCORE and (not channel.guessed or _fits(excerpt, sync, context)):
-            return conclude(
-                FrameAttempt(SymbolTracker(excerpt, sync, channel, workspace, PhaseModel.HARDWARE)), context
-            )
+            return conclude(FrameAttempt(PhaseTracker(excerpt, sync, channel, workspace, PhaseModel.HARDWARE)), context)
         else:
             break
     return _failed(results, context) if results else Unsynchronised()

@@ -5,20 +5,18 @@ docs/algorithm.md, "Tracking", has the equations.
 
 import cmath
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from lzn.pipeline.records import OVERSAMPLING, Doubles, Floats, Ints, Samples
+from lzn.pipeline.records import OVERSAMPLING, Samples
 from lzn.pipeline.simd.fft import fft
 from lzn.pipeline.simd.jit import jit
 from lzn.pipeline.symbols.dechirp import DOWN, PER_MOMENT, UP, correlate, cut_tone
-from lzn.pipeline.symbols.resample import Window
 from lzn.pipeline.symbols.workspace import Workspace
 
 from .kalman import RATE, VALUE, predict, smooth, update
-from .likelihood import MISMATCH, Expected, likeliest, weigh
-from .symbols import CARRIER, CLOCK, DATA, DOWNCHIRP, SYNC, Symbols
+from .likelihood import MISMATCH, Expected, weigh
+from .symbols import CARRIER, CLOCK, DATA, DOWNCHIRP, Model, Pass, Symbols, decide_bin, symbol_window
 
 _UNSEEN = 1e6  # the variance of an observation that says nothing
 # Beside the variance of a peak's phase in turns: that of its frequency in bins is 12 times as much, and is doubled
@@ -26,37 +24,12 @@ _UNSEEN = 1e6  # the variance of an observation that says nothing
 _FREQUENCY_VARIANCE, _DELAY_VARIANCE = 24, 12 * OVERSAMPLING**2
 _MISFIT_NOISES = 3  # a peak that misses by more noise powers than this has a collider in it
 _AMPLITUDE_GAIN = 0.04  # follows a slow fade, or an AGC, over some 25 symbols
-_FADING_GAIN, _FADING_MISMATCH = 0.6, 0.03  # in place of that and of MISMATCH, where the path fades
-_TOLD_WRONG = 1e-6  # the likelihood under which a bin that was told gives way to what is seen
-
-
-class Model(NamedTuple):
-    """What is assumed of a frame."""
-
-    anchor: float
-    inverted: bool
-    coherent: bool  # in the data symbols
-    sync_phases: Floats  # (2, M)
-    data_phases: Floats  # (2, M)
-    allowed: Floats  # (M,): 1 in the bins that a sync symbol can take
-    amplitude: Doubles  # (1,), and kept up to date
-    fades: bool
-    told: Ints  # each symbol's bin, if another gateway has decoded the frame
-
-
-class Pass(NamedTuple):
-    """Which symbols to read. Guided ones are cut where their states say, and others where the filters predict."""
-
-    first: int
-    stop: int
-    guided: bool
-    origin: int  # the position of the first of the samples
 
 
 @jit
 def _observe(symbols: Symbols, i: int, model: Model) -> None:
     """Measure the carrier and the delay on a decided symbol."""
-    kind, amplitude, bin_ = symbols.kinds[i], symbols.amplitudes[i], symbols.bins[i]
+    kind, amplitude, bin_ = symbols.kinds[i], model.amplitude[0], symbols.bins[i]
     peak, by_sweep, by_time = correlate(symbols.tones[i], bin_)
     scale = peak.conjugate() * (PER_MOMENT / (abs(peak) * max(abs(peak), amplitude) + 1e-30))
     if kind == DATA:
@@ -87,17 +60,6 @@ def predict_symbol(i: int, guided: bool, symbols: Symbols, filters: np.ndarray) 
 
 
 @jit
-def symbol_window(state: Doubles, time: float, anchor: float, size: int, inverted: bool) -> Window:
-    """`anchor` is an index into the samples, and `size` a symbol's length in them."""
-    return Window(
-        centre=anchor + size * time + state[CLOCK, VALUE],
-        turns=state[CARRIER, VALUE],
-        turns_per_sample=state[CARRIER, RATE] / (size + state[CLOCK, RATE]),
-        inverted=inverted,
-    )
-
-
-@jit
 def decide_symbol(
     i: int, guided: bool, symbols: Symbols, filters: np.ndarray, model: Model, workspace: Workspace
 ) -> None:
@@ -105,24 +67,16 @@ def decide_symbol(
     kind, row = symbols.kinds[i], symbols.rows[i]
     fft(workspace.fft, symbols.tones[i], workspace.spectrum)
     phases = model.data_phases if kind == DATA else model.sync_phases
-    if not (model.fades and guided):
-        symbols.amplitudes[i] = model.amplitude[0]
-    mismatch = _FADING_MISMATCH if model.fades else MISMATCH
-    expected = Expected(symbols.amplitudes[i], model.coherent or kind != DATA, phases, mismatch)
+    expected = Expected(model.amplitude[0], model.coherent or kind != DATA, phases)
     weighed = weigh(workspace.spectrum, expected, workspace.powers, row)
     symbols.log_ratios[i], symbols.noise[i], symbols.n_peaks[i] = weighed.log_ratio, weighed.noise, weighed.n_peaks
-    if kind == SYNC:
-        for k in range(workspace.m):
-            row[k] *= model.allowed[k]
-    symbols.bins[i], symbols.posteriors[i] = likeliest(row) if kind in (SYNC, DATA) else (0, 1.0)
-    if kind == DATA and i < model.told.size and row[model.told[i]] > _TOLD_WRONG:
-        symbols.bins[i], symbols.posteriors[i] = model.told[i], 1.0
+    decide_bin(symbols, i, model)
     _observe(symbols, i, model)
     for tracked in (CARRIER, CLOCK):
         update(filters[tracked], symbols.observations[i, tracked])
     if not guided:
         change = min(max(abs(symbols.peaks[i]) / model.amplitude[0] - 1, -0.5), 0.5)
-        model.amplitude[0] *= 1 + (_FADING_GAIN if model.fades else _AMPLITUDE_GAIN) * symbols.posteriors[i] * change
+        model.amplitude[0] *= 1 + _AMPLITUDE_GAIN * symbols.posteriors[i] * change
 
 
 @jit
@@ -138,31 +92,15 @@ def follow(
         decide_symbol(i, which.guided, symbols, filters, model, workspace)
 
 
-@jit
-def _smooth_amplitudes(symbols: Symbols, count: int) -> None:
-    """Each from its neighbours, so that a wrong decision does not vouch for itself."""
-    for i in range(count):
-        total, weights = 1e-3 * symbols.amplitudes[i], 1e-3
-        for j in range(max(i - 2, 0), min(i + 3, count)):
-            weight = 0.0 if j == i else symbols.posteriors[j] / abs(j - i)
-            total, weights = total + weight * abs(symbols.peaks[j]), weights + weight
-        symbols.amplitudes[i] = total / weights
-
-
 @jit(allocates=True)
 def smooth_tracks(symbols: Symbols, count: int, priors: np.ndarray, model: Model) -> None:
     """Measure the first symbols again as they are now decided, and fit the amplitude and both tracks to them."""
     total, weights = 0.0, 0.0
     for i in range(count):
-        if not model.fades:
-            symbols.amplitudes[i] = model.amplitude[0]
         _observe(symbols, i, model)
         power, noise = abs(symbols.peaks[i]) ** 2, symbols.noise[i] + MISMATCH * model.amplitude[0] ** 2
         weight = symbols.posteriors[i] / (noise + (math.sqrt(power) - model.amplitude[0]) ** 2 / _MISFIT_NOISES)
         total, weights = total + weight * math.sqrt(max(power - symbols.noise[i] / 2, 0.0)), weights + weight
-    if model.fades:
-        _smooth_amplitudes(symbols, count)
-    else:
-        model.amplitude[0] = total / weights + 1e-15
+    model.amplitude[0] = total / weights + 1e-15
     for tracked in (CARRIER, CLOCK):
         smooth(priors[tracked], symbols.times[:count], symbols.observations[:, tracked], symbols.states[:, tracked])

@@ -1,0 +1,67 @@
+"""Weigh the bins of a symbol whose complex gain is only roughly known, among other frames' peaks.
+
+The frame's own peak fills one bin. A collider's is cut off by the window and lies between bins, so it spills into its
+neighbours. Each bin's noise is therefore taken from the bins beside it. docs/algorithm.md, "A gain that fades", has
+the equations.
+"""
+
+import math
+
+import numpy as np
+
+from lzn.pipeline.records import Floats
+from lzn.pipeline.simd.jit import jit
+from lzn.pipeline.simd.planar import F32, peak_power
+
+from .likelihood import LEAST_LIKELIHOOD
+
+_NEAR_SHARE, _FAR_SHARE = F32(0.35), F32(0.15)  # of the power one and two bins away, on each side
+_PLAIN_NOISES = 1.5  # so much of the neighbours' power is put down to white noise
+
+
+@jit(noalias=True)
+def local_noise(bin_powers: Floats, noise: float, out: Floats) -> None:
+    """Fill `out` with the noise in each bin, which is at least the white `noise`."""
+    m, white, plain = bin_powers.size, F32(noise), F32(_PLAIN_NOISES * noise)
+    inner, a, b, c, d = out[2:], bin_powers, bin_powers[1:], bin_powers[3:], bin_powers[4:]
+    for k in range(m - 4):
+        inner[k] = _NEAR_SHARE * (b[k] + c[k]) + _FAR_SHARE * (a[k] + d[k])
+    for k in (0, 1, m - 2, m - 1):
+        near, far = a[(k - 1) % m] + a[(k + 1) % m], a[(k - 2) % m] + a[(k + 2) % m]
+        out[k] = _NEAR_SHARE * near + _FAR_SHARE * far
+    for k in range(m):
+        out[k] = white + max(out[k] - plain, F32(0))
+
+
+@jit
+def tail_exponent(n_peaks: int) -> int:
+    """Return Student's ν + 1 for a window with so many peaks. Powers of four are cheap to raise to."""
+    return 16 if n_peaks < 2 else 4
+
+
+@jit
+def weigh_gain(
+    spectrum: Floats, noises: Floats, gain: complex, variance: float, phases: Floats, exponent: int, row: Floats
+) -> float:
+    """Fill `row` with likelihoods, the best being 1, and return that bin's log ratio against no peak.
+
+    The frame's peak in bin k is expected at `gain` times `phases[k]`, with an error of this `variance`.
+    """
+    re, im, cos, sin = spectrum[0], spectrum[1], phases[0], phases[1]
+    gain_re, gain_im, doubt, degrees = F32(gain.real), F32(gain.imag), F32(variance), F32(exponent - 1)
+    for k in range(row.size):
+        error_re = re[k] - (gain_re * cos[k] - gain_im * sin[k])
+        error_im = im[k] - (gain_re * sin[k] + gain_im * cos[k])
+        both = noises[k] + doubt
+        absent = degrees + (re[k] * re[k] + im[k] * im[k]) / noises[k]
+        present = degrees + (error_re * error_re + error_im * error_im) / both
+        root = np.sqrt(np.sqrt(noises[k] / both))
+        root = np.sqrt(np.sqrt(root)) if exponent > 4 else root
+        row[k] = root * absent / present
+    top = peak_power(row)
+    scale, least = F32(1) / top, F32(LEAST_LIKELIHOOD ** (1 / exponent))
+    for k in range(row.size):
+        value = max(row[k] * scale, least)
+        value = (value * value) * (value * value)
+        row[k] = (value * value) * (value * value) if exponent > 4 else value
+    return exponent * math.log(top)
