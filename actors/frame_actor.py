@@ -6,6 +6,7 @@ from lzn.pipeline.receiver.local import schedule
 from lzn.pipeline.receiver.precompile import warm_up
 from lzn.pipeline.records import Batch
 from lzn.pipeline.schedule.scheduler import Scheduler
+from lzn.pipeline.schedule.two_passes import make_scheduler
 
 from .engine.routes import Done, Found, Job, Request, Shard, WorkerError, carry_out, parts
 from .process_tuning import reuse_freed_memory
@@ -37,7 +38,7 @@ class FrameActor:
         began_s, key, batch = time.process_time(), (request.owner, request.route), Batch()
         if request.opens:
             places = zip(request.channels, request.ratios, request.firsts, strict=True)
-            self._routes[key] = [Scheduler(*place, request.keep_excerpts) for place in places]
+            self._routes[key] = [make_scheduler(*place, request.keep_excerpts) for place in places]
         schedulers, finished = self._routes[key], True
         attempts = -sum(scheduler.attempts for scheduler in schedulers)
         for index, (scheduler, ratio) in enumerate(zip(schedulers, request.ratios, strict=True)):

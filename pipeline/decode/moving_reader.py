@@ -37,12 +37,17 @@ def _can_be_checked(header: Header | None) -> bool:
     return header is None or header.has_crc or header.parity_bits > 2
 
 
+def _has_peaks(tracker: PowerTracker) -> bool:
+    """Tell whether most symbols show a peak in some bin. If not, no other reading of their powers will do better."""
+    return bool(np.median(tracker.symbols.log_ratios[tracker.data]) > tracker.luck)
+
+
 def _decode_powers(tracker: PowerTracker, layout: Layout) -> DecodedFrame:
     if layout.header.is_long:  # it has no blocks by which to find a slip
         return decode(gather(tracker), layout)
     allow_late_slips(tracker, layout)
     decoded = decode(gather(tracker), layout)
-    if not decoded.good and mend_slips(tracker, blocks(layout)[1:], layout.ldro):
+    if not decoded.good and _has_peaks(tracker) and mend_slips(tracker, blocks(layout)[1:], layout.ldro):
         decoded = decode(gather(tracker), layout)
     if not decoded.good and decoded.suspect_blocks <= BLOCKS_SEARCHED:
         decoded = decode(gather(tracker), layout, thorough=True)
@@ -75,7 +80,8 @@ def _read_powers(
         results.append((failed_with(own, decoded := _decode_powers(own, layout)), own))
         if decoded.good:
             return FrameAttempt(own, header, as_usual(decoded, channel)), own
-        if 2 * decoded.suspect_blocks < len(blocks(layout)) - 1:  # most blocks fit, so the layout is right
+        most_blocks_fit = 2 * decoded.suspect_blocks < len(blocks(layout)) - 1
+        if most_blocks_fit or not (layout.ldro or _has_peaks(own)):
             return results[-1]
     return results[0]
 

@@ -16,13 +16,14 @@ from lzn.pipeline.simd.planar import F32, peak_power
 from .likelihood import LEAST_LIKELIHOOD
 
 _NEAR_SHARE, _FAR_SHARE = F32(0.35), F32(0.15)  # of the power one and two bins away, on each side
-_PLAIN_NOISES = 1.5  # so much of the neighbours' power is put down to white noise
+# So much of the neighbours' power is put down to white noise: among colliders, and in a window with a lone peak.
+_PLAIN_NOISES, _LONE_NOISES = 1.5, 4.0
 
 
 @jit(noalias=True)
-def local_noise(bin_powers: Floats, noise: float, out: Floats) -> None:
+def local_noise(bin_powers: Floats, noise: float, n_peaks: int, out: Floats) -> None:
     """Fill `out` with the noise in each bin, which is at least the white `noise`."""
-    m, white, plain = bin_powers.size, F32(noise), F32(_PLAIN_NOISES * noise)
+    m, white, plain = bin_powers.size, F32(noise), F32(noise * (_PLAIN_NOISES if n_peaks > 1 else _LONE_NOISES))
     inner, a, b, c, d = out[2:], bin_powers, bin_powers[1:], bin_powers[3:], bin_powers[4:]
     for k in range(m - 4):
         inner[k] = _NEAR_SHARE * (b[k] + c[k]) + _FAR_SHARE * (a[k] + d[k])
@@ -35,8 +36,8 @@ def local_noise(bin_powers: Floats, noise: float, out: Floats) -> None:
 
 @jit
 def tail_exponent(n_peaks: int) -> int:
-    """Return Student's ν + 1 for a window with so many peaks. Powers of four are cheap to raise to."""
-    return 16 if n_peaks < 2 else 4
+    """Return Student's ν + 1 for a window with so many peaks. Powers of two are cheap to raise to."""
+    return 64 if n_peaks < 2 else 4
 
 
 @jit
@@ -46,6 +47,7 @@ def weigh_gain(
     """Fill `row` with likelihoods, the best being 1, and return that bin's log ratio against no peak.
 
     The frame's peak in bin k is expected at `gain` times `phases[k]`, with an error of this `variance`.
+    `noises` is used up.
     """
     re, im, cos, sin = spectrum[0], spectrum[1], phases[0], phases[1]
     gain_re, gain_im, doubt, degrees = F32(gain.real), F32(gain.imag), F32(variance), F32(exponent - 1)
@@ -55,13 +57,18 @@ def weigh_gain(
         both = noises[k] + doubt
         absent = degrees + (re[k] * re[k] + im[k] * im[k]) / noises[k]
         present = degrees + (error_re * error_re + error_im * error_im) / both
-        root = np.sqrt(np.sqrt(noises[k] / both))
-        root = np.sqrt(np.sqrt(root)) if exponent > 4 else root
-        row[k] = root * absent / present
+        row[k] = absent / present
+        noises[k] /= both
+    for _ in range(round(math.log2(exponent))):
+        for k in range(row.size):
+            noises[k] = np.sqrt(noises[k])
+    for k in range(row.size):
+        row[k] *= noises[k]
     top = peak_power(row)
     scale, least = F32(1) / top, F32(LEAST_LIKELIHOOD ** (1 / exponent))
     for k in range(row.size):
-        value = max(row[k] * scale, least)
-        value = (value * value) * (value * value)
-        row[k] = (value * value) * (value * value) if exponent > 4 else value
+        row[k] = max(row[k] * scale, least)
+    for _ in range(round(math.log2(exponent))):
+        for k in range(row.size):
+            row[k] *= row[k]
     return exponent * math.log(top)

@@ -31,8 +31,8 @@ def _transform(symbols: Symbols, i: int, workspace: Workspace, noises: Floats) -
     fft(workspace.fft, symbols.tones[i], workspace.spectrum)
     powers(workspace.spectrum, workspace.powers)
     symbols.noise[i] = noise_power(workspace.powers) + 1e-30
-    local_noise(workspace.powers, symbols.noise[i], noises)
     symbols.n_peaks[i] = count_peaks(workspace.powers, symbols.noise[i])
+    local_noise(workspace.powers, symbols.noise[i], symbols.n_peaks[i], noises)
 
 
 @jit

@@ -10,6 +10,7 @@ from lzn.pipeline.coarse_sync.scanner import Scanner
 from lzn.pipeline.records import Batch, Channel, Excerpt, Hypothesis, Samples, Stretch
 from lzn.pipeline.schedule.methods import make_scanner
 from lzn.pipeline.schedule.scheduler import Scheduler
+from lzn.pipeline.schedule.two_passes import make_scheduler
 
 from .front_end import FrontEnd
 
@@ -55,7 +56,7 @@ class Receiver:
         places = list(zip(channels, self._front_end.ratios, self._front_end.firsts, strict=True))
         self._scanners = [make_scanner(channel, position) for channel, _, position in places]
         self._channels = channels
-        self._schedulers = [Scheduler(*place, keep_excerpts) for place in places]
+        self._schedulers = [make_scheduler(*place, keep_excerpts) for place in places]
         self._positions = list(self._front_end.firsts)
         self._least_samples = _GATHERED_S * rate_hz * (len(channels) >= _MANY_CHANNELS)
         self._map = threads.map if threads and len(channels) > 1 else None

@@ -29,9 +29,11 @@ class Candidate:
     first: int  # the first position that it needs
     wake: int  # the position that it waits for
     read: int = 0  # the position that it has read to
+    work_samples: int = 0  # that its attempts have read, each time counted, and that no budget has yet paid for
     state: State = State.WAITING
     steps: Generator[int, None, Outcome] | None = None  # the attempt that is under way
     sync: SyncEstimate | None = None  # the estimate that it has claimed
+    n_claims: int = 0  # made by its latest attempt
     failure: Failed | None = None
     moving: bool = False  # whether its latest attempt is for a path that moves
 
@@ -45,8 +47,10 @@ class Candidate:
         try:
             while (position := next(self.steps)) <= now:
                 self.wake = self.read = max(position, self.read)
+                self.work_samples += position - self.first
         except StopIteration as finished:
             self.steps, self.read = None, max(self.read, self.wake)
             return finished.value
         self.wake = position
+        self.work_samples += position - self.first
         return None

@@ -33,6 +33,7 @@ from lzn.pipeline.symbols.workspace import make_workspace
 
 from .attempt import Context, Steps, may_move, moving_steps, still_steps
 from .branches import on_branches
+from .budget import Budget
 from .candidate import Candidate, State
 from .duplicates import crests, is_copy, is_near, is_side_effect, same_hypothesis, same_sync
 from .failure_reports import FailureReports
@@ -81,6 +82,7 @@ class Scheduler:
             Rescanner(channel, method.detector),
         )
         self._preambles, self._reports = LongPreambles(), FailureReports(self._context, keep_excerpts)
+        self._budgets = {sf: Budget(sf, position) for sf in channel.sfs}
         self._arriving: list[Hypothesis] = []
         self._candidates: list[Candidate] = []
         self._decoded: list[Decoded] = []
@@ -97,9 +99,17 @@ class Scheduler:
     @property
     def settled(self) -> float:
         """No frame anchored before this position is still to be reported."""
-        return self._settled_but_for(self._candidates)
+        return min(self._settled_here(self._candidates), self._others_need())
 
-    def _settled_but_for(self, waiting: Iterable[Candidate]) -> float:
+    def _others_need(self) -> float:
+        """Return the first position that a later pass has yet to finish with. There is none here."""
+        return math.inf
+
+    def _is_left_to_others(self, candidate: Candidate) -> bool:
+        """Tell whether a later pass will look for this frame. There is none here."""
+        return False
+
+    def _settled_here(self, waiting: Iterable[Candidate]) -> float:
         return min(self._now - self._notice_samples, self._rescanner.earliest(), *(one.first for one in waiting))
 
     def has_finished(self, stop: float) -> bool:
@@ -108,7 +118,8 @@ class Scheduler:
         It does not wait for old failures in a pile-up, which seldom come free.
         """
         stale = self._now - _STALE_NOTICES * self._notice_samples
-        settled = self._settled_but_for(c for c in self._candidates if c.state is not State.FAILED or c.wake > stale)
+        settled = self._settled_here(c for c in self._candidates if c.state is not State.FAILED or c.wake > stale)
+        settled = min(settled, self._others_need())
         return settled >= stop and not any(d.rebuilt.first < stop and settled < d.rebuilt.end for d in self._decoded)
 
     def push(self, samples: Samples, hypotheses: list[Hypothesis]) -> Batch:
@@ -140,7 +151,7 @@ class Scheduler:
         """Up to the one before the next that has work, or before the last in hand."""
         if not (self._candidates or self._preambles.firsts) and self._rescanner.earliest() == math.inf:
             due = self._arriving[0].ready + self._tick - 1 if self._arriving else self._residual.end
-            idle_until = (min(due, self._residual.end) // self._tick - 1) * self._tick
+            idle_until = (int(min(due, self._residual.end, self._others_need())) // self._tick - 1) * self._tick
             if idle_until > self._now:
                 self._now = idle_until
                 self._forget(Batch())
@@ -196,19 +207,22 @@ class Scheduler:
             self._candidates.append(Candidate(hypothesis, first if began is None else began, wake))
 
     def _claim(self, candidate: Candidate, sync: SyncEstimate) -> bool:
+        if candidate.n_claims and self._is_thrifty(candidate):
+            return False
         taken = [other.sync for other in self._candidates if other.sync and other is not candidate]
         taken += [decoded.sync for decoded in self._decoded if not self._cancels]
         if any(same_sync(sync, other) for other in taken):
             return False
         if candidate.moving and not self._cancels and any(is_near(sync, one.sync) for one in self._decoded):
             return False  # that frame is still in the stream, and its powers fit here too
-        candidate.sync = sync
+        candidate.sync, candidate.n_claims = sync, candidate.n_claims + 1
         return True
 
     def _start(self, candidate: Candidate) -> None:
         hypothesis, claim = candidate.hypothesis, functools.partial(self._claim, candidate)
         context, earlier = self._context(hypothesis.sf), candidate.failure
         candidate.moving, candidate.state = candidate.state is State.STILL_FAILED, State.READING
+        candidate.n_claims = 0
         self.attempts += 1
 
         def attempt(excerpt: Excerpt) -> Steps:
@@ -222,9 +236,17 @@ class Scheduler:
         if candidate.sync is None and is_a_side_lobe(candidate, self._candidates):
             self._candidates.remove(candidate)
             return None
+        budget = self._budgets[candidate.hypothesis.sf]
         if candidate.state in (State.WAITING, State.STILL_FAILED):
+            if self._cancels and budget.is_spent(self._now) and not self._is_promising(candidate):
+                candidate.state = State.FAILED
+                if candidate.failure is None:
+                    self._candidates.remove(candidate)
+                return None
             self._start(candidate)
         outcome = candidate.run_until(now)
+        budget.charge(candidate.work_samples, candidate.moving)
+        candidate.work_samples = 0
         if candidate.steps:
             return None
         if outcome is None or isinstance(outcome, Decoded):
@@ -240,6 +262,18 @@ class Scheduler:
             candidate.state = State.FAILED
         return None
 
+    def _is_thrifty(self, candidate: Candidate) -> bool:
+        """Tell whether it gets only one reading, as on a still path."""
+        return self._is_left_to_others(candidate) and self._budgets[candidate.hypothesis.sf].is_spent(self._now)
+
+    def _is_promising(self, candidate: Candidate) -> bool:
+        """Tell whether it is worth an attempt though the work at its spreading factor has stopped yielding frames."""
+        if self._is_left_to_others(candidate):
+            return False
+        if candidate.state is State.STILL_FAILED:
+            return candidate.failure is not None and candidate.failure.has_header and not self._is_thrifty(candidate)
+        return self._budgets[candidate.hypothesis.sf].spares_an_attempt(candidate.hypothesis)
+
     def _accept(self, decoded: Decoded, batch: Batch) -> list[Decoded]:
         """Cancel it. Returns it if it is to be reported."""
         rebuilt, channel = decoded.rebuilt, self._channel
@@ -253,6 +287,7 @@ class Scheduler:
                 self._retry_under(rebuilt, decoded.sync.sf)
         if copies:
             return []
+        self._budgets[decoded.sync.sf].reward(len(rebuilt.samples))
         if not channel.accepts(decoded.reception.sync_word):
             batch.failures.append(FailedFrame(decoded.reception, "sync word", channel, self._ratio, decoded.sync))
             return []
