@@ -10,10 +10,10 @@ import shutil
 import subprocess
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-import lzn
 from lzn.ingest.sample_formats import CS8
 from lzn.pipeline.simulate.transmitter import Transmission, air
 
@@ -25,22 +25,13 @@ RATE_HZ, CENTER_HZ, _BAND_EDGE_HZ = 20e6, 915e6, 902e6
 LONG_FAST = [(250e3, 11)]
 #: The peer's nine presets, as bandwidth and spreading factor.
 EVERY_PRESET = [*((250e3, sf) for sf in range(7, 12)), (125e3, 11), (125e3, 12), (500e3, 7), (500e3, 11)]
-_FRAMES_PER_S, _TURNS = 2, 5
+_FRAMES_PER_S, _TURNS = 2, 3
 
 
 def slots_hz(bandwidth_hz: float) -> list[float]:
     """Those of the US band that lie in the stream."""
     slots = np.arange(_BAND_EDGE_HZ + bandwidth_hz / 2, 928e6, bandwidth_hz)
     return slots[np.abs(slots - CENTER_HZ) <= (RATE_HZ - bandwidth_hz) / 2].tolist()
-
-
-def flags(presets: list[tuple[float, int]]) -> dict[str, object]:
-    channels = [
-        {"frequency": slot_hz, "bw": width_hz, "sf": [sf for bandwidth_hz, sf in presets if bandwidth_hz == width_hz]}
-        for width_hz in sorted({bandwidth_hz for bandwidth_hz, _ in presets})
-        for slot_hz in slots_hz(width_hz)
-    ]
-    return {"center": CENTER_HZ, "sync_word": 0x2B, "preamble": 8, "channel": channels}
 
 
 def record(presets: list[tuple[float, int]], seconds: float) -> tuple[Path, list[Transmission]]:
@@ -56,47 +47,46 @@ def record(presets: list[tuple[float, int]], seconds: float) -> tuple[Path, list
     return path, frames
 
 
-def _run_peer(program: str, path: Path, presets: str) -> tuple[float, int]:
-    """Its CPU seconds, and how many lines have a good CRC."""
-    command = [program, f"--file={path}", f"--rate={RATE_HZ:.0f}", f"--center={CENTER_HZ:.0f}", "--region=US"]
+def _run(command: list[str]) -> tuple[float, list[dict[str, Any]]]:
+    """Return its CPU seconds and its JSON lines."""
     began_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    done = subprocess.run([*command, f"--presets={presets}", "--deep-decode=off"], capture_output=True, check=True)
+    done = subprocess.run(command, capture_output=True, check=True)
     lines = [json.loads(line) for line in done.stdout.splitlines() if line.startswith(b"{")]
-    cpu_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - began_s
-    return cpu_s, sum(bool(line.get("payload_crc_ok")) for line in lines)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - began_s, lines
 
 
-def _compare(presets: list[tuple[float, int]], name: str, seconds: float) -> None:
-    """The two take turns. The peer's start-up is measured on a short file, and left out as lzn's is."""
-    (path, frames), program = (
-        record(presets, seconds),
-        shutil.which(os.environ.get("LZN_SNIFFER", "meshtastic-sniffer")),
-    )
-    (short := scratch() / "short.cs8").write_bytes(bytes(1 << 16))
+def _compare(presets: list[tuple[float, int]], own_preset: str, peer_preset: str, seconds: float) -> None:
+    """The two commands take turns. Each one's start-up is measured on the file's first second, and left out."""
+    path, frames = record(presets, seconds + 1)
+    with path.open("rb") as file:
+        (short := scratch() / "short.cs8").write_bytes(file.read(2 * round(RATE_HZ)))
+    place = [f"--rate={RATE_HZ:.0f}", f"--center={CENTER_HZ:.0f}"]
+    own = [*place, f"--preset={own_preset}", "--region=us", "--slots=all", "--json"]
+    program = shutil.which(os.environ.get("LZN_SNIFFER", "meshtastic-sniffer"))
     ours, theirs, verdict = [], [], "meshtastic-sniffer is absent: put it on the PATH, or set LZN_SNIFFER"
     for _ in range(_TURNS):
-        began_s = time.process_time()
-        heard = {one.payload for one in lzn.decode(path, RATE_HZ, **flags(presets))}
-        ours.append(time.process_time() - began_s)
+        (start_s, _), (cpu_s, heard) = (_run([*LZN, "decode", str(one), *own]) for one in (short, path))
+        ours.append(cpu_s - start_s)
         if program:
-            start_up_s, (cpu_s, count) = _run_peer(program, short, name)[0], _run_peer(program, path, name)
-            theirs.append(cpu_s - start_up_s)
+            peer = [program, *place, "--region=US", f"--presets={peer_preset}", "--deep-decode=off"]
+            (start_s, _), (cpu_s, lines) = (_run([*peer, f"--file={one}"]) for one in (short, path))
+            theirs.append(cpu_s - start_s)
     if theirs:
         low, middle, high = np.percentile(np.divide(theirs, ours), [0, 50, 100])
-        verdict = f"peer {np.median(theirs) / seconds:.2f}, {count} frames; "
+        verdict = (
+            f"peer {np.median(theirs) / seconds:.2f}, {sum(bool(one.get('payload_crc_ok')) for one in lines)} frames; "
+        )
         verdict += f"ratio {middle:.2f} (median of {_TURNS}, from {low:.2f} to {high:.2f})"
-    found = sum(frame.payload in heard for frame in frames)
-    print(
-        f"{name}: {np.median(ours) / seconds:.2f} CPU s a second, {found}/{len(frames)} frames; {verdict}", flush=True
-    )
+    found = len({frame.payload.hex() for frame in frames} & {line["payload"] for line in heard})
+    print(f"{peer_preset}: {np.median(ours) / seconds:.2f} CPU s a second, {found}/{len(frames)} frames; {verdict}")
 
 
 def longfast(seconds: float) -> None:
-    _compare(LONG_FAST, "LongFast", seconds)
+    _compare(LONG_FAST, "meshtastic-longfast", "LongFast", seconds)
 
 
 def every_preset(seconds: float) -> None:
-    _compare(EVERY_PRESET, "all", seconds)
+    _compare(EVERY_PRESET, "meshtastic-all", "all", seconds)
 
 
 def two_cores(seconds: float) -> None:

@@ -9,12 +9,12 @@ from lzn.pipeline.simd.planar import LINE_SAMPLES, aligned_samples
 class ResidualBuffer:
     """`visible` is what the stages may see. It is moved only by `show`, never by the arrival of samples.
 
-    Samples are copied in only when they are shown, so those of an idle channel never are.
+    Samples are copied only when they are shown, and an idle channel lets go of its copy.
     """
 
     def __init__(self, position: int, antennas: int = 1) -> None:
         self._store, self._antennas = silence(0, antennas), antennas
-        self._origin = self._stored = self.first = self.end = position
+        self._origin = self._stored = self._changed_until = self.first = self.end = position
         self._waiting: deque[Excerpt] = deque()
         self.visible = Excerpt(self._store, position)
 
@@ -33,12 +33,11 @@ class ResidualBuffer:
         """All that has not been given up, as far as this position."""
         stop = max(min(stop, self.end), self.first)
         self._make_room(stop)
-        while self._waiting and self._stored < stop:
-            part = self._waiting[0].between(self._stored, min(stop, self._waiting[0].end))
-            self._store[self._stored - self._origin :][: len(part)] = part
-            self._stored += len(part)
-            if self._stored == self._waiting[0].end:
-                self._waiting.popleft()
+        for waiting in self._waiting:
+            if self._stored < min(stop, waiting.end):
+                part = waiting.between(self._stored, min(stop, waiting.end))
+                self._store[self._stored - self._origin :][: len(part)] = part
+                self._stored += len(part)
         self.visible.origin = self.first
         self.visible.samples = self._store[self.first - self._origin : stop - self._origin]
 
@@ -46,13 +45,22 @@ class ResidualBuffer:
         skip = max(self.visible.origin - first, 0)
         target = self.visible.samples[first + skip - self.visible.origin :][: len(samples) - skip]
         target -= samples[skip:]
+        self._changed_until = max(self._changed_until, first + len(samples))
+        while self._waiting and self._waiting[0].end <= self._changed_until:
+            self._waiting.popleft()
+
+    def hide(self) -> None:
+        """Free the copy, unless a frame has been taken out of it. Nothing is visible until the next `show`."""
+        if len(self._store) and self._changed_until <= self.first:
+            self._store = self.visible.samples = silence(0, self._antennas)
+            self._origin = self._stored = self.visible.origin = self.first
 
     def _make_room(self, stop: int) -> None:
         if stop - self._origin > len(self._store):
             origin = self.first - self.first % LINE_SAMPLES  # so that vectors stay aligned
             kept = self._store[self.first - self._origin : self._stored - self._origin]
-            if not 2 * (stop - origin) <= len(self._store) <= 8 * (stop - origin):
-                self._store = aligned_samples(3 * (stop - origin) * self._antennas).reshape(-1, *kept.shape[1:])
+            if not 1.5 * (stop - origin) <= len(self._store) <= 6 * (stop - origin):
+                self._store = aligned_samples(2 * (stop - origin) * self._antennas).reshape(-1, *kept.shape[1:])
             self._store[self.first - origin :][: len(kept)] = kept
             self._origin = origin
         self._stored = max(self._stored, self.first)

@@ -3,12 +3,15 @@
 A sum keeps weak preambles that the paper's minimum loses; the clip keeps colliders' peaks out.
 """
 
+import functools
 import math
+import threading
 
 import numpy as np
 
 from lzn.pipeline.records import OVERSAMPLING, Floats, Hypothesis
 from lzn.pipeline.simd.jit import jit
+from lzn.pipeline.simd.planar import aligned
 from lzn.pipeline.simd.routine import Routine
 
 from .peak_picking import HIT, INSIDE_RUN, MAX_HITS, NEIGHBOUR_WINDOWS, RUN_END, classify_hits, pick_hits
@@ -21,10 +24,12 @@ _FAINT_THRESHOLD = 22.0  # noise passes five times a second at 125 kHz, but seld
 
 
 @jit(allocates=True)
-def _search(windows: Floats, first_window: int, routine: Routine, state: SlidingSum, earlier: np.ndarray) -> np.ndarray:
+def _search(
+    windows: Floats, first_window: int, routine: Routine, powers: Floats, state: SlidingSum, earlier: np.ndarray
+) -> np.ndarray:
     """The earlier hits, and those in these windows."""
     hits, count = earlier, len(earlier)
-    index, top = slide(windows, 0, first_window, routine, state)
+    index, top = slide(windows, 0, first_window, routine, powers, state)
     while index >= 0:
         threshold = sum_threshold(state)
         if top < THRESHOLD and threshold == THRESHOLD:  # faint hits are picked only where all is quiet
@@ -35,8 +40,18 @@ def _search(windows: Floats, first_window: int, routine: Routine, state: Sliding
                 for k in range(count):
                     hits[k] = full[k]
             count += pick_hits(threshold, state, first_window + index, hits[count:])
-        index, top = slide(windows, index + 1, first_window, routine, state)
+        index, top = slide(windows, index + 1, first_window, routine, powers, state)
     return hits[:count]
+
+
+class _Scratch(threading.local):
+    """All the channels that one thread searches share their scratch space, which then stays in the cache."""
+
+    def __init__(self) -> None:
+        self.of = functools.cache(lambda sf, inverted: (spectra_routine(sf, inverted), aligned(4 << sf)))
+
+
+_scratch = _Scratch()
 
 
 class ClippedSum:
@@ -46,15 +61,13 @@ class ClippedSum:
 
     def __init__(self, sf: int, inverted: bool, faint: bool = False, given_levels: bool = False) -> None:
         self._sf, self._inverted = sf, inverted
-        self._routine, self._state = (
-            spectra_routine(sf, inverted),
-            make_sliding_sum(sf, _FAINT_THRESHOLD if faint else THRESHOLD, given_levels),
-        )
+        self._state = make_sliding_sum(sf, _FAINT_THRESHOLD if faint else THRESHOLD, given_levels)
         self._hits = np.empty(0, HIT)
         self._forget()
 
     def feed(self, windows: Floats, first_window: int) -> list[Hypothesis]:
-        self._hits = _search(windows, first_window, self._routine, self._state, self._hits)
+        routine, powers = _scratch.of(self._sf, self._inverted)
+        self._hits = _search(windows, first_window, routine, powers, self._state, self._hits)
         return self._judge(first_window + len(windows) // (4 << self._sf) - 1 - _LOOKAHEAD_WINDOWS)
 
     def restart(self) -> list[Hypothesis]:

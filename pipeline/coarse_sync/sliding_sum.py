@@ -26,8 +26,7 @@ _TILE_CELLS = 2048  # encoded at a time, so that their codes stay in the fastest
 
 
 class SlidingSum(NamedTuple):
-    powers: Floats  # (4·M,): scratch, for the latest window
-    codes: np.ndarray  # scratch, for a tile of it
+    codes: np.ndarray  # scratch, for a tile of the latest window
     ring: np.ndarray  # (WINDOWS, 4·M): the codes of the last windows
     sums: np.ndarray  # (4·M,), in steps
     clipped: Ints  # (WINDOWS,): cells in each of those windows; -1 until they are counted
@@ -38,7 +37,6 @@ class SlidingSum(NamedTuple):
 def make_sliding_sum(sf: int, least: float = THRESHOLD, given_levels: bool = False) -> SlidingSum:
     cells = 4 << sf
     return SlidingSum(
-        powers=aligned(cells),
         codes=aligned(min(cells, _TILE_CELLS) // 2).view(np.uint16),
         ring=aligned(WINDOWS, cells // 2).view(np.uint16),
         sums=aligned(cells // 2).view(np.int16),
@@ -75,9 +73,14 @@ def code_level(code: np.uint16) -> float:
 
 
 @jit
-def slide(windows: Floats, start: int, first_window: int, routine: Routine, state: SlidingSum) -> tuple[int, float]:
-    """Take in windows from index `start`, until some cell's sum may pass. Returns that index, or -1, and the sum."""
-    powers, codes, ring, sums, clipped = state.powers, state.codes, state.ring, state.sums, state.clipped
+def slide(
+    windows: Floats, start: int, first_window: int, routine: Routine, powers: Floats, state: SlidingSum
+) -> tuple[int, float]:
+    """Take in windows from index `start`, until some cell's sum may pass. Returns that index, or -1, and the sum.
+
+    `powers` is scratch space for a window's 4·M cells.
+    """
+    codes, ring, sums, clipped = state.codes, state.ring, state.sums, state.clipped
     for index in range(start, windows.size // powers.size):
         row = (first_window + index) % WINDOWS
         if state.given_levels:

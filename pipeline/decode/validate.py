@@ -97,6 +97,7 @@ def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBloc
     error_probability = sum(decision.error_probability for decision in decisions)
     skipped = blocks(layout)[0].first_symbol
     bins = np.concatenate([evidence.rows[:skipped].argmax(axis=1), *(d.bins for d in decisions)])
+    strictness = 2 if evidence.crowded else 1  # among colliders, the likelihoods are surer than they should be
     if crc == "ok":
         good = sum(margins) > 0 and min(margins) > _MIN_MARGIN
         good = good and _tail_support(evidence, layout, bins) > _MIN_TAIL_SUPPORT
@@ -104,10 +105,10 @@ def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBloc
         tail_error_probability = sum(decision.error_probability for decision in decisions[-3:])
         good = good and (
             tail_error_probability < _NEGLIGIBLE
-            or _blind_error_probability(evidence, layout, nibbles) < _MAX_ERROR_PROBABILITY
+            or _blind_error_probability(evidence, layout, nibbles) < _MAX_ERROR_PROBABILITY**strictness
         )
     else:
-        limit = _MAX_ERROR_PROBABILITY_WITHOUT_CRC ** (2 if evidence.crowded else 1)
+        limit = _MAX_ERROR_PROBABILITY_WITHOUT_CRC**strictness
         good = crc == "none" and error_probability < limit and min(margins) > _MIN_MARGIN_WITHOUT_CRC
         good = good and min(decision.score for decision in decisions) > -_MAX_SHORTFALL_WITHOUT_CRC
         absent = evidence.log_ratios < _ABSENT_LOG_RATIO

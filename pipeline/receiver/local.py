@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
@@ -16,6 +17,7 @@ from .front_end import FrontEnd
 
 _SEARCHED_SAMPLES = 9 << 15  # at a time, so that they stay in the cache from one spreading factor to the next
 _MANY_CHANNELS, _GATHERED_S = 16, 0.2  # each channel costs some calls, however few its samples
+_MOST_AT_ONCE = 1 << 23  # samples of all channels together, which bounds the memory that many of them take
 
 
 def search(scanner: Scanner, stream: Samples, last: bool) -> list[Hypothesis]:
@@ -58,18 +60,22 @@ class Receiver:
         self._channels = channels
         self._schedulers = [make_scheduler(*place, keep_excerpts) for place in places]
         self._positions = list(self._front_end.firsts)
-        self._least_samples = _GATHERED_S * rate_hz * (len(channels) >= _MANY_CHANNELS)
+        self._most_samples = math.ceil(_MOST_AT_ONCE / sum(self._front_end.ratios))
+        self._least_samples = min(_GATHERED_S * rate_hz, self._most_samples) * (len(channels) >= _MANY_CHANNELS)
         self._map = threads.map if threads and len(channels) > 1 else None
         self._under_way: Iterable[Batch] = ()
         self.settled: float = start_sample
 
     def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
         """With `skip_retries`, frames that failed are not tried again after cancellation."""
-        if len(samples):
-            self._front_end.push(samples)
-            if self._front_end.gathered_samples < self._least_samples:
-                return Batch()
-        return self._receive(last=False, skip_retries=skip_retries, wait=not len(samples))
+        if not len(samples):
+            return self._receive(last=False, skip_retries=skip_retries, wait=True)
+        batch = Batch()
+        for first in range(0, len(samples), self._most_samples):
+            self._front_end.push(samples[first : first + self._most_samples])
+            if self._front_end.gathered_samples >= self._least_samples:
+                batch += self._receive(last=False, skip_retries=skip_retries, wait=False)
+        return batch
 
     def finish(self) -> Batch:
         return self._receive(last=True, skip_retries=False, wait=True)

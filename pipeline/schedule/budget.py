@@ -11,35 +11,44 @@ _INCOME = 2.0  # for each sample of the stream. Noise alone costs a tenth of thi
 _TURN_SAMPLES = 15_000  # that take as long to read as the calls of one turn
 _MOVING_COST = 3  # times that of reading on a still path
 _REWARD = 70  # for each sample of a frame that decodes. A crowd that fades costs under half of this
-_SAVED_SAMPLES, _SAVED_SYMBOLS = 4e6, 1500  # the most that a quiet time saves up: whichever is more
-_FRUITFUL_SAVINGS = 8  # times as much may be saved from rewards
-_RIVAL_SYMBOLS, _REMEMBERED = 12, 64  # within which a spent budget spares an attempt only for a stronger hypothesis
+# The most that a quiet time saves up, which is the larger of these. All but a quarter is kept for strong hypotheses.
+_SAVED_SAMPLES, _SAVED_SYMBOLS, _RESERVE = 1e7, 6000, 0.75
+_FRUITFUL_SAVINGS = 4  # times as much may be saved from rewards
+_MOST_DEBT = 0.25  # of the savings
+_RIVAL_SYMBOLS, _REMEMBERED = 12, 64  # within which only a stronger hypothesis follows another, while work is rationed
 
 
 class Budget:
     def __init__(self, sf: int, position: int) -> None:
         self._most = self._left = max(_SAVED_SAMPLES, _SAVED_SYMBOLS * (OVERSAMPLING << sf))
         self._position = position
-        self._spared: deque[Hypothesis] = deque(maxlen=_REMEMBERED)
+        self._chosen: deque[Hypothesis] = deque(maxlen=_REMEMBERED)
 
-    def is_spent(self, position: int) -> bool:
-        """Tell whether there is nothing left, once the stream has come to this position."""
+    @property
+    def is_low(self) -> bool:
+        return self._left < _RESERVE * self._most
+
+    @property
+    def is_spent(self) -> bool:
+        return self._left <= 0
+
+    def earn(self, position: int) -> None:
+        """The stream has come to this position."""
         if self._left < self._most:
             self._left = min(self._left + _INCOME * (position - self._position), self._most)
         self._position = position
-        return self._left <= 0
 
-    def spares_an_attempt(self, hypothesis: Hypothesis) -> bool:
-        """Though it is spent, allow an attempt at the strongest hypothesis of each stretch, which may be a frame."""
+    def chooses(self, hypothesis: Hypothesis) -> bool:
+        """Tell whether this is the strongest hypothesis of its stretch so far, and so the likeliest to be a frame."""
         reach_samples = _RIVAL_SYMBOLS * (OVERSAMPLING << hypothesis.sf)
-        near = (one for one in self._spared if abs(one.boundary - hypothesis.boundary) < reach_samples)
+        near = (one for one in self._chosen if abs(one.boundary - hypothesis.boundary) < reach_samples)
         if is_strongest := all(one.level < hypothesis.level for one in near):
-            self._spared.append(hypothesis)
+            self._chosen.append(hypothesis)
         return is_strongest
 
     def charge(self, n_samples: int, moving: bool) -> None:
         cost = (_TURN_SAMPLES + n_samples) * (_MOVING_COST if moving else 1)
-        self._left = max(self._left - cost, -self._most)
+        self._left = max(self._left - cost, -_MOST_DEBT * self._most)
 
     def reward(self, n_samples: int) -> None:
         self._left = min(self._left + _REWARD * (_TURN_SAMPLES + n_samples), _FRUITFUL_SAVINGS * self._most)

@@ -29,7 +29,7 @@ from lzn.pipeline.records import (
     Samples,
     SyncEstimate,
 )
-from lzn.pipeline.symbols.workspace import make_workspace
+from lzn.pipeline.symbols.workspace import Workspaces
 
 from .attempt import Context, Steps, may_move, moving_steps, still_steps
 from .branches import on_branches
@@ -52,7 +52,7 @@ from .retry_policy import (
 )
 
 _TICK_S = 0.07  # about the latency that it adds
-_HISTORY_SYMBOLS = 36  # of the slowest SF: a preamble not yet announced, and the search's delay
+_HISTORY_SYMBOLS = 32  # of the slowest SF: a preamble not yet announced, and the search's delay
 _STALE_NOTICES = 3  # a failure that nothing hides is reported after one
 _MAX_CANDIDATES = 1500  # with the next, this bounds the cost of a hopeless pile-up
 _WORK_PER_SAMPLE = 500  # samples that attempts may read, for each sample of the stream
@@ -72,7 +72,7 @@ class Scheduler:
         method = METHODS[channel.receiver]
         self._channel, self._ratio, self._keep_excerpts = channel, ratio, keep_excerpts
         self._cancels = method.cancels and not channel.detect_only
-        self._context = functools.cache(lambda sf: Context(channel, ratio, make_workspace(sf)))  # most go unused
+        self._workspaces = Workspaces()
         slowest = OVERSAMPLING << max(channel.sfs)
         self._notice_samples, self._history_samples = NOTICE_SYMBOLS * slowest, _HISTORY_SYMBOLS * slowest
         self._tick = 1 << round(math.log2(_TICK_S * OVERSAMPLING * channel.bandwidth_hz))
@@ -135,6 +135,11 @@ class Scheduler:
         while self._now + self._tick <= self._residual.end:
             self._skip_idle_ticks()
             self._advance(batch, ended=False)
+        self._drop_history()
+        if not any(candidate.steps for candidate in self._candidates):
+            self._workspaces.give_back()
+        if self._now - self._residual.first < 2 * self._history_samples and self._others_need() == math.inf:
+            self._residual.hide()  # it is short, and so cheap to show again
         return batch
 
     def finish(self) -> Batch:
@@ -145,7 +150,17 @@ class Scheduler:
             if all(candidate.has_failed for candidate in self._candidates):
                 break
         batch += self._give_up(self._candidates)
+        self._finish_others(batch)
+        self._workspaces.give_back()
+        self._residual.give_up(self._residual.end)
+        self._residual.hide()
         return batch
+
+    def _finish_others(self, batch: Batch) -> None:
+        """Add what a later pass finds at the stream's end. There is none here."""
+
+    def _context(self, sf: int) -> Context:
+        return Context(self._channel, self._ratio, self._workspaces.of(sf))
 
     def _skip_idle_ticks(self) -> None:
         """Up to the one before the next that has work, or before the last in hand."""
@@ -156,17 +171,20 @@ class Scheduler:
                 self._now = idle_until
                 self._forget(Batch())
 
+    def _drop_history(self) -> None:
+        holds = [self.settled + self._notice_samples, *self._preambles.firsts, *(c.first for c in self._candidates)]
+        self._residual.give_up(int(min(holds)) - self._history_samples)
+
     def _advance(self, batch: Batch, ended: bool) -> None:
         """One tick."""
-        holds = [self.settled + self._notice_samples, *self._preambles.firsts, *(c.first for c in self._candidates)]
+        self._drop_history()
         self._now += self._tick
-        self._residual.give_up(int(min(holds)) - self._history_samples)
         now = math.inf if ended else self._now
         while self._arriving and self._arriving[0].ready <= now:
             hypothesis = self._arriving.pop(0)
             if hypothesis.ongoing or not self._rescanner.covers(hypothesis):
                 self._admit(hypothesis)
-        if self._candidates or self._rescanner.earliest() < math.inf:
+        if any(one.wake <= now for one in self._candidates) or self._rescanner.earliest() < math.inf:
             self._residual.show(self._now)
         work_left, fresh = _WORK_PER_SAMPLE * self._tick, []
         while work_left > 0:
@@ -238,7 +256,8 @@ class Scheduler:
             return None
         budget = self._budgets[candidate.hypothesis.sf]
         if candidate.state in (State.WAITING, State.STILL_FAILED):
-            if self._cancels and budget.is_spent(self._now) and not self._is_promising(candidate):
+            budget.earn(self._now)
+            if self._cancels and budget.is_low and not self._is_promising(candidate, budget):
                 candidate.state = State.FAILED
                 if candidate.failure is None:
                     self._candidates.remove(candidate)
@@ -264,15 +283,16 @@ class Scheduler:
 
     def _is_thrifty(self, candidate: Candidate) -> bool:
         """Tell whether it gets only one reading, as on a still path."""
-        return self._is_left_to_others(candidate) and self._budgets[candidate.hypothesis.sf].is_spent(self._now)
+        return self._is_left_to_others(candidate) and self._budgets[candidate.hypothesis.sf].is_spent
 
-    def _is_promising(self, candidate: Candidate) -> bool:
+    def _is_promising(self, candidate: Candidate, budget: Budget) -> bool:
         """Tell whether it is worth an attempt though the work at its spreading factor has stopped yielding frames."""
-        if self._is_left_to_others(candidate):
+        if budget.is_spent and self._is_left_to_others(candidate):
             return False
+        has_header = candidate.failure is not None and candidate.failure.has_header
         if candidate.state is State.STILL_FAILED:
-            return candidate.failure is not None and candidate.failure.has_header and not self._is_thrifty(candidate)
-        return self._budgets[candidate.hypothesis.sf].spares_an_attempt(candidate.hypothesis)
+            return not budget.is_spent or (has_header and not self._is_thrifty(candidate))
+        return has_header or budget.chooses(candidate.hypothesis)
 
     def _accept(self, decoded: Decoded, batch: Batch) -> list[Decoded]:
         """Cancel it. Returns it if it is to be reported."""

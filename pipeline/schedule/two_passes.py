@@ -52,7 +52,7 @@ class _SecondPass(Scheduler):
         )
 
     def _is_thrifty(self, candidate: Candidate) -> bool:
-        return self._budgets[candidate.hypothesis.sf].is_spent(self._now)
+        return self._budgets[candidate.hypothesis.sf].is_spent
 
     def _accept(self, decoded: Decoded, batch: Batch) -> list[Decoded]:
         fresh = super()._accept(decoded, batch)
@@ -85,14 +85,13 @@ class TwoPassScheduler(Scheduler):
         self._loud.watch(samples)
         return super().push(samples, hypotheses)
 
-    def finish(self) -> Batch:
-        batch = super().finish()
-        self._residual.show(self._residual.end)
+    def _finish_others(self, batch: Batch) -> None:
+        if self._others_need() < math.inf:
+            self._residual.show(self._residual.end)
         self._search_again(batch, self._residual.end + TILE_SAMPLES + BLOCK_SAMPLES)
         if self._second:
             self._take(self._second.read_last(), batch)
         batch += self._doubted
-        return batch
 
     def _others_need(self) -> float:
         return min(self._second.settled if self._second else math.inf, self._loud.needed_from)

@@ -1,7 +1,8 @@
 """The tables and scratch space that the stages after coarse sync need."""
 
 import functools
-from typing import NamedTuple
+import queue
+from typing import ClassVar, NamedTuple
 
 from lzn.pipeline.lora.waveform import base_chirp
 from lzn.pipeline.records import Floats
@@ -42,3 +43,26 @@ def make_workspace(sf: int) -> Workspace:
         spectrum=aligned(2, m),
         powers=aligned(m),
     )
+
+
+class Workspaces:
+    """The workspaces of one channel. While it is idle they serve other channels, so many channels need few."""
+
+    _spare: ClassVar[dict[int, queue.SimpleQueue[Workspace]]] = {sf: queue.SimpleQueue() for sf in range(5, 13)}
+
+    def __init__(self) -> None:
+        self._own: dict[int, Workspace] = {}
+
+    def of(self, sf: int) -> Workspace:
+        if sf not in self._own:
+            try:
+                self._own[sf] = self._spare[sf].get_nowait()
+            except queue.Empty:
+                self._own[sf] = make_workspace(sf)
+        return self._own[sf]
+
+    def give_back(self) -> None:
+        """Nothing that was given one of them may use it afterwards."""
+        while self._own:
+            sf, workspace = self._own.popitem()
+            self._spare[sf].put(workspace)
