@@ -1,6 +1,6 @@
 """Paths that move, drift or are jammed: `best` beside `paper`, gr-lora_sdr and lorarx.
 
-python -m bench.paths [--frames 5120] [random] [broken] [named] [crowded] [jammed]
+python -m bench.paths [--frames 5120] [random] [broken] [overlaid] [named] [crowded] [jammed]
 """
 
 from collections import Counter, defaultdict
@@ -16,7 +16,7 @@ from lzn.pipeline.simulate.transmitter import Transmission, air
 
 from . import lorarx, peer
 from .parts import run_parts, scratch
-from .random_paths import FIRST_BROKEN_SEED, FRAMES, Scenario, draw
+from .random_paths import FIRST_BROKEN_SEED, FIRST_OVERLAID_SEED, FRAMES, Scenario, draw
 from .scenarios import RATE_HZ, Score, crowd, duration_s, lone, narrowed, receive, score, trial
 
 RECEIVERS = ("best", "paper", "gr-lora_sdr", "lorarx")
@@ -100,6 +100,11 @@ def broken(n: int) -> None:
     show(tally(scenarios, contest(scenarios)))
 
 
+def overlaid(n: int) -> None:
+    scenarios = [draw(FIRST_OVERLAID_SEED + k) for k in range(max(n // FRAMES, 1))]
+    show(tally(scenarios, contest(scenarios)))
+
+
 def on_path(frames: Iterable[Transmission], **path: Any) -> list[Transmission]:
     """Each frame on a path of its own."""
     return [replace(frame, path=RadioPath(**path, seed=k)) for k, frame in enumerate(frames)]
@@ -178,4 +183,4 @@ def jammed(n: int) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, (random, broken, named, crowded, jammed), "--frames", 5120)
+    run_parts(__doc__, (random, broken, overlaid, named, crowded, jammed), "--frames", 5120)

@@ -27,11 +27,12 @@ class Scenario:
     rate_hz: float
     frames: list[Transmission]
     band: Band = field(default_factory=Band)
+    others: list[Transmission] = field(default_factory=list)  # of another bandwidth, which nobody is asked to decode
 
     def samples(self) -> Samples:
         """With room after the last frame, which some receivers need to finish it."""
         seconds = duration_s(self.frames) + 8 * self.frames[0].symbol_s
-        clean = air(self.frames, self.rate_hz, seconds, self.seed, 1e-4)
+        clean = air([*self.frames, *self.others], self.rate_hz, seconds, self.seed, 1e-4)
         return np.concatenate(list(dirty(clean, self.band, self.rate_hz, 1e-4, self.seed)))
 
 
@@ -105,6 +106,26 @@ _ALONE: dict[str, _Kind] = {
 KINDS = (*_ALONE, "several")
 #: Seeds from here on draw any of those kinds, with a break near each frame's end as well.
 FIRST_BROKEN_SEED = 1_000_000
+#: Seeds from here on draw any of those kinds, with frames that overlap or with frames of another bandwidth on top.
+FIRST_OVERLAID_SEED = 2_000_000
+
+
+def _overlaid(scenario: Scenario, random: np.random.Generator) -> Scenario:
+    frames, model = scenario.frames, scenario.frames[0]
+    if scenario.seed // len(KINDS) % 2:
+        for k in range(1, FRAMES, 2):
+            start_s, snr_db = random.uniform(frames[k - 1].start_s, frames[k - 1].stop_s), random.uniform(0, 15)
+            frames[k] = replace(
+                frames[k], start_s=start_s, snr_db=model.snr_db + snr_db, cfo_hz=random.uniform(0, 1) * model.cfo_hz
+            )
+        return replace(scenario, kind="overlapping pairs")
+    bandwidth_hz = model.bandwidth_hz * random.choice([0.25, 0.5, 2])
+    other = Transmission(
+        b"", sf=int(random.integers(7, 11)), bandwidth_hz=bandwidth_hz, snr_db=random.uniform(5, 35),
+        offset_hz=random.uniform(-0.5, 0.5) * model.bandwidth_hz,
+    )  # fmt: skip
+    others = [replace(other, payload=random.bytes(30), start_s=random.uniform(f.start_s, f.sync_s)) for f in frames]
+    return replace(scenario, kind="under another bandwidth", rate_hz=4 * model.bandwidth_hz, others=others)
 
 
 def draw(seed: int) -> Scenario:
@@ -121,7 +142,7 @@ def draw(seed: int) -> Scenario:
     drawn, fields = _Draw(random, model), dict[str, Any]()
     for name in random.choice(list(_ALONE), 3, replace=False) if kind == "several" else [kind]:
         fields |= _ALONE[name](drawn)
-    if seed >= FIRST_BROKEN_SEED:
+    if FIRST_BROKEN_SEED <= seed < FIRST_OVERLAID_SEED:
         kind, fields = "late break", fields | drawn.broken()
     band = Band(fields.pop("interferers", ()), fields.pop("clip_db", None), bandwidth_hz)
     length, frames, at_s = round(drawn.log(4, 255)), [], 0.0
@@ -132,4 +153,5 @@ def draw(seed: int) -> Scenario:
             replace(model, payload=random.bytes(length), start_s=start_s, path=path, phase_turns=random.random())
         )
         at_s = frames[-1].stop_s
-    return Scenario(kind, seed, bandwidth_hz * int(random.choice([2, 2, 2, 4])), frames, band)
+    scenario = Scenario(kind, seed, bandwidth_hz * int(random.choice([2, 2, 2, 4])), frames, band)
+    return _overlaid(scenario, random) if seed >= FIRST_OVERLAID_SEED else scenario

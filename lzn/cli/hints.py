@@ -14,7 +14,7 @@ _ADVICE = {
 }
 #: One frame gives any number of these, so they are not counted.
 _MISFITS = {
-    "off frequency": "there are chirps too far off the channel: try --ppm auto, or check --center and --channel",
+    "off frequency": "there are chirps too far off the channel: try --ppm auto, or check --center and --max-cfo",
     "bandwidth": "there are chirps of another bandwidth: try another --bw, and check --rate",
 }
 
@@ -22,12 +22,14 @@ _MISFITS = {
 class Tally:
     def __init__(self) -> None:
         self.frames = 0
+        self._has_strays = False  # frames that cross the channel's middle, but are too far off to be read
         self._failures: Counter[str] = Counter()
         self._other_words: Counter[int] = Counter()
 
     def add(self, batch: Batch) -> None:
         self.frames += len(batch.receptions)
         self._failures.update(failure.reason for failure in batch.failures)
+        self._has_strays |= any(one.reason == "off frequency" and not one.next_door for one in batch.failures)
         self._other_words.update(
             failure.reception.sync_word for failure in batch.failures if failure.reason == "sync word"
         )
@@ -43,6 +45,8 @@ class Tally:
             self._failures[why] for why in _ADVICE
         ):
             found.append(_MISFITS[max(_MISFITS, key=self._failures.__getitem__)])
+        elif self._has_strays:
+            found.append(_MISFITS["off frequency"])
         if not found and not self.frames:
             found.append(
                 "no frames: check --rate and --format, then try --ppm auto, --iq both, --sf 5-12, "

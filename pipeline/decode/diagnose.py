@@ -6,7 +6,7 @@ from lzn.pipeline.demodulate.tracker import Tracker
 from lzn.pipeline.lora.bit_chain import blocks
 from lzn.pipeline.records import OVERSAMPLING, SHORTEST_PREAMBLE, Excerpt, SyncEstimate
 from lzn.pipeline.simd.planar import F32
-from lzn.pipeline.symbols.dechirp import DOWN, UP, SymbolGrid, cut_tones_on
+from lzn.pipeline.symbols.dechirp import DOWN, UP, SymbolGrid, cut_tones, cut_tones_on
 from lzn.pipeline.symbols.workspace import Workspace
 
 from .validate import DecodedFrame
@@ -20,6 +20,7 @@ _CLEAR_LEVEL, _LIT_LEVEL, _LIT_SHARE = 8.0, 3.0, 0.15  # over noise, and of the 
 _NARROWER_PARTS = 5  # half the bandwidth lights no more
 _PRESENT_LEVEL = 5.0  # of a peak over its window's mean power. A chirp of another slope reaches 4
 _LEAST_DOWNCHIRP_SHARE = 0.15  # of the preamble's level
+_PEAKED = 2.5  # a spectrum's mean over its median. Noise gives 1.44
 _STRONG_LOG_RATIO = 5.0  # of a symbol that is plainly there
 _MOST_RISE = 1.5  # of a symbol's energy, over which another signal has come
 
@@ -82,6 +83,14 @@ def looks_like_a_frame(excerpt: Excerpt, sync: SyncEstimate, workspace: Workspac
     return bool(
         preamble > _PRESENT_LEVEL and levels[-2:].min() > max(_PRESENT_LEVEL - 1, _LEAST_DOWNCHIRP_SHARE * preamble)
     )
+
+
+def lies_under_chirps(excerpt: Excerpt, sync: SyncEstimate, workspace: Workspace) -> bool:
+    """Tell whether upchirps of its spreading factor hold most of the power where its downchirps should be."""
+    place = {"anchor": sync.anchor, "cfo_bins": sync.cfo_bins, "first_symbol": 0.0}
+    tones = cut_tones(excerpt, workspace, **place, count=2, direction=UP, inverted=sync.inverted)
+    spectra = np.abs(np.fft.fft(tones)) ** 2
+    return bool((spectra.mean(axis=1) > _PEAKED * np.median(spectra, axis=1)).any())
 
 
 def is_of_another_channel(excerpt: Excerpt, sync: SyncEstimate, ratio: float, workspace: Workspace) -> bool:

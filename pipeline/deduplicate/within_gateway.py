@@ -1,5 +1,6 @@
 """Drop second reports of a frame at one gateway: leakage, overlapping channels, or samples read twice."""
 
+import math
 from collections import deque
 from dataclasses import replace
 
@@ -12,12 +13,12 @@ _SAME_SYMBOLS = 1.5  # no transmitter starts two frames so close together
 _PAYLOADS_KEPT, _COPIES_KEPT = 8192, 256  # more than a span of a recording, or a replay after a fault, can hold
 
 
-def _is_duplicate(heard: Reception, other: Reception, rate_hz: float) -> bool:
+def _is_duplicate(heard: Reception, other: Reception, rate_hz: float, leak_db: float = _LEAK_DB) -> bool:
     apart_symbols = abs(heard.sync_sample - other.sync_sample) / rate_hz / heard.symbol_s
     if heard.offset_hz == other.offset_hz:  # two detections can be two frames, however close
         return apart_symbols < (_SAME_SYMBOLS if heard.payload is not None else 0.5 / (1 << heard.sf))
     same_air = abs(heard.offset_hz + heard.cfo_hz - other.offset_hz - other.cfo_hz) < heard.bandwidth_hz / 2
-    return apart_symbols < _SAME_SYMBOLS and (same_air or heard.power_dbfs < other.power_dbfs - _LEAK_DB)
+    return apart_symbols < _SAME_SYMBOLS and (same_air or heard.power_dbfs < other.power_dbfs - leak_db)
 
 
 def end_sample(heard: Reception, rate_hz: float) -> float:
@@ -35,7 +36,10 @@ def _explains(frame: Reception, failed: Reception, rate_hz: float) -> bool:
 
 
 class DuplicateFilter:
-    def __init__(self) -> None:
+    """If it `keeps_leaks`, a weak copy on another channel stays, for a scan that will decode it to be sure."""
+
+    def __init__(self, keeps_leaks: bool = False) -> None:
+        self._leak_db = math.inf if keeps_leaks else _LEAK_DB
         self._recent: dict[tuple[bytes | None, int, float], list[Reception]] = {}
         self._latest: deque[Reception] = deque(maxlen=_COPIES_KEPT)
 
@@ -47,7 +51,7 @@ class DuplicateFilter:
             alike = self._recent[key] = self._recent.pop(key, [])[-_COPIES_KEPT:]
             if len(self._recent) > _PAYLOADS_KEPT:
                 del self._recent[next(iter(self._recent))]
-            if any(_is_duplicate(heard, other, rate_hz) for other in alike):
+            if any(_is_duplicate(heard, other, rate_hz, self._leak_db) for other in alike):
                 continue
             if heard.crc != "bad":
                 self._latest.append(heard)

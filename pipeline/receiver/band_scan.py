@@ -6,7 +6,7 @@ factor and either polarity. Frames are then decoded where preambles were found.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,7 +33,7 @@ _STEP_BANDWIDTHS = 0.45  # a frame is found up to a quarter of a bandwidth from 
 _CHANNELS_AT_ONCE = 48  # each holds some megabytes
 _GRIDS_HZ = (100e3, 25e3, 12.5e3)  # channels are usually on one of these
 _MAX_CFO_HZ = 16e3  # two crystals of 10 ppm, at 868 MHz
-_SPUR_SYMBOLS, _SPUR_DB = 3, 20.0
+_SPUR_SYMBOLS, _SPUR_DB, _MOST_SUSPECTS = 3, 20.0, 8
 _FRAME_SYMBOLS, _DYNAMIC_RANGE_DB = 60, 60.0  # so far under a frame that is still on the air, nothing is real
 RANGE_S = 1.0  # enough for a preamble at SF12
 # Power is followed in cells of time and frequency; a range starts a few cells before a rise.
@@ -74,15 +74,15 @@ def _snap(offset_hz: float, bandwidth_hz: float, run: Run) -> float:
     return min(max(next(near, round(offset_hz, -2)), -limit_hz), limit_hz)
 
 
-def _channels(detections: list[Reception], run: Run) -> list[Channel]:
+def _channels(detections: list[Reception], run: Run, known: Sequence[Channel] = ()) -> list[Channel]:
     """Each at every spreading factor, since a frame may show only once a stronger one is cancelled."""
-    channels: list[Channel] = []
+    channels = list(known)
     for seen in sorted(detections, key=lambda seen: -seen.power_dbfs):
         at_hz, bandwidth_hz = seen.offset_hz + seen.cfo_hz, seen.bandwidth_hz
         if not any(c.bandwidth_hz == bandwidth_hz and abs(c.offset_hz - at_hz) < bandwidth_hz / 5 for c in channels):
             offset_hz = _snap(at_hz, bandwidth_hz, run)
             channels.append(Channel(offset_hz, bandwidth_hz, sfs=_SFS, polarities=(False, True)))
-    return channels
+    return channels[len(known) :]
 
 
 def _overlap(first: Reception, second: Reception, rate_hz: float) -> bool:
@@ -94,18 +94,37 @@ def _overlap(first: Reception, second: Reception, rate_hz: float) -> bool:
     return spans[0][0] < spans[1][1] and spans[1][0] < spans[0][1]
 
 
-def _without_spurs(detections: list[Reception], run: Run) -> list[Reception]:
-    """A frame's images and harmonics start with it and are far weaker. It also fits half a bandwidth off."""
+def _sort_out_spurs(detections: list[Reception], run: Run) -> tuple[list[Reception], list[Reception]]:
+    """Return the detections that are surely frames, and those that only decoding can tell from another's image.
 
-    def is_spur(one: Reception, other: Reception) -> bool:
+    A frame's images and harmonics start with it and are far weaker. It also fits half a bandwidth off.
+    """
+
+    def is_spur(one: Reception, other: Reception, least_db: float) -> bool:
         apart_symbols = abs(one.sync_sample - other.sync_sample) / other.symbol_s / run.rate_hz
         apart_bandwidths = abs(one.offset_hz + one.cfo_hz - other.offset_hz - other.cfo_hz) / other.bandwidth_hz
         weaker_db, halfway = other.power_dbfs - one.power_dbfs, abs(apart_bandwidths - 0.5) < 0.01
         if apart_symbols < _SPUR_SYMBOLS:
-            return weaker_db > (0 if halfway else _SPUR_DB)
+            return weaker_db > (0 if halfway else least_db)
         return apart_symbols < _FRAME_SYMBOLS and weaker_db > _DYNAMIC_RANGE_DB
 
-    return [one for one in detections if not any(is_spur(one, other) for other in detections)]
+    sure, possible = (
+        [one for one in detections if not any(is_spur(one, other, least_db) for other in detections)]
+        for least_db in (_SPUR_DB, _DYNAMIC_RANGE_DB)
+    )
+    return sure, [one for one in possible if one not in sure]
+
+
+def _decode_channels(chunks: Callable[[], Iterable[Chunk]], detections: list[Reception], run: Run) -> Batch:
+    """On a channel that may be an image, only a payload that no stronger frame has at that time counts."""
+    sure, suspected = _sort_out_spurs(detections, run)
+    channels = _channels(sure, run)
+    batch = _receive(chunks, channels)
+    suspects = _channels(suspected, run, channels)[:_MOST_SUSPECTS]
+    for one in sorted(_receive(chunks, suspects).receptions, key=lambda one: -one.power_dbfs):
+        if not any(one.payload == other.payload and _overlap(one, other, run.rate_hz) for other in batch.receptions):
+            batch.receptions.append(one)
+    return batch
 
 
 def _implicit(alike: list[Reception]) -> str | None:
@@ -156,7 +175,7 @@ def survey(
             if offset_hz > 0 or not run.real
         ]
         detections += _receive(lambda: _only(ranges, chunks()), grid).receptions
-    batch = _receive(chunks, _channels(_without_spurs(detections, run), run))
+    batch = _decode_channels(chunks, detections, run)
     heard = batch.receptions
     unread = (one for one in batch.failures if one.is_frame and one.reason != "cut")
     again = (

@@ -6,6 +6,8 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from lzn.pipeline.records import MAX_CHANNELS, Batch, Channel, InputError, Reception, Samples
 
 from .engine import Engine, MakeEngine
@@ -15,6 +17,7 @@ _LARGEST_PPM = 100.0
 # A frame is found a quarter of a bandwidth off, and 20 ppm costs little.
 _STEP_BANDWIDTHS, _LONGEST_STEP_PPM = 0.4, 40.0
 _FRAMES = 9  # their median is taken, so that one transmitter's own error does not decide
+_LEAST_STEPS, _LEAST_MOVE_PPM = 4, 0.2  # of a Doppler shift. Still transmitters fall in such an order once in 120
 _LONGEST_FRAME_SYMBOLS = 450
 
 
@@ -25,21 +28,30 @@ def _errors_ppm(channel: Channel) -> list[float]:
     return [k * step_ppm for k in range(-reach, reach + 1)]
 
 
+def _is_doppler(measured: list[tuple[Reception, float]], was_so: bool) -> bool:
+    """Tell whether the offset moves one way from frame to frame. Between two passes it jumps back once."""
+    steps_ppm = np.diff([ppm for _, ppm in sorted(measured, key=lambda pair: pair[0].sync_sample)])
+    rising = steps_ppm > 0  # a pass lowers the carrier, which looks like a clock that gains
+    n_against = np.count_nonzero(~rising)
+    is_steady = len(steps_ppm) >= _LEAST_STEPS and n_against <= (2 if was_so else len(steps_ppm) // (_FRAMES - 1))
+    return bool(is_steady and steps_ppm[rising].sum() > _LEAST_MOVE_PPM)
+
+
 class ClockSearch:
     """What one gateway's frames have said of its SDR's clock. It outlasts gaps."""
 
     def __init__(self, name: str, make_engine: MakeEngine) -> None:
         self._name, self.make_engine = name, make_engine
         self._measured: list[tuple[Reception, float]] = []
-        self._said = False
+        self._said = self._moves = False
 
     @property
     def ppm(self) -> float:
-        return statistics.median([ppm for _, ppm in self._measured] or [0.0])
+        return 0.0 if self._moves else statistics.median([ppm for _, ppm in self._measured] or [0.0])
 
     @property
     def done(self) -> bool:
-        return len(self._measured) >= _FRAMES
+        return len(self._measured) >= _FRAMES and not self._moves
 
     @property
     def has_heard(self) -> bool:
@@ -56,15 +68,20 @@ class ClockSearch:
         """Neighbouring guesses can both hear a frame."""
         again = any(abs(heard.sync_sample - old.sync_sample) < heard.symbol_s * rate_hz for old, _ in self._measured)
         if not (self.done or again):
-            self._measured.append((heard, ppm))
+            self._measured = [*self._measured, (heard, ppm)][-_FRAMES:]
+            self._moves = _is_doppler(self._measured, was_so=self._moves)
 
     def say(self) -> None:
         if self._measured and not self._said:
             self._said = True
-            log.info(
-                f"{self._name}: the SDR's clock is {self.ppm:+.1f} ppm off, going by {len(self._measured)} frame(s); "
-                f"--ppm {self.ppm:.0f} saves the search"
-            )
+            found = f"the SDR's clock is {self.ppm:+.1f} ppm off, going by {len(self._measured)} frame(s)"
+            if self._moves:
+                found = "the frames' offsets move steadily, as a satellite's do, and so tell nothing of the SDR's clock"
+            elif self.done:
+                found += f"; --ppm {self.ppm:.0f} saves the search"
+            else:
+                found += ", which are too few to tell that from a transmitter's own error or its Doppler shift"
+            log.info(f"{self._name}: {found}")
 
 
 class _SearchingEngine:

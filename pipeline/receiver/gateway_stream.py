@@ -42,7 +42,9 @@ class GatewayStream:
     def __init__(self, name: str, plan: ChannelPlan, engine: MakeEngine = Receiver) -> None:
         self._name, self._plan, self.clock = name, plan, ClockSearch(name, engine)
         self._streams: dict[tuple[float, float | None], _Stream] = {}
-        self._duplicates, self._session = DuplicateFilter(), 0
+        self._is_scan = any(channel.guessed for channel in plan.channels)
+        self._duplicates = DuplicateFilter(self._is_scan)
+        self._session = 0
         self._gap_log, self._cooperates = GapLog(name), any(channel.cooperates for channel in plan.channels)
 
     def drive(
@@ -84,7 +86,12 @@ class GatewayStream:
             batch.gaps += self._gaps(before, chunk)
         if restarted:  # positions start again, and the channels may be others
             batch += self.finish()
-            self._duplicates, self._session, self._streams, stream = DuplicateFilter(), chunk.run.session, {}, None
+            self._duplicates, self._session, self._streams, stream = (
+                DuplicateFilter(self._is_scan),
+                chunk.run.session,
+                {},
+                None,
+            )
         if stream is None or fresh:
             if stream and stream.engine:
                 batch += self._stamp(stream.engine.finish(), stream, stream.stop)

@@ -100,11 +100,12 @@ class FailedFrame:
 
     reception: Reception
     reason: str
-    # The next four are known only in the process that decoded it.
+    # The next five are known only in the process that decoded it.
     channel: Channel | None = None
     ratio: float = 1.0  # the channel's samples for each of the input's
     sync: SyncEstimate | None = None
     excerpt: Excerpt | None = None
+    next_door: bool = False  # it shows only at the channel's edge, as a frame of the next channel does
     skipped: int = 0  # failures before it at its gateway that were left out
 
     @property

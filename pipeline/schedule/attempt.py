@@ -3,6 +3,7 @@
 It keeps no state and changes no samples, so any process can make it.
 """
 
+import math
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,7 @@ from lzn.pipeline.decode.diagnose import (
     has_lost_samples,
     is_a_neighbour,
     is_of_another_channel,
+    lies_under_chirps,
     looks_like_a_frame,
     misfit,
 )
@@ -94,9 +96,25 @@ def moving_steps(
         sync for sync in estimates if not is_of_another_channel(excerpt, sync, context.ratio, context.workspace)
     ]
     outcome = yield from _follow(excerpt, estimates, stages.read_frame, context, claim)
+    has_header = any(isinstance(one, Failed) and one.has_header for one in (outcome, earlier))
+    is_unread = isinstance(outcome, Unsynchronised | Failed) and not has_header
+    if is_unread and (beyond := _beyond_the_offset_limit(excerpt, hypothesis, context)):
+        return beyond
     if isinstance(outcome, Failed) and earlier and earlier.has_header >= outcome.has_header:
         return replace(earlier, reason=outcome.reason) if outcome.reason == "lost samples" else earlier
     return outcome if isinstance(outcome, Decoded | Failed) else earlier
+
+
+def _beyond_the_offset_limit(excerpt: Excerpt, hypothesis: Hypothesis, context: Context) -> Failed | None:
+    """Return the failure of a frame that only `--max-cfo` has kept out."""
+    channel, workspace, sf = context.channel, context.workspace, hypothesis.sf
+    unlimited = replace(channel, max_cfo_hz=math.inf)
+    if channel.max_cfo_bins(sf) < unlimited.max_cfo_bins(sf):
+        for sync in noncoherent.synchronise(excerpt, hypothesis, unlimited, workspace)[:1]:
+            if abs(sync.cfo_bins) > channel.max_cfo_bins(sf) and looks_like_a_frame(excerpt, sync, workspace):
+                unread = FrameAttempt(PhaseTracker(excerpt, sync, channel, workspace, PhaseModel.HARDWARE))
+                return replace(_failed([unread], context), reason="off frequency")
+    return None
 
 
 def _follow(
@@ -115,15 +133,20 @@ def _follow(
                 return conclude(results[-1], context)
             if len(results) == 1 and is_a_neighbour(excerpt, sync):
                 return replace(_failed(results, context), next_door=True)
-        elif sync.score > SURE_SCORE and (not channel.guessed or _fits(excerpt, sync, context)):
+        elif sync.score > SURE_SCORE and _is_a_detection(excerpt, sync, context):
             return conclude(FrameAttempt(PhaseTracker(excerpt, sync, channel, workspace, PhaseModel.HARDWARE)), context)
         else:
             break
     return _failed(results, context) if results else Unsynchronised()
 
 
-def _fits(excerpt: Excerpt, sync: SyncEstimate, context: Context) -> bool:
-    return looks_like_a_frame(excerpt, sync, context.workspace) and not misfit(excerpt, sync, context.ratio)
+def _is_a_detection(excerpt: Excerpt, sync: SyncEstimate, context: Context) -> bool:
+    """No header vouches for it. Where other upchirps are loud, its downchirps must stand out of them."""
+    guessed, workspace = context.channel.guessed, context.workspace
+    is_doubtful = guessed or (METHODS[context.channel.receiver].cancels and lies_under_chirps(excerpt, sync, workspace))
+    if is_doubtful and not looks_like_a_frame(excerpt, sync, workspace):
+        return False
+    return not (guessed and misfit(excerpt, sync, context.ratio))
 
 
 def conclude(result: FrameAttempt, context: Context) -> Decoded:

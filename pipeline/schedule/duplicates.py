@@ -12,6 +12,7 @@ _SAME_PLACE = 3.0  # chips and bins, within which the remains of a frame synchro
 _COPY_SYMBOLS = 2.5  # a frame can synchronise again up to two symbols off
 _SIDE_EFFECT_SYMBOLS = 4  # and with a failed header, anywhere in its sync word and downchirps
 _COPY_POWER, _SIDE_EFFECT_POWER = 30, 10  # times weaker; cancelling removes at least 15 dB
+_SAME_TONE_POWER = 2  # times weaker, for a detection whose preamble or downchirps peak where another's do
 _RESIDUE_POWER = 100  # times weaker, where even a failure with a header cannot be told from what is left
 _CREST = 2
 
@@ -53,7 +54,11 @@ def is_copy(ours: Decoded, theirs: Decoded) -> bool:
     if ours.sync.sf != theirs.sync.sf or apart_symbols >= _COPY_SYMBOLS:
         return False
     if ours.reception.payload is None:
-        return ours.rebuilt.power < theirs.rebuilt.power / _COPY_POWER
+        m = 1 << ours.sync.sf
+        late_chips = (ours.sync.anchor - theirs.sync.anchor) / OVERSAMPLING
+        tones_apart = (ours.sync.cfo_bins - theirs.sync.cfo_bins + sign * late_chips for sign in (1, -1))
+        has_its_tone = any(abs((apart + m / 2) % m - m / 2) < _SAME_CFO_BINS for apart in tones_apart)
+        return ours.rebuilt.power < theirs.rebuilt.power / (_SAME_TONE_POWER if has_its_tone else _COPY_POWER)
     coincide = (
         apart_symbols * (1 << ours.sync.sf) < _SAME_PLACE
         and abs(ours.sync.cfo_bins - theirs.sync.cfo_bins) < _SAME_PLACE

@@ -39,7 +39,9 @@ class FailureReports:
             first, excerpt = int(failure.sync.position(-PREAMBLE_USED - 3)), None
             if self._keep_excerpts and reason == failure.reason and failure.end - first <= _MAX_EXCERPT_SAMPLES:
                 excerpt = Excerpt(residual.between(first, failure.end).copy(), first)
-            batch.failures.append(FailedFrame(heard, reason, channel, context.ratio, failure.sync, excerpt))
+            batch.failures.append(
+                FailedFrame(heard, reason, channel, context.ratio, failure.sync, excerpt, failure.next_door)
+            )
         return batch
 
     def _reason(self, failure: Failed, residual: Excerpt, pending: Sequence[Failed]) -> str:

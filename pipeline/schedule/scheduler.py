@@ -52,7 +52,7 @@ from .retry_policy import (
 )
 
 _TICK_S = 0.07  # about the latency that it adds
-_HISTORY_SYMBOLS = 32  # of the slowest SF: a preamble not yet announced, and the search's delay
+_HISTORY_SYMBOLS = 30  # of the slowest SF: 24 of a preamble that is not yet announced, and the search's delay
 _STALE_NOTICES = 3  # a failure that nothing hides is reported after one
 _MAX_CANDIDATES = 1500  # with the next, this bounds the cost of a hopeless pile-up
 _WORK_PER_SAMPLE = 500  # samples that attempts may read, for each sample of the stream

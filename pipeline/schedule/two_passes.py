@@ -23,6 +23,7 @@ from .scheduler import Scheduler
 
 _LEAD_SYMBOLS = 10  # of the slowest SF, before a loud signal, in which a frame under it may begin
 _SAME_FRAME_SYMBOLS = 4
+_LEAST_GAIN = 0.95  # limiting makes no frame stronger
 _REMEMBERED = 256  # frames of the first pass, whose remains the second could decode again
 
 
@@ -56,14 +57,20 @@ class _SecondPass(Scheduler):
 
     def _accept(self, decoded: Decoded, batch: Batch) -> list[Decoded]:
         fresh = super()._accept(decoded, batch)
-        return [] if any(is_copy(decoded, other) for other in self._known) else fresh
+        gain, doubt = self._gain(decoded)
+        is_an_image = gain + 3 * doubt < _LEAST_GAIN  # that limiting has made of a frame which is too far off
+        return [] if is_an_image or any(is_copy(decoded, other) for other in self._known) else fresh
 
-    def _measured(self, decoded: Decoded) -> Reception:
-        heard, rebuilt = super()._measured(decoded), decoded.rebuilt
+    def _gain(self, decoded: Decoded) -> tuple[float, float]:
+        """Return by how much the frame's amplitude was higher before limiting, and that figure's standard error."""
+        rebuilt = decoded.rebuilt
         received = self._unlimited.between(rebuilt.first, rebuilt.end)
         energy = float(np.vdot(rebuilt.samples, rebuilt.samples).real) + 1e-30
-        gain = abs(np.vdot(rebuilt.samples, received)) / energy
         doubt = math.sqrt(OVERSAMPLING * float(np.vdot(received, received).real) / received.size / energy)
+        return float(abs(np.vdot(rebuilt.samples, received))) / energy, doubt
+
+    def _measured(self, decoded: Decoded) -> Reception:
+        heard, (gain, doubt) = super()._measured(decoded), self._gain(decoded)
         if gain < 1 + 3 * doubt:  # the loud signal would add more error than limiting has
             return heard
         levels = {name: getattr(heard, name) for name in ("snr_db", "power_dbfs", "rssi_dbm")}
