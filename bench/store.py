@@ -1,12 +1,16 @@
 """What the store costs at one frame a second, heard by three gateways. Its clock is sped up.
 
-python -m bench.store [disk] [s3] [queries] [--hours 24]
+python -m bench.store [disk] [s3] [queries] [page] [--hours 24]
 """
 
 import contextlib
+import http.client
 import logging
 import os
 import shutil
+import socket
+import statistics
+import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -27,6 +31,7 @@ from lzn.sinks.parquet.table import Table
 
 from .parts import run_parts
 from .speed import LZN
+from .town import write_town
 
 _GATEWAYS = {"mast": 0.0, "roof": 0.03, "shed": -0.4}  # with the errors of their clocks
 _SCRATCH = Path.home() / ".cache"  # a real disk, where /tmp may be memory
@@ -148,5 +153,28 @@ def queries(hours: float) -> None:
             shutil.rmtree(folder)
 
 
+def page(hours: float) -> None:
+    """Time each of the page's answers on a week of 5 million receptions, through `lzn web`."""
+    with tempfile.TemporaryDirectory(dir=_SCRATCH) as folder, socket.create_server(("127.0.0.1", 0)) as probe:
+        count, port = write_town(folder, datetime(2026, 1, 8, 14, tzinfo=UTC), 600, 265), probe.getsockname()[1]
+        probe.close()
+
+        def answer_s(path: str) -> float:
+            began_s = time.monotonic()
+            with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port)) as connection:
+                connection.request("GET", f"/api/{path}")
+                assert connection.getresponse().status == 200
+            return time.monotonic() - began_s
+
+        with psutil.Popen([*LZN, "web", folder, "--bind", str(port)], stderr=subprocess.PIPE) as server:
+            server.stderr.readline()
+            print(f"{count} receptions; the first answer takes {answer_s('links'):.1f} s")
+            views = "frames", "overview", "devices", "channels", "gateways", "links", "map"
+            for path in (*views, "device?device=meshtastic:0a0b0000", "device?device=lorawan:26000001"):
+                print(f"{path}: {statistics.median(answer_s(path) for _ in range(5)):.2f} s (median of 5)", flush=True)
+            print(f"{server.children()[0].memory_info().rss / 1e6:.0f} MB")
+            server.terminate()
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, (disk, s3, queries), "--hours", 24.0)
+    run_parts(__doc__, (disk, s3, queries, page), "--hours", 24.0)

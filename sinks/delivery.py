@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 from lzn.pipeline.deduplicate.across_gateways import CLOCK_UNCERTAINTY_S
 from lzn.pipeline.deduplicate.recent import RecentFrames
-from lzn.pipeline.locate.locator import Locator
 from lzn.pipeline.receiver.failure_budget import FailureBudget
 from lzn.pipeline.records import Batch, Checkup, Reception, Site
 
@@ -45,7 +44,7 @@ class Delivery:
     ) -> None:  # fmt: skip
         self._board, self._once, self._sites = board, once, dict[str, Site]()
         self._recent = RecentFrames(wanted.uncertainty_s or CLOCK_UNCERTAINTY_S, live or piped)
-        self._locator, self._budget, self._interpreter = Locator(), FailureBudget(), Interpreter()
+        self._budget, self._interpreter = FailureBudget(), Interpreter()
         self.store: Store | None = None
         self.closing_s = math.inf  # for which `close` waits for the store
         with contextlib.ExitStack() as stack:
@@ -69,14 +68,12 @@ class Delivery:
 
         One that `is_stale` has waited out an outage, and is not forwarded to a network server.
         """
-        fresh = self._recent.remember(batch.receptions) if self._once or self._board else batch.receptions
-        delivered = fresh if self._once else batch.receptions
+        delivered = self._recent.remember(batch.receptions) if self._once else batch.receptions
         if self.store and batch:
             self.store.write(delivered, self._budget.admit(batch.failures), batch.gaps)
         self._outputs.write(map(self._interpreter, delivered), is_stale)
-        if self._board and fresh:
-            frames = self._recent.frames_of(fresh)
-            self._board.show(frames, self._locator.locate(frames, self._sites), self._interpreter)
+        if self._board:
+            self._board.mark(delivered)
         return delivered
 
     def note(self, checkups: Iterable[Checkup], online: Collection[str]) -> None:
@@ -91,8 +88,6 @@ class Delivery:
         self._sites = dict(sites)
         if self.store:
             self.store.write(sites=changed)
-        if self._board:
-            self._board.place(sites)
 
     def reload(self, wanted: Wanted) -> None:
         """Take up other keys, and what is said of each gateway."""
@@ -100,6 +95,8 @@ class Delivery:
         self._outputs.reload(wanted.destinations)
 
     def _take_keys(self, keys: Keys) -> None:
+        if self._board and self.store:
+            self._board.asker.use(self.store.location.full_address, keys)
         if keys != self._interpreter.keys:
             self._interpreter = Interpreter(keys)
             if self.store:

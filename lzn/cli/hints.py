@@ -1,10 +1,11 @@
 """What to try when decoding finds nothing, or finds frames that it cannot read."""
 
 import shlex
-from collections import Counter
+from collections import Counter, deque
 
-from lzn.pipeline.records import Batch
+from lzn.pipeline.records import Batch, Reception
 
+_REMEMBERED = 32  # receptions
 _ADVICE = {
     "header": "had no readable header: try --implicit auto, or they are too weak or too crowded",
     "payload": "had a header but a damaged payload: --keep-bad shows them, and --save-failed DIR keeps their samples",
@@ -22,17 +23,24 @@ _MISFITS = {
 class Tally:
     def __init__(self) -> None:
         self.frames = 0
-        self._has_strays = False  # frames that cross the channel's middle, but are too far off to be read
+        self._strays: list[Reception] = []  # they cross a channel's middle too far off, and no channel decoded them
+        self._latest: deque[Reception] = deque(maxlen=_REMEMBERED)
         self._failures: Counter[str] = Counter()
         self._other_words: Counter[int] = Counter()
 
     def add(self, batch: Batch) -> None:
         self.frames += len(batch.receptions)
         self._failures.update(failure.reason for failure in batch.failures)
-        self._has_strays |= any(one.reason == "off frequency" and not one.next_door for one in batch.failures)
+        self._latest += batch.receptions
+        self._strays += [one.reception for one in batch.failures if one.reason == "off frequency" and not one.next_door]
+        if batch:
+            self._strays = [one for one in self._strays[:_REMEMBERED] if not self._was_decoded(one)]
         self._other_words.update(
             failure.reception.sync_word for failure in batch.failures if failure.reason == "sync word"
         )
+
+    def _was_decoded(self, stray: Reception) -> bool:
+        return any(0 < stray.stream_s + stray.lead_s - one.stream_s < (one.airtime_s or 1) for one in self._latest)
 
     def hints(self, scan_arguments: list[str]) -> list[str]:
         """`scan_arguments` are those that `lzn scan` would need."""
@@ -45,7 +53,7 @@ class Tally:
             self._failures[why] for why in _ADVICE
         ):
             found.append(_MISFITS[max(_MISFITS, key=self._failures.__getitem__)])
-        elif self._has_strays:
+        elif self._strays:
             found.append(_MISFITS["off frequency"])
         if not found and not self.frames:
             found.append(

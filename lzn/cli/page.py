@@ -22,7 +22,7 @@ def page_address(address: str) -> tuple[str, int]:
 
 
 @contextlib.contextmanager
-def open_page(address: str) -> Iterator[Board]:
+def open_page(address: str, tiles: str | None = None) -> Iterator[Board]:
     from lzn.sinks.web.server import Server  # slow to import
 
     host, port = page_address(address)
@@ -38,7 +38,7 @@ def open_page(address: str) -> Iterator[Board]:
     )
     token, board = given or (None if private else secrets.token_urlsafe(16)), Board()
     names = {"localhost", host.lower(), *(() if private else (own, f"{own}.local"))}
-    with listening, contextlib.closing(Server(board, listening, names, private, token)):
+    with listening, contextlib.closing(Server(board, listening, names, private, token, tiles)):
         shown = own if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
         query = "?token=$LZN_WEB_TOKEN" if given else f"?token={token}" if token else ""
         log.info(f"the live page is at http://{shown}:{port}/{query}")

@@ -1,10 +1,8 @@
-"""What `lzn decode` shows of its sources themselves: their gaps, their health and their waterfalls."""
+"""What `lzn decode` shows of its sources themselves: their gaps, their states and their waterfalls."""
 
 import time
-from collections import Counter, defaultdict
 
 from lzn.actors.watch import SILENT_S
-from lzn.ingest.live.health import Health
 from lzn.pipeline.records import Batch, Chunk
 from lzn.sinks.web.board import Board
 from lzn.sinks.web.waterfall import strip
@@ -13,9 +11,10 @@ from .console import log
 
 
 class Streams:
-    def __init__(self, board: Board | None) -> None:
-        self._board, self._gaps = board, Counter[str]()
-        self._healths: dict[str, Health] = defaultdict(Health)
+    """If the source is `live`, it is in trouble once it has sent nothing for a while."""
+
+    def __init__(self, board: Board | None, live: bool) -> None:
+        self._board, self._live, self._began_s = board, live, time.monotonic()
         self._sent_s: dict[str, float] = {}
 
     def online(self) -> list[str]:
@@ -23,15 +22,12 @@ class Streams:
 
     def take(self, name: str, chunk: Chunk | None, batch: Batch) -> None:
         for gap in batch.gaps:
-            self._gaps[gap.gateway] += 1
             log.warning(f"{gap.gateway}: a gap of {gap.duration_s:.2f} s ({gap.cause})")
-        if chunk is None or not len(chunk.samples):
-            return
-        self._sent_s[name] = time.monotonic()
+        if chunk and len(chunk.samples):
+            self._sent_s[name] = time.monotonic()
         if self._board:
-            (health := self._healths[name]).measure(chunk)
-            self._board.draw(name, strip(chunk))
-            self._board.note(
-                name, state="up", noise_dbfs=health.noise_dbfs, clipped=float(health.clipped), gaps=self._gaps[name],
-                noted_s=time.time(),
-            )  # fmt: skip
+            self._board.phase = "live" if self._live else "decoding"
+            self._board.draw(name, strip(chunk) if chunk else None)
+            quiet_s = time.monotonic() - self._sent_s.get(name, self._began_s)
+            states = ("up", "silent") if name in self._sent_s else ("waiting", "absent")
+            self._board.note(name, states[self._live and quiet_s > SILENT_S], quiet_s)

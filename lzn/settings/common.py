@@ -1,5 +1,6 @@
 """Settings other than the radio's that several commands, or a command and the config, share."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,12 @@ def _one_or_more(parse: Callable[[Any], str]) -> Callable[[Any], tuple[str, ...]
     return lambda value: tuple(map(parse, value if isinstance(value, list) else [value]))
 
 
+def _tiles(value: Any) -> str:
+    if not re.fullmatch(r"https?://[\w.:{}\[\]-]+/\S*", address := values.text(value)) or "{z}" not in address:
+        raise ValueError("write the tiles' address as https://HOST/{z}/{x}/{y}.png")
+    return address
+
+
 JSON = Setting(values.flag, "one JSON object per line")
 WORKERS = Setting(values.whole(1, 4096), "threads, or workers on Ray (default: one for each core)")
 SOCKET = Setting(values.choice(sub="sub", pull="pull"), "sub or pull, for a ZeroMQ source", "sub")
@@ -25,6 +32,7 @@ NAME = Setting(
 EUI = Setting(values.hex_digits(16), "that gateway's EUI at a network server (default: derived from its name)")
 KEYS = Setting(read_keys, "a TOML file with the keys of your own devices and channels")
 WEB = Setting(values.text, "serve the live page on HOST:PORT, or on a port of the loopback interface")
+TILES = Setting(_tiles, "draw the page's map on tiles from this server, as in https://HOST/{z}/{x}/{y}.png")
 LIVE_OUTPUTS: Table = {
     "pcap": Setting(values.path, "write LoRaTap to this file or pipe; - is stdout"),
     "udp": Setting(values.text, "forward uplinks to a LoRaWAN network server at HOST:PORT"),

@@ -17,7 +17,7 @@ from lzn.sinks.live.fan_out import Destinations
 from lzn.sinks.payloads.keys import Keys
 
 from . import values
-from .common import EUI, JSON, KEYS, LIVE_OUTPUTS, NAME, SOCKET, WEB, WORKERS
+from .common import EUI, JSON, KEYS, LIVE_OUTPUTS, NAME, SOCKET, TILES, WEB, WORKERS
 from .radio import PLANNED, RADIO, make_plan, make_site, make_source, overlay
 from .setting import Setting, Settings, Table, check
 from .toml_file import read_toml
@@ -32,6 +32,7 @@ class Config:
     metrics: str | None
     status_s: float
     web: str | None = None
+    tiles: str | None = None
 
     def sending(self, **destinations: Any) -> "Config":
         """Return it with these fields of its destinations changed."""
@@ -85,6 +86,7 @@ _TABLES: Table = {
         json=JSON,
         keys=KEYS,
         web=WEB,
+        tiles=TILES,
         **LIVE_OUTPUTS,
         metrics=_TEXT,
         status_interval=Setting(values.number(0, 86400)),
@@ -176,7 +178,14 @@ def parse_config(document: dict[str, Any]) -> Config:
         destinations, output["path"], output.get("keep_days"), fleet.uncertainty_s, output.get("keys", Keys())
     )
     fleet = replace(fleet, waterfalls="web" in output)
-    return Config(fleet, wanted, output.get("metrics"), output.get("status_interval", 10.0), output.get("web"))
+    return Config(
+        fleet,
+        wanted,
+        output.get("metrics"),
+        output.get("status_interval", 10.0),
+        output.get("web"),
+        output.get("tiles"),
+    )
 
 
 def read_config(path: str) -> Config:

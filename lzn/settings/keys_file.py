@@ -3,6 +3,7 @@
 import base64
 import importlib
 import os
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -107,4 +108,8 @@ _TABLES: Table = {
 def read_keys(path: Any) -> Keys:
     importlib.import_module("cryptography")  # so that its absence is an error now, and not a warning later
     named = os.fspath(path) if isinstance(path, os.PathLike) else path
-    return Keys(**check(read_toml(values.path(named)), _TABLES, "the keys file"))
+    keys = Keys(**check(read_toml(values.path(named)), _TABLES, "the keys file"))
+    for name, count in Counter(one.name.lower() for one in keys.lorawan if one.name).most_common(1):
+        if count > 1:
+            raise InputError(f"{count} devices in the keys file are named {name!r}: give each a name of its own")
+    return keys

@@ -9,7 +9,7 @@ import numpy as np
 from lzn.pipeline.decode.frame_reader import FrameAttempt
 from lzn.pipeline.decode.paper import received_bits
 from lzn.pipeline.decode.validate import DecodedFrame
-from lzn.pipeline.demodulate.gain_tracker import GainTracker
+from lzn.pipeline.demodulate.moving.gain_tracker import GainTracker
 from lzn.pipeline.demodulate.phase_tracker import PhaseTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
 from lzn.pipeline.demodulate.tracker import CoherentTracker

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from lzn.pipeline.demodulate.branch_tracker import make_still_tracker
-from lzn.pipeline.demodulate.gain_tracker import GainTracker
+from lzn.pipeline.demodulate.moving.gain_tracker import GainTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
 from lzn.pipeline.demodulate.tracker import CoherentTracker, Tracker
 from lzn.pipeline.lora.bit_chain import HEADER_NIBBLES, Layout, encode, first_block, parse_header, usual_ldro

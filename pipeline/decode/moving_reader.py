@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lzn.pipeline.demodulate.power_tracker import PowerTracker
+from lzn.pipeline.demodulate.moving.power_tracker import PowerTracker
 from lzn.pipeline.lora.bit_chain import Layout, blocks, first_block, usual_ldro
 from lzn.pipeline.records import Channel, Excerpt, Header, SyncEstimate
 from lzn.pipeline.symbols.workspace import Workspace

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lzn.pipeline.demodulate.power_tracker import PowerTracker
+from lzn.pipeline.demodulate.moving.power_tracker import PowerTracker
 from lzn.pipeline.lora.bit_chain import Block, Layout, blocks
 from lzn.pipeline.records import Doubles, Floats
 

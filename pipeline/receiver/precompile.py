@@ -11,7 +11,7 @@ from lzn.pipeline.cooperate.align import retime
 from lzn.pipeline.cooperate.clocks import Link
 from lzn.pipeline.decode import moving_reader
 from lzn.pipeline.decode.frame_reader import to_the_end
-from lzn.pipeline.demodulate.power_tracker import PowerTracker
+from lzn.pipeline.demodulate.moving.power_tracker import PowerTracker
 from lzn.pipeline.fine_sync.steering import steer
 from lzn.pipeline.lora.bit_chain import Layout, encode
 from lzn.pipeline.lora.waveform import chirps, render

@@ -12,6 +12,7 @@ import numpy as np
 
 from lzn.pipeline.cancel.measure import decibels
 from lzn.pipeline.clean.limiter import BLOCK_SAMPLES, TILE_SAMPLES, limit_tile
+from lzn.pipeline.lora.waveform import DOWNCHIRPS
 from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Excerpt, Hypothesis, Reception, Samples
 
 from .candidate import Candidate
@@ -62,12 +63,13 @@ class _SecondPass(Scheduler):
         return [] if is_an_image or any(is_copy(decoded, other) for other in self._known) else fresh
 
     def _gain(self, decoded: Decoded) -> tuple[float, float]:
-        """Return by how much the frame's amplitude was higher before limiting, and that figure's standard error."""
-        rebuilt = decoded.rebuilt
-        received = self._unlimited.between(rebuilt.first, rebuilt.end)
-        energy = float(np.vdot(rebuilt.samples, rebuilt.samples).real) + 1e-30
+        """Return by how much its data was stronger before limiting, as an amplitude, and that figure's error."""
+        first = min(int(decoded.sync.position(DOWNCHIRPS)), decoded.rebuilt.end - 1)
+        model = decoded.rebuilt.samples[first - decoded.rebuilt.first :]
+        received = self._unlimited.between(first, decoded.rebuilt.end)
+        energy = float(np.vdot(model, model).real) + 1e-30
         doubt = math.sqrt(OVERSAMPLING * float(np.vdot(received, received).real) / received.size / energy)
-        return float(abs(np.vdot(rebuilt.samples, received))) / energy, doubt
+        return float(abs(np.vdot(model, received))) / energy, doubt
 
     def _measured(self, decoded: Decoded) -> Reception:
         heard, (gain, doubt) = super()._measured(decoded), self._gain(decoded)

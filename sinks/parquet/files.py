@@ -47,9 +47,19 @@ class File(NamedTuple):
         return self.path.rpartition("/")[0]
 
     @property
+    def last_named_s(self) -> float:
+        """The end of the second in which its name puts its last row. It is 0 if the name tells no time."""
+        match = _NAME.fullmatch(self.path.rpartition("/")[2])
+        return self.first_s // DAY_S * DAY_S + _second_of_day(match[2]) + 1 if match and int(match[2]) else 0
+
+    @property
     def has_our_name(self) -> bool:
         name = self.path.rpartition("/")[2]
         return bool(_NAME.fullmatch(name) or _FORMAT_1_NAME.fullmatch(name))
+
+
+def _second_of_day(digits: str) -> int:
+    return 3600 * int(digits[:2]) + 60 * int(digits[2:4]) + int(digits[4:])
 
 
 def day_name(time_s: float) -> str:
@@ -67,7 +77,7 @@ def day_start_s(name: str) -> int | None:
 def describe(folder: str, day_s: int, name: str, size_bytes: int, written_s: float) -> File:
     first_s, stop_s = 0, DAY_S
     if match := _NAME.fullmatch(name):
-        first_s, last_s = (3600 * int(one[:2]) + 60 * int(one[2:4]) + int(one[4:]) for one in match.groups())
+        first_s, last_s = map(_second_of_day, match.groups())
         first_s, stop_s = max(first_s - SLACK_S, 0), min(last_s + 1 + SLACK_S, DAY_S)
     return File(f"{folder}/{name}", size_bytes, written_s, day_s + first_s, day_s + stop_s)
 

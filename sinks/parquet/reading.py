@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Iterator
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,8 +15,8 @@ from lzn.pipeline.records import InputError
 from lzn.sinks.payloads.interpreter import READ_FROM, Interpreter
 
 from . import journal
-from .compaction import unfinished
-from .files import DamagedFileError, File
+from .compaction import is_compacting, unfinished
+from .files import DAY_S, DamagedFileError, File
 from .location import Location
 from .merging import plan_edits, uncertainty_of
 from .migration import is_current
@@ -25,6 +26,7 @@ from .table import Edits, Table, seconds
 _DAY = pa.field("day", pa.date32())
 _VERIFYING = pyarrow.dataset.ParquetFileFormat(page_checksum_verification=True)
 _UNREADABLE = ".damaged"  # a damaged file stands in a dataset under a name that fails, but only if it is needed
+_SMALL_BYTES, _FEW_FILES, _HELD_BYTES = 1 << 19, 16, 1 << 29
 log = logging.getLogger("lzn")
 
 
@@ -51,11 +53,45 @@ def _bounds(file: File) -> pc.Expression:
     return day & (pc.field("time") >= first) & (pc.field("time") < stop) if file.first_s > 0 else day
 
 
+class SmallFiles:
+    """Keep the rows of a day's many small files in memory, for a reader that asks again and again."""
+
+    def __init__(self) -> None:
+        self._days: dict[str, tuple[set[File], pa.Table]] = {}  # by folder; the one that was used last comes last
+
+    def take(self, table: Table, files: list[File]) -> tuple[list[pa.Table], list[File]]:
+        """Return the rows of the small files of these files' days, and the files that are left to be read."""
+        held, in_memory = list[pa.Table](), set[File]()
+        for day_s in {int(file.first_s // DAY_S * DAY_S) for file in files}:
+            small = {file for file in table.files_of(day_s) if file.size_bytes < _SMALL_BYTES}
+            if len(small) > _FEW_FILES and sum(part.nbytes for part in held) < _HELD_BYTES / 2:
+                held.append(self._rows(table, table.folder(day_s), small))
+                in_memory |= small
+        while sum(rows.nbytes for _, rows in self._days.values()) > _HELD_BYTES:
+            del self._days[next(iter(self._days))]
+        return held, [file for file in files if file not in in_memory]
+
+    def _rows(self, table: Table, folder: str, files: set[File]) -> pa.Table:
+        known, rows = self._days.pop(folder, (set(), table.schema.empty_table()))
+        if not known <= files:  # one has been replaced, or they have been compacted
+            known, rows = set(), table.schema.empty_table()
+        rows = pa.concat_tables([rows, *map(table.read, sorted(files - known))])
+        self._days[folder] = files, rows.combine_chunks() if rows[0].num_chunks > _FEW_FILES else rows
+        return self._days[folder][1]
+
+
+class Published(NamedTuple):
+    current: pyarrow.dataset.Dataset  # the files of today's format
+    older: Iterator[pa.Table]  # the rows of each file of an older format
+    in_memory: pa.Table  # the rows of the files that are kept in memory
+
+
 class Snapshot:
     """The journal is read before the files are listed, so a row that is being published is never missed."""
 
-    def __init__(self, location: Location) -> None:
-        self.location, self._pending = location, journal.read(journal.segments(location, journal.PENDING))
+    def __init__(self, location: Location, small_files: SmallFiles | None = None) -> None:
+        self.location, self._small_files = location, small_files
+        self._pending = journal.read(journal.segments(location, journal.PENDING))
         self.tables = {name: Table(location, name) for name in SCHEMAS}
         self._is_current = is_current(location)
         self._scanned: dict[File, Table] = {}
@@ -74,12 +110,13 @@ class Snapshot:
         rows = pa.Table.from_pylist(list(edits.written.values()), SCHEMAS[name])
         return with_day(rows), pa.array([*edits.written, *edits.deleted], pa.string())
 
-    def published(
-        self, name: str, first_s: float = 0, stop_s: float = math.inf
-    ) -> tuple[pyarrow.dataset.Dataset, Iterator[pa.Table]]:
-        """Return a table's files of this time: those of today's format as a dataset, and the rows of each older one."""
-        table, current, older = self.tables[name], dict[str, File](), list[File]()
-        for file in unfinished(table, table.files(first_s, stop_s)):
+    def published(self, name: str, first_s: float = 0, stop_s: float = math.inf) -> Published:
+        """Return a table's files that may have rows in this time."""
+        table, current, older, held = self.tables[name], dict[str, File](), list[File](), list[pa.Table]()
+        files = unfinished(table, table.files(first_s, stop_s))
+        if self._small_files and not is_compacting(self.location):
+            held, files = self._small_files.take(table, files)
+        for file in files:
             try:  # S3 keeps checksums of its own, and each look costs a request there
                 trusted = self._is_current and not self.location.is_local
                 if trusted or table.version(file) == FORMAT_VERSION:
@@ -88,7 +125,13 @@ class Snapshot:
                     older.append(file)
             except DamagedFileError:
                 current[file.path + _UNREADABLE], self._scanned[file] = file, table
-        return _dataset(table, current), (with_day(table.read(file)) for file in older)
+        in_memory = pa.concat_tables(map(with_day, [table.schema.empty_table(), *held]))
+        return Published(_dataset(table, current), (with_day(table.read(file)) for file in older), in_memory)
+
+    def day(self, name: str, day_s: int, columns: list[str]) -> pa.Table:
+        """Return these columns of one day's published rows."""
+        current, older, in_memory = self.published(name, day_s, day_s + DAY_S)
+        return pa.concat_tables([current.to_table(columns), *(part.select(columns) for part in (in_memory, *older))])
 
     def explain(self, error: Exception) -> InputError | None:
         """Name the file behind a failed scan. Parquet's errors do not, so the files may have to be read one by one."""

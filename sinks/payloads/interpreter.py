@@ -83,6 +83,11 @@ class Interpreter:
             return Meaning()
         return self._remembered(payload, sync_word, sf if implicit else None)
 
+    @property
+    def lorawan_addresses(self) -> list[str]:
+        """Those for which it has session keys."""
+        return self._sessions.addresses
+
     def read_row(self, row: Mapping[str, Any]) -> Meaning:
         return self.read(*(row[name] for name in READ_FROM))
 

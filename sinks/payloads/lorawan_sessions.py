@@ -75,6 +75,10 @@ class Sessions:
             if device.app_key:
                 self._joining[device] = _Joining()
 
+    @property
+    def addresses(self) -> list[str]:
+        return list(self._by_address)
+
     def read(self, frame: bytes, header: dict[str, Any]) -> Meaning:
         """A device gets its name only on a frame whose MIC holds."""
         kind, address = header["message_type"], header.get("dev_addr") or header.get("dev_eui")
@@ -125,4 +129,6 @@ class Sessions:
         nwk_s_key, app_s_key = (
             aes_blocks(device.app_key or b"", (bytes([kind]) + accept[1:7] + nonce).ljust(16, b"\0")) for kind in (1, 2)
         )
-        self._by_address[accept[7:11][::-1].hex()].append(_Session(device, nwk_s_key, app_s_key))
+        sessions = self._by_address[accept[7:11][::-1].hex()]
+        if not any(session.nwk_s_key == nwk_s_key for session in sessions):  # a join may be read more than once
+            sessions.append(_Session(device, nwk_s_key, app_s_key))

@@ -9,7 +9,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from .ciphers import aes_ctr
+import numpy as np
+
+from .ciphers import aes_blocks, aes_ctr
 from .keys import MeshChannel
 from .meaning import Content, Meaning
 from .meshcom import is_meshcom
@@ -27,6 +29,7 @@ MODEMS = {
 }  # fmt: skip
 DEFAULT_KEY = bytes.fromhex("d4f1bb3a20290759f0bcffabcf4e6901")
 HEADER_BYTES, _NAMES_KEPT, _EVERYONE = 16, 10_000, 0xFFFFFFFF
+POSITION_PORT, NODE_PORT, _PORT_TAG = 3, 4, 0x08
 
 
 class Header(NamedTuple):
@@ -123,3 +126,17 @@ class Reader:
                     content |= about | {"channel": channel.name or None, "public": channel.key in (DEFAULT_KEY, b"")}
                     return Meaning("meshtastic", self._names.get(sender, sender), text, content)
         return Meaning("meshtastic", self._names.get(sender, sender), None, about)
+
+    def ports(self, heads: np.ndarray) -> np.ndarray:
+        """Return the port that each packet would have under each key, or 0, as (key, packet).
+
+        `heads` holds each packet's header and its next two bytes. This sifts many packets at once, and proves nothing.
+        """
+        counters = np.zeros((len(heads), 16), np.uint8)
+        counters[:, :4], counters[:, 8:12] = heads[:, 8:12], heads[:, 4:8]
+        found = []
+        for key in {channel.key for channels in self._by_hash.values() for channel in channels}:
+            stream = np.frombuffer(aes_blocks(key, counters.tobytes()) if key else bytes(counters.size), np.uint8)
+            plain = heads[:, HEADER_BYTES:] ^ stream.reshape(-1, 16)[:, :2]
+            found.append(plain[:, 1] * (plain[:, 0] == _PORT_TAG))
+        return np.array(found)

@@ -1,6 +1,5 @@
 """Which rows of a store are wanted."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -11,7 +10,9 @@ from duckdb import ColumnExpression, ConstantExpression, FunctionExpression
 from lzn.sinks.parquet.schema import SCHEMAS
 from lzn.sinks.rows import iso
 
-_ADDRESS = re.compile(r"(?:0x|!)?([0-9a-f]{8}|[0-9a-f]{16})")
+
+def _moment(time: datetime) -> duckdb.Expression:
+    return ConstantExpression(iso(time)).cast(duckdb.dtype("TIMESTAMPTZ"))
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,36 +21,41 @@ class Filters:
     until: datetime | None = None
     gateway: str | None = None
     sfs: Sequence[int] = ()
-    device: str | None = None
-
-    @property
-    def device_name(self) -> str | None:
-        """In lower case. Only a frame's meaning can tell it, so `condition` does not."""
-        return self.device.lower() if self.device and not _ADDRESS.fullmatch(self.device.lower()) else None
+    device: str | None = None  # a name, an address or a device id
+    packet: str | None = None  # a `packet_id`
 
     def within(self, first_s: float, stop_s: float) -> tuple[float, float]:
         """Return the part of this time that is wanted, in seconds since 1970."""
-        since_s, until_s = (
-            self.since.timestamp() if self.since else first_s,
-            self.until.timestamp() if self.until else stop_s,
-        )
+        since_s = self.since.timestamp() if self.since else first_s
+        until_s = self.until.timestamp() if self.until else stop_s
         return max(first_s, since_s), min(stop_s, until_s)
 
     def condition(self, table: str) -> duckdb.Expression:
-        """As far as the table's own columns go."""
+        """Return what a table's own columns can test. Only the directory knows which frames are a device's."""
         columns, wanted = SCHEMAS[table].names, ConstantExpression(True)
         if self.since and table != "sites":
-            wanted &= ColumnExpression("time") >= ConstantExpression(iso(self.since)).cast(duckdb.dtype("TIMESTAMPTZ"))
+            wanted &= ColumnExpression("time") >= _moment(self.since)
         if self.until and table != "sites":
-            wanted &= ColumnExpression("time") < ConstantExpression(iso(self.until)).cast(duckdb.dtype("TIMESTAMPTZ"))
+            wanted &= ColumnExpression("time") < _moment(self.until)
         if self.gateway is not None and "gateways" in columns:
-            wanted &= FunctionExpression(
-                "list_contains", ColumnExpression("gateways"), ConstantExpression(self.gateway)
-            )
+            name = ConstantExpression(self.gateway)
+            wanted &= FunctionExpression("list_contains", ColumnExpression("gateways"), name)
         if self.gateway is not None and "gateway" in columns:
             wanted &= ColumnExpression("gateway") == ConstantExpression(self.gateway)
         if self.sfs and "sf" in columns:
             wanted &= ColumnExpression("sf").isin(*map(ConstantExpression, self.sfs))
-        if "dev_addr" in columns and (address := _ADDRESS.fullmatch((self.device or "").lower())):
-            wanted &= ConstantExpression(address[1]) == ColumnExpression("address")
+        if self.packet and "packet_id" in columns:
+            wanted &= ColumnExpression("packet_id") == ConstantExpression(self.packet.lower().removeprefix("0x"))
         return wanted
+
+    def in_words(self) -> list[str]:
+        """Return a phrase for each filter that is set."""
+        phrases = [
+            self.since and f"from {self.since:%Y-%m-%d %H:%M:%S} UTC",
+            self.until and f"before {self.until:%Y-%m-%d %H:%M:%S} UTC",
+            self.gateway and f"heard by the gateway {self.gateway}",
+            self.sfs and f"at SF{', SF'.join(map(str, self.sfs))}",
+            self.device and f"of the device {self.device}",
+            self.packet and f"with the packet id {self.packet}",
+        ]
+        return [str(phrase) for phrase in phrases if phrase]

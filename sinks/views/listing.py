@@ -23,16 +23,17 @@ _POLL_S, _LISTED_KEPT = 0.5, 100_000
 _POLLS_HELD = 3  # for which a frame waits, so that it is listed with all its gateways
 
 
-def _brief(row: list[Any]) -> list[Any]:
+def _brief(row: list[Any], columns: list[str]) -> list[Any]:
     fields = dict(zip(_NAMES, row, strict=True))
     meaning = Meaning(text=fields["text"], content=json.loads(fields["content"] or "{}"))
-    return [*map(fields.get, _BRIEF), message(meaning, fields["payload"])]
+    return [*map(fields.get, columns), message(meaning, fields["payload"])]
 
 
 class Listing:
     def __init__(self, database: Database, style: str, file: IO[str]) -> None:
         self._database, self._is_table = database, style == "table"
-        self._tabulator = Tabulator([*_BRIEF, "message"] if self._is_table else _NAMES, style, file)
+        self._brief = [*_BRIEF, "hops", "relay"] if database.filters.packet else _BRIEF
+        self._tabulator = Tabulator([*self._brief, "message"] if self._is_table else _NAMES, style, file)
         self._listed: OrderedDict[str, None] = OrderedDict()
 
     def first(self, limit: int | None) -> None:
@@ -50,9 +51,9 @@ class Listing:
                 self._write(row for row in wanted if row[0] not in self._listed)
 
     def _narrow(self, limit: int, latest: bool) -> None:
-        """Take more and more days from one end, until they have enough frames. A name may be learned on any day."""
+        """Take more and more days from one end, until they have enough frames."""
         days_s, count = [day_s for day_s in self._database.snapshot.days_s("frames") if day_s], 1
-        while count < len(days_s) and not self._database.filters.device_name:
+        while count < len(days_s):
             taken_s = days_s[-count:] if latest else days_s[:count]
             self._database.narrow((taken_s[0], taken_s[-1] + DAY_S))
             if next(self._database.ask("SELECT count(*) FROM frames")[1])[0] >= limit:
@@ -78,4 +79,4 @@ class Listing:
         self._listed[row[0]] = None
         if len(self._listed) > _LISTED_KEPT:
             self._listed.popitem(last=False)
-        return _brief(row) if self._is_table else row
+        return _brief(row, self._brief) if self._is_table else row

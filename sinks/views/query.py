@@ -1,29 +1,40 @@
 """Ask a store questions in SQL. What payloads say is worked out here, and is never stored."""
 
+import functools
 import json
 import math
 import re
+import secrets
+import tempfile
 from collections.abc import Iterator
-from datetime import timedelta
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from typing import Any
 
 import duckdb
 import pyarrow as pa
 
 from lzn.pipeline.records import InputError
-from lzn.sinks.parquet.reading import Snapshot, follow_joins, open_store
+from lzn.sinks.parquet.reading import SmallFiles, Snapshot, follow_joins, open_store
 from lzn.sinks.parquet.schema import SCHEMAS
 from lzn.sinks.payloads.interpreter import READ_FROM, Interpreter
 from lzn.sinks.payloads.keys import Keys
 from lzn.sinks.payloads.meaning import Meaning
+from lzn.sinks.rows import iso
 
+from .directory import DeviceFilter, Directory, with_device_ids
 from .filters import Filters
+from .shared import shared_views
+from .sightings import COLUMNS
 
 _MEANING = pa.schema(dict.fromkeys(("device", "text", "content"), pa.string()) | {"mic_ok": pa.bool_()})  # as Meaning
 #: The columns that `frames` and `receptions` have beyond the stored ones.
 ADDED = _MEANING.names
+_KEPT_COLUMNS = (*COLUMNS, "snr_db", "hops", "gateways", "bandwidth_hz", "length")
 _BATCH_ROWS = 50_000
 _CATALOGUE = re.compile(r"\b(show|information_schema|duckdb_\w+|pragma|export)\b")
+_SHARED_NAME, _ANY_SF, _WITH_IDS = re.compile(r"\blzn_\w+"), "_any_sf", "_with_ids"
 #: From and until when, in seconds since 1970.
 Span = tuple[float, float]
 ALWAYS: Span = 0, math.inf
@@ -50,20 +61,48 @@ def _has_whole_frames(schema: pa.Schema) -> bool:
     return as_stored and len(types) == len(schema) and types.keys().isdisjoint(ADDED)
 
 
-class Database:
-    """It has a view of each table, already filtered. A table's files are looked at only when SQL names it."""
+class Memory:
+    """What one reader of a store keeps from one question to the next.
 
-    def __init__(self, address: str, filters: Filters, keys: Keys | None = None) -> None:
-        self.location, self.filters, self._duckdb = open_store(address), filters, duckdb.connect()
-        self._interpreter = follow_joins(self.location, Interpreter(keys))
+    If it `lasts`, it keeps small files too. `most_bytes` limits the memory of each question's SQL.
+    """
+
+    def __init__(self, address: str, keys: Keys | None = None, lasts: bool = False, most_bytes: float = 0) -> None:
+        self.location, self._keys, self.most_bytes = open_store(address), keys or Keys(), most_bytes
+        self.interpreter = follow_joins(self.location, Interpreter(self._keys))
+        self.small_files = SmallFiles() if lasts else None
+
+    @functools.cached_property
+    def directory(self) -> Directory:
+        return Directory(self.location, self._keys)
+
+
+class Database:
+    """It has a view of each table, already filtered, and the views that summaries share.
+
+    A table's files are looked at only when SQL names it.
+    """
+
+    def __init__(self, memory: Memory, filters: Filters, snapshot: Snapshot | None = None) -> None:
+        self.filters, self._memory = filters, memory
+        self.snapshot = snapshot or Snapshot(memory.location, memory.small_files)
+        self._duckdb = duckdb.connect()
         self._duckdb.execute("SET TimeZone = 'UTC'; SET autoinstall_known_extensions = false")
-        self.snapshot, self._span = Snapshot(self.location), ALWAYS
-        self._opened: set[str] = set()
-        self._has_meanings = False
+        if memory.most_bytes:
+            spill = Path(tempfile.gettempdir(), f"lzn-{secrets.token_hex(8)}")  # DuckDB makes it only if it needs it
+            self._duckdb.execute("SET memory_limit = $1", [f"{memory.most_bytes:.0f}B"])
+            self._duckdb.execute("SET temp_directory = $1", [str(spill)])
+        bounds = pa.array([filters.since, filters.until], SCHEMAS["frames"].field("time").type)
+        self._duckdb.register("lzn_span", pa.table({"since": bounds[:1], "until": bounds[1:]}))
+        self.narrow(ALWAYS)
+
+    def close(self) -> None:
+        self._duckdb.close()
 
     def narrow(self, span: Span) -> None:
-        """From here on, answer from only the days of this time."""
-        self._span, self._opened, self._has_meanings = span, set(), False
+        """From here on, answer from only this time. Rows without a time lie at 0."""
+        self._span, self._has_meanings = span, False
+        self._made: set[str] = set()
 
     def ask(self, sql: str, limit: int | None = None) -> tuple[list[str], Rows]:
         """The names of the columns, and the rows. With a `limit`, a sort keeps only that many.
@@ -80,11 +119,50 @@ class Database:
         whole = _has_whole_frames(reader.schema)
         return reader.schema.names + ADDED * whole, self._rows(reader, whole)
 
+    def rows(self, sql: str, limit: int | None = None) -> list[dict[str, Any]]:
+        """Return the answer's rows, each by its columns' names."""
+        names, rows = self.ask(sql, limit)
+        return [dict(zip(names, row, strict=True)) for row in rows]
+
+    def register(self, name: str, table: pa.Table) -> None:
+        """Let SQL read this table. Values from outside reach a question only in this way, and never as its text."""
+        self._duckdb.register(name, table)
+
+    def keep(self, name: str) -> None:
+        """Read a table's wanted rows only once, for a few rows among many that several questions will ask about."""
+        self._filtered(name, self.filters).select(", ".join(_KEPT_COLUMNS)).create(f"kept_{name}")
+        for view in (f"wanted_{name}", f"lzn_{name}{_ANY_SF}"):
+            self._duckdb.execute(f"CREATE OR REPLACE VIEW {view} AS FROM kept_{name}")
+            self._made.add(view)
+
+    def device_name(self) -> str | None:
+        """Return the name of the device that is asked about, if one is known."""
+        self._fill_directory()
+        named = self._duckdb.sql("SELECT name FROM lzn_devices WHERE device_id = $1", params=[self.filters.device])
+        return next((name for (name,) in named.fetchall()), None)
+
     def wanted(self, frames: pa.Table) -> Rows:
         """Those of these rows of `frames` that pass the filters, with the ADDED columns."""
         passed = self._duckdb.from_arrow(frames).filter(self.filters.condition("frames")).to_arrow_reader()
-        name, place = self.filters.device_name, len(frames.schema) + ADDED.index("device")
-        return (row for row in self._rows(passed, True) if name in (None, (row[place] or "").lower()))
+        names, device = [*frames.schema.names, *ADDED], self._device
+        rows = self._rows(passed, True)
+        return (row for row in rows if not device or device.passes(dict(zip(names, row, strict=True))))
+
+    @functools.cached_property
+    def _device(self) -> DeviceFilter | None:
+        if not self.filters.device:
+            return None
+        self._fill_directory()
+        return DeviceFilter(self._duckdb, self.filters.device)
+
+    @functools.cached_property
+    def _has_claims(self) -> bool:
+        self._fill_directory()
+        return bool(self._duckdb.sql("FROM lzn_claims LIMIT 1").fetchall())
+
+    def _fill_directory(self) -> None:
+        if not self._duckdb.sql("FROM duckdb_tables() WHERE table_name = 'lzn_claims'").fetchall():
+            self._memory.directory.fill(self._duckdb, self.snapshot, self.filters)
 
     def _explained(self, error: Exception) -> InputError:
         is_the_sql = isinstance(error, duckdb.ProgrammingError) and not isinstance(error, duckdb.InvalidInputException)
@@ -92,11 +170,10 @@ class Database:
         return damage or InputError(f"{str(error).splitlines()[0]} (the tables are {', '.join(SCHEMAS)})")
 
     def _bind(self, sql: str) -> duckdb.DuckDBPyRelation | None:
-        named = [name for name in SCHEMAS if name in sql.lower() or _CATALOGUE.search(sql.lower())]
-        if self.filters.device_name:
-            self._read_meanings()
+        named = [name for name in SCHEMAS if re.search(rf"\b{name}\b", sql.lower()) or _CATALOGUE.search(sql.lower())]
         for name in named:
             self._make_view(name, enriched=False)
+        self._make_shared(sql)
         try:
             return self._duckdb.sql(sql)
         except duckdb.BinderException as error:
@@ -107,42 +184,88 @@ class Database:
             self._make_view(name, enriched=True)
         return self._duckdb.sql(sql)
 
+    def _make_shared(self, sql: str) -> None:
+        """Make the views that this SQL names, and first those that they name."""
+        for name in dict.fromkeys(_SHARED_NAME.findall(sql)):
+            if name in self._made:
+                continue
+            if name in ("lzn_devices", "lzn_readings", "lzn_recent"):
+                self._fill_directory()
+            elif name == "lzn_health_before":
+                self._register_health_before()
+            elif name.endswith((_ANY_SF, _WITH_IDS)):
+                self._make_variant(name)
+            elif name in (shared := shared_views(by_gateway=self.filters.gateway is not None)):
+                self._bind(shared[name].sql)
+                kind = "TEMPORARY TABLE" if shared[name].is_kept else "VIEW"
+                self._duckdb.execute(f"CREATE OR REPLACE {kind} {name} AS {shared[name].sql}")
+            self._made.add(name)
+
+    def _make_variant(self, name: str) -> None:
+        """Make `lzn_VIEW_with_ids`, which has each row's `device_id`, or `lzn_TABLE_any_sf`."""
+        if name.endswith(_ANY_SF):
+            self._filtered(name.removeprefix("lzn_").removesuffix(_ANY_SF), replace(self.filters, sfs=())).create_view(
+                name
+            )
+            return
+        plain = name.removesuffix(_WITH_IDS)
+        plain = plain.removeprefix("lzn_") if plain.removeprefix("lzn_") in SCHEMAS else plain
+        self._bind(f"FROM {plain}")
+        self._duckdb.execute(f"CREATE OR REPLACE VIEW {name} AS {with_device_ids(plain, self._has_claims)}")
+
+    def _register_health_before(self) -> None:
+        """Its last files before the time that is wanted tell which gateways were there already."""
+        table, first_s = self.snapshot.tables["health"], self.filters.within(0, math.inf)[0]
+        days_s = [day_s for day_s in table.days_s() if day_s < first_s][-2:]
+        files = [file for day_s in days_s for file in table.files_of(day_s) if file.first_s < first_s][-4:]
+        rows = pa.concat_tables([table.schema.empty_table(), *(table.read(file, (1, first_s)) for file in files)])
+        self._duckdb.register("lzn_health_before", rows)
+
     def _open(self, name: str) -> None:
         """Make the view `stored_NAME`: the published rows, as the journal will leave them."""
-        if name in self._opened:
+        if f"stored_{name}" in self._made:
             return
         first_s, stop_s = ALWAYS if name == "sites" else self.filters.within(*self._span)
-        (current, older), (added, outdated) = (
-            self.snapshot.published(name, first_s, stop_s),
-            self.snapshot.unpublished(name),
-        )
-        self._duckdb.register(f"files_{name}", current)
-        self._duckdb.register(f"added_{name}", added)
+        current, older, in_memory = self.snapshot.published(name, first_s, stop_s)
+        added, outdated = self.snapshot.unpublished(name)
+        for prefix, rows in {"files": current, "held": in_memory, "added": added}.items():
+            self._duckdb.register(f"{prefix}_{name}", rows)
         self._duckdb.register(f"outdated_{name}", pa.table({"key": outdated}))
-        sql = f"FROM files_{name}"
+        sql = f"FROM files_{name}" + f" UNION ALL FROM held_{name}" * bool(len(in_memory))
         for index, rows in enumerate(older):
             if not index:
                 self._duckdb.execute(f"CREATE OR REPLACE TEMPORARY TABLE older_{name} AS FROM added_{name} LIMIT 0")
                 sql += f" UNION ALL FROM older_{name}"
             self._duckdb.from_arrow(rows).insert_into(f"older_{name}")
         if len(outdated):
-            sql = (
-                f"FROM ({sql}) ANTI JOIN outdated_{name} ON {SCHEMAS[name].names[0]} = key UNION ALL FROM added_{name}"
+            key = SCHEMAS[name].names[0]
+            sql = f"FROM ({sql}) ANTI JOIN outdated_{name} ON {key} = key UNION ALL FROM added_{name}"
+        if self._span != ALWAYS and name != "sites":
+            first, stop = (f"TIMESTAMPTZ '{iso(datetime.fromtimestamp(time_s, UTC))}'" for time_s in self._span)
+            sql = f"FROM ({sql}) WHERE " + (
+                f"time >= {first} AND time < {stop}" if self._span[0] else f"coalesce(time < {stop}, true)"
             )
-        if self._span != ALWAYS:
-            sql = f"FROM ({sql}) WHERE epoch(day) >= {self._span[0]} AND epoch(day) < {self._span[1]}"
-        self._duckdb.sql(sql).filter(self.filters.condition(name)).create_view(f"stored_{name}")
-        self._opened.add(name)
+        self._duckdb.execute(f"CREATE OR REPLACE VIEW stored_{name} AS {sql}")
+        self._made.add(f"stored_{name}")
+
+    def _filtered(self, name: str, filters: Filters) -> duckdb.DuckDBPyRelation:
+        self._open(name)
+        rows = self._duckdb.view(f"stored_{name}").filter(filters.condition(name))
+        if name not in ("frames", "receptions") or not (device := self._device):
+            return rows
+        rows.filter(device.roughly()).create_view(rough := f"rough_{name}_{len(filters.sfs)}")
+        with_ids = self._duckdb.sql(with_device_ids(rough, self._has_claims))
+        return with_ids.filter(device.exactly()).select("* EXCLUDE (device_id)")
 
     def _make_view(self, name: str, enriched: bool) -> None:
-        self._open(name)
-        filters, sql = self.filters, f"SELECT * FROM stored_{name}"
-        if name in ("frames", "receptions"):
-            if enriched:
-                added = "device, text, content::JSON AS content, mic_ok"
-                sql = f"SELECT own.*, {added} FROM stored_{name} own LEFT JOIN meanings USING (frame_id)"
-            sql += " WHERE frame_id IN (SELECT frame_id FROM meanings)" if filters.device_name else ""
-        elif name == "positions" and (filters.gateway is not None or filters.sfs or filters.device):
+        filters, sql = self.filters, f"SELECT * FROM wanted_{name}"
+        if f"wanted_{name}" not in self._made:
+            self._filtered(name, filters).create_view(f"wanted_{name}")
+            self._made.add(f"wanted_{name}")
+        if name in ("frames", "receptions") and enriched:
+            added = "device, text, content::JSON AS content, mic_ok"
+            sql = f"SELECT own.*, {added} FROM wanted_{name} own LEFT JOIN meanings USING (frame_id)"
+        elif name == "positions" and (filters.gateway is not None or filters.sfs or filters.device or filters.packet):
             self._make_view("frames", enriched)
             sql += " WHERE frame_id IN (SELECT frame_id FROM frames)"
         self._duckdb.execute(f"CREATE OR REPLACE VIEW {name} AS {sql}")
@@ -150,22 +273,20 @@ class Database:
     def _read_meanings(self) -> None:
         if self._has_meanings:
             return
-        self._open("frames")
-        frames = self._duckdb.sql(f"SELECT frame_id, {', '.join(READ_FROM)} FROM stored_frames ORDER BY time")
+        self._make_view("frames", enriched=False)
+        frames = self._duckdb.sql(f"SELECT frame_id, {', '.join(READ_FROM)} FROM frames ORDER BY time")
         tables = [_MEANING.append(pa.field("frame_id", pa.string())).empty_table()]
         tables += [
             self._meanings(batch).append_column("frame_id", batch["frame_id"])
             for batch in frames.to_arrow_reader(_BATCH_ROWS)
         ]
-        meanings, self._has_meanings = pa.concat_tables(tables), True
-        if name := self.filters.device_name:
-            meanings = meanings.filter(
-                pa.array([(one or "").lower() == name for one in meanings["device"].to_pylist()], pa.bool_())
-            )
-        self._duckdb.register("meanings", meanings)
+        self._duckdb.register("meanings", pa.concat_tables(tables))
+        self._has_meanings = True
 
     def _meanings(self, batch: pa.RecordBatch) -> pa.Table:
-        found: list[Meaning] = list(map(self._interpreter.read, *(batch[name].to_pylist() for name in READ_FROM)))
+        found: list[Meaning] = list(
+            map(self._memory.interpreter.read, *(batch[name].to_pylist() for name in READ_FROM))
+        )
         rows = [
             one._asdict() | {"content": one.content and json.dumps(one.content, ensure_ascii=False)} for one in found
         ]
@@ -180,3 +301,15 @@ class Database:
                 yield from map(list, zip(*columns, strict=True))
         except (duckdb.Error, OSError, pa.ArrowException, OverflowError, ValueError, TypeError) as error:
             raise self._explained(error) from None
+
+
+def unknown_gateway(memory: Memory, filters: Filters) -> str | None:
+    """Return what to tell a user who has asked for a gateway that the store does not have."""
+    if filters.gateway is None:
+        return None
+    names = "SELECT gateway FROM receptions UNION {} SELECT gateway FROM health"
+    for own in (Filters(filters.since, filters.until, filters.gateway), Filters(gateway=filters.gateway)):
+        if Database(memory, own).rows(names.format("ALL"), limit=1):
+            return None
+    known = [row["gateway"] for row in Database(memory, Filters()).rows(f"{names.format('')} ORDER BY 1", limit=20)]
+    return f"the store has no gateway {filters.gateway!r}: choose from {', '.join(map(repr, known)) or 'none'}"

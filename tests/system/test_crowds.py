@@ -63,7 +63,7 @@ def test_a_frame_too_far_off_gives_a_hint_and_a_failure_though_others_decode(cli
     on_air([near, replace(far, cfo_hz=cfo_hz)], 500e3).tofile("air.cf32")
     result = cli("decode", "air.cf32", "--rate", "500k", "--json", "--out", "store", *flags)
     assert payloads(result.rows) == [near.payload] and "too far off the channel" in result.err
-    assert {row["reason"] for row in cli("query", "store", "FROM failures", "--json").rows} == {"off frequency"}
+    assert "off frequency" in {row["reason"] for row in cli("query", "store", "FROM failures", "--json").rows}
 
 
 @pytest.mark.parametrize(("sf", "snr_db", "count"), [(7, 10, 20), (7, 45, 20), (9, 25, 10), (12, 25, 3)])

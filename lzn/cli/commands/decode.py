@@ -3,8 +3,10 @@
 import contextlib
 import functools
 import itertools
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 from lzn.cli.console import Progress, gentle_stop, log, log_times, migration_progress
 from lzn.cli.hints import Tally
@@ -18,7 +20,7 @@ from lzn.pipeline.receiver.local import Receiver
 from lzn.pipeline.receiver.precompile import warm_up
 from lzn.pipeline.records import ChannelPlan, InputError
 from lzn.settings import values
-from lzn.settings.common import EUI, IDLE_EXIT, JSON, KEYS, LIVE_OUTPUTS, NAME, SOCKET, WEB, WORKERS
+from lzn.settings.common import EUI, IDLE_EXIT, JSON, KEYS, LIVE_OUTPUTS, NAME, SOCKET, TILES, WEB, WORKERS
 from lzn.settings.radio import RADIO, make_plan, make_site, make_source
 from lzn.settings.setting import Setting, Settings
 from lzn.sinks.delivery import Delivery, Wanted
@@ -32,6 +34,7 @@ ARGUMENTS = Arguments(
         "json": JSON,
         "keys": KEYS,
         "web": WEB,
+        "tiles": TILES,
         "annotate": Setting(values.flag, "write SigMF annotations beside each recording"),
         "address": Setting(values.text, "shard recordings over Ray: local, or a cluster's address"),
         "workers": WORKERS,
@@ -45,6 +48,7 @@ ARGUMENTS = Arguments(
         "save_failed": Setting(values.text, "keep the samples around failed frames in this folder, as SigMF"),
     },
 )
+_TEMPORARY_DAYS = 2  # that a live page keeps without --out
 _MOST_THREADS = 4  # by default: more would only wait for Python's lock
 
 
@@ -119,25 +123,30 @@ def run(given: Given) -> None:
         one.name: site for one in inputs if (site := make_site(radio, one.recording.site if one.recording else None))
     }
     with contextlib.ExitStack() as stack:
-        board = None
+        board, wanted = None, _wanted(own, plan)
+        piped = not live and inputs[0].duration_s is None
         if "web" in own:
             from lzn.cli.page import open_page
 
-            board = stack.enter_context(open_page(own["web"]))
-        piped = not live and inputs[0].duration_s is None
-        delivery = Delivery(_wanted(own, plan), board, live=live, piped=piped, progress=migration_progress())
+            if not wanted.store:  # the page shows a store, so it gets one that lasts as long as it does
+                folder = stack.enter_context(
+                    tempfile.TemporaryDirectory(prefix="lzn-page-", ignore_cleanup_errors=True)
+                )
+                is_endless = (live or piped) and "start" not in radio
+                wanted = replace(wanted, store=folder, keep_days=_TEMPORARY_DAYS if is_endless else None)
+            board = stack.enter_context(open_page(own["web"], own.get("tiles")))
+        delivery = Delivery(wanted, board, live=live, piped=piped, progress=migration_progress())
         with contextlib.closing(delivery):
             delivery.place(sites)
             if live:
                 log_times()
-            if board and live:
-                board.note(inputs[0].name, state="waiting")
-            tally, stopped = _receive(inputs, plan, own, delivery, Streams(board))
+            tally, stopped = _receive(inputs, plan, own, delivery, Streams(board, live or piped))
         for hint in tally.hints(given.source_arguments(files[0])):
             log.info(hint)
         if board and not (stopped or live):
+            board.phase = "ended"
             for one in inputs:
-                board.note(one.name, state="ended", noted_s=None)
+                board.note(one.name, "ended")
             with gentle_stop() as stop:
                 log.info("all is decoded; the page stays until Ctrl-C")
                 stop.wait(own.get("idle_exit"))

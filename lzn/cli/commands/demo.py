@@ -31,7 +31,7 @@ from lzn.settings.common import WEB
 from lzn.settings.config import parse_config
 from lzn.settings.setting import Setting
 from lzn.sinks.views.filters import Filters
-from lzn.sinks.views.query import Database
+from lzn.sinks.views.query import Database, Memory
 from lzn.sinks.views.summaries import SUMMARIES
 from lzn.sinks.views.tabulate import Tabulator
 
@@ -146,7 +146,7 @@ def run(given: Given) -> None:
             (_Gateway(name, address, folder, start, endless) for name in SITES),
         )
         serve(lambda: quiet, "local", None if endless else _IDLE_S, [str(folder)], ready=lambda: list(gateways))
-        _show(database := Database(out, Filters(since=to_time(start.time_ns))), endless)
+        _show(database := Database(Memory(out), Filters(since=to_time(start.time_ns))), endless)
         ((count,),) = database.ask("SELECT count(*) FROM frames")[1]
         more = f"try `lzn query {out}`" if "out" in given.own else "--out DIR keeps them, and --web shows them live"
         print(f"{count} frames stored{'' if endless else f' of {FRAMES} sent'}; {more}")

@@ -2,7 +2,7 @@
 
 import sys
 
-from lzn.cli.console import gentle_stop
+from lzn.cli.console import gentle_stop, log
 from lzn.cli.options import Arguments, Given, Positional
 from lzn.pipeline.records import InputError
 from lzn.settings import values
@@ -12,7 +12,7 @@ from lzn.sinks.parquet.reading import open_store
 from lzn.sinks.parquet.tail import Tail
 from lzn.sinks.views.filters import Filters
 from lzn.sinks.views.listing import Listing
-from lzn.sinks.views.query import Database
+from lzn.sinks.views.query import Database, Memory, unknown_gateway
 from lzn.sinks.views.summaries import SUMMARIES
 from lzn.sinks.views.tabulate import Tabulator
 
@@ -21,7 +21,8 @@ FILTERS: Table = {
     "until": Setting(values.moment, "likewise"),
     "gateway": Setting(values.text, "heard by this gateway"),
     "sf": Setting(values.spreading_factors, "spreading factors"),
-    "device": Setting(values.text, "a device's name, or its DevAddr, DevEUI or Meshtastic node in hex"),
+    "device": Setting(values.text, "a device's name, its call sign, or its address in hex"),
+    "packet": Setting(values.text, "the copies of the message with this packet_id"),
 }
 ARGUMENTS = Arguments(
     [Positional("dir", "the store"), Positional("sql", "DuckDB SQL on frames, receptions and the other tables", "?")],
@@ -39,8 +40,9 @@ ARGUMENTS = Arguments(
 
 def make_filters(flags: Settings) -> Filters:
     return Filters(
-        flags.get("since"), flags.get("until"), flags.get("gateway"), flags.get("sf", ()), flags.get("device")
-    )
+        flags.get("since"), flags.get("until"), flags.get("gateway"), flags.get("sf", ()), flags.get("device"),
+        flags.get("packet"),
+    )  # fmt: skip
 
 
 def run(given: Given) -> None:
@@ -53,7 +55,9 @@ def run(given: Given) -> None:
     if sql and "follow" in flags:
         raise InputError("--follow lists frames: leave out the SQL or --summary, and use the filters")
     tail = Tail(open_store(given.typed.dir)) if "follow" in flags else None
-    database = Database(given.typed.dir, make_filters(flags), flags.get("keys"))
+    database = Database(memory := Memory(given.typed.dir, flags.get("keys")), make_filters(flags))
+    if not tail and (problem := unknown_gateway(memory, database.filters)):
+        log.warning(problem)
     if sql:
         names, rows = database.ask(sql, flags.get("limit"))
         Tabulator(names, style, sys.stdout).write(rows)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from lzn.actors.fleet import Fleet, Status
 from lzn.actors.ray_session import ray_session
+from lzn.actors.watch import SILENT_S
 from lzn.cli.console import gentle_stop, handling, log, log_times, migration_progress
 from lzn.cli.metrics import Totals, metrics_address, serve_metrics, status_lines
 from lzn.cli.options import Arguments, Given, Positional
@@ -115,12 +116,10 @@ class _Running:
             log.info(line)
 
     def _show_gateways(self, board: Board) -> None:
+        board.phase = "live"
+        board.keep_only(self.statuses)
         for name, status in self.statuses.items():
-            health = status.health
-            board.note(
-                name, state=status.state, noise_dbfs=health.noise_dbfs, clipped=float(health.clipped),
-                lag_s=health.lag_s, gaps=status.gaps,
-            )  # fmt: skip
+            board.note(name, status.state, SILENT_S * (status.state in ("absent", "silent")), status.health.lag_s)
             while status.strips:
                 board.draw(name, status.strips.pop(0))
 
@@ -151,7 +150,7 @@ def serve(
     """
     check(config := read())
     with contextlib.ExitStack() as stack:
-        board = stack.enter_context(open_page(config.web)) if config.web else None
+        board = stack.enter_context(open_page(config.web, config.tiles)) if config.web else None
         delivery = Delivery(config.wanted, board, live=True, once=True, progress=migration_progress())
         stack.callback(delivery.close)
         running = _Running(config, read, delivery, board)

@@ -1,22 +1,26 @@
 """`lzn web`."""
 
+import threading
 from dataclasses import replace
 
 from lzn.cli.console import gentle_stop
 from lzn.cli.options import Arguments, Given, Positional
 from lzn.cli.page import USUAL_ADDRESS, open_page
-from lzn.settings.common import KEYS, WEB
-from lzn.sinks.parquet.reading import follow_joins, open_store
-from lzn.sinks.payloads.interpreter import Interpreter
-from lzn.sinks.web.from_store import StoreWatcher
+from lzn.settings.common import KEYS, TILES, WEB
+from lzn.sinks.parquet.reading import open_store
+from lzn.sinks.payloads.keys import Keys
+from lzn.sinks.web.question import Question
 
-ARGUMENTS = Arguments([Positional("dir", "the store")], {"bind": replace(WEB, default=USUAL_ADDRESS), "keys": KEYS})
-_POLL_S = 1.0
+ARGUMENTS = Arguments(
+    [Positional("dir", "the store")], {"bind": replace(WEB, default=USUAL_ADDRESS), "keys": KEYS, "tiles": TILES}
+)
 
 
 def run(given: Given) -> None:
-    location = open_store(given.typed.dir)
-    with gentle_stop() as stop, open_page(given.own["bind"]) as board:
-        watcher = StoreWatcher(location, board, follow_joins(location, Interpreter(given.own.get("keys"))))
-        while not stop.wait(_POLL_S):
-            watcher.poll()
+    open_store(given.typed.dir)
+    with gentle_stop() as stop, open_page(given.own["bind"], given.own.get("tiles")) as board:
+        board.asker.use(given.typed.dir, given.own.get("keys", Keys()))
+        board.phase = "store"
+        for view in ("devices", "links"):  # the first answers read the most, so no browser need wait for them
+            threading.Thread(target=board.asker.ask, args=[Question(view)], daemon=True).start()
+        stop.wait()

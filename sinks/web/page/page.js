@@ -1,131 +1,177 @@
-// Asks for what has changed twice a second, and shows it. Whatever came from the air is only ever set as text.
+// Keeps the page in step with its address, with the store, and with what the gateways are doing now.
+import { addressWith, chosen, go } from "./address.js";
+import { frameInFull, framesView } from "./frames.js";
 import { drawMap } from "./map.js";
+import { byId, duration, element, inFull, isTimed, link, number, update } from "./parts.js";
+import { channelsView, devicesView, deviceView, gatewaysView, linksView } from "./views.js";
 import { Waterfall } from "./waterfall.js";
 
-const POLL_MS = 500, RETRY_MS = 1500, PATIENCE_MS = 15000, FRAMES_KEPT = 2000, FRAMES_SHOWN = 200;
-const byId = (id) => document.getElementById(id);
-const frames = new Map(), waterfalls = new Map(), shown = new Map();
-let run = "", after = 0, chosen = "";
+const STATE_MS = 500, RETRY_MS = 1500, PATIENCE_MS = 60000, TYPING_MS = 300, PAGE_FRAMES = 50;
+const REST_FACTOR = 5; // a view rests so many times as long as its answer took, which bounds the server's load
+const STALE_S = 150, MOST_TROUBLES = 5;
+const TABS = { "": "Frames", devices: "Devices", channels: "Channels", gateways: "Gateways", links: "Links", map: "Map" };
+const VIEWS = { frames: framesView, devices: devicesView, device: deviceView, channels: channelsView, gateways: gatewaysView, links: linksView, map: () => [] };
+const PHASES = {
+  starting: "Starting. The first start compiles the receiver, which can take a minute", live: "Live",
+  decoding: "Decoding a recording", ended: "The recording has ended", store: "Showing a store",
+};
+const TROUBLES = { absent: "has sent nothing", silent: "has been silent", deaf: "has heard nothing" };
+const form = byId("filters"), waterfalls = new Map(), live = new Map();
+let now = { run: "", version: 0 }, overview = { states: [], gateways: [] }, paused = false, asking = new AbortController(), lastAddress;
 
-function element(tag, className, ...children) {
-  const made = Object.assign(document.createElement(tag), { className });
-  made.append(...children);
-  return made;
+async function ask(path, query, signal = AbortSignal.timeout(PATIENCE_MS)) {
+  const reply = await fetch(`${path}?${new URLSearchParams(Object.entries(query).filter(([, value]) => value))}`, { signal });
+  if (reply.status === 401) throw new Error("The token has changed: open the address that lzn printed");
+  const answer = await reply.json();
+  if (answer.problem) throw new Error(answer.problem);
+  return answer;
 }
 
-// Only when it has changed, so that text can be selected.
-function show(id, data, make) {
-  const summary = JSON.stringify(data);
-  if (shown.get(id) !== summary) byId(id).replaceChildren(...make(data));
-  shown.set(id, summary);
+const rest = (ms) => new Promise((wake) => setTimeout(wake, ms));
+const viewOf = (choice) => (choice.view === "devices" && choice.device ? "device" : Object.hasOwn(VIEWS, choice.view) ? choice.view : "frames");
+const filterOf = ({ gateway, device, span, until }) => ({ gateway, device, span, until });
+
+function showTroubles() {
+  const stale = (one) => one.state !== "ended" && Date.now() / 1000 > one.noted + STALE_S;
+  const states = now.phase === "store" ? overview.states : [...live.values()], stopped = states.length && states.every(stale);
+  const said = states.filter((one) => TROUBLES[one.state]).map((one) => `The gateway ${one.gateway} ${TROUBLES[one.state]} since ${inFull(one.since)}.`);
+  const more = said.length > MOST_TROUBLES ? [link({ view: "gateways" }, `${number(said.length - MOST_TROUBLES)} more gateways are in trouble.`)] : [];
+  const last = stopped ? [`The service has noted nothing since ${inFull(Math.max(...states.map((one) => one.noted)))}.`] : [];
+  update(byId("troubles"), [...last, ...said.slice(0, MOST_TROUBLES), ...more].map((words) => element("li", "", words)));
+  const names = [...new Set([chosen().gateway, ...live.keys(), ...[...overview.states, ...overview.gateways].map((one) => one.gateway)])].filter(Boolean).sort();
+  update(form.gateway, ["", ...names].map((name) => new Option(name || "All", name)));
+  form.gateway.value = chosen().gateway;
 }
 
-function table(id, heading, rows) {
-  const cell = (value) => value?.share === undefined ? value ?? "–" : Object.assign(element("meter", ""), { value: value.share });
-  const line = (tag, cells) => element("tr", "", ...cells.map((value) => element(tag, "", cell(value))));
-  show(id, rows, () => [line("th", heading), ...rows.map((row) => line("td", row))]);
-}
-
-const fixed = (value, digits, unit = "") => (value == null ? null : value.toFixed(digits) + unit);
-const clock = (seconds) => new Date(1000 * seconds).toISOString().slice(11, 19);
-const channel = (hz) => (Math.abs(hz) > 5e7 ? `${(hz / 1e6).toFixed(3)} MHz` : `${(hz / 1e3).toFixed(0)} kHz`);
-const GAIN_WORDS = { under: "faint", recovered: "recovered", combined: "combined" };
-const gainWords = (frame) => frame.gains.map((name) => GAIN_WORDS[name.split(" ")[0]]).join(", ");
-
-function ago(seconds) {
-  const past = Math.max(Date.now() / 1000 - seconds, 0);
-  if (past >= 86400) return new Date(1000 * seconds).toISOString().slice(0, 10);
-  return past < 90 ? `${past.toFixed(0)} s ago` : past < 5400 ? `${(past / 60).toFixed(0)} min ago` : `${(past / 3600).toFixed(0)} h ago`;
-}
-
-function details(frame) {
-  const radio = `${channel(frame.frequency_hz ?? frame.offset_hz)} SF${frame.sf} ${frame.snr_db.toFixed(0)} dB`;
-  return [frame.protocol, radio, frame.boxes.map((box) => box[0]).join(", ")].filter(Boolean).join(" · ");
-}
-
-function frameLine(frame) {
-  const fault = frame.crc === "bad" ? "bad CRC" : frame.mic_ok === false ? "bad MIC" : "";
-  return element("li", "",
-    element("span", "dim", frame.timed ? clock(frame.at_s) : `${frame.at_s.toFixed(1)} s`),
-    element("span", "said", ...(frame.device ? [element("b", "", frame.device), " "] : []), element("span", "text", frame.message)),
-    element("span", fault ? "bad" : "gain", fault || gainWords(frame)),
-    element("span", "dim", details(frame)));
-}
-
-function showFrames() {
-  const words = byId("filter").value.toLowerCase().split(/\s+/);
-  const wanted = [...frames.values()].filter((frame) => {
-    const text = `${frame.device ?? ""} ${frame.message} ${details(frame)} ${gainWords(frame)}`.toLowerCase();
-    return words.every((word) => text.includes(word)) && (frame.gains.length || !byId("only-gained").checked)
-      && (!chosen || frame.boxes.some((box) => box[0] === chosen));
-  });
-  const latest = wanted.sort((a, b) => b.at_s - a.at_s).slice(0, FRAMES_SHOWN);
-  show("frames", latest, () => (latest.length ? latest.map(frameLine) : [element("li", "dim", "No frames to show.")]));
-}
-
-function showWaterfalls(state) {
-  for (const [name, strips] of state.waterfalls) {
-    if (!waterfalls.has(name)) waterfalls.set(name, new Waterfall(name));
-    waterfalls.get(name).add(strips);
-    waterfalls.get(name).draw(frames.values());
+async function followState() {
+  for (let drawnFor; ; await rest(now.lost ? RETRY_MS : STATE_MS)) {
+    const choice = chosen(), draws = viewOf(choice) === "frames" && !choice.until && !document.hidden, which = JSON.stringify([draws, choice.gateway]);
+    try {
+      const state = await ask("state", { run: now.run, after: which === drawnFor && now.version, gateway: choice.gateway, draws });
+      if (state.run !== now.run || which !== drawnFor) waterfalls.clear();
+      const hasChanged = now.phase && (state.run !== now.run || state.phase !== now.phase);
+      [now, drawnFor] = [state, which];
+      live.clear();
+      state.gateways.forEach((one) => live.set(one.gateway, one));
+      for (const one of state.waterfalls) {
+        if (!waterfalls.has(one.gateway)) waterfalls.set(one.gateway, new Waterfall(one.gateway));
+        waterfalls.get(one.gateway).add(one);
+      }
+      const shown = state.waterfalls.map((one) => waterfalls.get(one.gateway));
+      if (shown.length !== byId("waterfalls").children.length || shown.some((one) => !one.canvas.isConnected)) byId("waterfalls").replaceChildren(...shown.map((one) => one.canvas));
+      byId("spectrum").hidden = !shown.length;
+      if (!paused) shown.forEach((one) => one.draw());
+      Object.assign(byId("phase"), { textContent: PHASES[state.phase], className: "" });
+      showTroubles();
+      if (hasChanged) restart();
+    } catch (error) {
+      now.lost = true;
+      Object.assign(byId("phase"), { textContent: error.message.includes("token") ? error.message : "Reconnecting…", className: "bad" });
+    }
   }
-  const names = state.waterfalls.map(([name]) => name);
-  show("waterfalls", [run, chosen, names], () => names.map((name) => waterfalls.get(name).canvas));
-  show("gateway", state.gateways.map((one) => one.name), (all) =>
-    ["", ...all].map((name) => new Option(name || "All gateways", name, false, name === chosen)));
 }
 
-function showTables(state) {
-  table("gateways", ["Name", "State", "Frames", "Noise", "Clipped", "Lag", "Gaps"], state.gateways.map((one) => [
-    one.name, one.noted_s && Date.now() / 1000 > one.noted_s + 150 ? `${one.state}, ${ago(one.noted_s)}` : one.state,
-    one.receptions, fixed(one.noise_dbfs, 0, " dB"), fixed(one.clipped && 100 * one.clipped, 1, "%"),
-    fixed(one.lag_s, 1, " s"), one.gaps]));
-  const spanS = state.span_s ? Math.max(state.span_s[1] - state.span_s[0], 1e-3) : 1;
-  table("airtime", ["Channel", "Width", "", "On the air"], state.airtime.map(([hz, widthHz, seconds]) => [
-    channel(hz), `${+(widthHz / 1e3).toFixed(1)} kHz`, { share: +(seconds / spanS).toFixed(2) },
-    fixed(100 * seconds / spanS, 1, "%")]));
-  table("devices", ["Device", "Frames", "Lost", "SNR", "Last seen"], state.devices.map((one) => [
-    one.name, one.frames, one.lost, fixed(one.snr_db, 0, " dB"), one.last_seen_s && ago(one.last_seen_s)]));
-}
-
-function take(state) {
-  if (state.run !== run) [frames, waterfalls, shown].forEach((known) => known.clear());
-  [run, after] = [state.run, state.version];
-  for (const frame of state.frames.reverse()) {
-    frames.delete(frame.id);
-    if (!frame.withdrawn) frames.set(frame.id, frame);
+// Does `work` at once, and again and again until `signal` ends it.
+async function repeat(work, leastMs, signal) {
+  for (let isFirst = true; !signal.aborted; isFirst = false) {
+    const beganMs = performance.now();
+    let restMs = leastMs;
+    if (isFirst || !(paused || document.hidden)) {
+      try {
+        await work();
+        restMs = Math.max(leastMs, REST_FACTOR * (performance.now() - beganMs));
+      } catch (error) {
+        if (!signal.aborted) byId("problem").textContent = error instanceof TypeError || now.phase === "starting" ? "" : error.message;
+        restMs = RETRY_MS;
+      }
+    }
+    await rest(restMs);
   }
-  for (const id of frames.keys()) if (frames.size > FRAMES_KEPT) frames.delete(id);
-  const count = (value) => element("b", "", value.toLocaleString("en"));
-  show("headline", [state.gained, state.total], () => ["lzn gained ", count(state.gained), ` of ${state.total.toLocaleString("en")} frames`]);
-  show("gains", state.gains, () => state.gains.map(([name, value]) => element("li", "", count(value), ` ${name}`)));
-  showFrames();
-  showWaterfalls(state);
-  showTables(state);
-  drawMap(byId("map"), state.gateways, state.devices, [...frames.values()]);
 }
 
-async function poll() {
-  const gateway = byId("gateway").value, fresh = gateway !== chosen;
-  let state, problem = "Reconnecting…";
-  try {
-    const query = new URLSearchParams({ run, after: fresh ? 0 : after, gateway });
-    const answer = await fetch(`state?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
-    if (answer.status === 401) problem = "The token has changed: open the address that lzn printed";
-    state = await answer.json();
-  } catch {
-    // It is asked again below.
+const covered = ({ first_s, stop_s }) => (isTimed(first_s) ? `the ${duration(stop_s - first_s).replace(".0", "")} up to ${inFull(stop_s)}` : "the whole store");
+
+async function showOverview(choice, signal) {
+  overview = await ask("api/overview", filterOf(choice), signal);
+  const { frames, gained, ...kinds } = overview.totals, each = Object.entries(kinds).map(([name, count]) => `${number(count)} ${name}`);
+  update(byId("headline"), [element("span", "", "lzn gained ", element("b", "gain", number(gained)), ` of ${number(frames)} frames`),
+    element("span", "dim", ` in ${covered(overview)}: ${each.join(", ")}. What does that mean?`)]);
+  showTroubles();
+}
+
+async function showView(choice, signal) {
+  const view = viewOf(choice), query = { ...filterOf(choice), q: choice.q, gained: choice.gained, page: choice.page };
+  const isFirst = byId("view").dataset.address !== lastAddress;
+  let answer = await ask(`api/${view}`, { ...query, frame: choice.older }, signal);
+  const show = () => {
+    if (paused && !isFirst) return;
+    byId("problem").textContent = "";
+    byId("covered").textContent = `This covers ${covered(answer)}. Times are in your own zone.`;
+    update(byId("chosen"), choice.device ? [
+      element("span", "", "Only ", link({ view: "devices" }, answer.device ?? choice.device.replace(/^\w+:=?/, ""))), link({ device: "" }, "Show every device")] : []);
+    update(byId("view"), VIEWS[view](answer, choice, live).filter(Boolean));
+    byId("view").dataset.address = lastAddress;
+    if (view === "map") drawMap(answer, JSON.stringify(query), now.tiles);
+  };
+  // A search goes back through the store in steps, until it has filled the page.
+  while (view === "frames" && !answer.is_full && answer.frames.length < PAGE_FRAMES) {
+    if (isFirst) show();
+    const more = await ask("api/frames", { ...query, frame: answer.older }, signal);
+    answer = { ...more, frames: [...answer.frames, ...more.frames] };
   }
-  setTimeout(poll, state ? POLL_MS : RETRY_MS);
-  const since = state?.span_s?.[0] > 1e8 ? ` since ${new Date(1000 * state.span_s[0]).toISOString().slice(0, 16).replace("T", " ")} UTC` : "";
-  Object.assign(byId("link"), { textContent: state ? `Live${since}` : problem, className: state ? "" : "lost" });
-  if (!state) return;
-  if (fresh) waterfalls.clear();
-  chosen = gateway;
-  take(state);
+  answer.is_full = true;
+  show();
 }
 
-history.replaceState(null, "", location.pathname); // a token has become a cookie by now
-byId("filter").addEventListener("input", showFrames);
-byId("only-gained").addEventListener("input", showFrames);
-poll();
+function restart() {
+  const choice = chosen(), view = viewOf(choice), { signal } = (asking.abort(), asking = new AbortController());
+  const first = showView(choice, signal);
+  let isFirst = true;
+  repeat(() => (isFirst ? ((isFirst = false), first) : showView(choice, signal)), view === "frames" ? 1000 : 5000, signal);
+  first.catch(() => {}).then(() => repeat(() => showOverview(choice, signal), 3000, signal));
+}
+
+async function showFrame(place) {
+  if (!place) return byId("frame").close();
+  if (!byId("frame").open) byId("frame").showModal();
+  byId("frame-body").replaceChildren("Loading…");
+  const shown = await ask("api/frame", { frame: place }).then(frameInFull, (error) => [error.message]);
+  if (chosen().open === place) byId("frame-body").replaceChildren(...shown);
+}
+
+const localInput = (seconds) => new Date(1000 * seconds - 60000 * new Date(1000 * seconds).getTimezoneOffset()).toISOString().slice(0, 16);
+
+function navigate() {
+  const choice = chosen(), view = viewOf(choice), address = addressWith({ open: "" });
+  showFrame(choice.open);
+  if (address === lastAddress) return;
+  lastAddress = address;
+  if (document.activeElement !== form.q || form.q.value.trim() !== choice.q) form.q.value = choice.q;
+  [form.span.value, form.gained.checked] = [choice.span, Boolean(choice.gained)];
+  form.until.value = +choice.until > 0 && +choice.until < 9e9 ? localInput(+choice.until) : "";
+  byId("only-gained").hidden = view !== "frames";
+  byId("places").hidden = view !== "map";
+  update(byId("tabs"), Object.entries(TABS).map(([name, text]) =>
+    Object.assign(link({ view: name }, text), { ariaCurrent: (name || "frames") === view.replace(/^device$/, "devices") ? "page" : null })));
+  if (byId("view").dataset.view !== view) byId("view").replaceChildren(element("p", "dim", "Loading…"));
+  byId("view").dataset.view = view;
+  restart();
+}
+
+let typing;
+const search = () => form.q.value.trim() !== chosen().q && go(addressWith({ q: form.q.value.trim() }), Boolean(chosen().q));
+form.q.addEventListener("input", () => (clearTimeout(typing), typing = setTimeout(search, TYPING_MS)));
+form.addEventListener("submit", (event) => (event.preventDefault(), search()));
+form.addEventListener("change", ({ target }) => {
+  const value = { until: target.value && new Date(target.value).getTime() / 1000, gained: target.checked ? "1" : "" }[target.name] ?? target.value;
+  if (target !== form.q) go(addressWith({ [target.name]: value }));
+});
+byId("pause").addEventListener("click", ({ target }) => {
+  paused = !paused;
+  Object.assign(target, { ariaPressed: paused, textContent: paused ? "Go on" : "Pause" });
+});
+byId("close").addEventListener("click", () => byId("frame").close());
+byId("frame").addEventListener("close", () => chosen().open && go(addressWith({ open: "" })));
+addEventListener("popstate", navigate);
+history.replaceState(null, "", addressWith({ open: chosen().open })); // a token has become a cookie by now
+ask("state", {}).then((state) => (now.tiles = state.tiles), () => {}).then(() => (navigate(), followState()));

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from lzn.pipeline.demodulate import gain_search
-from lzn.pipeline.demodulate.gain_fit import foretell_gains
-from lzn.pipeline.demodulate.gain_likelihood import local_noise, weigh_gain
 from lzn.pipeline.demodulate.likelihood import peak_phases
+from lzn.pipeline.demodulate.moving import gain_search
+from lzn.pipeline.demodulate.moving.gain_fit import foretell_gains
+from lzn.pipeline.demodulate.moving.gain_likelihood import local_noise, weigh_gain
 from lzn.pipeline.simd.planar import planar
 from tests.helpers import noise
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lzn.pipeline.demodulate.likelihood import likeliest
-from lzn.pipeline.demodulate.power_likelihood import PROFILE_REACH, weigh_powers
+from lzn.pipeline.demodulate.moving.power_likelihood import PROFILE_REACH, weigh_powers
 from lzn.pipeline.simd.planar import aligned
 from tests.helpers import noise
 

@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from lzn.pipeline.demodulate.kalman import ACCELERATION, FILTER, RATE, VALUE, smooth
+from lzn.pipeline.demodulate.symbols import CARRIER, CLOCK, DOWNCHIRP, Pass, PhaseModel, symbol_window
+from lzn.pipeline.demodulate.tracker import Tracker
 from lzn.pipeline.lora.priors import clock_spread_samples, drift_priors
 from lzn.pipeline.records import OVERSAMPLING, Channel, Doubles, Excerpt, Floats, Ints, SyncEstimate
 from lzn.pipeline.symbols.dechirp import DOWN, UP, cut_tone
 from lzn.pipeline.symbols.workspace import Workspace
 
-from .kalman import ACCELERATION, FILTER, RATE, VALUE, smooth
 from .power_likelihood import PROFILE_REACH, luck
 from .power_tracking import MEMORY, TONE, PowerModel, follow_powers
-from .symbols import CARRIER, CLOCK, DOWNCHIRP, Pass, PhaseModel, symbol_window
-from .tracker import Tracker
 
 # Standard deviations at the first symbol, and what is gained in each later one.
 _TONE_BINS, _SLOPE_BINS, _DELAY_SAMPLES = 0.3, 0.01, 0.5

@@ -4,6 +4,9 @@ import math
 
 import numpy as np
 
+from lzn.pipeline.demodulate.kalman import FILTER, RATE, VALUE, smooth
+from lzn.pipeline.demodulate.symbols import CARRIER, CLOCK, Pass, PhaseModel
+from lzn.pipeline.demodulate.tracker import CoherentTracker
 from lzn.pipeline.lora.priors import clock_spread_samples, drift_priors
 from lzn.pipeline.records import Channel, Doubles, Excerpt, Ints, SyncEstimate
 from lzn.pipeline.symbols.workspace import Workspace
@@ -11,9 +14,6 @@ from lzn.pipeline.symbols.workspace import Workspace
 from .gain_fit import foretell_gains
 from .gain_search import HIDDEN, SURVIVOR, SURVIVORS, best_bins, first_survivors
 from .gain_tracking import measure_symbols, search_symbols, weigh_symbols
-from .kalman import FILTER, RATE, VALUE, smooth
-from .symbols import CARRIER, CLOCK, Pass, PhaseModel
-from .tracker import CoherentTracker
 
 _OFFSET_BINS, _DELAY_SAMPLES = 0.1, 0.4  # standard deviations at the first symbol
 _OFFSET_NOISE_BINS, _DRIFT_NOISE, _DELAY_NOISE_SAMPLES = 0.002, 0.01, 0.003  # the second is of the drift's prior spread

@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lzn.pipeline.demodulate.kalman import ACCELERATION, RATE, VALUE, predict, update
+from lzn.pipeline.demodulate.likelihood import likeliest
+from lzn.pipeline.demodulate.symbols import CARRIER, CLOCK, DATA, DOWNCHIRP, SYNC, Pass, Symbols
 from lzn.pipeline.records import OVERSAMPLING, Doubles, Floats, Samples
 from lzn.pipeline.simd.fft import fft
 from lzn.pipeline.simd.jit import jit
@@ -17,10 +20,7 @@ from lzn.pipeline.symbols.dechirp import DOWN, PER_MOMENT, UP, correlate, cut_to
 from lzn.pipeline.symbols.resample import Window
 from lzn.pipeline.symbols.workspace import Workspace
 
-from .kalman import ACCELERATION, RATE, VALUE, predict, update
-from .likelihood import likeliest
 from .power_likelihood import learn_profile, luck, weigh_powers
-from .symbols import CARRIER, CLOCK, DATA, DOWNCHIRP, SYNC, Pass, Symbols
 
 TONE = CARRIER  # its filter takes the carrier's place
 _TONE_VARIANCE = 12 / (8 * math.pi**2)  # in bins², times the peak's SNR

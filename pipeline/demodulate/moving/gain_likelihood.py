@@ -9,11 +9,10 @@ import math
 
 import numpy as np
 
+from lzn.pipeline.demodulate.likelihood import LEAST_LIKELIHOOD
 from lzn.pipeline.records import Floats
 from lzn.pipeline.simd.jit import jit
 from lzn.pipeline.simd.planar import F32, peak_power
-
-from .likelihood import LEAST_LIKELIHOOD
 
 _NEAR_SHARE, _FAR_SHARE = F32(0.35), F32(0.15)  # of the power one and two bins away, on each side
 # So much of the neighbours' power is put down to white noise: among colliders, and in a window with a lone peak.

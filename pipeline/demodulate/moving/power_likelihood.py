@@ -8,11 +8,10 @@ import math
 
 import numpy as np
 
+from lzn.pipeline.demodulate.likelihood import LEAST_LIKELIHOOD, Weighed, count_peaks
 from lzn.pipeline.records import Doubles, Floats
 from lzn.pipeline.simd.jit import jit
 from lzn.pipeline.simd.planar import F32, noise_power, peak_power
-
-from .likelihood import LEAST_LIKELIHOOD, Weighed, count_peaks
 
 _UNEXPLAINED = 0.03  # of a window's highest power: noise is taken to be no less, since no model is perfect
 _UNKNOWN_GAIN_COST = math.log(1 + 1 / _UNEXPLAINED)  # in log odds, for a Rayleigh peak of that mean SNR

@@ -5,6 +5,20 @@ import math
 
 import numpy as np
 
+from lzn.pipeline.demodulate.kalman import ACCELERATION, RATE, VALUE, predict, update
+from lzn.pipeline.demodulate.likelihood import count_peaks
+from lzn.pipeline.demodulate.symbols import (
+    CARRIER,
+    CLOCK,
+    DATA,
+    DOWNCHIRP,
+    SYNC,
+    Model,
+    Pass,
+    Symbols,
+    decide_bin,
+    symbol_window,
+)
 from lzn.pipeline.records import OVERSAMPLING, Doubles, Floats, Samples
 from lzn.pipeline.simd.fft import fft
 from lzn.pipeline.simd.jit import jit
@@ -14,9 +28,6 @@ from lzn.pipeline.symbols.workspace import Workspace
 
 from . import gain_search
 from .gain_likelihood import local_noise, tail_exponent, weigh_gain
-from .kalman import ACCELERATION, RATE, VALUE, predict, update
-from .likelihood import count_peaks
-from .symbols import CARRIER, CLOCK, DATA, DOWNCHIRP, SYNC, Model, Pass, Symbols, decide_bin, symbol_window
 
 _DOPPLER_BINS = 0.06  # by which fading turns a peak of the mean power, allowing that it does so for several symbols
 _DELAY_VARIANCE = 12 * OVERSAMPLING**2 / (8 * math.pi**2)  # in samples², times the peak's SNR

@@ -1,0 +1,1 @@
+"""The trackers for a path that moves: one follows a complex gain, and the other reads powers alone."""
