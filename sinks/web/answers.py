@@ -89,17 +89,23 @@ def _device(asking: Asking) -> Answer:
     database = asking.database(device=asking.question.device or ":")
     database.keep("frames")
     devices = database.rows(SUMMARIES["device"], _PAGE_ROWS)
-    ((first,),) = database.ask("SELECT min(time) FROM frames")[1]
+    ((first, last),) = database.ask("SELECT min(time), max(time) FROM frames")[1]
     chart, ids = _chart(asking, first), {asking.question.device, *(row["device_id"] for row in devices)}
     signal = f"""SELECT (floor(epoch(time) / {chart["step_s"]}) + 0.5) * {chart["step_s"]} AS at_s,
         round(median(snr_db), 1) AS snr_db FROM lzn_sent WHERE is_direct AND time IS NOT NULL GROUP BY 1 ORDER BY 1"""
-    lately = asking.database(device=database.filters.device, since=moment(max(asking.first_s, asking.stop_s - DAY_S)))
+    last_day, its_last_day = (
+        asking.database(device=database.filters.device, since=moment(max(asking.first_s, stop_s - DAY_S)), until=until)
+        for stop_s, until in (
+            (asking.stop_s, asking.filters.until),
+            (last.timestamp(), moment(last.timestamp() + 1)) if last else (asking.stop_s, asking.filters.until),
+        )
+    )
     return {
         "devices": devices,
-        "overdue": [row for row in lately.rows(SUMMARIES["overdue"]) if row["device_id"] in ids],
+        "overdue": [row for row in last_day.rows(SUMMARIES["overdue"]) if row["device_id"] in ids],
         "chart": chart,
         "signal": database.rows(signal),
-        "links": lately.rows(SUMMARIES["link"], _PAGE_ROWS),
+        "links": its_last_day.rows(SUMMARIES["link"], _PAGE_ROWS),
         "missing": _paged(database, f"FROM ({SUMMARIES['missing']}) ORDER BY after DESC", asking.question.page),
     } | _values(asking, database, sum(row["frames"] for row in devices))
 

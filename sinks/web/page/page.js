@@ -95,7 +95,8 @@ async function showOverview(choice, signal) {
   overview = await ask("api/overview", filterOf(choice), signal);
   const { frames, gained, ...kinds } = overview.totals, each = Object.entries(kinds).map(([name, count]) => `${number(count)} ${name}`);
   update(byId("headline"), [element("span", "", "lzn gained ", element("b", "gain", number(gained)), ` of ${number(frames)} frames`),
-    element("span", "dim", ` in ${covered(overview)}: ${each.join(", ")}. What does that mean?`)]);
+    element("span", "dim", " What does that mean?")]);
+  byId("gains").textContent = `In ${covered(overview)}, the gained frames are ${each.join(", ")}.`;
   showTroubles();
 }
 
@@ -170,6 +171,7 @@ byId("pause").addEventListener("click", ({ target }) => {
   paused = !paused;
   Object.assign(target, { ariaPressed: paused, textContent: paused ? "Go on" : "Pause" });
 });
+byId("more").addEventListener("click", ({ target }) => (target.ariaExpanded = target.ariaExpanded !== "true"));
 byId("close").addEventListener("click", () => byId("frame").close());
 byId("frame").addEventListener("close", () => chosen().open && go(addressWith({ open: "" })));
 addEventListener("popstate", navigate);

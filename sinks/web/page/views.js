@@ -36,7 +36,7 @@ export function deviceView(answer, { page }) {
     section("Values", answer.values.length ? (answer.is_sampled ? "These come from a sample of its frames. A shorter span shows them all." : "")
       : "Its frames hold no numbers that lzn can read. A LoRaWAN device needs its keys and a codec.",
     answer.values.map(([name, points]) => chart(inWords(name), answer.chart, points))),
-    section("Who hears it", "This covers the last day of the span.", table(LINK, answer.links)),
+    section("Who hears it", "This covers the day up to its last frame.", table(LINK, answer.links)),
     hasCounter && section("Missing frames", "A gap or a failed frame in that time may be the cause, but is not proven to be.", ...pagedTable(MISSING, answer.missing, +page)),
   ];
 }
