@@ -10,7 +10,7 @@ from lzn.sinks.payloads.interpreter import clear_header
 from lzn.sinks.payloads.meaning import Meaning, is_read
 
 _JOINER = "\u200d"  # of emoji
-_NAMES = [field.name for field in fields(Reception)]
+_NAMES = [field.name for field in fields(Reception) if field.name != "detail"]
 _NEED_PAYLOAD = {"cr", "crc", "payload", "ldro", "implicit", "length", "airtime_s", "recovered", "combined"}
 _NEED_PAYLOAD |= set(_NAMES[_NAMES.index("long_interleaving") :]) - {"receiver"}
 _UNSAID = ("ok_to_mqtt", "public", "type", "channel", "time", "public_key", "data", "fcnt")  # in a line for people

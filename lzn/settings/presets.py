@@ -57,7 +57,7 @@ _MESHCORE = [
 # From LoRa_APRS_Tracker's data/tracker_conf.json: most of the world, the UK, the 915 MHz band, and Poland.
 _APRS = _at(433.775, 439.9125, 915.0) + _at(434.855, sf=(9,))
 _IN865_OF_TTN = _at(865.2325, 866.185, 866.385, 866.585, 866.785)  # from The Things Network's frequency plan
-# LoRaWAN's channels and rates are those of its regional parameters, RP002-1.0.5.
+# LoRaWAN's channels and rates are those of its regional parameters, RP002-1.0.5, as in ChirpStack's lrwn/src/region.
 PRESETS = {
     "eu868": _lorawan(_grid(867.1, 8) + _at(868.3, **_FAST) + _at(869.525), _at(869.525)),
     "us915": _lorawan(

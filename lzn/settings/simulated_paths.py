@@ -16,14 +16,17 @@ _SECONDS = values.number(1e-9, 1e4)
 def _parts(form: str, meaning: str, *parsers: Callable[[Any], float], repeats: bool = False) -> Setting:
     """Numbers between colons. Those that `form` has in brackets may be left out."""
 
-    def parse_one(value: str) -> list[float]:
-        parts = value.split(":")
+    def parse_one(value: Any) -> list[float]:
+        parts = values.between_colons(value)
         if not form.partition("[")[0].count(":") < len(parts) <= len(parsers):
             raise ValueError(f"write {form}")
         return [parse(part) for parse, part in zip(parsers, parts, strict=False)]
 
-    parse = (lambda value: list(map(parse_one, values.items(value)))) if repeats else parse_one
-    return Setting(parse, f"{form}: {meaning}", repeats=repeats)
+    def parse_several(value: Any) -> list[list[float]]:
+        given = value if isinstance(value, list) else [value]
+        return [parse_one(one) for item in given for one in (values.items(item) if isinstance(item, str) else [item])]
+
+    return Setting(parse_several if repeats else parse_one, f"{form}: {meaning}", repeats=repeats)
 
 
 PATHS: Table = {

@@ -78,6 +78,11 @@ def items(value: Any) -> list[Any]:
     return [value]
 
 
+def between_colons(value: Any) -> list[Any]:
+    """Return the parts of a text such as 10:3. From Python, they may also be a tuple or one number."""
+    return value.split(":") if isinstance(value, str) else items(value)
+
+
 def bandwidth(value: Any) -> float:
     stated_hz = number(1e3, 2e6)(value)
     return _DATASHEET_BANDWIDTHS.get(stated_hz, stated_hz)

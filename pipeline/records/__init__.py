@@ -4,6 +4,7 @@ from .arrays import Beam, Doubles, Excerpt, Floats, Ints, Samples, each_branch, 
 from .channel import MAX_ANTENNAS, MAX_CHANNELS, OVERSAMPLING, SHORTEST_PREAMBLE, Channel, Header
 from .channel_plan import ChannelPlan, show_hz
 from .clues import Answer, Clue, Held, Hints, Lead, Request, Stretch
+from .detail import Detail
 from .errors import ClusterError, InputError, without_secrets
 from .results import DAMAGED, Account, Batch, FailedFrame, Frame, Position, Reception, Site
 from .stream import EPOCH, LATEST_NS, MAX_RATE_HZ, YEARS, Checkup, Chunk, Gap, Run, finer_ns, to_ns, to_time
@@ -32,6 +33,7 @@ __all__ = [
     "Chunk",
     "Clue",
     "ClusterError",
+    "Detail",
     "Doubles",
     "Excerpt",
     "FailedFrame",

@@ -51,6 +51,7 @@ class Channel:
     receiver: str = "best"
     keep_bad: bool = False
     detect_only: bool = False
+    detail: bool = False  # each reception gets a Detail
     guessed: bool = False  # its place and bandwidth are, so a detection must also be seen to fit it
     antennas: int = 1
     cooperates: bool = False  # with other gateways, for which it leaves clues

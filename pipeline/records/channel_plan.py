@@ -1,7 +1,7 @@
 """Place the channels that were asked for in a stream, once its rate and centre are known."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 from .channel import MAX_CHANNELS, Channel
@@ -99,11 +99,13 @@ class ChannelPlan:
 
     def cooperating(self) -> "ChannelPlan":
         """The paper's receiver stays as it was published, and detections have nothing to share."""
-        channels, usual = (
-            tuple(replace(c, cooperates=c.receiver == "best" and not c.detect_only) for c in some)
-            for some in (self.channels, self.usual)
-        )
-        return replace(self, channels=channels, usual=usual)
+        return self._changed(lambda c: replace(c, cooperates=c.receiver == "best" and not c.detect_only))
+
+    def with_detail(self) -> "ChannelPlan":
+        return self._changed(lambda channel: replace(channel, detail=True))
+
+    def _changed(self, change: Callable[[Channel], Channel]) -> "ChannelPlan":
+        return replace(self, channels=tuple(map(change, self.channels)), usual=tuple(map(change, self.usual)))
 
     def _at_centre(self, run: Run) -> tuple[Channel, ...]:
         """And the usual ones."""

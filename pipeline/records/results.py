@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from .arrays import Excerpt
 from .channel import Channel
 from .clues import Clue
+from .detail import Detail
 from .stream import Gap, Run
 from .sync import SyncEstimate
 
@@ -64,6 +65,7 @@ class Reception:
     text: str | None = None
     content: dict[str, Any] | None = field(default=None, hash=False)
     mic_ok: bool | None = None
+    detail: Detail | None = field(default=None, compare=False, repr=False)  # only with `lzn.decode(detail=True)`
 
     @property
     def lead_s(self) -> float:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lzn.pipeline.cancel.look_inside import look_inside
 from lzn.pipeline.cancel.measure import describe
 from lzn.pipeline.cancel.rebuild import rebuild
 from lzn.pipeline.decode.diagnose import (
@@ -155,6 +156,8 @@ def conclude(result: FrameAttempt, context: Context) -> Decoded:
     tracker.settle(bins)
     rebuilt = rebuild(tracker, bins, context.workspace)
     reception = describe(result, rebuilt, context.channel, context.ratio)
+    if context.channel.detail and result.decoded:
+        reception = replace(reception, detail=look_inside(tracker, bins, context.channel.bandwidth_hz))
     return Decoded(tracker.sync, reception, rebuilt, tracker.symbols.times[: tracker.count].copy())
 
 

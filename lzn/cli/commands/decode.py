@@ -76,6 +76,10 @@ def _receive(
 
             failed = FailedFrames(own["save_failed"])
         if "apart" not in own and can_cooperate(inputs, plan):
+            log.info(
+                f"combining {len(inputs)} recordings as gateways that heard the same air; "
+                "if they are independent trials, give --apart"
+            )
             batches = together(inputs, plan, engine, stop)
         else:
             each = (alone(one, GatewayStream(one.name, plan, engine), own.get("idle_exit"), stop) for one in inputs)
