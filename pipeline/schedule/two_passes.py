@@ -25,18 +25,26 @@ from .scheduler import Scheduler
 _LEAD_SYMBOLS = 10  # of the slowest SF, before a loud signal, in which a frame under it may begin
 _SAME_FRAME_SYMBOLS = 4
 _LEAST_GAIN = 0.95  # limiting makes no frame stronger
+_LOUDEST_DB = 6.0  # a frame this close to all the power around it is no victim of a louder signal
 _REMEMBERED = 256  # frames of the first pass, whose remains the second could decode again
+
+
+def _is_same_frame(one: Reception, other: Reception, ratio: float) -> bool:
+    reach_samples = _SAME_FRAME_SYMBOLS * (OVERSAMPLING << one.sf) / ratio
+    return one.sf == other.sf and abs(one.sync_sample - other.sync_sample) < reach_samples
 
 
 class _SecondPass(Scheduler):
     """It reports the frames that the first pass does not have, at the power that they had before limiting."""
 
     def __init__(
-        self, channel: Channel, ratio: float, position: int, unlimited: Excerpt, known: deque[Decoded]
+        self, channel: Channel, ratio: float, position: int, unlimited: Excerpt, known: deque[Decoded], failed: Batch
     ) -> None:
         super().__init__(replace(channel, cooperates=False, keep_bad=False), ratio, position)
         self._scanner = make_scanner(self._channel, position)
-        self._unlimited, self._known = unlimited, known
+        self._unlimited = unlimited
+        self._known = known
+        self._failed = failed  # in the first pass
         self.end = position
 
     @property
@@ -60,7 +68,23 @@ class _SecondPass(Scheduler):
         fresh = super()._accept(decoded, batch)
         gain, doubt = self._gain(decoded)
         is_an_image = gain + 3 * doubt < _LEAST_GAIN  # that limiting has made of a frame which is too far off
-        return [] if is_an_image or any(is_copy(decoded, other) for other in self._known) else fresh
+        is_known = any(is_copy(decoded, other) for other in self._known)
+        return [] if is_an_image or is_known or self._was_rightly_refused(decoded) else fresh
+
+    def _was_rightly_refused(self, decoded: Decoded) -> bool:
+        """Tell whether the first pass refused this frame's payload, and should have the last word.
+
+        Limiting can hide the break for which a frame was refused. So only a frame with a CRC gets a second chance,
+        and only if something louder lay on it.
+        """
+        received = self._unlimited.between(decoded.rebuilt.first, decoded.rebuilt.end)
+        total_dbfs = decibels(float(np.vdot(received, received).real) / max(received.size, 1))
+        return any(
+            _is_same_frame(one.reception, decoded.reception, self._ratio)
+            and one.reception.length is not None
+            and (decoded.reception.crc == "none" or one.reception.power_dbfs > total_dbfs - _LOUDEST_DB)
+            for one in self._failed.failures
+        )
 
     def _gain(self, decoded: Decoded) -> tuple[float, float]:
         """Return by how much its data was stronger before limiting, as an amplitude, and that figure's error."""
@@ -121,7 +145,9 @@ class TwoPassScheduler(Scheduler):
         while self._second or self._loud.first < stop:
             if self._second is None:
                 first = max(self._loud.needed_from, self._residual.first) // TILE_SAMPLES * TILE_SAMPLES
-                self._second = _SecondPass(self._channel, self._ratio, int(first), self._residual.visible, self._known)
+                self._second = _SecondPass(
+                    self._channel, self._ratio, int(first), self._residual.visible, self._known, self._doubted
+                )
             second = self._second
             if second.end + TILE_SAMPLES + BLOCK_SAMPLES > stop:
                 return
@@ -152,9 +178,9 @@ class TwoPassScheduler(Scheduler):
     def _take(self, receptions: list[Reception], batch: Batch) -> None:
         """Report frames of the second pass, and withdraw their failures."""
         for heard in receptions:
-            reach = _SAME_FRAME_SYMBOLS * (OVERSAMPLING << heard.sf) / self._ratio
-            same = [one.reception for one in self._doubted.failures if one.reception.sf == heard.sf]
-            same = [one for one in same if abs(one.sync_sample - heard.sync_sample) < reach]
+            same = [
+                one.reception for one in self._doubted.failures if _is_same_frame(one.reception, heard, self._ratio)
+            ]
             self._doubted.failures = [one for one in self._doubted.failures if one.reception not in same]
             self._doubted.receptions = [one for one in self._doubted.receptions if one not in same]
         batch.receptions += receptions

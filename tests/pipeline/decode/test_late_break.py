@@ -13,6 +13,7 @@ from bench.scenarios import RATE_HZ, lone, trial
 from lzn.pipeline.decode import late_break
 from lzn.pipeline.lora.bit_chain import Layout, blocks, encode, interleave, unpack
 from lzn.pipeline.records import Channel, Header
+from lzn.pipeline.schedule import two_passes
 from lzn.pipeline.simulate.path import Break, RadioPath
 
 SF7 = Channel(sfs=(7,))
@@ -37,6 +38,14 @@ def test_an_overrun_gives_wrong_frames_only_without_the_check(has_crc, count, mo
 def test_no_trouble_gives_a_wrong_frame_and_many_are_still_decoded(trouble):
     result, _ = trial(broken_frames(1, 100, trouble), SF7)
     assert not result.false and result.share > 0.25
+
+
+@pytest.mark.parametrize("has_crc", [True, False])
+def test_a_loud_broken_frame_is_not_read_again_through_the_limiter(has_crc, monkeypatch):
+    frames = broken_frames(0, 40, "lost samples", sf=7, cr=1, snr_db=14, has_crc=has_crc)
+    both, _ = trial(frames, Channel(sfs=(7,)))
+    monkeypatch.setattr(two_passes.TwoPassScheduler, "_take", lambda *_: None)
+    assert both == trial(frames, Channel(sfs=(7,)))[0] and not all(both.found)
 
 
 def test_a_break_on_a_random_path_gives_no_wrong_frame():
