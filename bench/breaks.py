@@ -1,6 +1,6 @@
 """How often a frame comes out wrong, and is marked good, when something breaks shortly before its end.
 
-python -m bench.breaks [with_crc] [without_crc] [--frames 2000]
+python -m bench.breaks [--frames 2000]
 """
 
 import math
@@ -16,6 +16,7 @@ from lzn.pipeline.simulate.transmitter import Transmission
 
 from .parts import run_parts
 from .scenarios import random_frame, trial
+from .tables import header, row
 
 
 def _log(random: np.random.Generator, low: float, high: float) -> float:
@@ -48,22 +49,21 @@ def broken_frames(seed: int, count: int, trouble: str, **fields: Any) -> list[Tr
     return frames
 
 
-def _count(n: int, has_crc: bool) -> None:
+def _count(n: int, seed: int, trouble: str, has_crc: bool) -> tuple[int, int]:
+    """Return how many frames come out right, and how many wrong."""
+    right = wrong = 0
+    for sf, count in ((7, n - n // 10), (9, n // 10)):
+        result, _ = trial(broken_frames(seed, count, trouble, sf=sf, has_crc=has_crc), Channel(sfs=(sf,)), seed)
+        right += sum(result.found)
+        wrong += len(result.false)
+    return right, wrong
+
+
+def troubles(n: int) -> None:
+    header("Trouble", "Right, with a CRC", "Wrong", "Right, without one", "Wrong")
     for seed, trouble in enumerate(TROUBLES):
-        right = wrong = 0
-        for sf, count in ((7, n - n // 10), (9, n // 10)):
-            result, _ = trial(broken_frames(seed, count, trouble, sf=sf, has_crc=has_crc), Channel(sfs=(sf,)), seed)
-            right, wrong = right + sum(result.found), wrong + len(result.false)
-        print(f"{trouble}: {right} right and {wrong} wrong of {n}", flush=True)
-
-
-def with_crc(n: int) -> None:
-    _count(n, True)
-
-
-def without_crc(n: int) -> None:
-    _count(n, False)
+        row(trouble.capitalize(), *_count(n, seed, trouble, True), *_count(n, seed, trouble, False))
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, (with_crc, without_crc), "--frames", 2000)
+    run_parts(__doc__, (troubles,), "--frames", 2000)

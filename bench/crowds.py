@@ -16,6 +16,7 @@ from lzn.pipeline.simulate.transmitter import Transmission, air
 from .parts import run_parts
 from .paths import on_path
 from .scenarios import Score, crowd, duration_s, random_frame, receive, score
+from .tables import header, row
 
 LONG_FAST = {"sf": 11, "bandwidth_hz": 250e3, "preamble_symbols": 16, "sync_word": 0x2B, "cr": 1}
 MESHCORE = {"sf": 8, "bandwidth_hz": 62.5e3, "preamble_symbols": 16, "sync_word": 0x12, "cr": 1, "offset_hz": 93e3}
@@ -110,13 +111,11 @@ OVERLAPPING: dict[str, Callable[[int, int], Traffic]] = {
 
 
 def _show(scenarios: dict[str, Callable[[int, int], Traffic]], n: int) -> None:
-    print("| Scenario | Frames | Decoded | Limit | False | CPU s/s |")
+    header("Scenario", "Decoded", "Limit", "False")
     for label, make in scenarios.items():
         traffic = make(1, n)
-        (result, cpu), (limit, _) = traffic.receive(), traffic.one_by_one().receive()
-        print(
-            f"| {label} | {n} | {result.share:.1%} | {limit.share:.1%} | {len(result.false)} | {cpu:.2f} |", flush=True
-        )
+        (result, _), (limit, _) = traffic.receive(), traffic.one_by_one().receive()
+        row(label, f"{result.share:.1%}", f"{limit.share:.1%}", len(result.false))
 
 
 def moving(n: int) -> None:

@@ -14,6 +14,7 @@ from lzn.pipeline.simulate.transmitter import Transmission, air
 
 from .parts import run_parts
 from .scenarios import duration_s, random_frame, receive, score
+from .tables import header, row
 
 _RATE_HZ, _SPREAD_S, _CAPTURE_DB = 500e3, 1.0, 6.0
 
@@ -47,10 +48,9 @@ def relays(count: int) -> None:
     frames = floods(count, 4, RadioPath())
     heard, _ = receive(air(frames, _RATE_HZ, duration_s(frames), 0), [Channel(bandwidth_hz=250e3, sfs=(11,))], _RATE_HZ)
     result = score(frames, heard, _RATE_HZ)
-    print(
-        f"four relays, {len(frames)} transmissions: lzn {result.share:.1%} with {len(result.false)} false, "
-        f"one at a time {one_at_a_time(frames) / len(frames):.1%}"
-    )
+    header("Receiver", "Transmissions", "Heard", "False")
+    row("lzn", len(frames), f"{result.share:.1%}", len(result.false))
+    row("One frame at a time", len(frames), f"{one_at_a_time(frames) / len(frames):.1%}", "")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Gateways that dial in, as real processes, through a proxy with 300 ms of delay and a rate limit, with keys.
 
-python -m bench.links [packing] [samples] [frames] [neighbours] [rescue] [outage] [--seconds 100]
+python -m bench.links [packing] [uplinks] [--seconds 100]
 """
 
 import contextlib
@@ -30,6 +30,7 @@ from .parts import run_parts
 from .proxy import Proxy
 from .scenarios import duration_s, lone, random_frame, score
 from .speed import LZN
+from .tables import header, row
 from .together import fleet_streams
 
 _DELAY_S = 0.3
@@ -75,19 +76,21 @@ def packing(seconds: float) -> None:
     count = round(20 * seconds)
     faint = lone(16, count, sf=8, snr_db=-16, offset_hz=100e3)
     far = [replace(one, cfo_hz=30e3 * (-1) ** k) for k, one in enumerate(faint)]
-    cases = {"quiet": faint, "30 kHz off": far, "beside a loud channel": beside_loud(faint, -150e3)}
-    for label, frames in (cases | {"after loud frames": beside_loud(faint, 100e3)}).items():
+    cases = {
+        "A quiet channel": faint,
+        "Carriers 30 kHz off": far,
+        "Beside frames 60 dB louder on another channel": beside_loud(faint, -150e3),
+    }
+    header("Scenario", "Unquantised", "Unquantised, 0.15 dB weaker", "Packed", "`--bits 8`")
+    for label, frames in cases.items():
         weaker, wanted = [replace(one, snr_db=one.snr_db - 0.15) for one in frames], {one.payload for one in faint}
-        results = {
-            "unquantised": through(frames, None, 2),
-            "0.15 dB weaker": through(weaker, None, 2),
-            "packed": through(frames, wire.Packer("g", None, True), THIN_OVERSAMPLING),
-            "8 bits": through(frames, wire.Packer("g", CS8, True), 2),
-        }
-        parts = (
-            f"{name} {len(heard & wanted) / count:.1%} ({rate:.2f} Mbit/s)" for name, (heard, rate) in results.items()
+        results = (
+            through(frames, None, 2),
+            through(weaker, None, 2),
+            through(frames, wire.Packer("g", None, True), THIN_OVERSAMPLING),
+            through(frames, wire.Packer("g", CS8, True), 2),
         )
-        print(f"{label}, of {count}: {', '.join(parts)}", flush=True)
+        row(label, *(f"{len(heard & wanted) / count:.1%}" for heard, _ in results))
 
 
 class Fleet(contextlib.ExitStack):
@@ -129,8 +132,8 @@ class Fleet(contextlib.ExitStack):
     def heard(self) -> set[bytes]:
         return {bytes.fromhex(row["payload"]) for _, row in self.reported}
 
-    def rates(self, seconds: float) -> str:
-        return ", ".join(f"{8e-3 * proxy.up_bytes / seconds:.1f}" for proxy in self.proxies.values()) + " kbit/s"
+    def most_kbits_per_s(self, seconds: float) -> float:
+        return max(8e-3 * proxy.up_bytes / seconds for proxy in self.proxies.values())
 
     def _start(self, *arguments: str, stdout: int | None = None) -> "subprocess.Popen[bytes]":
         log = self.enter_context((self.folder / "log").open("ab"))
@@ -154,19 +157,17 @@ def each_second(seconds: float, offsets_hz: Iterable[float] = (0,), **fields: fl
 
 def _report(label: str, fleet: Fleet, frames: list[Transmission], seconds: float) -> None:
     heard, sent = fleet.heard(), {frame.payload for frame in frames}
-    print(
-        f"{label}: {fleet.rates(seconds)}; {len(heard & sent)} of {len(sent)} frames, {len(heard - sent)} false",
-        flush=True,
-    )
+    rate = f"{fleet.most_kbits_per_s(seconds):,.1f}"
+    row(label, rate, f"{len(heard & sent)} of {len(sent)}", len(heard - sent))
 
 
-def samples(seconds: float) -> None:
+def _one_channel(seconds: float) -> None:
     frames = each_second(seconds, [200e3], sf=8, snr_db=-12)
     with Fleet({"offset": "200k"}) as fleet:
         fleet.add("a", air(frames, 1e6, seconds, 0), 2e6)
         with fleet.running("--rate", "1M"):
             pass
-        _report("samples of one channel", fleet, frames, seconds)
+        _report("Samples of one 125 kHz channel", fleet, frames, seconds)
 
 
 def _eight_channels(seconds: float, count: int) -> None:
@@ -176,18 +177,10 @@ def _eight_channels(seconds: float, count: int) -> None:
             fleet.add(str(index), air(frames, 2e6, seconds, index), 1e6)
         with fleet.running("--rate", "2M", "--send", "frames"):
             pass
-        _report(f"frames of eight channels at {count} gateway(s)", fleet, frames, seconds)
+        _report(f"Frames of eight channels, with {count - 1} neighbours", fleet, frames, seconds)
 
 
-def frames(seconds: float) -> None:
-    _eight_channels(seconds, 1)
-
-
-def neighbours(seconds: float) -> None:
-    _eight_channels(seconds, 4)
-
-
-def rescue(seconds: float) -> None:
+def _rescue(seconds: float) -> None:
     """There is no strong frame from which to learn the gateways' clocks."""
     sent = each_second(seconds, sf=8, snr_db=-19)
     for flags in (("--send", "frames", "--uplink", "500k"), ()):
@@ -196,10 +189,10 @@ def rescue(seconds: float) -> None:
                 fleet.add(name, (chunk.samples for chunk in chunks), 1e6 if flags else 2e6)
             with fleet.running("--rate", "250k", *flags):
                 pass
-            _report(f"four gateways at -19 dB, sending {'frames' if flags else 'samples'}", fleet, sent, seconds)
+            _report(f"{'Frames' if flags else 'Samples'}, from four gateways at -19 dB", fleet, sent, seconds)
 
 
-def outage(seconds: float) -> None:
+def _outage(seconds: float) -> None:
     """The link hangs a fifth of the way in, and is later cut for a third of the time."""
     sent = each_second(seconds)
     for kind in ("samples", "frames"):
@@ -219,8 +212,22 @@ def outage(seconds: float) -> None:
                 time.sleep(seconds / 3)
                 proxy.is_cut = False
             twice = len(fleet.reported) - len(fleet.heard())
-            _report(f"{kind}, dialled again after {dialled_s:.1f} s, {twice} twice", fleet, sent, seconds)
+            _report(
+                f"{kind.title()}, through an outage: redialled in {dialled_s:.0f} s, {twice} repeats",
+                fleet,
+                sent,
+                seconds,
+            )
+
+
+def uplinks(seconds: float) -> None:
+    header("What a gateway sends", "kbit/s", "Frames decoded", "False")
+    _one_channel(seconds)
+    for count in (1, 4):
+        _eight_channels(seconds, count)
+    _rescue(seconds)
+    _outage(seconds)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, (packing, samples, frames, neighbours, rescue, outage), "--seconds", 100.0)
+    run_parts(__doc__, (packing, uplinks), "--seconds", 100.0)

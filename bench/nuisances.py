@@ -21,6 +21,7 @@ from lzn.pipeline.simulate.transmitter import Transmission, air
 
 from .parts import run_parts, scratch
 from .scenarios import lone, random_frame
+from .tables import header, row
 
 RATE_HZ, DURATION_S = 500e3, 10.0
 _UNIT = np.sqrt(125e3 / RATE_HZ)  # the amplitude of a signal at 0 dB
@@ -89,7 +90,7 @@ def _decode(path: str) -> tuple[float, set[bytes]]:
 
 
 def cost(runs: int) -> None:
-    print("| Nuisance | CPU s | Over none | Frames decoded |")
+    header("Beside the frames", "CPU seconds", "Times the first row", "Frames decoded")
     path, plain_s = scratch() / "air.cf32", None
     for label, make in NUISANCES.items():
         costs_s, n_heard, n_sent = [], 0, 0
@@ -99,7 +100,7 @@ def cost(runs: int) -> None:
             costs_s, n_heard, n_sent = [*costs_s, cpu_s], n_heard + len(heard & sent), n_sent + len(sent)
         cpu_s = statistics.median(costs_s)
         plain_s = plain_s or cpu_s
-        print(f"| {label} | {cpu_s:.1f} | {cpu_s / plain_s:.1f} | {n_heard} of {n_sent} |", flush=True)
+        row(label[0].upper() + label[1:], f"{cpu_s:.1f}", f"{cpu_s / plain_s:.1f}", f"{n_heard} of {n_sent}")
 
 
 if __name__ == "__main__":

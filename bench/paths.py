@@ -18,6 +18,7 @@ from . import lorarx, peer
 from .parts import run_parts, scratch
 from .random_paths import FIRST_BROKEN_SEED, FIRST_OVERLAID_SEED, FRAMES, Scenario, draw
 from .scenarios import RATE_HZ, Score, crowd, duration_s, lone, narrowed, receive, score, trial
+from .tables import header, row
 
 RECEIVERS = ("best", "paper", "gr-lora_sdr", "lorarx")
 _AT_ONCE = 16  # scenarios for each start of GNU Radio
@@ -72,13 +73,10 @@ def tally(scenarios: Sequence[Scenario], results: Iterable[dict[str, set[bytes]]
 
 
 def show(counts: dict[str, Counter[str]]) -> None:
-    print(f"| Path | Frames | {' | '.join(RECEIVERS)} | Only a peer | False |")
+    header("Path", "Frames", "`best`", "`paper`", *RECEIVERS[2:], "Only another", "False")
     for kind, count in counts.items():
         shares = (f"{count[name] / count['sent']:.1%}" if name in count else "" for name in RECEIVERS)
-        print(
-            f"| {kind} | {count['sent']} | {' | '.join(shares)} | {count['only a peer']} | {count['false']} |",
-            flush=True,
-        )
+        row(kind[0].upper() + kind[1:], count["sent"], *shares, count["only a peer"], count["false"])
     print(
         *(
             why
@@ -113,7 +111,7 @@ def on_path(frames: Iterable[Transmission], **path: Any) -> list[Transmission]:
 def named_scenarios(n: int) -> Iterator[Scenario]:
     """20 bytes at CR 4/5, unless it says otherwise. Slow frames are fewer."""
 
-    def row(label: str, sf: int, snr_db: float, frame: dict[str, Any] | None = None, **path: Any) -> Scenario:
+    def scenario(label: str, sf: int, snr_db: float, frame: dict[str, Any] | None = None, **path: Any) -> Scenario:
         frames = lone(
             sf, max(n >> max(sf - 10, 0), 1), sf=sf, snr_db=snr_db, **({"length": 20, "cr": 1} | (frame or {}))
         )
@@ -129,10 +127,10 @@ def named_scenarios(n: int) -> Iterator[Scenario]:
         (12, -5, 4),
         (12, -5, 12),
     ):
-        yield row(f"fading at {doppler_hz} Hz", sf, snr_db, doppler_hz=doppler_hz)
-    yield row("settling by 100 Hz in 0.3 s", 12, 0, settle_hz=100)
-    yield row("falling by 20 dB half way", 9, 25, gain_step_db=-20)
-    yield row(
+        yield scenario(f"fading at {doppler_hz} Hz", sf, snr_db, doppler_hz=doppler_hz)
+    yield scenario("settling by 100 Hz in 0.3 s", 12, 0, settle_hz=100)
+    yield scenario("falling by 20 dB half way", 9, 25, gain_step_db=-20)
+    yield scenario(
         "250 kHz, 140 bytes, 150 Hz/s undone each second",
         10,
         0,
@@ -141,7 +139,7 @@ def named_scenarios(n: int) -> Iterator[Scenario]:
         retune_s=1,
     )
     for sf in (11, 12):
-        yield row("600 Hz/s", sf, -5, ramp_hz_per_s=600)
+        yield scenario("600 Hz/s", sf, -5, ramp_hz_per_s=600)
 
 
 def named(n: int) -> None:
@@ -176,10 +174,11 @@ def under(jammers: tuple[Interferer, ...], frames: Sequence[Transmission], rate_
 
 def jammed(n: int) -> None:
     """On the steep part of the curve, at 1 MS/s."""
+    levels_db = (-16, -15.5, -15)
+    header("Beside the frames", *(f"{snr_db} dB" for snr_db in levels_db), "False")
     for label, jammers in JAMMERS.items():
-        results = {db: under(jammers, lone(20, max(n // 10, 1), sf=8, snr_db=db), 1e6) for db in (-16, -15.5, -15)}
-        cells = (f"{snr_db} dB {one.share:.1%} ({len(one.false)} false)" for snr_db, one in results.items())
-        print(f"SF8 under {label}, of {n // 10}: {', '.join(cells)}", flush=True)
+        results = [under(jammers, lone(20, max(n // 10, 1), sf=8, snr_db=db), 1e6) for db in levels_db]
+        row(label[0].upper() + label[1:], *(f"{r.share:.1%}" for r in results), sum(len(r.false) for r in results))
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ import numpy as np
 import lzn
 
 from .scenarios import RATE_HZ, lone, record
+from .tables import header, row
 
 ABSENT = "gr-lora_sdr is absent: set LZN_GNURADIO_PYTHON to a Python that can import gnuradio.lora_sdr"
 _FRAMES, _LENGTH = 3, 17
@@ -70,12 +71,13 @@ def exchange(sf: int, folder: Path) -> list[tuple[dict[str, Any], int, int]]:
 
 
 def main() -> None:
-    print("SF  lzn decodes gr-lora_sdr  gr-lora_sdr decodes lzn  (CR 4/5 to 4/8, with and without header and CRC)")
+    counts = []
     for sf in range(6, 13):
         with tempfile.TemporaryDirectory() as folder:
-            counts = exchange(sf, Path(folder))
-        ours, theirs, total = sum(c[1] for c in counts), sum(c[2] for c in counts), _FRAMES * len(counts)
-        print(f"{sf:2}  {ours:17} of {total}  {theirs:17} of {total}", flush=True)
+            counts += exchange(sf, Path(folder))
+    header("Sent by", "Decoded by", "Frames", "Decoded")
+    row("gr-lora_sdr", "lzn", _FRAMES * len(counts), sum(ours for _, ours, _ in counts))
+    row("lzn", "gr-lora_sdr", _FRAMES * len(counts), sum(theirs for _, _, theirs in counts))
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from .impairments import NAMES, impair
 from .losses import STAGES, channelised, stages_reached, with_perfect_sync
 from .parts import run_parts
 from .scenarios import RATE_HZ, crowd, duration_s, lone, mixed, narrowed, pairs, receive, record, score, trial
+from .tables import header, row
 
 _BATCH = 100
 _STEP_DB = 0.5
@@ -29,12 +30,16 @@ def _targets(n: int) -> Iterator[tuple[str, list[Transmission], Channel]]:
         for snr_db in (must_db, aim_db):
             yield f"SF{sf} at {snr_db} dB", lone(1, n, sf=sf, snr_db=snr_db), narrowed(sf)
         yield f"SF{sf} at {must_db} dB, default flags", lone(2, n, sf=sf, snr_db=must_db), Channel()
-        yield f"SF{sf} at {must_db} dB, textbook", lone(3, n, sf=sf, snr_db=must_db, hardware=False), narrowed(sf)
+        yield (
+            f"SF{sf} at {must_db} dB, as software sends it",
+            lone(3, n, sf=sf, snr_db=must_db, hardware=False),
+            narrowed(sf),
+        )
     for sf, snr_db in ((7, -11), (8, -14), (9, -16.75), (10, -19.5)):
         yield f"SF{sf} at {snr_db} dB, 300 Hz/s", lone(4, n, sf=sf, snr_db=snr_db, drift_hz_per_s=300), narrowed(sf)
     for sf, per_s in ((8, 60), (8, 200), (8, 500), (10, 60), (10, 120)):
         yield f"SF{sf} at {per_s} frames/s", crowd(5, n, per_s, sf=sf), narrowed(sf)
-    yield "pairs, 0 to 20 dB apart", pairs(6, 2 * n), narrowed(8)
+    yield "Pairs at SF8, 0 to 20 dB apart", pairs(6, 2 * n), narrowed(8)
     yield "SF7 to 12 mixed, 10 frames/s", mixed(7, n), narrowed(7, sfs=(7, 8, 9, 10, 11, 12))
     yield "SF8 at -13.5 dB, no CRC", lone(8, n, sf=8, snr_db=-13.5, has_crc=False), narrowed(8)
     yield "SF8 at 60 frames/s, no CRC, CR 4/5", crowd(9, n, 60, sf=8, has_crc=False, cr=1), narrowed(8)
@@ -43,12 +48,13 @@ def _targets(n: int) -> Iterator[tuple[str, list[Transmission], Channel]]:
 
 
 def targets(n: int) -> None:
+    header("Scenario", "Frames", "Decoded", "False")
     for label, frames, channel in _targets(n):
-        result, cpu = trial(frames, channel)
-        print(f"{label}: {result.share:.1%} of {len(frames)}, {len(result.false)} false, {cpu:.2f} CPU s/s", flush=True)
+        result, _ = trial(frames, channel)
+        row(label, len(frames), f"{result.share:.1%}", len(result.false))
     for sf, snr_db in ((8, -11.2), (10, -17.2)):
         result, _ = trial(lone(11, n, sf=sf, snr_db=snr_db), narrowed(sf, receiver="paper", detect_only=True))
-        print(f"paper, SF{sf} at {snr_db} dB: {result.share:.1%} of {n} synchronised, {len(result.false)} wrong")
+        row(f"SF{sf} at {snr_db} dB, only synchronised, by `paper`", n, f"{result.share:.1%}", len(result.false))
 
 
 def scatter(n: int) -> None:
@@ -77,6 +83,7 @@ def lowest_snr_db(lost: Callable[[float, int], int], batches: int, allowed: int,
 
 def floors(n: int, sfs: Sequence[int] = range(7, 13)) -> None:
     n = max(n, _BATCH)
+    header("SF", "`best`, CR 4/8", "`paper`, CR 4/8", "`best`, CR 4/5", "`paper`, CR 4/5")
     for sf in sfs:
         cells = []
         for receiver, cr, sf8_db in (("best", 4, -15), ("paper", 4, -11.6), ("best", 1, -13.5), ("paper", 1, -10.4)):
@@ -86,22 +93,23 @@ def floors(n: int, sfs: Sequence[int] = range(7, 13)) -> None:
                 return trial(frames, narrowed(sf, receiver=receiver), batch)[0].found.count(False)
 
             floor_db = lowest_snr_db(lost, n // _BATCH, n // 100, sf8_db - 2.75 * (sf - 8))
-            cells.append(f"{receiver} 4/{4 + cr} {floor_db:.1f}")
-        print(f"99% of {n}, SF{sf}: {', '.join(cells)}", flush=True)
+            cells.append(f"{floor_db:.1f} dB")
+        row(sf, *cells)
 
 
 def losses(n: int) -> None:
+    header("Scenario", *map(str.capitalize, STAGES), "Decoded with perfect synchronisation")
     for sf, snr_db in ((8, -15), (8, -16), (8, -17), (10, -20.5), (10, -21.5), (10, -22.5)):
         frames = lone(17, n, sf=sf, snr_db=snr_db)
         stream = channelised(record(frames))
         reached = stages_reached(frames, stream)
-        shares = ", ".join(f"{stage} {reached[stage] / n:.1%}" for stage in STAGES)
-        perfect = with_perfect_sync(frames, stream) / n
-        print(f"SF{sf} at {snr_db} dB, of {n}: {shares}; decoded with perfect sync {perfect:.1%}", flush=True)
+        counts = [*(reached[stage] for stage in STAGES), with_perfect_sync(frames, stream)]
+        row(f"SF{sf} at {snr_db} dB", *(f"{count / n:.1%}" for count in counts))
 
 
 def real(n: int) -> None:
     found, copies = [capture for capture in captures() if capture.real], max(n // 100, 1)
+    header("Recording", "SF", "`best`", "`paper`")
     for capture in found:
         stream, floor_db = capture.channel_stream(), {}
         for receiver in ("best", "paper"):
@@ -114,10 +122,7 @@ def real(n: int) -> None:
 
             guess_db = -11 - 2.75 * (capture.sf - 7) + 2 * (receiver == "paper")
             floor_db[receiver] = lowest_snr_db(lost, 10, copies * len(capture.payloads), guess_db)
-        print(
-            f"90% of {10 * copies}, {capture.path.stem}: best {floor_db['best']} dB, paper {floor_db['paper']} dB",
-            flush=True,
-        )
+        row(f"`{capture.path.stem}`", capture.sf, *(f"{one:.1f} dB" for one in floor_db.values()))
     if not found:
         print(ABSENT)
 
@@ -146,8 +151,9 @@ def neighbour(n: int) -> None:
 
 
 def noise(n: int) -> None:
-    heard, cpu_s = receive(air([], RATE_HZ, 3.6 * n, 13), [Channel()])
-    print(f"{3.6 * n:.0f} s of noise, default flags: {len(heard)} frames, {cpu_s / 3.6 / n:.3f} CPU s/s", flush=True)
+    heard, _ = receive(air([], RATE_HZ, 3.6 * n, 13), [Channel()])
+    header("Noise alone, with default flags", "False frames")
+    row(f"{3.6 * n / 60:.0f} minutes", len(heard))
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ from .parts import run_parts, scratch
 from .running import Decoding, Running, Served, quiet_ray
 from .scenarios import RATE_HZ
 from .speed import BAND_OFFSETS_HZ, BAND_RATE_HZ, band_traffic, sparse, within, write
+from .tables import header, row
 
 _SLOT_SAMPLES = round(RATE_HZ / 2)
 _TURNS, _CROWD_S = 5, 50
@@ -95,7 +96,8 @@ def live(minutes: float) -> None:
 
     alone = cores(_decode_bare(BAND_RATE_HZ, BAND_OFFSETS_HZ))
     used = cores(_serve_bare(BAND_RATE_HZ, BAND_OFFSETS_HZ))
-    print(f"live band: {used:.2f} cores, {used / alone:.2f}× decode's {alone:.2f}", flush=True)
+    header("Work", "`serve`, cores", "`decode` of the same socket", "Ratio")
+    row("2 MS/s, eight channels, 10 frames/s, for a minute", f"{used:.2f}", f"{alone:.2f}", f"{used / alone:.2f}")
 
 
 def workers(minutes: float) -> None:
@@ -165,19 +167,15 @@ def _through_a_crowd(workers: int, *flags: str) -> tuple[float, dict[str, list[f
             served.sockets[0].send(message)
         served.wait_for(len(frames), 8)
         taken_s, counters = served.reported[-1][0] - began_s, served.worker_counters()
-    share = len(sent & {payload for _, payload in served.reported}) / len(sent)
-    print(
-        f"SF10 at 120 frames/s, {workers} worker(s): {taken_s:.1f} s; {sum(counters['attempts']):.0f} attempts, "
-        f"{sum(counters['search_seconds'] + counters['frame_seconds']):.1f} CPU s; {share:.2%} of {len(sent)} frames, "
-        f"in {len(served.reported)} lines",
-        flush=True,
-    )
+    right = sent & {payload for _, payload in served.reported}
+    row(workers, f"{taken_s:.0f}", f"{len(right):,} of {len(sent):,}", len(served.reported) - len(right))
     return taken_s, counters
 
 
 def crowd(minutes: float) -> None:
-    ratios = [_through_a_crowd(1)[0] / _through_a_crowd(2)[0] for _ in range(3)]
-    print(f"two workers beside one: {np.round(sorted(ratios), 2)}")
+    header("Workers", "Seconds", "Frames decoded", "False or repeated")
+    for count in (1, 2):
+        _through_a_crowd(count)
 
 
 def nodes(minutes: float) -> None:
@@ -212,6 +210,7 @@ def latency(minutes: float) -> None:
 
 def gateways(minutes: float) -> None:
     """Live gateways of 250 kS/s, among which two frames a second are heard. Only the last fleet shares them."""
+    header("Gateways", "Cores", "Memory", "Delay, 99th percentile", "Receptions")
     for count, most_hearers in ((1, 1), (12, 1), (50, 1), (50, 3)):
         with contextlib.closing(Served(count, zmq.XPUB, "")) as served:
             n_sent, marks, ends = 0, [], {}
@@ -221,10 +220,12 @@ def gateways(minutes: float) -> None:
             memory_mb, (elapsed_s, cpu_s) = served.memory_mb(), np.subtract(marks[1], marks[0])
             served.wait_for(n_sent, 3)
         delays_s = [at_s - ends[payload] for at_s, payload in served.reported if ends[payload] > marks[0][0]]
-        print(
-            f"{count} live gateway(s): {cpu_s / elapsed_s:.2f} cores, {memory_mb:.0f} MB; {len(served.reported)} of "
-            f"{n_sent} receptions, 99% within {np.percentile(delays_s, 99):.2f} s",
-            flush=True,
+        row(
+            f"{count} that share their frames" if most_hearers > 1 else count,
+            f"{cpu_s / elapsed_s:.2f}",
+            f"{memory_mb / 1e3:.1f} GB",
+            f"{np.percentile(delays_s, 99):.2f} s",
+            f"{len(served.reported)} of {n_sent}",
         )
 
 

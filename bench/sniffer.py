@@ -1,16 +1,13 @@
 """A whole Meshtastic band, 20 MS/s of cs8, beside meshtastic-sniffer. Put that on the PATH, or name it in LZN_SNIFFER.
 
-python -m bench.sniffer [--seconds 10] [longfast] [every_preset] [two_cores]
+python -m bench.sniffer [--seconds 10] [bands] [two_cores]
 """
 
-import json
 import os
-import resource
 import shutil
 import subprocess
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +16,8 @@ from lzn.pipeline.simulate.transmitter import Transmission, air
 
 from .parts import run_parts, scratch
 from .scenarios import random_frame
-from .speed import LZN, within
+from .speed import LZN, run_command, within
+from .tables import header, row, spread
 
 RATE_HZ, CENTER_HZ, _BAND_EDGE_HZ = 20e6, 915e6, 902e6
 LONG_FAST = [(250e3, 11)]
@@ -47,46 +45,34 @@ def record(presets: list[tuple[float, int]], seconds: float) -> tuple[Path, list
     return path, frames
 
 
-def _run(command: list[str]) -> tuple[float, list[dict[str, Any]]]:
-    """Return its CPU seconds and its JSON lines."""
-    began_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    done = subprocess.run(command, capture_output=True, check=True)
-    lines = [json.loads(line) for line in done.stdout.splitlines() if line.startswith(b"{")]
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - began_s, lines
-
-
-def _compare(presets: list[tuple[float, int]], own_preset: str, peer_preset: str, seconds: float) -> None:
+def _compare(label: str, presets: list[tuple[float, int]], own_preset: str, peer_preset: str, seconds: float) -> None:
     """The two commands take turns. Each one's start-up is measured on the file's first second, and left out."""
+    program = shutil.which(os.environ.get("LZN_SNIFFER", "meshtastic-sniffer"))
+    if program is None:
+        raise SystemExit("meshtastic-sniffer is absent: put it on the PATH, or set LZN_SNIFFER")
     path, frames = record(presets, seconds + 1)
     with path.open("rb") as file:
         (short := scratch() / "short.cs8").write_bytes(file.read(2 * round(RATE_HZ)))
     place = [f"--rate={RATE_HZ:.0f}", f"--center={CENTER_HZ:.0f}"]
     own = [*place, f"--preset={own_preset}", "--region=us", "--slots=all", "--json"]
-    program = shutil.which(os.environ.get("LZN_SNIFFER", "meshtastic-sniffer"))
-    ours, theirs, verdict = [], [], "meshtastic-sniffer is absent: put it on the PATH, or set LZN_SNIFFER"
+    peer = [program, *place, "--region=US", f"--presets={peer_preset}", "--deep-decode=off"]
+    ours, theirs = [], []
     for _ in range(_TURNS):
-        (start_s, _), (cpu_s, heard) = (_run([*LZN, "decode", str(one), *own]) for one in (short, path))
+        (start_s, _), (cpu_s, heard) = (run_command([*LZN, "decode", str(one), *own]) for one in (short, path))
         ours.append(cpu_s - start_s)
-        if program:
-            peer = [program, *place, "--region=US", f"--presets={peer_preset}", "--deep-decode=off"]
-            (start_s, _), (cpu_s, lines) = (_run([*peer, f"--file={one}"]) for one in (short, path))
-            theirs.append(cpu_s - start_s)
-    if theirs:
-        low, middle, high = np.percentile(np.divide(theirs, ours), [0, 50, 100])
-        verdict = (
-            f"peer {np.median(theirs) / seconds:.2f}, {sum(bool(one.get('payload_crc_ok')) for one in lines)} frames; "
-        )
-        verdict += f"ratio {middle:.2f} (median of {_TURNS}, from {low:.2f} to {high:.2f})"
-    found = len({frame.payload.hex() for frame in frames} & {line["payload"] for line in heard})
-    print(f"{peer_preset}: {np.median(ours) / seconds:.2f} CPU s a second, {found}/{len(frames)} frames; {verdict}")
+        (start_s, _), (cpu_s, lines) = (run_command([*peer, f"--file={one}"]) for one in (short, path))
+        theirs.append(cpu_s - start_s)
+    n_ours = len({frame.payload.hex() for frame in frames} & {line["payload"] for line in heard})
+    n_theirs = sum(bool(line.get("payload_crc_ok")) for line in lines)
+    costs = (f"{np.median(costs_s) / seconds:.2f}" for costs_s in (ours, theirs))
+    row(label, *costs, spread(np.divide(theirs, ours)), f"{len(frames)}, {n_ours}, {n_theirs}")
 
 
-def longfast(seconds: float) -> None:
-    _compare(LONG_FAST, "meshtastic-longfast", "LongFast", seconds)
-
-
-def every_preset(seconds: float) -> None:
-    _compare(EVERY_PRESET, "meshtastic-all", "all", seconds)
+def bands(seconds: float) -> None:
+    """Every preset costs several times as much, so it gets a shorter recording."""
+    header("Work", "lzn, CPU seconds a second", "meshtastic-sniffer", "Ratio", "Frames: sent, lzn, the sniffer")
+    _compare("LongFast in all 80 slots", LONG_FAST, "meshtastic-longfast", "LongFast", seconds)
+    _compare("Every preset in every slot", EVERY_PRESET, "meshtastic-all", "all", 0.4 * seconds)
 
 
 def two_cores(seconds: float) -> None:
@@ -121,4 +107,4 @@ def two_cores(seconds: float) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, (longfast, every_preset, two_cores), "--seconds", 10.0)
+    run_parts(__doc__, (bands, two_cores), "--seconds", 10.0)

@@ -1,34 +1,38 @@
-"""CPU cost of `lzn decode`, beside gr-lora_sdr on the same file and beside the bare FFTs.
+"""The cost of the command `lzn decode`, beside gr-lora_sdr on the same file and beside the bare FFTs.
 
-python -m bench.speed [--seconds 60] [peer] [idle] [band] [crowded] [growth] [startup]
+python -m bench.speed [--seconds 60] [peer] [idle] [work] [startup]
 """
 
-import functools
+import json
+import os
 import re
+import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.fft
 
-import lzn
 from lzn.ingest.sample_formats import CF32, CS16, Format
 from lzn.pipeline.records import Channel
 from lzn.pipeline.schedule.methods import make_scanner
 from lzn.pipeline.simulate.transmitter import Transmission, air
 
 from .parts import run_parts, scratch
-from .peer import ABSENT, gnuradio_python, run_peer
-from .scenarios import RATE_HZ, crowd, mixed, random_frame, score
+from .peer import run_peer
+from .scenarios import RATE_HZ, crowd, mixed, random_frame
+from .tables import header, row, spread
 
 BAND_RATE_HZ, BAND_OFFSETS_HZ = 2e6, [200e3 * k - 700e3 for k in range(8)]
 LZN = [sys.executable, "-m", "lzn"]
-_REPEATS = 2  # the least of these counts, for the peer too: other work on the machine only adds time
-_TURNS = 7
+_REPEATS = 2  # the least of these counts: other work on the machine only adds time
+_TURNS = 5
 
 
 def write(path: Path, frames: Sequence[Transmission], rate_hz: float, seconds: float, stored: Format = CF32) -> Path:
@@ -66,16 +70,25 @@ def least_cpu_s(work: Callable[[], object]) -> float:
     return min(times)
 
 
-def _decode(path: Path, frames: Sequence[Transmission], rate_hz: float, **flags: object) -> tuple[float, str]:
-    heard: list[list[lzn.Reception]] = []
-    cpu_s = least_cpu_s(lambda: heard.append(lzn.decode(path, rate_hz, **flags)))
-    return cpu_s, f"{sum(score(frames, heard[0], rate_hz).found)}/{len(frames)} frames"
+def run_command(command: list[str]) -> tuple[float, list[dict[str, Any]]]:
+    """Return a command's CPU seconds and its JSON lines."""
+    began_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    done = subprocess.run(command, capture_output=True, check=True)
+    lines = [json.loads(line) for line in done.stdout.splitlines() if line.startswith(b"{")]
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - began_s, lines
 
 
-def decode_peak_mb(path: Path, rate_hz: float, offsets_hz: Sequence[float]) -> float:
-    """Of `lzn decode`, in a process of its own. A child's peak starts from its parent's, so it is read from /proc."""
-    command = [*LZN, "decode", str(path), "--rate", str(rate_hz), "--offset", ",".join(map(str, offsets_hz))]
-    peak_kb = 0
+def _decode(path: Path, frames: Sequence[Transmission], *flags: str) -> tuple[float, int]:
+    """Return the CPU seconds of `lzn decode`, less those of its start-up, and how many frames it decodes."""
+    with path.open("rb") as file:
+        (short := path.with_stem("short")).write_bytes(file.read(1 << 16))
+    (start_s, _), (cpu_s, lines) = (run_command([*LZN, "decode", str(one), "--json", *flags]) for one in (short, path))
+    return cpu_s - start_s, len({frame.payload.hex() for frame in frames} & {line["payload"] for line in lines})
+
+
+def _peak_mb(path: Path, *flags: str) -> float:
+    """A child's peak memory starts from its parent's, so that of `lzn decode` is read from /proc."""
+    command, peak_kb = [*LZN, "decode", str(path), *flags], 0
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         while process.poll() is None:
             found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
@@ -88,22 +101,18 @@ def decode_peak_mb(path: Path, rate_hz: float, offsets_hz: Sequence[float]) -> f
 
 def peer(seconds: float) -> None:
     """The two take turns, so that each ratio is of neighbouring runs."""
-    for sfs in ([7], [12], [7, 8, 9, 10, 11, 12]):
+    header("Work", "lzn, times real time", "gr-lora_sdr", "Ratio", "Frames: sent, lzn, gr-lora_sdr")
+    for label, sfs in (("SF7", [7]), ("SF12", [12]), ("SF7 to 12, beside six receivers", [7, 8, 9, 10, 11, 12])):
         frames = sparse(sfs, seconds)
         path, ours, theirs = write(scratch() / "one.cf32", frames, 1e6, seconds), [], []
         for _ in range(_TURNS):
-            cpu_s, found = _decode(path, frames, 1e6, sf=sfs)
+            cpu_s, n_ours = _decode(path, frames, "--rate=1M", f"--sf={sfs[0]}-{sfs[-1]}")
+            (run,) = run_peer([{"path": str(path), "rate_hz": 1e6, "sfs": sfs}])
             ours.append(cpu_s)
-            if gnuradio_python():
-                runs = run_peer([{"path": str(path), "rate_hz": 1e6, "sfs": sfs}] * _REPEATS)
-                theirs.append(min(run["cpu_s"] for run in runs))
-        verdict = ABSENT
-        if theirs:
-            decoded = len(set(runs[0]["payloads"]) & {frame.payload.hex() for frame in frames})
-            low, middle, high = np.percentile(np.divide(theirs, ours), [0, 50, 100])
-            verdict = f"peer {seconds / np.median(theirs):.0f}×, {decoded} frames; "
-            verdict += f"ratio {middle:.2f} (median of {_TURNS}, from {low:.2f} to {high:.2f})"
-        print(f"1 MS/s, SF {sfs}: {seconds / np.median(ours):.0f}× real time, {found}; {verdict}", flush=True)
+            theirs.append(run["cpu_s"])
+        n_theirs = len(set(run["payloads"]) & {frame.payload.hex() for frame in frames})
+        speeds = (f"{seconds / np.median(costs_s):.0f}" for costs_s in (ours, theirs))
+        row(label, *speeds, spread(np.divide(theirs, ours)), f"{len(frames)}, {n_ours}, {n_theirs}")
 
 
 def idle(seconds: float) -> None:
@@ -128,43 +137,37 @@ def idle(seconds: float) -> None:
         )
 
 
-def band(seconds: float) -> None:
-    frames = band_traffic(seconds)
-    path = write(scratch() / "band.cs16", frames, BAND_RATE_HZ, seconds, CS16)
-    cpu_s, found = _decode(path, frames, BAND_RATE_HZ, offset=BAND_OFFSETS_HZ)
-    peak_mb = decode_peak_mb(path, BAND_RATE_HZ, BAND_OFFSETS_HZ)
-    print(f"2 MS/s, 8 channels, SF7 to 12: {seconds / cpu_s:.2f}× real time, {found}, {peak_mb:.0f} MB", flush=True)
+def work(seconds: float) -> None:
+    def show(label: str, frames: Sequence[Transmission], rate_hz: float, length_s: float, offsets_hz: Any) -> None:
+        path = write(scratch() / "air.cs16", frames, rate_hz, length_s, CS16)
+        flags = f"--rate={rate_hz}", f"--offset={','.join(map(str, offsets_hz))}"
+        cpu_s, n_found = _decode(path, frames, *flags)
+        row(label, f"{cpu_s / length_s:.3f}", f"{_peak_mb(path, *flags):,.0f} MB", f"{n_found:,} of {len(frames):,}")
 
-
-def crowded(seconds: float) -> None:
-    frames = within(crowd(0, round(60 * seconds), 60, sf=8), seconds)
-    path = write(scratch() / "crowd.cf32", frames, RATE_HZ, seconds)
-    for sf in ("8", "7-12"):
-        cpu_s, found = _decode(path, frames, RATE_HZ, sf=sf)
-        print(f"SF8 at 60 frames/s, --sf {sf}: {seconds / cpu_s:.1f}× real time, {found}", flush=True)
-
-
-def growth(seconds: float) -> None:
-    """Each channel has the same traffic."""
-    for length_s, n_channels in ((seconds / 2, 1), (5 * seconds, 1), (seconds / 2, 10)):
-        offsets = [200e3 * k - 900e3 for k in range(n_channels)]
-        frames = [replace(frame, offset_hz=hz) for hz in offsets for frame in sparse([7, 8, 9, 10], length_s)]
-        path = write(scratch() / "long.cs16", frames, 2e6, length_s, CS16)
-        cpu_s = least_cpu_s(functools.partial(lzn.decode, path, 2e6, offset=offsets))
-        peak_mb = decode_peak_mb(path, 2e6, offsets)
-        print(f"{length_s:.0f} s, {n_channels} channel(s): {cpu_s:.2f} CPU s, {peak_mb:.0f} MB", flush=True)
+    header("Work", "CPU seconds a second", "Peak memory", "Frames decoded")
+    for length_s in (seconds / 2, 3 * seconds):
+        show(f"2 MS/s, one channel, for {length_s:.0f} s", sparse([7, 8, 9, 10], length_s), 2e6, length_s, [0])
+    show("2 MS/s, eight channels, 10 frames/s", band_traffic(seconds), BAND_RATE_HZ, seconds, BAND_OFFSETS_HZ)
+    busy = within(crowd(0, round(60 * seconds), 60, sf=8), seconds)
+    show("250 kS/s, SF8 at 60 frames/s", busy, RATE_HZ, seconds, [0])
+    show("1 MS/s, 512 idle channels", [], 1e6, seconds / 20, np.linspace(-400e3, 400e3, 512).round())
 
 
 def startup(seconds: float) -> None:
     path = write(scratch() / "short.cf32", sparse([7], 1.0), 1e6, 1.0)
-    for label, arguments in (("decode of 1 s", ["decode", path, "--rate", "1M"]), ("--help", ["--help"])):
-        times = []
-        for _ in range(6):
-            began = time.monotonic()
-            subprocess.run([*LZN, *map(str, arguments)], capture_output=True, check=True)
-            times.append(time.monotonic() - began)
-        print(f"{label}: {np.median(times[1:]):.2f} s (median of 5)", flush=True)
+    decode = ["decode", str(path), "--rate", "1M"]
+
+    def wait_s(arguments: list[str], **environment: str) -> float:
+        began_s = time.monotonic()
+        subprocess.run([*LZN, *arguments], capture_output=True, check=True, env=os.environ | environment)
+        return time.monotonic() - began_s
+
+    header("Command", "Seconds")
+    row("`lzn --help`", spread([wait_s(["--help"]) for _ in range(5)]))
+    row("`lzn decode` of one second", spread([wait_s(decode) for _ in range(5)]))
+    first_s = [wait_s(decode, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=scratch())) for _ in range(3)]
+    row("The same on a new machine, which must compile first", spread(first_s))
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, (peer, idle, band, crowded, growth, startup), "--seconds", 60.0)
+    run_parts(__doc__, (peer, idle, work, startup), "--seconds", 60.0)

@@ -1,13 +1,12 @@
 """What the store costs at one frame a second, heard by three gateways. Its clock is sped up.
 
-python -m bench.store [disk] [s3] [queries] [page] [--hours 24]
+python -m bench.store [writes] [queries] [page] [--hours 24]
 """
 
 import contextlib
 import http.client
 import logging
 import os
-import shutil
 import socket
 import statistics
 import subprocess
@@ -31,6 +30,7 @@ from lzn.sinks.parquet.table import Table
 
 from .parts import run_parts
 from .speed import LZN
+from .tables import header, row
 from .town import write_town
 
 _GATEWAYS = {"mast": 0.0, "roof": 0.03, "shed": -0.4}  # with the errors of their clocks
@@ -73,7 +73,7 @@ def _midnight_s(days_ago: int) -> int:
     return (int(time.time()) // DAY_S - days_ago) * DAY_S
 
 
-def disk(hours: float) -> None:
+def _on_a_disk(hours: float) -> None:
     """It starts two hours before a midnight, so that compactions are counted."""
     with tempfile.TemporaryDirectory(dir=_SCRATCH) as folder:
         most_files = 0
@@ -87,15 +87,13 @@ def disk(hours: float) -> None:
         serve(folder, _midnight_s(3) - 7200, round(3600 * hours), watch)
         after, days = psutil.Process().io_counters(), hours / 24
         kept = sum(path.stat().st_size for path in Path(folder).glob("[a-z]*/*/*"))
-        print(
-            f"a day: {(after.write_chars - before.write_chars) / days / 1e6:.0f} MB given to the system, "
-            f"{(after.write_bytes - before.write_bytes) / days / 1e6:.0f} MB sent to the disk, "
-            f"{(time.process_time() - cpu_s) / days:.0f} CPU s; {kept / 1e6:.0f} MB kept; at most {most_files} files "
-            f"of frames, to which each earlier day adds one"
-        )
+        row("Written to the disk", f"{(after.write_bytes - before.write_bytes) / days / 1e6:.0f} MB")
+        row("Kept", f"{kept / days / 1e6:.0f} MB")
+        row("CPU", f"{(time.process_time() - cpu_s) / days:.0f} s")
+        row("Files of frames at one time, to which each earlier day adds one", most_files)
 
 
-def s3(hours: float) -> None:
+def _on_s3(hours: float) -> None:
     import pyarrow.fs
     from moto.server import ThreadedMotoServer
 
@@ -110,7 +108,13 @@ def s3(hours: float) -> None:
         pyarrow.fs.FileSystem.from_uri(f"s3://lzn?{options}&allow_bucket_creation=true")[0].create_dir("lzn")
         serve(f"s3://lzn/store?{options}", _midnight_s(3) - 7200, round(3600 * hours))
     server.stop()
-    print(f"a day: {len(requests) * 24 / hours:.0f} requests")
+    row("Requests to S3, in place of a disk", round(len(requests) * 24 / hours))
+
+
+def writes(hours: float) -> None:
+    header(f"The cost of a day, from a run of {hours:g} hours", "Result")
+    _on_a_disk(hours)
+    _on_s3(hours)
 
 
 def _many_days(folder: str, count: int) -> None:
@@ -142,15 +146,13 @@ def _cost(*arguments: str) -> tuple[float, float]:
 
 
 def queries(hours: float) -> None:
+    questions = ("--since 1h", "--follow --limit 10", "--follow --since 1h")
+    header("Days in the store", *(f"`{flags}`" for flags in questions))
     for count in (1, 480):
-        folder = tempfile.mkdtemp(dir=_SCRATCH)
-        try:
+        with tempfile.TemporaryDirectory(dir=_SCRATCH) as folder:
             _many_days(folder, count)
-            for flags in ("--since 1h", "--follow --limit 10", "--follow --since 1h"):
-                cpu_s, megabytes = min(_cost(folder, *flags.split()) for _ in range(3))
-                print(f"{count} day(s), {flags}: {cpu_s:.2f} CPU s, {megabytes:.0f} MB", flush=True)
-        finally:
-            shutil.rmtree(folder)
+            costs = [min(_cost(folder, *flags.split()) for _ in range(3)) for flags in questions]
+        row(count, *(f"{cpu_s:.2f} CPU s, {megabytes:.0f} MB" for cpu_s, megabytes in costs))
 
 
 def page(hours: float) -> None:
@@ -168,13 +170,17 @@ def page(hours: float) -> None:
 
         with psutil.Popen([*LZN, "web", folder, "--bind", str(port)], stderr=subprocess.PIPE) as server:
             server.stderr.readline()
-            print(f"{count} receptions; the first answer takes {answer_s('links'):.1f} s")
-            views = "frames", "overview", "devices", "channels", "gateways", "links", "map"
-            for path in (*views, "device?device=meshtastic:0a0b0000", "device?device=lorawan:26000001"):
-                print(f"{path}: {statistics.median(answer_s(path) for _ in range(5)):.2f} s (median of 5)", flush=True)
-            print(f"{server.children()[0].memory_info().rss / 1e6:.0f} MB")
+            header(f"The page on {count:,} receptions", "Result")
+            row("The first answer", f"{answer_s('links'):.1f} s")
+            names = "frames", "overview", "devices", "channels", "gateways", "links", "map"
+            views = {f"A day's {name}": name for name in names}
+            views["A mesh node's history"] = "device?device=meshtastic:0a0b0000"
+            views["A LoRaWAN device's history"] = "device?device=lorawan:26000001"
+            for label, path in views.items():
+                row(label, f"{statistics.median(answer_s(path) for _ in range(5)):.2f} s")
+            row("Memory of the process that answers", f"{server.children()[0].memory_info().rss / 1e6:.0f} MB")
             server.terminate()
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, (disk, s3, queries, page), "--hours", 24.0)
+    run_parts(__doc__, (writes, queries, page), "--hours", 24.0)

@@ -18,6 +18,7 @@ from lzn.ingest.zeromq.curve import make_keys, read_key
 from .parts import scratch
 from .running import Listening
 from .simulated_fleet import NEIGHBOURHOOD, SimulatedFleet
+from .tables import header, row
 
 _SETTLING_S, _OUTAGE_S, _CATCHING_UP_S = 20.0, 10.0, 180.0
 
@@ -43,11 +44,10 @@ def _steady(fleet: SimulatedFleet, service: Listening, minutes: float) -> None:
     ends = ((at_s, fleet.ended_s[bytes.fromhex(payload)]) for at_s, payload in list(service.reported))
     delays_s = [at_s - ended_s for at_s, ended_s in ends if ended_s > began_s]
     median_s, worst_s = np.percentile(delays_s, [50, 99])
-    print(
-        f"{len(fleet.gateways)} gateways, {minutes:g} min: {cores:.2f} cores; MB at each tenth: {memory_mb}; "
-        f"delay of {len(delays_s)} receptions: median {median_s:.2f} s, 99% {worst_s:.2f} s",
-        flush=True,
-    )
+    header(f"{len(fleet.gateways):,} gateways, for {minutes:g} minutes", "Result")
+    row("Cores", f"{cores:.2f}")
+    row("Memory after each tenth of the run, in GB", ", ".join(f"{one / 1e3:.2f}" for one in memory_mb))
+    row(f"Delay of {len(delays_s):,} receptions: median and 99th percentile", f"{median_s:.2f} and {worst_s:.2f} s")
 
 
 def main(count: int, minutes: float) -> None:
@@ -69,10 +69,10 @@ def main(count: int, minutes: float) -> None:
             caught_up_s = time.monotonic() - began_s
     stored = pq.read_table(second.store / "frames", columns=["payload", "gateways"]).to_pylist()
     whole = {row["payload"] for row in stored if len(row["gateways"]) == NEIGHBOURHOOD} & fleet.ended_s.keys()
-    print(
-        f"after a kill, all was acknowledged {caught_up_s:.0f} s from the new start: {len(fleet.ended_s)} frames sent, "
-        f"{len(stored)} stored, {len(whole)} with all their gateways; "
-        f"{len(first.reported) + len(second.reported)} receptions reported"
+    row("After the kill, from the new start until every spool is empty", f"{caught_up_s:.0f} s")
+    row(
+        "Frames sent, stored, and stored with all five gateways",
+        f"{len(fleet.ended_s):,}, {len(stored):,}, {len(whole):,}",
     )
 
 

@@ -1,7 +1,7 @@
 """Antennas and gateways as one receiver.
 
-python -m bench.together [--frames 1000] [antennas] [jammer] [harm] [crowds]
-                         [gateways] [rare] [fading] [hidden] [paths] [idle] [places]
+python -m bench.together [--frames 1000] [antennas] [harm]
+                         [gateways] [rare] [hidden] [paths] [idle] [places]
 """
 
 import math
@@ -39,6 +39,7 @@ from .scenarios import (
     record,
     score,
 )
+from .tables import header, row
 
 _START_NS = 1_800_000_000 * 10**9
 _ORIGIN = Site(48.0, 11.0)
@@ -53,20 +54,18 @@ def on_antennas(
     return score(frames, heard), cpu_s / duration_s(frames)
 
 
-def _say(label: str, result: Score, cpu: float) -> None:
-    print(
-        f"{label}: {result.share:.1%} of {len(result.found)}, {len(result.false)} false, {cpu:.3f} CPU s/s", flush=True
-    )
-
-
 def antennas(n: int) -> None:
-    for count, snr_db in ((2, -17), (2, -17.5), (4, -19.5), (4, -20), (4, -20.5)):
-        _say(f"{count} antennas at {snr_db} dB", *on_antennas(lone(21, n, sf=8, snr_db=snr_db), count))
-
-
-def jammer(n: int) -> None:
     """Each frame comes from a direction of its own, so some share the jammer's."""
-    _say("4 antennas at -14 dB, jammed at 25 dB", *on_antennas(lone(22, n, sf=8, snr_db=-14), 4, 25))
+
+    def show(label: str, frames: Sequence[Transmission], count: int, jammer_db: float = -math.inf) -> None:
+        result, _ = on_antennas(frames, count, jammer_db)
+        row(count, label, f"{result.share:.1%}", len(result.false))
+
+    header("Antennas", "Scenario", "Decoded", "False")
+    for count, snr_db in ((2, -17), (2, -17.5), (4, -19.5), (4, -20), (4, -20.5)):
+        show(f"{snr_db} dB", lone(21, n, sf=8, snr_db=snr_db), count)
+    show("-14 dB, under noise 25 dB stronger from one direction", lone(22, n, sf=8, snr_db=-14), 4, 25)
+    show("200 frames/s", crowd(27, n, 200, sf=8), 2)
 
 
 def fleet_streams(
@@ -120,14 +119,18 @@ def on_gateways(frames: Sequence[Transmission], taught: bool = True, seed: int =
 
 
 def gateways(n: int) -> None:
-    for snr_db, taught in ((-17, False), (-18, False), (-19, False), (-19, True), (-20, True), (-21, True)):
-        began_s, frames = time.process_time(), lone(23, n, sf=8, snr_db=snr_db)
+    def show(label: str, frames: Sequence[Transmission], taught: bool = True) -> None:
         alone, every, false = on_gateways(frames, taught)
-        print(
-            f"4 gateways at {snr_db} dB, {'with' if taught else 'without'} strong frames, of {n}: alone {alone:.1%}, "
-            f"together {every:.1%}, {false} false, {(time.process_time() - began_s) / duration_s(frames):.2f} CPU s/s",
-            flush=True,
-        )
+        row(label, f"{alone:.1%}", f"{every:.1%}", false)
+
+    header("Four gateways", "By one of them alone", "Together", "False")
+    for snr_db in (-17, -19):
+        show(f"{snr_db} dB, with no stronger frame to learn the clocks from", lone(23, n, sf=8, snr_db=snr_db), False)
+    for snr_db in (-19, -20, -21):
+        show(f"{snr_db} dB, with a strong frame every 2 s", lone(23, n, sf=8, snr_db=snr_db))
+    for snr_db in (-12, -16):
+        frames = [replace(one, path=RadioPath(4.0, seed=k)) for k, one in enumerate(lone(24, n, sf=8, snr_db=snr_db))]
+        show(f"{snr_db} dB, each fading on its own at 4 Hz", frames)
 
 
 def rare(n: int) -> None:
@@ -135,16 +138,6 @@ def rare(n: int) -> None:
     with mock.patch("lzn.pipeline.cooperate.cooperator._LONG_SHOTS_EARNED", 0):
         _, every, false = on_gateways(lone(23, n, sf=8, snr_db=-19))
     print(f"4 idle gateways at -19 dB, of {n}: together {every:.1%}, {false} false", flush=True)
-
-
-def fading(n: int) -> None:
-    for snr_db in (-12, -14, -16, -17, -18):
-        frames = [replace(one, path=RadioPath(4.0, seed=k)) for k, one in enumerate(lone(24, n, sf=8, snr_db=snr_db))]
-        alone, every, false = on_gateways(frames)
-        print(
-            f"4 gateways fading at {snr_db} dB, of {n}: alone {alone:.1%}, together {every:.1%}, {false} false",
-            flush=True,
-        )
 
 
 def under_a_lost_frame(n: int, strong_db: float = 15, seed: int = 0) -> tuple[Score, Score]:
@@ -197,11 +190,6 @@ def harm(n: int) -> None:
             f"beside three {kind} antennas {beside.share:.1%}, {len(beside.false)} false",
             flush=True,
         )
-
-
-def crowds(n: int) -> None:
-    for per_s in (60, 200):
-        _say(f"2 antennas, SF8 at {per_s} frames/s", *on_antennas(crowd(27, n, per_s, sf=8), 2))
 
 
 def on_a_random_path(seed: int) -> tuple[list[set[bytes | None]], set[bytes | None], set[bytes | None], set[bytes]]:
@@ -278,25 +266,21 @@ def located(frames: Sequence[Transmission], count: int = 4, seed: int = 0) -> tu
 def places(n: int) -> None:
     cases: dict[str, tuple[int, dict[str, Any]]] = {
         "SF7 at 0 dB": (4, {}),
-        "three gateways": (3, {}),
+        "SF7 at 0 dB, three gateways": (3, {}),
         "SF7 at -10 dB": (4, {"snr_db": -10}),
         "SF7 at 15 dB, 50 bytes": (4, {"snr_db": 15, "length": 50, "cr": 1}),
         "SF10 at -10 dB": (4, {"sf": 10, "snr_db": -10}),
-        "an echo 1 us late, 6 dB down": (4, {"path": RadioPath(echoes=(Echo(1e-6, -6),))}),
-        "an echo 3 us late, 3 dB down": (4, {"path": RadioPath(echoes=(Echo(3e-6, -3),))}),
-        "three gateways, and the first echo": (3, {"path": RadioPath(echoes=(Echo(1e-6, -6),))}),
-        "three gateways, and the second echo": (3, {"path": RadioPath(echoes=(Echo(3e-6, -3),))}),
+        "SF7 at 0 dB, an echo 1 µs late, 6 dB down": (4, {"path": RadioPath(echoes=(Echo(1e-6, -6),))}),
+        "SF7 at 0 dB, an echo 3 µs late, 3 dB down": (4, {"path": RadioPath(echoes=(Echo(3e-6, -3),))}),
+        "The first echo, three gateways": (3, {"path": RadioPath(echoes=(Echo(1e-6, -6),))}),
+        "The second echo, three gateways": (3, {"path": RadioPath(echoes=(Echo(3e-6, -3),))}),
     }
+    header("Scenario", "Located", "Median error", "Median radius", "Within the radius")
     for label, (count, fields) in cases.items():
         errors_m, radii_m = located(lone(25, n, **({"sf": 7, "snr_db": 0} | fields)), count)
-        print(
-            f"{label}: {len(errors_m)} of {n} located, median error {np.median(errors_m):.0f} m, "
-            f"median radius {np.median(radii_m):.0f} m, which holds {np.mean(errors_m <= radii_m):.1%}",
-            flush=True,
-        )
+        medians = (f"{np.median(metres):,.0f} m" for metres in (errors_m, radii_m))
+        row(label, f"{len(errors_m) / n:.1%}", *medians, f"{np.mean(errors_m <= radii_m):.1%}")
 
 
 if __name__ == "__main__":
-    run_parts(
-        __doc__, (antennas, jammer, harm, crowds, gateways, rare, fading, hidden, paths, idle, places), "--frames", 1000
-    )
+    run_parts(__doc__, (antennas, harm, gateways, rare, hidden, paths, idle, places), "--frames", 1000)

@@ -9,9 +9,9 @@ RATE_HZ, FRAMES = 250e3, 50
 figure, (top, middle, bottom) = plt.subplots(3, figsize=(7, 9), layout="constrained")
 
 # Six fading frames arrive almost at once. The first is decoded while others still lie on top of it.
-samples, _ = lzn.simulate(RATE_HZ, seed=1, frames=6, sf=7, load=100, snr=(0, 3), fading=5, length=20)
+samples, _ = lzn.simulate(RATE_HZ, seed=1, frames=6, sf=7, load=200, snr=(0, 3), fading=5, length=20)
 detail = lzn.decode(samples, RATE_HZ, sf=7, detail=True)[0].detail
-image = top.imshow(detail.log_likelihoods.T, origin="lower", aspect="auto", vmin=-60)
+image = top.imshow(detail.log_likelihoods.T, origin="lower", aspect="auto", interpolation="none")
 top.plot(detail.symbols, "r+", label="decoded")
 top.set(title="A collided frame", xlabel="Symbol", ylabel="Bin")
 top.legend()

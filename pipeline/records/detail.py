@@ -13,7 +13,7 @@ class Detail:
     """
 
     #: (n, 2**sf): the natural logarithm of each bin's likelihood, before error correction and after any frame that
-    #: was cancelled earlier. A row's largest value is 0, and no value is under -87.
+    #: was cancelled earlier. A row's largest value is 0, and very unlikely bins share a floor.
     log_likelihoods: Floats
     #: (n,): the bin of each symbol, as corrected by the code.
     symbols: Ints
