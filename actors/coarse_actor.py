@@ -35,7 +35,10 @@ class CoarseActor:
         return [carry_out(self.search, job, bundles) for job in jobs]
 
     def search(self, request: Request, *shards: Shard) -> Found:
-        began_s, now_s, found, scanners = time.process_time(), time.monotonic(), [], []
+        began_s = time.process_time()
+        now_s = time.monotonic()
+        found = []
+        scanners = []
         self._cache = {route: cached for route, cached in self._cache.items() if cached.expires_s > now_s}
         cached = self._cache.pop(request.route, None)
         for index, (channel, first, stop) in enumerate(

@@ -8,7 +8,7 @@ from lzn.ingest.live.health import Health
 from lzn.ingest.source import Source
 from lzn.pipeline.deduplicate.across_gateways import CLOCK_UNCERTAINTY_S
 from lzn.pipeline.records import ChannelPlan, Site
-from lzn.sinks.web.waterfall import Strip
+from lzn.sinks.web.waterfall import WaterfallRow
 
 #: What the workers have done, by a worker's name and by what is counted.
 Work = dict[tuple[str, str], float]
@@ -59,5 +59,5 @@ class Status:
     clock_error_s: float = 0.0  # of one that dials in
     spooled_bytes: int = 0
     ended: bool = False  # its recording is read, or it has left the config
-    strips: list[Strip] = field(default_factory=list)  # of its waterfall, until the page takes them
+    waterfall_rows: list[WaterfallRow] = field(default_factory=list)  # of its waterfall, until the page takes them
     state: str = "waiting"  # as a Watch judges it

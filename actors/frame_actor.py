@@ -35,20 +35,21 @@ class FrameActor:
         ]
 
     def schedule(self, request: Request, found: Found, *shards: Shard) -> Done:
-        began_s, key, batch = time.process_time(), (request.owner, request.route), Batch()
+        began_s = time.process_time()
+        key = (request.owner, request.route)
+        batch = Batch()
         if request.opens:
             places = zip(request.channels, request.ratios, request.firsts, strict=True)
             self._routes[key] = [make_scheduler(*place, request.keep_excerpts) for place in places]
-        schedulers, finished = self._routes[key], True
+        schedulers = self._routes[key]
+        finished = True
         attempts = -sum(scheduler.attempts for scheduler in schedulers)
         for index, (scheduler, ratio) in enumerate(zip(schedulers, request.ratios, strict=True)):
             if not scheduler.has_finished(request.span_stop * ratio):
                 own = parts(shards, index, request.firsts[index], request.stops[index])
                 for part in own:
-                    hypotheses, last = (
-                        found.hypotheses[index] if part is own[0] else [],
-                        request.last and part is own[-1],
-                    )
+                    hypotheses = found.hypotheses[index] if part is own[0] else []
+                    last = request.last and part is own[-1]
                     batch += schedule(scheduler, part.samples, hypotheses, last, request.skip_retries)
                 finished &= request.last or scheduler.has_finished(request.span_stop * ratio)
         attempts += sum(scheduler.attempts for scheduler in schedulers)

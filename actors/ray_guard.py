@@ -16,7 +16,8 @@ from typing import NoReturn
 import psutil
 
 _CORE = ("raylet", "gcs_server")
-_WATCH_S, _SLOW_S = 0.1, 15.0
+_WATCH_S = 0.1
+_SLOW_S = 15.0
 #: A start has stalled if Ray's processes were at work, or waiting for a core or the disk, for so little of this time.
 STALLED_S, _LEAST_BUSY_SHARE = 90.0, 0.1
 _FATAL_LINE = re.compile(r"^\[.* C \d+ \d+\] (?:.*Check failed: )?(.+)$", re.MULTILINE)
@@ -37,11 +38,13 @@ class Guard:
     """
 
     def __init__(self, folders: Sequence[str], stopped_code: int) -> None:
-        self._folders, self._stopped_code = folders, stopped_code
+        self._folders = folders
+        self._stopped_code = stopped_code
         self._others = set(psutil.Process().children())
         self._family: set[psutil.Process] = set()
         self._core: dict[psutil.Process, str] = {}
-        self._started, self._over = threading.Event(), threading.Event()
+        self._started = threading.Event()
+        self._over = threading.Event()
         self._signals, self._signals_in = socket.socketpair()
         self._thread = threading.Thread(target=self._watch, daemon=True)
 
@@ -86,7 +89,9 @@ class Guard:
 
     def _watch_the_start(self) -> None:
         since_s = time.monotonic()
-        slow_s, n_looks, n_busy = since_s + _SLOW_S, 0, 0
+        slow_s = since_s + _SLOW_S
+        n_looks = 0
+        n_busy = 0
         while not self._started.is_set():
             with contextlib.suppress(TimeoutError):
                 if {signal.SIGINT, signal.SIGTERM} & set(self._signals.recv(64)):
@@ -105,7 +110,9 @@ class Guard:
                         "check that no firewall blocks the loopback interface, and start again"
                     )
                     self._end(2)
-                since_s, n_looks, n_busy = time.monotonic(), 0, 0
+                since_s = time.monotonic()
+                n_looks = 0
+                n_busy = 0
 
     def _check_core(self) -> None:
         for process, name in self._core.items():

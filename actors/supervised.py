@@ -17,7 +17,8 @@ class Backoff:
     """It doubles the pause before each restart of something that keeps dying."""
 
     def __init__(self) -> None:
-        self._pause_s, self._due_s = 0.0, -math.inf
+        self._pause_s = 0.0
+        self._due_s = -math.inf
 
     @property
     def is_over(self) -> bool:

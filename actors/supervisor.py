@@ -10,17 +10,19 @@ from lzn.ingest.link.listener import Listener
 from lzn.pipeline.records import Batch, InputError
 from lzn.sinks.delivery import Delivery
 
-from .cooperation.relay import Relay
+from .cooperation.client import CooperationClient
 from .fleet import Fleet, Gateway, Status
 from .ingest.callers import Callers
 from .ingest.ingest_pool import IngestPool
-from .ingest.reader import Reader
+from .ingest.task import IngestTask
 from .ray_session import node_at
 from .stop import Stop
 from .watch import Watch
 from .worker_pool import Pool
 
-_TEND_S, _STEP_S, _CALLERS_STEP_S = 1.0, 0.5, 0.1
+_MAINTAIN_S = 1.0
+_STEP_S = 0.5
+_CALLERS_STEP_S = 0.1
 _URGENT_S = 6.0  # for the work in hand. Ray then takes up to 7 s to close, and a dead output 4
 log = logging.getLogger("lzn")
 
@@ -41,13 +43,21 @@ class Service:
         self, fleet: Fleet, listener: Listener | None, statuses: dict[str, Status], delivery: Delivery
     ) -> None:
         _check_nodes(fleet)
-        self._fleet, self._delivery, self._statuses, store = fleet, delivery, statuses, delivery.store
+        self._fleet = fleet
+        self._delivery = delivery
+        self._statuses = statuses
+        store = delivery.store
         assert store is not None
-        self.pool, self.ingest, self.watch = Pool(fleet.workers), IngestPool(), Watch(statuses)
-        self.pool.tend()
-        self.relay, self._readers = Relay(fleet), dict[str, Reader]()
-        self.callers = Callers(fleet, listener, statuses, store, self.ingest, self.relay) if listener else None
-        self._stopping, self._reloaded, self._tended_s = False, False, 0.0
+        self.pool = Pool(fleet.workers)
+        self.ingest = IngestPool()
+        self.watch = Watch(statuses)
+        self.pool.maintain()
+        self.cooperation = CooperationClient(fleet)
+        self._tasks = dict[str, IngestTask]()
+        self.callers = Callers(fleet, listener, statuses, store, self.ingest, self.cooperation) if listener else None
+        self._stopping = False
+        self._reloaded = False
+        self._maintained_s = 0.0
         self._follow_the_fleet()
         for name, status in statuses.items():
             status.decoded_until_ns = store.decoded_until_ns.get(name)
@@ -56,11 +66,11 @@ class Service:
         """Until `stop` is set, all sources have ended, or they have been idle; then finishes the work in hand."""
         while not (self.pool.all_ready or stop.is_set()):
             time.sleep(0.1)
-            self.pool.tend()
+            self.pool.maintain()
         if not self.pool.workers and not stop.is_set():
             log.warning("the cluster has no cores yet; waiting for a node to join")
         log.info(
-            f"ready: {len(self._readers)} gateway(s), {len(self.pool.workers)} worker(s); "
+            f"ready: {len(self._tasks)} gateway(s), {len(self.pool.workers)} worker(s); "
             "Ctrl-C finishes the work in hand"
         )
         if self.callers:
@@ -74,8 +84,8 @@ class Service:
             tick()
         if self._reading:
             log.warning("there is no time to decode all that has come; the rest is stored as a gap")
-        self._store(Batch(self.relay.finish(deadline_s)))  # while the ingest actors, which own the samples, live
-        self._store(Batch(gaps=[gap for reader in self._readers.values() for gap in self.ingest.remove(reader)]))
+        self._store(Batch(self.cooperation.finish(deadline_s)))  # while the ingest actors, which own the samples, live
+        self._store(Batch(gaps=[gap for task in self._tasks.values() for gap in self.ingest.remove(task)]))
         if self.callers:
             self.callers.acknowledge(last=True)
             self.callers.let_in(False)
@@ -86,61 +96,61 @@ class Service:
         _check_nodes(fleet)
         self._fleet = replace(self._fleet, gateways=fleet.gateways, default_layers=fleet.default_layers)
         self._reloaded, wanted = True, self._wanted()
-        for name, reader in self._readers.items():
-            reader.stopping |= wanted.get(name) != reader.gateway or name in rekeyed
+        for name, task in self._tasks.items():
+            task.stopping |= wanted.get(name) != task.gateway or name in rekeyed
         if self.callers:
             self.callers.follow(self._fleet)
         for name, status in self._statuses.items():
-            may_call = self.callers and name not in self._readers and self.callers.may_call(name)
+            may_call = self.callers and name not in self._tasks and self.callers.may_call(name)
             status.ended |= name not in wanted and not may_call
         self._follow_the_fleet()
 
     @property
     def _reading(self) -> bool:
-        return not all(reader.finished for reader in self.ingest.readers)
+        return not all(task.finished for task in self.ingest.tasks)
 
     @property
     def _has_work(self) -> bool:
-        reloading = any(reader.stopping for reader in self._readers.values())
+        reloading = any(task.stopping for task in self._tasks.values())
         return bool(self._reading or ((self.callers or reloading) and not self._stopping))
 
     def _wanted(self) -> dict[str, Gateway]:
         return {gateway.name: gateway for gateway in self._fleet.gateways}
 
     def _follow_the_fleet(self) -> None:
-        """Start a reader for each gateway that has a source and none."""
+        """Start a task for each gateway that has a source and none."""
         for name, gateway in self._wanted().items():
             status = self._statuses.setdefault(name, Status())
-            if gateway.source and name not in self._readers:
-                self._readers[name] = self.ingest.add(Reader(gateway, self._fleet, status))
+            if gateway.source and name not in self._tasks:
+                self._tasks[name] = self.ingest.add(IngestTask(gateway, self._fleet, status))
 
     def _idle(self, idle_exit_s: float | None) -> bool:
         if idle_exit_s is None:
             return False
         heard = any(status.health.samples for status in self._statuses.values())
-        silences = [reader.status.silent_s for reader in self._readers.values() if not reader.finished]
+        silences = [task.status.silent_s for task in self._tasks.values() if not task.finished]
         silences += self.callers.silences_s() if self.callers else []
         return heard and all(silent_s > idle_exit_s for silent_s in silences)
 
     def _step(self) -> None:
         batch = Batch()
-        for name, reader in list(self._readers.items()):
-            reader.stopping |= self._stopping
-            if reader.finished and reader.stopping and not self._stopping:  # for a reload
-                batch.gaps += self.ingest.remove(self._readers.pop(name))
+        for name, task in list(self._tasks.items()):
+            task.stopping |= self._stopping
+            if task.finished and task.stopping and not self._stopping:  # for a reload
+                batch.gaps += self.ingest.remove(self._tasks.pop(name))
                 self._statuses[name].ended = name not in self._wanted()
                 self._follow_the_fleet()
-        self.ingest.ask(self.pool.workers, self.relay.behind, self._fleet.shard_s)
+        self.ingest.ask(self.pool.workers, self.cooperation.behind, self._fleet.shard_s)
         batch += self.ingest.hear(_CALLERS_STEP_S if self.callers else _STEP_S, may_refuse=not self._reloaded)
         if self.callers:
             batch += self.callers.gather(self._stopping)
-        batch.receptions += self.relay.exchange(batch.accounts)
+        batch.receptions += self.cooperation.exchange(batch.updates)
         self._store(batch)
         if self.callers:
             self.callers.acknowledge()
-        if time.monotonic() > self._tended_s + _TEND_S:
-            self._tended_s = time.monotonic()
-            self.pool.tend()
+        if time.monotonic() > self._maintained_s + _MAINTAIN_S:
+            self._maintained_s = time.monotonic()
+            self.pool.maintain()
             self._delivery.note(self.watch.look(), self.watch.online())
 
     def _store(self, batch: Batch) -> None:

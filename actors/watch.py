@@ -7,11 +7,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from lzn.pipeline.records import Checkup
+from lzn.pipeline.records import HealthRecord
 
 from .fleet import Status
 
-SILENT_S, _CHECKUP_S = 10.0, 60.0
+SILENT_S = 10.0
+_HEALTH_RECORD_S = 60.0
 _FRAMES_MISSED = 20  # that it would have heard, going by its earlier share of what the others heard
 _LEAST_FRAMES = 5  # from which that share is judged
 _WARNINGS = {
@@ -29,7 +30,7 @@ class _Seen:
     sent_s: float  # when its samples last grew
     varied_s: float  # when they were last not all alike
     heard_s: float  # when its frames last grew
-    noted_s: float  # of its last checkup
+    noted_s: float  # of its last health record
     samples: int = 0
     frames: int = 0
     others_then: int = 0  # the other gateways' frames at `heard_s`
@@ -39,37 +40,44 @@ class _Seen:
 
 class Watch:
     def __init__(self, statuses: Mapping[str, Status], clock: Callable[[], float] = time.monotonic) -> None:
-        self._statuses, self._clock = statuses, clock
+        self._statuses = statuses
+        self._clock = clock
         self._seen: dict[str, _Seen] = {}
 
     def online(self) -> list[str]:
         now_s = self._clock()
         return [name for name, seen in self._seen.items() if seen.samples and now_s < seen.sent_s + SILENT_S]
 
-    def look(self, last: bool = False) -> list[Checkup]:
-        """Brings each status's `state` up to date. Checkups are due each minute, at each change, and at the `last`."""
+    def look(self, last: bool = False) -> list[HealthRecord]:
+        """Brings each status's `state` up to date. Health records are due each minute, at each change, and at the `last`."""
         self._seen = {name: seen for name, seen in self._seen.items() if name in self._statuses}
-        now_s, checkups, total = self._clock(), [], sum(status.frames for status in self._statuses.values())
+        now_s = self._clock()
+        health_records = []
+        total = sum(status.frames for status in self._statuses.values())
         for name, status in self._statuses.items():
             seen = self._seen.setdefault(name, _Seen(now_s, now_s, now_s, now_s))
-            before, status.state = status.state, self._judge(status, seen, total - status.frames, now_s)
+            before = status.state
+            status.state = self._judge(status, seen, total - status.frames, now_s)
             if status.state != before and status.state in _WARNINGS:
                 log.warning(f"{name} {_WARNINGS[status.state]}")
             elif status.state == "up" and before in _WARNINGS:
                 log.info(f"{name} is back")
-            due = status.state != "ended" and now_s > seen.noted_s + _CHECKUP_S
+            due = status.state != "ended" and now_s > seen.noted_s + _HEALTH_RECORD_S
             if due or (last and before != "ended") or status.state != before:
-                checkups.append(self._checkup(name, status, seen, now_s))
-        return checkups
+                health_records.append(self._health_record(name, status, seen, now_s))
+        return health_records
 
     @staticmethod
     def _judge(status: Status, seen: _Seen, others: int, now_s: float) -> str:
         if status.health.samples > seen.samples:
-            seen.samples, seen.sent_s = status.health.samples, now_s
+            seen.samples = status.health.samples
+            seen.sent_s = now_s
         if not status.health.flat:
             seen.varied_s = now_s
         if status.frames > seen.frames:
-            seen.frames, seen.others_then, seen.heard_s = status.frames, others, now_s
+            seen.frames = status.frames
+            seen.others_then = others
+            seen.heard_s = now_s
         if status.ended:
             return "ended"
         if now_s > seen.sent_s + SILENT_S:
@@ -79,9 +87,10 @@ class Watch:
         return "waiting" if not seen.samples else "deaf" if missing or seen.sent_s > seen.varied_s + SILENT_S else "up"
 
     @staticmethod
-    def _checkup(name: str, status: Status, seen: _Seen, now_s: float) -> Checkup:
-        health, signal_s = status.health, status.health.signal_s - seen.noted_signal_s
-        checkup = Checkup(
+    def _health_record(name: str, status: Status, seen: _Seen, now_s: float) -> HealthRecord:
+        health = status.health
+        signal_s = status.health.signal_s - seen.noted_signal_s
+        health_record = HealthRecord(
             gateway=name,
             time=datetime.now(UTC),
             duration_s=now_s - seen.noted_s,
@@ -93,4 +102,4 @@ class Watch:
             decoded_until_ns=status.decoded_until_ns,
         )
         seen.noted_s, seen.noted_signal_s, seen.noted_frames = now_s, health.signal_s, status.frames
-        return checkup
+        return health_record

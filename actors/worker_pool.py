@@ -40,7 +40,8 @@ def _cores(limit: int | None) -> list[Core]:
 
 class Pool:
     def __init__(self, limit: int | None) -> None:
-        self._limit, self._names = limit, itertools.count(1)
+        self._limit = limit
+        self._names = itertools.count(1)
         self._pairs: dict[Core, _Pair] = {}
 
     @property
@@ -52,7 +53,7 @@ class Pool:
     def all_ready(self) -> bool:
         return all(all(pair.has_answered) for pair in self._pairs.values())
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         """Follow the cluster's nodes, and replace dead actors."""
         wanted = _cores(self._limit)
         for core in self._pairs.keys() - wanted:
@@ -76,7 +77,8 @@ class Pool:
             answered = actor.has_answered() and actor.answer() is None
         except ActorDied as death:
             log.warning(f"a coarse or frame actor {death}, and its work is taken up again")
-            answered, pair.worker = False, None
+            answered = False
+            pair.worker = None
         if actor.can_be_asked():
             actor.ask("ready")
         return answered

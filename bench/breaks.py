@@ -36,7 +36,9 @@ TROUBLES: dict[str, Callable[[np.random.Generator, float], dict[str, Any]]] = {
 
 def broken_frames(seed: int, count: int, trouble: str, **fields: Any) -> list[Transmission]:
     """Frames from the floor to 25 dB over it, mostly at CR 4/5. Half break in their last four symbols."""
-    random, frames, at_s = np.random.default_rng(seed), [], 0.0
+    random = np.random.default_rng(seed)
+    frames = []
+    at_s = 0.0
     for _ in range(count):
         sf = fields.get("sf", 7)
         drawn = {"cr": int(random.choice([1, 1, 1, 1, 2, 3, 4])), "length": int(random.integers(6, 20))}

@@ -42,7 +42,8 @@ class Traffic:
         return score(self.wanted, heard, self.rate_hz), cpu_s / duration_s(frames)
 
     def one_by_one(self) -> "Traffic":
-        frames, at_s = [], 0.0
+        frames = []
+        at_s = 0.0
         for frame in self.wanted:
             frames.append(replace(frame, start_s=at_s + 6.3 * frame.symbol_s))
             at_s = frames[-1].stop_s
@@ -62,7 +63,10 @@ def relayed(seed: int, count: int) -> list[Transmission]:
 
 def covered(seed: int, count: int, wanted: Transmission, other: Transmission) -> Traffic:
     """Return frames like `wanted`, each of which lies wholly under a frame like `other`."""
-    random, ours, theirs, at_s = np.random.default_rng(seed), [], [], 0.05
+    random = np.random.default_rng(seed)
+    ours = []
+    theirs = []
+    at_s = 0.05
 
     def like(model: Transmission, start_s: float) -> Transmission:
         drawn = random_frame(random, len(model.payload))
@@ -114,7 +118,8 @@ def _show(scenarios: dict[str, Callable[[int, int], Traffic]], n: int) -> None:
     header("Scenario", "Decoded", "Limit", "False")
     for label, make in scenarios.items():
         traffic = make(1, n)
-        (result, _), (limit, _) = traffic.receive(), traffic.one_by_one().receive()
+        (result, _) = traffic.receive()
+        (limit, _) = traffic.one_by_one().receive()
         row(label, f"{result.share:.1%}", f"{limit.share:.1%}", len(result.false))
 
 

@@ -16,12 +16,16 @@ from .parts import run_parts
 from .scenarios import duration_s, random_frame, receive, score
 from .tables import header, row
 
-_RATE_HZ, _SPREAD_S, _CAPTURE_DB = 500e3, 1.0, 6.0
+_RATE_HZ = 500e3
+_SPREAD_S = 1.0
+_CAPTURE_DB = 6.0
 
 
 def floods(count: int, n_relays: int, path: RadioPath) -> list[Transmission]:
     """A packet of 40 bytes on LongFast, and then its relays, which cannot hear each other and start within a second."""
-    random, frames, at_s = np.random.default_rng(n_relays), list[Transmission](), 0.1
+    random = np.random.default_rng(n_relays)
+    frames = list[Transmission]()
+    at_s = 0.1
     for _ in range(count):
         packet = random.bytes(40)
         for relay in range(1 + n_relays):
@@ -35,12 +39,14 @@ def floods(count: int, n_relays: int, path: RadioPath) -> list[Transmission]:
 
 def one_at_a_time(frames: Sequence[Transmission]) -> int:
     """Count what a model of a chip hears. It keeps to the first frame it finds, and needs that 6 dB over any other."""
-    count, busy_until_s = 0, 0.0
+    count = 0
+    busy_until_s = 0.0
     for index, frame in enumerate(frames):
         if frame.sync_s - 6 * frame.symbol_s > busy_until_s:
             near = (one for one in frames[max(index - 9, 0) : index + 9] if one is not frame)
             rivals = [one.snr_db for one in near if one.start_s < frame.stop_s and frame.sync_s < one.stop_s]
-            count, busy_until_s = count + all(frame.snr_db > one + _CAPTURE_DB for one in rivals), frame.stop_s
+            count = count + all(frame.snr_db > one + _CAPTURE_DB for one in rivals)
+            busy_until_s = frame.stop_s
     return count
 
 

@@ -41,8 +41,12 @@ def through(
     frames: list[Transmission], packer: wire.Packer | None, oversampling: float
 ) -> tuple[set[bytes | None], float]:
     """Return the payloads that are decoded from one channel of a 500 kS/s stream, and the Mbit/s of its messages."""
-    plan, rate_hz = ChannelPlan((Channel(100e3, sfs=(8,)),)), 500e3
-    cutter, stream, heard, size_bytes = Cutter(plan, oversampling), GatewayStream("g", plan), [], 0
+    plan = ChannelPlan((Channel(100e3, sfs=(8,)),))
+    rate_hz = 500e3
+    cutter = Cutter(plan, oversampling)
+    stream = GatewayStream("g", plan)
+    heard = []
+    size_bytes = 0
     for index, block in enumerate(air(frames, rate_hz, duration_s(frames), 0, block_samples=500_000)):
         for whole in in_messages(Chunk(Run(rate_hz), 500_000 * index, block, 10**9 * index)):
             for chunk in cutter(whole) if packer else [whole]:
@@ -83,7 +87,8 @@ def packing(seconds: float) -> None:
     }
     header("Scenario", "Unquantised", "Unquantised, 0.15 dB weaker", "Packed", "`--bits 8`")
     for label, frames in cases.items():
-        weaker, wanted = [replace(one, snr_db=one.snr_db - 0.15) for one in frames], {one.payload for one in faint}
+        weaker = [replace(one, snr_db=one.snr_db - 0.15) for one in frames]
+        wanted = {one.payload for one in faint}
         results = (
             through(frames, None, 2),
             through(weaker, None, 2),
@@ -156,7 +161,8 @@ def each_second(seconds: float, offsets_hz: Iterable[float] = (0,), **fields: fl
 
 
 def _report(label: str, fleet: Fleet, frames: list[Transmission], seconds: float) -> None:
-    heard, sent = fleet.heard(), {frame.payload for frame in frames}
+    heard = fleet.heard()
+    sent = {frame.payload for frame in frames}
     rate = f"{fleet.most_kbits_per_s(seconds):,.1f}"
     row(label, rate, f"{len(heard & sent)} of {len(sent)}", len(heard - sent))
 
@@ -202,7 +208,8 @@ def _outage(seconds: float) -> None:
                 proxy = fleet.proxies["a"]
                 while len(fleet.reported) < seconds / 5:
                     time.sleep(0.1)
-                hung_s, n_calls = time.monotonic(), proxy.n_calls
+                hung_s = time.monotonic()
+                n_calls = proxy.n_calls
                 proxy.hang()
                 while proxy.n_calls == n_calls:
                     time.sleep(0.05)

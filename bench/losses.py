@@ -35,10 +35,13 @@ def _at_preamble(frame: Transmission, hypotheses: Sequence[Hypothesis]) -> list[
 
 def with_perfect_sync(frames: Sequence[Transmission], stream: Samples) -> int:
     """Frames decoded from estimates taken with the noise turned down. Tracking is still the receiver's own."""
-    channel, workspace = narrowed(frames[0].sf), make_workspace(frames[0].sf)
+    channel = narrowed(frames[0].sf)
+    workspace = make_workspace(frames[0].sf)
     louder = [replace(frame, snr_db=frame.snr_db + _QUIETER_DB) for frame in frames]
     quiet = channelised(record(louder) * 10 ** (-_QUIETER_DB / 20))
-    hypotheses, noisy, decoded = _hypotheses(quiet, channel), Excerpt(stream, 0), 0
+    hypotheses = _hypotheses(quiet, channel)
+    noisy = Excerpt(stream, 0)
+    decoded = 0
     steady = int(len(drift_priors(frames[0].sf, channel.bandwidth_hz)) > 1)  # these frames are known not to drift
     for frame in frames:
         strongest = max(_at_preamble(frame, hypotheses), key=lambda one: one.level)

@@ -23,7 +23,8 @@ from .parts import run_parts, scratch
 from .scenarios import lone, random_frame
 from .tables import header, row
 
-RATE_HZ, DURATION_S = 500e3, 10.0
+RATE_HZ = 500e3
+DURATION_S = 10.0
 _UNIT = np.sqrt(125e3 / RATE_HZ)  # the amplitude of a signal at 0 dB
 
 
@@ -44,7 +45,8 @@ def _with_frames(others: Sequence[Transmission], seed: int) -> Samples:
 
 def _sweep(seed: int) -> Samples:
     """A sawtooth over the channel, whose slope is 2% off SF10's."""
-    times_s, period_s = np.arange(int(RATE_HZ * DURATION_S)) / RATE_HZ, 1024 / 125e3 * 1.02
+    times_s = np.arange(int(RATE_HZ * DURATION_S)) / RATE_HZ
+    period_s = 1024 / 125e3 * 1.02
     turns = np.cumsum(125e3 * (times_s / period_s % 1 - 0.5)) / RATE_HZ
     return (_with_frames([], seed) + 10 * _UNIT * np.exp(2j * np.pi * turns)).astype(np.complex64)
 
@@ -91,13 +93,19 @@ def _decode(path: str) -> tuple[float, set[bytes]]:
 
 def cost(runs: int) -> None:
     header("Beside the frames", "CPU seconds", "Times the first row", "Frames decoded")
-    path, plain_s = scratch() / "air.cf32", None
+    path = scratch() / "air.cf32"
+    plain_s = None
     for label, make in NUISANCES.items():
-        costs_s, n_heard, n_sent = [], 0, 0
+        costs_s = []
+        n_heard = 0
+        n_sent = 0
         for seed in range(runs):
             make(seed).tofile(path)
-            (cpu_s, heard), sent = _decode(str(path)), {frame.payload for frame in ordinary_frames(seed)}
-            costs_s, n_heard, n_sent = [*costs_s, cpu_s], n_heard + len(heard & sent), n_sent + len(sent)
+            (cpu_s, heard) = _decode(str(path))
+            sent = {frame.payload for frame in ordinary_frames(seed)}
+            costs_s = [*costs_s, cpu_s]
+            n_heard = n_heard + len(heard & sent)
+            n_sent = n_sent + len(sent)
         cpu_s = statistics.median(costs_s)
         plain_s = plain_s or cpu_s
         row(label[0].upper() + label[1:], f"{cpu_s:.1f}", f"{cpu_s / plain_s:.1f}", f"{n_heard} of {n_sent}")

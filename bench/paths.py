@@ -27,7 +27,8 @@ _FIRST_SEED = 200_000
 
 def by_lzn(scenario: Scenario, samples: Samples, receiver: str) -> set[bytes]:
     """`best` has default flags, but for the bandwidth and spreading factors under 7. The others are told the SF."""
-    sf, bandwidth_hz = scenario.frames[0].sf, scenario.frames[0].bandwidth_hz
+    sf = scenario.frames[0].sf
+    bandwidth_hz = scenario.frames[0].bandwidth_hz
     sfs = sf if receiver == "paper" else f"{min(sf, 7)}-12"
     heard = lzn.decode(samples, scenario.rate_hz, bw=bandwidth_hz, sf=sfs, receiver=receiver)
     return {one.payload or b"" for one in heard}
@@ -36,9 +37,12 @@ def by_lzn(scenario: Scenario, samples: Samples, receiver: str) -> set[bytes]:
 def contest(scenarios: Sequence[Scenario], receivers: Sequence[str] = RECEIVERS) -> Iterator[dict[str, set[bytes]]]:
     """For each scenario, the payloads of each receiver that is there."""
     for first in range(0, len(scenarios), _AT_ONCE):
-        results, jobs = [], []
+        results = []
+        jobs = []
         for index, scenario in enumerate(scenarios[first : first + _AT_ONCE]):
-            samples, frame, path = scenario.samples(), scenario.frames[0], scratch() / f"{index}.cf32"
+            samples = scenario.samples()
+            frame = scenario.frames[0]
+            path = scratch() / f"{index}.cf32"
             samples.tofile(path)
             results.append({name: by_lzn(scenario, samples, name) for name in ("best", "paper") if name in receivers})
             if "lorarx" in receivers and lorarx.lorarx_program():

@@ -20,7 +20,8 @@ from .scenarios import RATE_HZ, lone, record
 from .tables import header, row
 
 ABSENT = "gr-lora_sdr is absent: set LZN_GNURADIO_PYTHON to a Python that can import gnuradio.lora_sdr"
-_FRAMES, _LENGTH = 3, 17
+_FRAMES = 3
+_LENGTH = 17
 
 
 @functools.cache
@@ -52,7 +53,8 @@ def exchange(sf: int, folder: Path) -> list[tuple[dict[str, Any], int, int]]:
         {"sfs": [sf], "cr": cr, "implicit": implicit, "crc": crc, "length": _LENGTH, "rate_hz": RATE_HZ}
         for cr, implicit, crc in itertools.product((1, 2, 3, 4), (False, True) if sf > 6 else (True,), (True, False))
     ]
-    jobs, sent = [], []
+    jobs = []
+    sent = []
     for index, mode in enumerate(modes):
         settings = {"sf": sf, "cr": mode["cr"], "implicit": mode["implicit"], "has_crc": mode["crc"], "sx127x": True}
         frames = lone(index, _FRAMES, length=_LENGTH, snr_db=20, cfo_hz=0.0, clock_ppm=0.0, **settings)
@@ -62,7 +64,8 @@ def exchange(sf: int, folder: Path) -> list[tuple[dict[str, Any], int, int]]:
             mode | {"path": f"{folder}/theirs{index}.cf32", "payloads": sent[-1]},
             mode | {"path": f"{folder}/ours{index}.cf32"},
         ]
-    results, counts = run_peer(jobs), []
+    results = run_peer(jobs)
+    counts = []
     for mode, payloads, job, result in zip(modes, sent, jobs[::2], results[1::2], strict=True):
         implicit = f"{_LENGTH}:{mode['cr']}{'' if mode['crc'] else ':nocrc'}" if mode["implicit"] else None
         heard = {(one.payload or b"").hex() for one in lzn.decode(job["path"], RATE_HZ, sf=sf, implicit=implicit)}

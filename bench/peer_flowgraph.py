@@ -12,7 +12,8 @@ _BANDWIDTH_HZ = 125_000
 
 
 def _receiver(graph: Any, source: Any, job: dict[str, Any], sf: int) -> Any:
-    bandwidth_hz, implicit = round(job.get("bandwidth_hz", _BANDWIDTH_HZ)), job.get("implicit", False)
+    bandwidth_hz = round(job.get("bandwidth_hz", _BANDWIDTH_HZ))
+    implicit = job.get("implicit", False)
     oversampling = round(job["rate_hz"] / bandwidth_hz)
     sync = lora_sdr.frame_sync(868_000_000, bandwidth_hz, sf, implicit, [job.get("sync_word", 0x34)], oversampling, 8)
     header = lora_sdr.header_decoder(implicit, job.get("cr", 1), job.get("length", 12), job.get("crc", True), 2, False)
@@ -34,7 +35,8 @@ def _payloads(sink: Any, job: dict[str, Any]) -> list[str]:
 
 
 def receive(job: dict[str, Any]) -> dict[str, Any]:
-    graph, source = gr.top_block(), blocks.file_source(gr.sizeof_gr_complex, job["path"], False)
+    graph = gr.top_block()
+    source = blocks.file_source(gr.sizeof_gr_complex, job["path"], False)
     source.set_min_output_buffer(
         max(round(4 * job["rate_hz"] / job.get("bandwidth_hz", _BANDWIDTH_HZ)) << max(job["sfs"]), 1 << 17)
     )
@@ -45,9 +47,13 @@ def receive(job: dict[str, Any]) -> dict[str, Any]:
 
 
 def transmit(job: dict[str, Any]) -> dict[str, Any]:
-    (sf,), cr, rate_hz = job["sfs"], job["cr"], round(job["rate_hz"])
-    graph, source = gr.top_block(), blocks.vector_source_b(list("".join(f"{p}," for p in job["payloads"]).encode()))
-    sink, pause = blocks.file_sink(gr.sizeof_gr_complex, job["path"]), 12 * rate_hz // _BANDWIDTH_HZ << sf
+    (sf,) = job["sfs"]
+    cr = job["cr"]
+    rate_hz = round(job["rate_hz"])
+    graph = gr.top_block()
+    source = blocks.vector_source_b(list("".join(f"{p}," for p in job["payloads"]).encode()))
+    sink = blocks.file_sink(gr.sizeof_gr_complex, job["path"])
+    pause = 12 * rate_hz // _BANDWIDTH_HZ << sf
     chain = (
         lora_sdr.whitening(True, False, ",", "packet_len"), lora_sdr.header(job["implicit"], job["crc"], cr),
         lora_sdr.add_crc(job["crc"]), lora_sdr.hamming_enc(cr, sf), lora_sdr.interleaver(cr, sf, 2, _BANDWIDTH_HZ),

@@ -15,11 +15,15 @@ class Proxy:
     """`delay_s` is the round trip that it adds, and `bits_per_s` limits the way up, from the caller to `port`."""
 
     def __init__(self, port: int, delay_s: float = 0.0, bits_per_s: float = math.inf) -> None:
-        self._port, self._delay_s, self._bits_per_s = port, delay_s, bits_per_s
-        self._server, self._links = socket.create_server(("127.0.0.1", 0)), list[socket.socket]()
+        self._port = port
+        self._delay_s = delay_s
+        self._bits_per_s = bits_per_s
+        self._server = socket.create_server(("127.0.0.1", 0))
+        self._links = list[socket.socket]()
         self.address = f"tcp://127.0.0.1:{self._server.getsockname()[1]}"
         self.up_bytes = self.down_bytes = self.n_calls = 0
-        self.is_cut, self._hung = False, set[socket.socket]()
+        self.is_cut = False
+        self._hung = set[socket.socket]()
         threading.Thread(target=self._accept, daemon=True).start()
 
     def cut(self) -> None:

@@ -40,7 +40,9 @@ class _Draw:
     """Speeds go up to what radios meet, or to a bin in a symbol, where LoRa itself gives out."""
 
     def __init__(self, random: np.random.Generator, frame: Transmission) -> None:
-        self.random, self.frame, self.bin_hz = random, frame, 1 / frame.symbol_s
+        self.random = random
+        self.frame = frame
+        self.bin_hz = 1 / frame.symbol_s
 
     def log(self, low: float, high: float) -> float:
         return math.exp(self.random.uniform(math.log(low), math.log(high)))
@@ -64,13 +66,16 @@ class _Draw:
         return self.random.uniform(-bandwidths, bandwidths) * self.frame.bandwidth_hz
 
     def keyed(self, keying: str) -> dict[str, Any]:
-        baud, burst_s = self.frame.bandwidth_hz * self.log(0.005, 0.4), self.frame.symbol_s * self.log(1, 100)
-        level_db, per_s = self.frame.snr_db + self.random.uniform(0, 25), self.log(0.03, 1) / burst_s
+        baud = self.frame.bandwidth_hz * self.log(0.005, 0.4)
+        burst_s = self.frame.symbol_s * self.log(1, 100)
+        level_db = self.frame.snr_db + self.random.uniform(0, 25)
+        per_s = self.log(0.03, 1) / burst_s
         one = Interferer(level_db, self.offset_hz(0.9), keying, baud, baud * self.log(0.25, 1), burst_s, per_s)
         return {"interferers": (one,)}
 
     def broken(self) -> dict[str, Any]:
-        trouble, symbol_s = TROUBLES[self.random.choice(list(TROUBLES))], self.frame.symbol_s
+        trouble = TROUBLES[self.random.choice(list(TROUBLES))]
+        symbol_s = self.frame.symbol_s
         return {"broken": Break(self.random.uniform(0, 12) * symbol_s, **trouble(self.random, symbol_s))}
 
     def pulses(self) -> dict[str, Any]:
@@ -111,10 +116,12 @@ FIRST_OVERLAID_SEED = 2_000_000
 
 
 def _overlaid(scenario: Scenario, random: np.random.Generator) -> Scenario:
-    frames, model = scenario.frames, scenario.frames[0]
+    frames = scenario.frames
+    model = scenario.frames[0]
     if scenario.seed // len(KINDS) % 2:
         for k in range(1, FRAMES, 2):
-            start_s, snr_db = random.uniform(frames[k - 1].start_s, frames[k - 1].stop_s), random.uniform(0, 15)
+            start_s = random.uniform(frames[k - 1].start_s, frames[k - 1].stop_s)
+            snr_db = random.uniform(0, 15)
             frames[k] = replace(
                 frames[k], start_s=start_s, snr_db=model.snr_db + snr_db, cfo_hz=random.uniform(0, 1) * model.cfo_hz
             )
@@ -130,7 +137,8 @@ def _overlaid(scenario: Scenario, random: np.random.Generator) -> Scenario:
 
 def draw(seed: int) -> Scenario:
     """Seeds take the kinds in turn. The mean SNR is from 1 dB under a plain receiver's floor to 35 dB over it."""
-    random, kind = np.random.default_rng([seed, 12]), KINDS[seed % len(KINDS)]
+    random = np.random.default_rng([seed, 12])
+    kind = KINDS[seed % len(KINDS)]
     sf = int(random.choice(range(5, 13), p=[0.05, 0.05, *[0.15] * 6]))
     bandwidth_hz = float(random.choice(BANDWIDTHS_HZ, p=[*[0.04] * 6, 0.1, 0.34, 0.16, 0.16]))
     error_ppm = random.uniform(-1, 1) * min(25, 0.15e6 * bandwidth_hz / _CARRIER_HZ)
@@ -139,13 +147,17 @@ def draw(seed: int) -> Scenario:
         preamble_symbols=int(random.choice([8, 8, 8, 12, 16])) if sf > 6 else 12, clock_ppm=error_ppm,
         cfo_hz=error_ppm * 1e-6 * _CARRIER_HZ, snr_db=-7.5 - 2.7 * (sf - 7) + random.triangular(-1, 5, 35),
     )  # fmt: skip
-    drawn, fields = _Draw(random, model), dict[str, Any]()
+    drawn = _Draw(random, model)
+    fields = dict[str, Any]()
     for name in random.choice(list(_ALONE), 3, replace=False) if kind == "several" else [kind]:
         fields |= _ALONE[name](drawn)
     if FIRST_BROKEN_SEED <= seed < FIRST_OVERLAID_SEED:
-        kind, fields = "late break", fields | drawn.broken()
+        kind = "late break"
+        fields = fields | drawn.broken()
     band = Band(fields.pop("interferers", ()), fields.pop("clip_db", None), bandwidth_hz)
-    length, frames, at_s = round(drawn.log(4, 255)), [], 0.0
+    length = round(drawn.log(4, 255))
+    frames = []
+    at_s = 0.0
     for _ in range(FRAMES):
         path = RadioPath(**fields, seed=int(random.integers(1 << 31)))
         start_s = at_s + random.uniform(12, 20) * model.symbol_s

@@ -108,10 +108,12 @@ def losses(n: int) -> None:
 
 
 def real(n: int) -> None:
-    found, copies = [capture for capture in captures() if capture.real], max(n // 100, 1)
+    found = [capture for capture in captures() if capture.real]
+    copies = max(n // 100, 1)
     header("Recording", "SF", "`best`", "`paper`")
     for capture in found:
-        stream, floor_db = capture.channel_stream(), {}
+        stream = capture.channel_stream()
+        floor_db = {}
         for receiver in ("best", "paper"):
 
             def lost(snr_db: float, batch: int, receiver: str = receiver) -> int:

@@ -32,7 +32,8 @@ class Running:
     """A command, the sockets of its gateways, and when it reported each reception."""
 
     def __init__(self, n_gateways: int, kind: int) -> None:
-        self._context, self._kind = zmq.Context(), kind
+        self._context = zmq.Context()
+        self._kind = kind
         self.sockets = [self._context.socket(kind) for _ in range(n_gateways)]
         self._addresses = [f"tcp://127.0.0.1:{one.bind_to_random_port('tcp://127.0.0.1')}" for one in self.sockets]
         self.reported: list[tuple[float, str]] = []
@@ -79,7 +80,8 @@ class Running:
 class Served(Running):
     def __init__(self, n_gateways: int, kind: int, settings: str, each: str = "", *flags: str) -> None:
         super().__init__(n_gateways, kind)
-        self.store, name = Path(tempfile.mkdtemp(dir=scratch())), "pull" if kind == zmq.PUSH else "sub"
+        self.store = Path(tempfile.mkdtemp(dir=scratch()))
+        name = "pull" if kind == zmq.PUSH else "sub"
         with self._context.socket(zmq.PULL) as probe:
             self._port = probe.bind_to_random_port("tcp://127.0.0.1")
         config = f'[output]\npath = "{self.store}"\nstatus_interval = 0\nmetrics = "{self._port}"\n{settings}\n'
@@ -104,7 +106,8 @@ class Listening(Running):
 
     def __init__(self, address: str, max_gateways: int) -> None:
         super().__init__(0, zmq.PUSH)
-        self.store, keys = scratch() / "store", f'secret_key = "{scratch()}/server.key_secret"'
+        self.store = scratch() / "store"
+        keys = f'secret_key = "{scratch()}/server.key_secret"'
         listen = f'address = "{address}"\n{keys}\nallowed_keys = "{scratch()}/allowed"\nmax_gateways = {max_gateways}'
         (scratch() / "serve.toml").write_text(f'[output]\npath = "{self.store}"\n[listen]\n{listen}\n')
         self._start("serve", str(scratch() / "serve.toml"))

@@ -33,7 +33,9 @@ def random_frame(random: np.random.Generator, length: int = 12, **fields: Any) -
 
 def lone(seed: int, count: int, **fields: Any) -> list[Transmission]:
     """Frames one after another, some symbols apart."""
-    random, frames, at_s = np.random.default_rng(seed), [], 0.0
+    random = np.random.default_rng(seed)
+    frames = []
+    at_s = 0.0
     for _ in range(count):
         frame = random_frame(random, **fields)
         frames.append(replace(frame, start_s=at_s + random.uniform(4, 8) * frame.symbol_s))
@@ -61,7 +63,9 @@ def mixed(seed: int, count: int, per_s: float = 10.0) -> list[Transmission]:
 
 def pairs(seed: int, count: int, sf: int = 8, snr_db: float = 0.0) -> list[Transmission]:
     """`count` / 2 pairs with any overlap; the other frame is 0 to 20 dB stronger."""
-    random, frames, at_s = np.random.default_rng(seed), [], 0.0
+    random = np.random.default_rng(seed)
+    frames = []
+    at_s = 0.0
     for _ in range(count // 2):
         levels = random.permutation([snr_db, snr_db + random.uniform(0, 20)]).tolist()
         first = random_frame(random, sf=sf, start_s=at_s + random.uniform(0.01, 0.02), snr_db=levels[0])
@@ -90,7 +94,9 @@ def receive(
     blocks: Iterable[Samples], channels: Sequence[Channel], rate_hz: float = RATE_HZ
 ) -> tuple[list[Reception], float]:
     """The receptions, and the CPU seconds that the receiver took."""
-    receiver, heard, cpu_s = Receiver(rate_hz, channels), [], 0.0
+    receiver = Receiver(rate_hz, channels)
+    heard = []
+    cpu_s = 0.0
     for block in chain(blocks, [None]):
         began = time.process_time()
         heard += (receiver.finish() if block is None else receiver.push(block)).receptions
@@ -110,7 +116,8 @@ class Score:
 
 def score(frames: Sequence[Transmission], heard: Iterable[Reception], rate_hz: float = RATE_HZ) -> Score:
     """A reception needs the exact payload, within a symbol. A detection must be within half a chip and half a bin."""
-    found, false = [False] * len(frames), []
+    found = [False] * len(frames)
+    false = []
     by_payload: dict[bytes | None, list[int]] = defaultdict(list)
     for index, frame in enumerate(frames):
         by_payload[frame.payload].append(index)
@@ -137,5 +144,6 @@ def trial(frames: Sequence[Transmission], channel: Channel, seed: int = 0) -> tu
 
 def wilson(successes: int, count: int) -> tuple[float, float]:
     """The 95% interval of a share."""
-    middle, half = successes + 1.92, 1.96 * math.sqrt(successes * (count - successes) / count + 0.96)
+    middle = successes + 1.92
+    half = 1.96 * math.sqrt(successes * (count - successes) / count + 0.96)
     return max((middle - half) / (count + 3.84), 0.0), min((middle + half) / (count + 3.84), 1.0)

@@ -34,7 +34,8 @@ from .speed import BAND_OFFSETS_HZ, BAND_RATE_HZ, band_traffic, sparse, within, 
 from .tables import header, row
 
 _SLOT_SAMPLES = round(RATE_HZ / 2)
-_TURNS, _CROWD_S = 5, 50
+_TURNS = 5
+_CROWD_S = 50
 _MESSAGE_BYTES = 1 << 15
 
 
@@ -48,7 +49,9 @@ def _decode_bare(rate_hz: float, offsets_hz: list[float]) -> Decoding:
 
 def _replay(running: Running, path: Path, count: int, bytes_per_s: float = math.inf) -> float:
     """The CPU seconds that it takes to report the `count` frames in this file."""
-    cpu_s, began_s, count = running.cpu_s(), time.monotonic(), count + len(running.reported)
+    cpu_s = running.cpu_s()
+    began_s = time.monotonic()
+    count = count + len(running.reported)
     with path.open("rb") as file:
         while message := file.read(_MESSAGE_BYTES):
             if (early_s := began_s + file.tell() / bytes_per_s - time.monotonic()) > 0:
@@ -66,7 +69,8 @@ def overhead(minutes: float) -> None:
         ("8 channels", BAND_RATE_HZ, BAND_OFFSETS_HZ, band_traffic(60)),
         ("1 channel", 1e6, [0.0], sparse([7, 8, 9, 10], 60)),
     ):
-        path, costs_s = write(scratch() / "air.cs16", frames, rate_hz, 61, CS16), []
+        path = write(scratch() / "air.cs16", frames, rate_hz, 61, CS16)
+        costs_s = []
         with (
             contextlib.closing(_serve_bare(rate_hz, offsets)) as served,
             contextlib.closing(_decode_bare(rate_hz, offsets)) as decoding,
@@ -105,14 +109,13 @@ def workers(minutes: float) -> None:
     from lzn.pipeline.receiver.gateway_stream import GatewayStream
     from lzn.pipeline.records import ChannelPlan
 
-    path, times = write(scratch() / "air.cs16", band_traffic(130), BAND_RATE_HZ, 130, CS16), []
+    path = write(scratch() / "air.cs16", band_traffic(130), BAND_RATE_HZ, 130, CS16)
+    times = []
     (recording,) = open_recordings(Source(str(path), rate_hz=BAND_RATE_HZ))
     for count in (1, 2) * _TURNS:
         with cluster_engine("local", count, False) as engine:
-            stream, began = (
-                GatewayStream("", ChannelPlan(tuple(map(Channel, BAND_OFFSETS_HZ))), engine),
-                time.monotonic(),
-            )
+            stream = GatewayStream("", ChannelPlan(tuple(map(Channel, BAND_OFFSETS_HZ))), engine)
+            began = time.monotonic()
             frames = sum(len(stream.push(chunk).receptions) for chunk in recording.chunks())
             frames += len(stream.finish().receptions)
             times.append((time.monotonic() - began, frames))
@@ -129,10 +132,14 @@ def _broadcast(
     served: Served, seconds: float, messages_per_s: int, most_hearers: int = 3
 ) -> Iterator[tuple[Transmission, list[int], float]]:
     """A frame of SF7 to 9 every half second, live, heard by a few gateways. Yields each, with when it ends."""
-    random, size, count = np.random.default_rng(0), round(RATE_HZ / messages_per_s), len(served.sockets)
+    random = np.random.default_rng(0)
+    size = round(RATE_HZ / messages_per_s)
+    count = len(served.sockets)
     noise = next(air([], RATE_HZ, 20, 0, 1e-3, 1 << 23))
     encoded_noise, size_bytes = memoryview(CS16.encode(noise)), CS16.sample_bytes * size  # so that the sender is light
-    began_s, began_ns, errors_ns = time.monotonic(), time.time_ns(), random.integers(-9 * 10**8, 9 * 10**8, count)
+    began_s = time.monotonic()
+    began_ns = time.time_ns()
+    errors_ns = random.integers(-9 * 10**8, 9 * 10**8, count)
     for slot in range(round(2 * seconds)):
         frame = Transmission(b"frame %06d" % slot, random.uniform(0.01, 0.2), int(random.integers(7, 10)))
         hearers = sorted(random.choice(count, min(count, random.integers(1, most_hearers + 1)), replace=False).tolist())
@@ -157,16 +164,19 @@ def _broadcast(
 
 def _through_a_crowd(workers: int, *flags: str) -> tuple[float, dict[str, list[float]]]:
     """One channel that one core cannot keep up with, as fast as it is taken. Returns the seconds, and the counters."""
-    frames, path = within(scenarios.crowd(0, 120 * _CROWD_S, 120, sf=10), _CROWD_S), scratch() / "crowd.cf32"
+    frames = within(scenarios.crowd(0, 120 * _CROWD_S, 120, sf=10), _CROWD_S)
+    path = scratch() / "crowd.cf32"
     if not path.exists():
         write(path, frames, RATE_HZ, _CROWD_S + 4)
-    sent, each = {frame.payload.hex() for frame in frames}, f'format = "cf32"\nrate = {RATE_HZ}\nsf = 10'
+    sent = {frame.payload.hex() for frame in frames}
+    each = f'format = "cf32"\nrate = {RATE_HZ}\nsf = 10'
     with contextlib.closing(Served(1, zmq.PUSH, f"[cluster]\nworkers = {workers}", each, *flags)) as served:
         began_s = time.monotonic()
         for message in np.array_split(np.fromfile(path, np.complex64), 4096):
             served.sockets[0].send(message)
         served.wait_for(len(frames), 8)
-        taken_s, counters = served.reported[-1][0] - began_s, served.worker_counters()
+        taken_s = served.reported[-1][0] - began_s
+        counters = served.worker_counters()
     right = sent & {payload for _, payload in served.reported}
     row(workers, f"{taken_s:.0f}", f"{len(right):,} of {len(sent):,}", len(served.reported) - len(right))
     return taken_s, counters
@@ -213,11 +223,15 @@ def gateways(minutes: float) -> None:
     header("Gateways", "Cores", "Memory", "Delay, 99th percentile", "Receptions")
     for count, most_hearers in ((1, 1), (12, 1), (50, 1), (50, 3)):
         with contextlib.closing(Served(count, zmq.XPUB, "")) as served:
-            n_sent, marks, ends = 0, [], {}
+            n_sent = 0
+            marks = []
+            ends = {}
             for slot, (frame, hearers, end_s) in enumerate(_broadcast(served, 40, 20, most_hearers)):
-                n_sent, ends[frame.payload.hex()] = n_sent + len(hearers), end_s
+                n_sent = n_sent + len(hearers)
+                ends[frame.payload.hex()] = end_s
                 marks += [(time.monotonic(), served.cpu_s())] if slot in (30, 79) else []
-            memory_mb, (elapsed_s, cpu_s) = served.memory_mb(), np.subtract(marks[1], marks[0])
+            memory_mb = served.memory_mb()
+            (elapsed_s, cpu_s) = np.subtract(marks[1], marks[0])
             served.wait_for(n_sent, 3)
         delays_s = [at_s - ends[payload] for at_s, payload in served.reported if ends[payload] > marks[0][0]]
         row(
@@ -234,7 +248,9 @@ def _idle_cost(combine: bool, seconds: int) -> tuple[float, float, float]:
     frames = [Transmission(b"frame %d" % k, 10.0 * k + 0.5, 8) for k in range(seconds // 10)]
     streams = [air(frames, RATE_HZ, seconds, seed, 1e-3, round(RATE_HZ / 20)) for seed in range(4)]
     with contextlib.closing(Served(4, zmq.XPUB, f"[merge]\ncombine = {str(combine).lower()}")) as served:
-        began_s, began_ns, marks = time.monotonic(), time.time_ns(), []
+        began_s = time.monotonic()
+        began_ns = time.time_ns()
+        marks = []
         for step, blocks in enumerate(zip(*streams, strict=True)):
             if step in (200, 20 * seconds - 1):
                 marks.append((served.cpu_s(), psutil.net_io_counters(pernic=True)["lo"].bytes_sent / 1e6))
@@ -254,7 +270,8 @@ def idle(minutes: float) -> None:
 
 
 def soak(minutes: float) -> None:
-    sent, memory = {}, []
+    sent = {}
+    memory = []
     with contextlib.closing(Served(20, zmq.XPUB, "")) as served:
         watching = threading.Event()
 
@@ -269,7 +286,8 @@ def soak(minutes: float) -> None:
         watching.set()
     rows = pq.read_table(served.store / "frames").to_pylist()
     right = sum(sent.get(row["payload"]) == row["gateways"] for row in rows)
-    files, gaps = len(list(served.store.glob("*/*/*.parquet"))), len(pq.read_table(served.store / "gaps"))
+    files = len(list(served.store.glob("*/*/*.parquet")))
+    gaps = len(pq.read_table(served.store / "gaps"))
     print(
         f"20 gateways, {minutes:g} min: {len(sent)} sent, {len(rows)} stored, {right} with the right gateways, "
         f"{gaps} gaps, {files} files"

@@ -25,23 +25,32 @@ from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.records import Batch, Channel, ChannelPlan, Chunk, Hints, Lead, Reception, Run, to_time
 from lzn.pipeline.simulate.transmitter import air
 
-RATE_HZ, CENTER_HZ, NEIGHBOURHOOD, FRAME_EVERY_S = 250e3, 868.1e6, 5, 5.0
-_NOISE_SAMPLES, _KEPT_SAMPLES, _UNSETTLED_SAMPLES = 30_000_000, 10_000_000, 300_000
-_VISIT_S, _UPLINK_BITS_PER_S = 0.2, 200e3
-_AIRTIME_S, _PREAMBLE_SAMPLES = 0.103, 10 * 512
+RATE_HZ = 250e3
+CENTER_HZ = 868.1e6
+NEIGHBOURHOOD = 5
+FRAME_EVERY_S = 5.0
+_NOISE_SAMPLES = 30_000_000
+_KEPT_SAMPLES = 10_000_000
+_UNSETTLED_SAMPLES = 300_000
+_VISIT_S = 0.2
+_UPLINK_BITS_PER_S = 200e3
+_AIRTIME_S = 0.103
+_PREAMBLE_SAMPLES = 10 * 512
 
 
 class Noise:
     """What a receiver at SF7 to 12 makes of two minutes of noise, and some of that noise, packed."""
 
     def __init__(self) -> None:
-        stream, clues = GatewayStream("", ChannelPlan((Channel(),)).cooperating()), []
+        stream = GatewayStream("", ChannelPlan((Channel(),)).cooperating())
+        clues = []
         for index, block in enumerate(air([], RATE_HZ, _NOISE_SAMPLES / RATE_HZ, 0, 1.0, 1 << 20)):
             batch = stream.push(Chunk(Run(RATE_HZ), index << 20, block))
-            clues += [clue for account in batch.accounts for clue in account.clues]
+            clues += [clue for update in batch.updates for clue in update.clues]
             self._samples = block if index == 0 else self._samples
         hints = np.concatenate([clue.rows for clue in clues if isinstance(clue, Hints)])
-        self._hints, self._leads = hints[np.argsort(hints[:, 2])], [clue for clue in clues if isinstance(clue, Lead)]
+        self._hints = hints[np.argsort(hints[:, 2])]
+        self._leads = [clue for clue in clues if isinstance(clue, Lead)]
 
     def clues(self, first: int, stop: int, shift: int) -> tuple[np.ndarray, list[m.Preamble]]:
         """Return those between these positions of a gateway that is `shift` samples into the noise."""
@@ -66,16 +75,21 @@ class Noise:
 
 class _Gateway:
     def __init__(self, context: zmq.Context, invitation: Invitation, folder: Path, noise: Noise) -> None:
-        self.name, self._noise, self._shift = invitation.name, noise, random.randrange(_NOISE_SAMPLES)
-        self._began_ns, self._told_at = time.time_ns() - random.randrange(10**9), 0
-        self._untold: list[m.Heard] = []
+        self.name = invitation.name
+        self._noise = noise
+        self._shift = random.randrange(_NOISE_SAMPLES)
+        self._began_ns = time.time_ns() - random.randrange(10**9)
+        self._sent_at = 0
+        self._unsent: list[m.Heard] = []
         self.spool = Spool(folder / self.name, 1 << 29)
         hello = m.Hello(self.name, 0, 0, "simulated", "frames", False, 0)
         self.uplink = Uplink(hello, self.spool, _UPLINK_BITS_PER_S, self._beat, time.time_ns())
         self.uplink.is_live = True
         self.uplink.tell(m.Running([], None))
         self.socket = context.socket(zmq.DEALER)
-        self.socket.linger, self.socket.immediate, self.socket.reconnect_ivl = 0, True, 1000
+        self.socket.linger = 0
+        self.socket.immediate = True
+        self.socket.reconnect_ivl = 1000
         assert invitation.keys
         invitation.keys.fit(self.socket)
         self.socket.connect(invitation.address)
@@ -92,7 +106,7 @@ class _Gateway:
         )  # fmt: skip
         body = encode(reports.to_report(Batch([heard])))
         self.uplink.add(Spooled(0, m.REPORT, start_ns, now_ns, now_ns, None, False, body), by_own_clock=False)
-        self._untold.append(reports.to_heard(heard))
+        self._unsent.append(reports.to_heard(heard))
         self.visit(now_ns)
 
     def visit(self, now_ns: int) -> None:
@@ -104,7 +118,7 @@ class _Gateway:
         while uplink.requests:
             asked = uplink.requests.popleft()
             uplink.answer(asked, self._noise.packed(asked.stop - asked.first))
-        if self._position(now_ns) > self._told_at + uplink.wishes.pace_s * RATE_HZ:
+        if self._position(now_ns) > self._sent_at + uplink.wishes.pace_s * RATE_HZ:
             self._tell(now_ns)
         try:
             for data in uplink.due(now_ns) if events & 2 else ():
@@ -120,14 +134,16 @@ class _Gateway:
         return m.Beat(0, samples, samples / RATE_HZ, RATE_HZ, 0.0, 0.0, 0.0, -40.0, 0.0, False, now_ns - 10**9, 0.0, 0)
 
     def _tell(self, now_ns: int) -> None:
-        uplink, stop = self.uplink, self._position(now_ns)
-        (hints, leads), self._told_at = self._noise.clues(self._told_at, stop, self._shift), stop
+        uplink = self.uplink
+        stop = self._position(now_ns)
+        (hints, leads) = self._noise.clues(self._sent_at, stop, self._shift)
+        self._sent_at = stop
         kept = [m.Kept(0.0, 125e3, 1.0, max(stop - _KEPT_SAMPLES, 0), stop)]
         clues = m.Clues(
             m.Stream(RATE_HZ, CENTER_HZ, 1, 1, False), [(0, self._began_ns)], 0, kept, stop - _UNSETTLED_SAMPLES,
-            self._untold, leads, int(uplink.allowance.limit_bytes), int(uplink.allowance.spare_bytes(now_ns / 1e9)),
+            self._unsent, leads, int(uplink.allowance.limit_bytes), int(uplink.allowance.spare_bytes(now_ns / 1e9)),
         )  # fmt: skip
-        self._untold = []
+        self._unsent = []
         if uplink.wishes.clues:
             uplink.offer(clues, reports.pack_hints([(0, hints)] * uplink.wishes.hints, kept), now_ns)
 
@@ -136,7 +152,8 @@ class SimulatedFleet:
     """`ended_s` notes when each payload's frame ended, on the monotonic clock."""
 
     def __init__(self, invitations: Sequence[Invitation], folder: Path) -> None:
-        self._context, noise = zmq.Context(), Noise()
+        self._context = zmq.Context()
+        noise = Noise()
         self._context.max_sockets = len(invitations) + 16
         self.gateways = [_Gateway(self._context, one, folder, noise) for one in invitations]
         self.ended_s: dict[bytes, float] = {}
@@ -144,12 +161,15 @@ class SimulatedFleet:
         self._began_s = time.monotonic()
 
     def run(self, seconds: float, transmits: bool = True) -> None:
-        gateways, stop_s = self.gateways, time.monotonic() + seconds
+        gateways = self.gateways
+        stop_s = time.monotonic() + seconds
         n_groups = len(gateways) // NEIGHBOURHOOD
         while (now_s := time.monotonic()) < stop_s:
             while self._n_frames < (now_s - self._began_s) / FRAME_EVERY_S * n_groups:
-                group, self._n_frames = self._n_frames % n_groups, self._n_frames + 1
-                payload, now_ns = struct.pack("<BIBI", 0x40, group, 0, self._n_frames) + bytes(10), time.time_ns()
+                group = self._n_frames % n_groups
+                self._n_frames = self._n_frames + 1
+                payload = struct.pack("<BIBI", 0x40, group, 0, self._n_frames) + bytes(10)
+                now_ns = time.time_ns()
                 for gateway in gateways[group * NEIGHBOURHOOD :][:NEIGHBOURHOOD] if transmits else ():
                     self.ended_s.setdefault(payload, time.monotonic())
                     gateway.hear(payload, now_ns - round(_AIRTIME_S * 1e9), now_ns)

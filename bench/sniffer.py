@@ -19,11 +19,14 @@ from .scenarios import random_frame
 from .speed import LZN, run_command, within
 from .tables import header, row, spread
 
-RATE_HZ, CENTER_HZ, _BAND_EDGE_HZ = 20e6, 915e6, 902e6
+RATE_HZ = 20e6
+CENTER_HZ = 915e6
+_BAND_EDGE_HZ = 902e6
 LONG_FAST = [(250e3, 11)]
 #: The peer's nine presets, as bandwidth and spreading factor.
 EVERY_PRESET = [*((250e3, sf) for sf in range(7, 12)), (125e3, 11), (125e3, 12), (500e3, 7), (500e3, 11)]
-_FRAMES_PER_S, _TURNS = 2, 3
+_FRAMES_PER_S = 2
+_TURNS = 3
 
 
 def slots_hz(bandwidth_hz: float) -> list[float]:
@@ -33,7 +36,9 @@ def slots_hz(bandwidth_hz: float) -> list[float]:
 
 
 def record(presets: list[tuple[float, int]], seconds: float) -> tuple[Path, list[Transmission]]:
-    random, frames, path = np.random.default_rng(0), [], scratch() / "band.cs8"
+    random = np.random.default_rng(0)
+    frames = []
+    path = scratch() / "band.cs8"
     for index, start_s in enumerate(np.arange(0.2, seconds, 1 / _FRAMES_PER_S)):
         bandwidth_hz, sf = presets[index % len(presets)]
         radio = {"sf": sf, "bandwidth_hz": bandwidth_hz, "cr": 1, "sync_word": 0x2B, "preamble_symbols": 16}
@@ -83,7 +88,8 @@ def two_cores(seconds: float) -> None:
     samples = memoryview(path.read_bytes())
 
     def wall_s(cores: int) -> float:
-        taskset, pipe = ["taskset", "-c", ",".join(map(str, range(cores)))], subprocess.PIPE
+        taskset = ["taskset", "-c", ",".join(map(str, range(cores)))]
+        pipe = subprocess.PIPE
         with subprocess.Popen([*taskset, *command], stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL) as process:
             assert process.stdin and process.stdout
             process.stdin.write(samples)

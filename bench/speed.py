@@ -48,7 +48,9 @@ def within(frames: Sequence[Transmission], seconds: float) -> list[Transmission]
 
 def sparse(sfs: Sequence[int], seconds: float) -> list[Transmission]:
     """LoRaWAN-like frames that fill a tenth of the time, with each SF in turn."""
-    random, frames, at_s = np.random.default_rng(0), [], 0.3
+    random = np.random.default_rng(0)
+    frames = []
+    at_s = 0.3
     while at_s < seconds:
         frames.append(random_frame(random, 20, sf=sfs[len(frames) % len(sfs)], cr=1, start_s=at_s, snr_db=15))
         at_s += 10 * (frames[-1].stop_s - at_s)
@@ -88,7 +90,8 @@ def _decode(path: Path, frames: Sequence[Transmission], *flags: str) -> tuple[fl
 
 def _peak_mb(path: Path, *flags: str) -> float:
     """A child's peak memory starts from its parent's, so that of `lzn decode` is read from /proc."""
-    command, peak_kb = [*LZN, "decode", str(path), *flags], 0
+    command = [*LZN, "decode", str(path), *flags]
+    peak_kb = 0
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         while process.poll() is None:
             found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
@@ -104,7 +107,9 @@ def peer(seconds: float) -> None:
     header("Work", "lzn, times real time", "gr-lora_sdr", "Ratio", "Frames: sent, lzn, gr-lora_sdr")
     for label, sfs in (("SF7", [7]), ("SF12", [12]), ("SF7 to 12, beside six receivers", [7, 8, 9, 10, 11, 12])):
         frames = sparse(sfs, seconds)
-        path, ours, theirs = write(scratch() / "one.cf32", frames, 1e6, seconds), [], []
+        path = write(scratch() / "one.cf32", frames, 1e6, seconds)
+        ours = []
+        theirs = []
         for _ in range(_TURNS):
             cpu_s, n_ours = _decode(path, frames, "--rate=1M", f"--sf={sfs[0]}-{sfs[-1]}")
             (run,) = run_peer([{"path": str(path), "rate_hz": 1e6, "sfs": sfs}])

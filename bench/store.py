@@ -22,7 +22,7 @@ import psutil
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lzn.pipeline.records import Checkup, Reception, to_time
+from lzn.pipeline.records import HealthRecord, Reception, to_time
 from lzn.sinks.parquet import files
 from lzn.sinks.parquet.files import DAY_S
 from lzn.sinks.parquet.store import SYNC_S, Store
@@ -42,7 +42,8 @@ def _heard(second: int, random: np.random.Generator) -> Iterator[Reception]:
     payload += b"\1" + random.bytes(15)
     at_s = second + random.random()
     for gateway, error_s in _GATEWAYS.items():
-        time_ns, sample = round((at_s + error_s) * 1e9), round(at_s % DAY_S * 1e6, 3)
+        time_ns = round((at_s + error_s) * 1e9)
+        sample = round(at_s % DAY_S * 1e6, 3)
         snr_db, cfo_hz, clock_ppm = np.round(random.normal(0, [5, 2000, 3]), 2).tolist()
         yield Reception(
             gateway=gateway, sample=sample, sync_sample=sample + 10_240, time=to_time(time_ns), frequency_hz=868.1e6,
@@ -55,14 +56,17 @@ def _heard(second: int, random: np.random.Generator) -> Iterator[Reception]:
 
 def serve(address: str, first_s: int, seconds: int, watch: Callable[[int], None] = lambda _: None) -> None:
     """Write as `lzn serve` would: each reception by itself, and each gateway's health once a minute."""
-    now_s, random = first_s, np.random.default_rng(0)
+    now_s = first_s
+    random = np.random.default_rng(0)
     with contextlib.closing(Store(address, clock=lambda: now_s)) as store:
         for now_s in range(first_s, first_s + seconds):
             for heard in _heard(now_s, random):
                 store.write([heard])
             if now_s % 60 == 0:
                 now = datetime.fromtimestamp(now_s, UTC)
-                store.write(checkups=[Checkup(name, now, 60, "up", 60, 60, -40.0, 0.0, now_s) for name in _GATEWAYS])
+                store.write(
+                    health_records=[HealthRecord(name, now, 60, "up", 60, 60, -40.0, 0.0, now_s) for name in _GATEWAYS]
+                )
             if now_s % SYNC_S == 0:
                 store.sync()
             store.step()
@@ -83,9 +87,11 @@ def _on_a_disk(hours: float) -> None:
             if now_s % 600 == 0:
                 most_files = max(most_files, len(list(Path(folder).glob("frames/*/*"))))
 
-        before, cpu_s = psutil.Process().io_counters(), time.process_time()
+        before = psutil.Process().io_counters()
+        cpu_s = time.process_time()
         serve(folder, _midnight_s(3) - 7200, round(3600 * hours), watch)
-        after, days = psutil.Process().io_counters(), hours / 24
+        after = psutil.Process().io_counters()
+        days = hours / 24
         kept = sum(path.stat().st_size for path in Path(folder).glob("[a-z]*/*/*"))
         row("Written to the disk", f"{(after.write_bytes - before.write_bytes) / days / 1e6:.0f} MB")
         row("Kept", f"{kept / days / 1e6:.0f} MB")
@@ -133,11 +139,14 @@ def _many_days(folder: str, count: int) -> None:
 def _cost(*arguments: str) -> tuple[float, float]:
     """Return the CPU seconds and the most megabytes that a query takes to list the stored frames."""
     with tempfile.TemporaryFile() as out, psutil.Popen([*LZN, "query", *arguments], stdout=out) as process:
-        megabytes, listed, idle = 0.0, 0, 0
+        megabytes = 0.0
+        listed = 0
+        idle = 0
         while idle < 30 and process.status() != psutil.STATUS_ZOMBIE:
             time.sleep(0.02)
             megabytes = max(megabytes, process.memory_info().rss / 1e6)
-            before, listed = listed, os.fstat(out.fileno()).st_size
+            before = listed
+            listed = os.fstat(out.fileno()).st_size
             idle = idle + 1 if listed and listed == before else 0
         cpu_s = sum(process.cpu_times()[:2])
         process.kill()
@@ -158,7 +167,8 @@ def queries(hours: float) -> None:
 def page(hours: float) -> None:
     """Time each of the page's answers on a week of 5 million receptions, through `lzn web`."""
     with tempfile.TemporaryDirectory(dir=_SCRATCH) as folder, socket.create_server(("127.0.0.1", 0)) as probe:
-        count, port = write_town(folder, datetime(2026, 1, 8, 14, tzinfo=UTC), 600, 265), probe.getsockname()[1]
+        count = write_town(folder, datetime(2026, 1, 8, 14, tzinfo=UTC), 600, 265)
+        port = probe.getsockname()[1]
         probe.close()
 
         def answer_s(path: str) -> float:

@@ -20,11 +20,14 @@ from .running import Listening
 from .simulated_fleet import NEIGHBOURHOOD, SimulatedFleet
 from .tables import header, row
 
-_SETTLING_S, _OUTAGE_S, _CATCHING_UP_S = 20.0, 10.0, 180.0
+_SETTLING_S = 20.0
+_OUTAGE_S = 10.0
+_CATCHING_UP_S = 180.0
 
 
 def _invited(count: int, address: str) -> SimulatedFleet:
-    folder, names = scratch(), [f"g{index:04}" for index in range(count)]
+    folder = scratch()
+    names = [f"g{index:04}" for index in range(count)]
     make_keys("server", folder)
     server_key = read_key(folder / "server.key_secret", secret=True)[0]
     for name in names:
@@ -36,7 +39,9 @@ def _steady(fleet: SimulatedFleet, service: Listening, minutes: float) -> None:
     while not all(gateway.uplink.is_up for gateway in fleet.gateways):
         fleet.run(1, transmits=False)
     fleet.run(_SETTLING_S)
-    began_s, cpu_s, memory_mb = time.monotonic(), service.cpu_s(), []
+    began_s = time.monotonic()
+    cpu_s = service.cpu_s()
+    memory_mb = []
     for _ in range(10):
         fleet.run(6 * minutes)
         memory_mb.append(round(service.memory_mb()))

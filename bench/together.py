@@ -72,7 +72,8 @@ def fleet_streams(
     frames: Sequence[Transmission], count: int, seed: int = 0, timed: bool = False
 ) -> tuple[dict[str, Iterator[Chunk]], list[tuple[float, float]]]:
     """Gateways 3 km apart, and where among them each frame is sent from. Free clocks are up to 2 s and 6 ppm apart."""
-    random, streams = np.random.default_rng([seed, 16]), {}
+    random = np.random.default_rng([seed, 16])
+    streams = {}
     places = [(east_m, north_m) for east_m, north_m in random.uniform(-1500, 1500, (len(frames), 2)).tolist()]
     for index, station in enumerate(ring(count, 3000)):
         station = replace(station, clock_ppm=0.0 if timed else random.uniform(-3, 3))
@@ -97,11 +98,15 @@ def heard_by_all(streams: Mapping[str, Iterable[Chunk]], channel: Channel) -> li
 
 def with_teachers(frames: Sequence[Transmission], seed: int = 0) -> list[Transmission]:
     """The same frames, with a strong one put between them every 2 s."""
-    random, spread, later_s, due_s = np.random.default_rng([seed, 17]), [], 0.0, 1.0
+    random = np.random.default_rng([seed, 17])
+    spread = []
+    later_s = 0.0
+    due_s = 1.0
     for frame in frames:
         if frame.start_s + later_s > due_s:
             spread.append(random_frame(random, sf=frame.sf, snr_db=5, start_s=frame.start_s + later_s))
-            later_s, due_s = later_s + spread[-1].stop_s - spread[-1].start_s + 0.01, due_s + 2
+            later_s = later_s + spread[-1].stop_s - spread[-1].start_s + 0.01
+            due_s = due_s + 2
         spread.append(replace(frame, start_s=frame.start_s + later_s))
     return spread
 
@@ -109,11 +114,10 @@ def with_teachers(frames: Sequence[Transmission], seed: int = 0) -> list[Transmi
 def on_gateways(frames: Sequence[Transmission], taught: bool = True, seed: int = 0) -> tuple[float, float, int]:
     """At four gateways: the share that some gateway decodes alone, the share in all, and the false receptions."""
     sent = with_teachers(frames, seed) if taught else frames
-    heard, wanted = (
-        heard_by_all(fleet_streams(sent, 4, seed)[0], narrowed(frames[0].sf)),
-        {one.payload for one in frames},
-    )
-    alone, every = {one.payload for one in heard if not one.combined}, {one.payload for one in heard}
+    heard = heard_by_all(fleet_streams(sent, 4, seed)[0], narrowed(frames[0].sf))
+    wanted = {one.payload for one in frames}
+    alone = {one.payload for one in heard if not one.combined}
+    every = {one.payload for one in heard}
     false = sum(len(score(sent, [one for one in heard if one.gateway == name]).false) for name in "0123")
     return len(alone & wanted) / len(frames), len(every & wanted) / len(frames), false
 
@@ -135,14 +139,17 @@ def gateways(n: int) -> None:
 
 def rare(n: int) -> None:
     """As if each frame were the first in a long while, so that the fleet follows no long shots."""
-    with mock.patch("lzn.pipeline.cooperate.cooperator._LONG_SHOTS_EARNED", 0):
+    with mock.patch("lzn.pipeline.cooperate.cooperator._CREDIT_EARNED", 0):
         _, every, false = on_gateways(lone(23, n, sf=8, snr_db=-19))
     print(f"4 idle gateways at -19 dB, of {n}: together {every:.1%}, {false} false", flush=True)
 
 
 def under_a_lost_frame(n: int, strong_db: float = 15, seed: int = 0) -> tuple[Score, Score]:
     """Frames at 0 dB under strong ones, whose payload a burst hits here and not there: here alone, and with help."""
-    random, strong, weak, at_s = np.random.default_rng([seed, 18]), [], [], 0.02
+    random = np.random.default_rng([seed, 18])
+    strong = []
+    weak = []
+    at_s = 0.02
     for _ in range(n):
         strong.append(random_frame(random, 48, sf=8, snr_db=strong_db, start_s=at_s))
         weak.append(random_frame(random, sf=8, snr_db=0, start_s=at_s + random.uniform(0, 40) * strong[-1].symbol_s))
@@ -170,7 +177,8 @@ def hidden(n: int) -> None:
 
 def with_a_bad_antenna(frames: Sequence[Transmission], kind: str) -> tuple[Score, Score]:
     """One good antenna alone, and beside three bad ones."""
-    good, random = record(frames), np.random.default_rng(19)
+    good = record(frames)
+    random = np.random.default_rng(19)
     others = [random.standard_normal(2 * len(good), np.float32).view(np.complex64) for _ in range(3)]
     gain = {"silent": 0, "unplugged": 0.7, "noisy": 30, "copied": 0}[kind]
     branches = [gain * one + good * (kind == "copied") for one in others]
@@ -196,7 +204,9 @@ def on_a_random_path(seed: int) -> tuple[list[set[bytes | None]], set[bytes | No
     """What is decoded by each of two branches alone, by both as antennas and as gateways; and what was sent."""
     scenario = draw(seed)
     other = replace(scenario, seed=seed + 10**6, frames=on_another_path(scenario.frames, np.random.default_rng(seed)))
-    branches, first, rate_hz = [scenario.samples(), other.samples()], scenario.frames[0], scenario.rate_hz
+    branches = [scenario.samples(), other.samples()]
+    first = scenario.frames[0]
+    rate_hz = scenario.rate_hz
     channel = Channel(bandwidth_hz=first.bandwidth_hz, sfs=(first.sf,))
     alone = [{one.payload for one in receive([samples], [channel], rate_hz)[0]} for samples in branches]
     antennas = receive([side_by_side(branches)], [replace(channel, antennas=2)], rate_hz)[0]
@@ -230,7 +240,8 @@ def paths(n: int) -> None:
 def idle(n: int) -> None:
     """With default flags, and a strong frame every 10 s that keeps the clocks known."""
     frames = [random_frame(np.random.default_rng(k), sf=8, start_s=10.0 * k + 1) for k in range(max(n // 150, 2))]
-    streams, ratios = {name: list(chunks) for name, chunks in fleet_streams(frames, 4)[0].items()}, []
+    streams = {name: list(chunks) for name, chunks in fleet_streams(frames, 4)[0].items()}
+    ratios = []
     for _ in range(21):
         began_s = time.process_time()
         for name, chunks in streams.items():
@@ -255,10 +266,8 @@ def located(frames: Sequence[Transmission], count: int = 4, seed: int = 0) -> tu
     }
     merged = merge(heard_by_all(streams, narrowed(frames[0].sf)))
     truth = {frame.payload: place for frame, place in zip(frames, truths, strict=True)}
-    by_id, found = (
-        {frame.frame_id: truth[frame.receptions[0].payload or b""] for frame in merged},
-        Locator().locate(merged, sites),
-    )
+    by_id = {frame.frame_id: truth[frame.receptions[0].payload or b""] for frame in merged}
+    found = Locator().locate(merged, sites)
     errors_m = [to_metres(Site(one.latitude, one.longitude), _ORIGIN)[:2] - by_id[one.frame_id] for one in found]
     return np.linalg.norm(errors_m, axis=1), np.array([one.error_m for one in found])
 

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lzn.pipeline.records import Checkup, Gap, Site
+from lzn.pipeline.records import Gap, HealthRecord, Site
 from lzn.sinks.parquet import files
 from lzn.sinks.parquet.files import DAY_S
 from lzn.sinks.parquet.schema import SCHEMAS
@@ -27,7 +27,8 @@ NAMES = ("Ann", "Joanna", "<b>Hill</b> relay", "Far away")
 #: The meter that stops two days before the end.
 SILENT_METER = 0x26000007
 _TEXTS = (b"anyone on the hill?", b"coffee at ten", b"testing my new antenna", b"all quiet here")
-_LOST_SHARE, _FILE_ROWS = 0.02, 400_000
+_LOST_SHARE = 0.02
+_FILE_ROWS = 400_000
 
 
 def mesh_packet(sender: int, number: int, port: int, body: bytes, hops: int = 0, relay: int | None = None) -> bytes:
@@ -59,18 +60,19 @@ def _mesh_message(node: int, turn: int) -> tuple[int, bytes]:
 def _frames(first_s: float, stop_s: float, n_devices: int, period_s: float) -> Iterator[tuple[object, ...]]:
     """Give them in about the order of time. A quarter of the devices are mesh nodes, and each message has one relay."""
     random = np.random.default_rng(0)
-    phases, levels_db = np.sort(random.random(n_devices)), random.uniform(-14, 10, n_devices).tolist()
+    phases = np.sort(random.random(n_devices))
+    levels_db = random.uniform(-14, 10, n_devices).tolist()
     for turn in range(int((stop_s - first_s) / period_s)):
         times_s = first_s + (turn + phases + random.normal(0, 0.002, n_devices)).clip(0) * period_s
         for device in np.flatnonzero(random.random(n_devices) > _LOST_SHARE * (turn > 3)).tolist():
-            at_s, snr_db = min(times_s[device], stop_s - 2), levels_db[device]
+            at_s = min(times_s[device], stop_s - 2)
+            snr_db = levels_db[device]
             if device % 4 == 0:
-                sender, message = 0x0A0B0000 + device // 4, _mesh_message(device // 4, turn)
+                sender = 0x0A0B0000 + device // 4
+                message = _mesh_message(device // 4, turn)
                 for hops, relay in enumerate((sender & 255, 0x22)):
-                    packet, ids = (
-                        mesh_packet(sender, turn + 1, *message, hops, relay),
-                        (f"{sender:08x}", f"{sender:08x}{turn + 1:08x}"),
-                    )
+                    packet = mesh_packet(sender, turn + 1, *message, hops, relay)
+                    ids = (f"{sender:08x}", f"{sender:08x}{turn + 1:08x}")
                     yield (
                         at_s + hops,
                         869.525e6,
@@ -88,7 +90,8 @@ def _frames(first_s: float, stop_s: float, n_devices: int, period_s: float) -> I
                         f"{relay:02x}",
                     )
             elif 0x26000000 + device != SILENT_METER or at_s < stop_s - 2 * DAY_S:
-                address, fcnt = 0x26000000 + device, turn % 65536
+                address = 0x26000000 + device
+                fcnt = turn % 65536
                 packet = struct.pack("<BIBHB", 0x40, address, 0, fcnt, 1) + random.bytes(10)
                 frequency_hz = 868.1e6 + 200e3 * ((turn + device) % 3)
                 yield (
@@ -122,7 +125,8 @@ def _complete(name: str, columns: dict[str, object], count: int) -> pa.Table:
 def _tables(rows: list[tuple[object, ...]], random: np.random.Generator) -> Iterator[tuple[str, pa.Table]]:
     names = "time frequency_hz bandwidth_hz sf sync_word airtime_s payload snr_db message_type fcnt protocol address"
     own = dict[str, object](zip([*names.split(), "packet_id", "hops", "relay"], zip(*rows, strict=True), strict=True))
-    count, times_s = len(rows), np.array(own["time"])
+    count = len(rows)
+    times_s = np.array(own["time"])
     snrs_db = (np.array(own["snr_db"]) + random.normal(0, 1.5, count)).round(2)
 
     def ids() -> list[str]:
@@ -141,8 +145,11 @@ def _tables(rows: list[tuple[object, ...]], random: np.random.Generator) -> Iter
 
 def write_town(address: str, stop: datetime, n_devices: int = 300, period_s: float = 1800.0, days: int = 7) -> int:
     """Write the days up to `stop`, and return the count of receptions. The last day is left in small files."""
-    store, stop_s, random = Store(address, clock=stop.timestamp), stop.timestamp(), np.random.default_rng(1)
-    tables, count = functools.cache(lambda name: Table(store.location, name)), 0
+    store = Store(address, clock=stop.timestamp)
+    stop_s = stop.timestamp()
+    random = np.random.default_rng(1)
+    tables = functools.cache(lambda name: Table(store.location, name))
+    count = 0
     by_day: dict[int, list[tuple[object, ...]]] = {}
     for row in _frames(stop_s - days * DAY_S, stop_s, n_devices, period_s):
         by_day.setdefault(int(row[0] // DAY_S * DAY_S), []).append(row)  # type: ignore[operator]
@@ -158,13 +165,15 @@ def write_town(address: str, stop: datetime, n_devices: int = 300, period_s: flo
                 store.location.write(f"{tables(name).folder(day_s)}/{files.new_name(part)}", files.encode(part))
     times = [datetime.fromtimestamp(time_s, UTC) for time_s in np.arange(stop_s, stop_s - days * DAY_S, -600).tolist()]
     lost_at = stop - timedelta(hours=3)
-    checkups = [
-        Checkup(
+    health_records = [
+        HealthRecord(
             name, time, 600, *(("silent", 0) if name == "school" and time > lost_at else ("up", 600)), 0, -62.0, 0, None
         )
         for time in times
         for name in SITES
     ]
-    store.write(checkups=checkups, gaps=[Gap("mast", stop - timedelta(hours=9), 1500.0, "lost")], sites=SITES)
+    store.write(
+        health_records=health_records, gaps=[Gap("mast", stop - timedelta(hours=9), 1500.0, "lost")], sites=SITES
+    )
     store.close()
     return count

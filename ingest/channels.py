@@ -19,7 +19,8 @@ class _RunCutter:
     def __init__(self, first: Chunk, plan: ChannelPlan, oversampling: float) -> None:
         from lzn.pipeline.channelise.channeliser import Channeliser  # a plain gateway needs no Numba
 
-        run, self.last = first.run, first
+        run = first.run
+        self.last = first
         channels = distinct_channels(plan, run)
         narrowed = [replace(one, bandwidth_hz=one.bandwidth_hz * oversampling / OVERSAMPLING) for one in channels]
         self._channeliser = Channeliser(run.rate_hz, narrowed, first.position)
@@ -33,7 +34,8 @@ class _RunCutter:
 
     def cut(self, chunk: Chunk | None) -> Iterator[Chunk]:
         """None ends the run."""
-        channeliser, positions = self._channeliser, self._channeliser.positions
+        channeliser = self._channeliser
+        positions = self._channeliser.positions
         streams = channeliser.push(chunk.samples) if chunk else channeliser.flush()
         last = self.last = chunk or self.last
         for run, ratio, position, samples in zip(self._runs, channeliser.ratios, positions, streams, strict=True):
@@ -46,13 +48,16 @@ class Cutter:
     """It gives each channel as a stream of its own. A chunk without samples brings out the rest, and is passed on."""
 
     def __init__(self, plan: ChannelPlan, oversampling: float = OVERSAMPLING) -> None:
-        self._plan, self._oversampling = plan, oversampling
+        self._plan = plan
+        self._oversampling = oversampling
         self._run: _RunCutter | None = None
 
     def __call__(self, chunk: Chunk) -> list[Chunk]:
-        rest, run = list[Chunk](), self._run
+        rest = list[Chunk]()
+        run = self._run
         if run and ((run.last.run, run.last.stop) != (chunk.run, chunk.position) or not len(chunk.samples)):
-            rest, self._run = list(run.cut(None)), None
+            rest = list(run.cut(None))
+            self._run = None
         if not len(chunk.samples):
             return [*rest, chunk]
         self._run = self._run or _RunCutter(chunk, self._plan, self._oversampling)

@@ -12,7 +12,8 @@ from lzn.pipeline.records import Samples
 #: In standard deviations of the noise in I or Q. It adds 2.5% to the noise, which is 0.11 dB.
 STEP_DEVIATIONS = 0.55
 _FINEST_SHARE = 2.0**-22  # of the largest value, for samples that have no noise
-_POINTS, _WINDOWS = 64, 32
+_POINTS = 64
+_WINDOWS = 32
 _TURNS = 2 * np.pi * (np.arange(_POINTS) + 0.5) / _POINTS
 # Blackman and Harris's window, whose leakage is 92 dB down.
 _WINDOW = 0.35875 - 0.48829 * np.cos(_TURNS) + 0.14128 * np.cos(2 * _TURNS) - 0.01168 * np.cos(3 * _TURNS)

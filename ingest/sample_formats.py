@@ -75,7 +75,8 @@ class Format:
     def encode(self, samples: Samples) -> bytes:
         parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)
         if self.kind != "f":
-            limits, scaled = np.iinfo(self._dtype), (parts + (self.kind == "u")) * self._full_scale
+            limits = np.iinfo(self._dtype)
+            scaled = (parts + (self.kind == "u")) * self._full_scale
             parts = np.clip(np.rint(np.nan_to_num(scaled)), limits.min, limits.max)
         return parts.astype(self._dtype).tobytes()
 
@@ -102,7 +103,10 @@ def get_format(name: str) -> Format:
     return found
 
 
-CF32, CS16, CS8, CU8 = Format("f", 32), Format("i", 16), Format("i", 8), Format("u", 8)
+CF32 = Format("f", 32)
+CS16 = Format("i", 16)
+CS8 = Format("i", 8)
+CU8 = Format("u", 8)
 
 
 def _plausible(raw: bytes, candidate: Format) -> bool:
@@ -117,7 +121,8 @@ def _plausible(raw: bytes, candidate: Format) -> bool:
 
 def likelier_format(raw: bytes, stated: Format) -> Format | None:
     """Another usual format, if the start of a recording fits it and does not fit the stated one."""
-    raw, stated = raw[: len(raw) // 48 * 48], replace(stated, antennas=1)
+    raw = raw[: len(raw) // 48 * 48]
+    stated = replace(stated, antennas=1)
     if len(raw) < 4096 or stated.real or _plausible(raw, stated):
         return None
     if stated.kind == "f" and np.mean(~np.isfinite(stated.decode(raw))) > 0.5:

@@ -13,7 +13,7 @@ from lzn.pipeline.simulate.interference import dirty
 from lzn.pipeline.simulate.transmitter import Transmission, air
 from lzn.settings import values
 from lzn.settings.radio import RADIO
-from lzn.settings.setting import Setting, Settings, Table
+from lzn.settings.setting import Setting, Settings, SettingTable
 from lzn.settings.simulated_paths import PATHS, make_band, make_path
 
 _MOST_FRAME_SAMPLES = 1 << 28
@@ -34,7 +34,7 @@ def _payload(value: Any) -> bytes:
     return bytes.fromhex(digits)
 
 
-SIMULATION: Table = {
+SIMULATION: SettingTable = {
     "rate": replace(RADIO["rate"], help="sample rate (default: twice the bandwidth, and at least 250k)"),
     "center": replace(RADIO["center"], help="tuned frequency", default="868.1M"),
     "offset": replace(RADIO["offset"], default="0"),
@@ -71,13 +71,13 @@ class Truth(Transmission):
 
 
 def _traffic(flags: Settings, channels: list[Channel], center_hz: float) -> list[Transmission]:
-    random, frames, at_s = np.random.default_rng(flags["seed"]), [], 0.0
+    random = np.random.default_rng(flags["seed"])
+    frames = []
+    at_s = 0.0
     path = make_path(flags)
     for _ in range(flags["frames"]):
-        cfo_hz, channel = (
-            random.uniform(-1, 1) * flags["max_cfo"],
-            channels[random.integers(len(channels))],
-        )
+        cfo_hz = random.uniform(-1, 1) * flags["max_cfo"]
+        channel = channels[random.integers(len(channels))]
         frame = Transmission(
             flags.get("payload", random.bytes(flags["length"])), sf=int(random.choice(flags["sf"])),
             bandwidth_hz=channel.bandwidth_hz, cr=flags["cr"], has_crc=not flags.get("no_crc"),
@@ -90,10 +90,8 @@ def _traffic(flags: Settings, channels: list[Channel], center_hz: float) -> list
         )  # fmt: skip
         wait_s = random.exponential(1 / flags["load"]) if "load" in flags else random.uniform(5, 20) * frame.symbol_s
         own_path = path and replace(path, seed=int(random.integers(1 << 31)))
-        cfo_hz, clock_ppm = (
-            frame.cfo_hz - flags["ppm"] * 1e-6 * (center_hz + channel.offset_hz),
-            frame.clock_ppm - flags["ppm"],
-        )
+        cfo_hz = frame.cfo_hz - flags["ppm"] * 1e-6 * (center_hz + channel.offset_hz)
+        clock_ppm = frame.clock_ppm - flags["ppm"]
         frames.append(replace(frame, start_s=at_s + wait_s, path=own_path, cfo_hz=cfo_hz, clock_ppm=clock_ppm))
         at_s = frames[-1].start_s if "load" in flags else frames[-1].stop_s
     return frames
@@ -135,7 +133,9 @@ class Simulation:
 
     def blocks(self, frames: Sequence[Transmission], gateway: int = 0) -> Iterator[Samples]:
         """Yield the samples of the gateway with this number, at which the frames arrive as given."""
-        seed, noise_power, branches = self._flags["seed"], self._noise_power(), []
+        seed = self._flags["seed"]
+        noise_power = self._noise_power()
+        branches = []
         for antenna in range(self._flags["antennas"]):
             own = on_another_path(frames, self.random) if gateway or antenna else frames
             noise_seed = seed + ((gateway * MAX_ANTENNAS + antenna) << 64)

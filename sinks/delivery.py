@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 from lzn.pipeline.deduplicate.across_gateways import CLOCK_UNCERTAINTY_S
 from lzn.pipeline.deduplicate.recent import RecentFrames
 from lzn.pipeline.receiver.failure_budget import FailureBudget
-from lzn.pipeline.records import Batch, Checkup, Reception, Site
+from lzn.pipeline.records import Batch, HealthRecord, Reception, Site
 
 from .live.fan_out import Destinations, Outputs
 from .payloads.interpreter import Interpreter
 from .payloads.keys import Keys
-from .web.board import Board
+from .web.live_state import LiveState
 
 if TYPE_CHECKING:
     from .parquet.store import Store
@@ -39,12 +39,15 @@ class Delivery:
     """
 
     def __init__(
-        self, wanted: Wanted, board: Board | None, *, live: bool, piped: bool = False, once: bool = False,
+        self, wanted: Wanted, live_state: LiveState | None, *, live: bool, piped: bool = False, once: bool = False,
         progress: Callable[[float], None] = lambda _: None,
     ) -> None:  # fmt: skip
-        self._board, self._once, self._sites = board, once, dict[str, Site]()
+        self._live_state = live_state
+        self._once = once
+        self._sites = dict[str, Site]()
         self._recent = RecentFrames(wanted.uncertainty_s or CLOCK_UNCERTAINTY_S, live or piped)
-        self._budget, self._interpreter = FailureBudget(), Interpreter()
+        self._budget = FailureBudget()
+        self._interpreter = Interpreter()
         self.store: Store | None = None
         self.closing_s = math.inf  # for which `close` waits for the store
         with contextlib.ExitStack() as stack:
@@ -72,15 +75,15 @@ class Delivery:
         if self.store and batch:
             self.store.write(delivered, self._budget.admit(batch.failures), batch.gaps)
         self._outputs.write(map(self._interpreter, delivered), is_stale)
-        if self._board:
-            self._board.mark(delivered)
+        if self._live_state:
+            self._live_state.box(delivered)
         return delivered
 
-    def note(self, checkups: Iterable[Checkup], online: Collection[str]) -> None:
+    def note(self, health_records: Iterable[HealthRecord], online: Collection[str]) -> None:
         """Take how the gateways are doing, and the names of those that are sending samples."""
         if self.store:
-            self.store.write(checkups=checkups)
-        self._outputs.tend(online)
+            self.store.write(health_records=health_records)
+        self._outputs.maintain(online)
 
     def place(self, sites: Mapping[str, Site]) -> None:
         """Only a site that is new to this writer is stored, so that another writer's change to the rest is kept."""
@@ -95,8 +98,8 @@ class Delivery:
         self._outputs.reload(wanted.destinations)
 
     def _take_keys(self, keys: Keys) -> None:
-        if self._board and self.store:
-            self._board.asker.use(self.store.location.full_address, keys)
+        if self._live_state and self.store:
+            self._live_state.asker.use(self.store.location.full_address, keys)
         if keys != self._interpreter.keys:
             self._interpreter = Interpreter(keys)
             if self.store:

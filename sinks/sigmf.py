@@ -20,7 +20,7 @@ log = logging.getLogger("lzn")
 
 def _annotation(heard: Reception, rate_hz: float, first_index: int) -> dict[str, Any]:
     middle_hz = (heard.frequency_hz or heard.offset_hz) + heard.cfo_hz
-    airtime_s = heard.airtime_s or heard.lead_s + 2.25 * heard.symbol_s
+    airtime_s = heard.airtime_s or heard.to_downchirps_s + 2.25 * heard.symbol_s
     return {
         "core:sample_start": first_index + max(round(heard.sample), 0),
         "core:sample_count": round(airtime_s * rate_hz),
@@ -64,7 +64,8 @@ class FailedFrames:
     """Keeps each as one channel at two samples a chip, with the frames decoded so far taken out."""
 
     def __init__(self, folder: str) -> None:
-        self._folder, self._saved = Path(folder), 0
+        self._folder = Path(folder)
+        self._saved = 0
         self._folder.mkdir(parents=True, exist_ok=True)
         if not os.access(folder, os.W_OK):
             raise InputError(f"cannot write to {folder}: choose another folder")
@@ -78,10 +79,11 @@ class FailedFrames:
             or self._saved >= MAX_SAVED
         ):
             return
-        heard, self._saved = failure.reception, self._saved + 1
+        heard = failure.reception
+        self._saved = self._saved + 1
         rate_hz = OVERSAMPLING * heard.bandwidth_hz
         start = heard.time and heard.time + timedelta(
-            seconds=heard.lead_s - (failure.sync.anchor - failure.excerpt.origin) / rate_hz
+            seconds=heard.to_downchirps_s - (failure.sync.anchor - failure.excerpt.origin) / rate_hz
         )
         when = f"{heard.time:%Y%m%dT%H%M%S}_" if heard.time else ""
         name = re.sub(r"[^A-Za-z0-9_-]", "_", heard.gateway)

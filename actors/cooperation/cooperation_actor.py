@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 from lzn.actors.process_tuning import reuse_freed_memory
 from lzn.pipeline.cooperate.cooperator import Cooperator
-from lzn.pipeline.records import Account, Reception, Request
+from lzn.pipeline.records import Reception, Request, StreamUpdate
 
 
 class CooperationActor:
@@ -17,11 +17,11 @@ class CooperationActor:
         self._cooperator = Cooperator(uncertainty_s, gateways, most_bytes)
 
     def add(
-        self, accounts: list[Account], gone: list[str], pace_s: float
+        self, updates: list[StreamUpdate], gone: list[str], pace_s: float
     ) -> tuple[list[Reception], list[Request], set[str], Counter[str]]:
         """Return the frames, what to ask gateways for, the gateways whose hints are of use, and what was given up."""
         cooperator = self._cooperator
-        found = cooperator.add(accounts, time.monotonic(), pace_s)
+        found = cooperator.add(updates, time.monotonic(), pace_s)
         for gateway in gone:
             cooperator.drop(gateway)
         return found, cooperator.take_requests(), cooperator.neighbours(), cooperator.take_given_up()

@@ -11,14 +11,14 @@ from collections.abc import Sequence
 from concurrent import futures
 
 from lzn.pipeline.receiver.front_end import FrontEnd
-from lzn.pipeline.records import Batch, Channel, Excerpt, Samples, Stretch
+from lzn.pipeline.records import Batch, Channel, Excerpt, SampleRef, Samples
 
 from .dispatch import Dispatch
 from .remote_route import RemoteRoute
 from .routes import Done
 
-_BACKLOG_LEADS = 64  # for each worker. Spans of about this length keep the work that is done twice under a tenth
-_POURING_S = 0.5  # after a large shard, in which more is likely to come: one late split is cheaper than two
+_BACKLOG_PRE_ROLLS = 64  # for each worker. Spans of about this length keep the work that is done twice under a tenth
+_BURST_S = 0.5  # after a large shard, in which more is likely to come: one late split is cheaper than two
 
 
 class ClusterReceiver:
@@ -32,9 +32,11 @@ class ClusterReceiver:
         start_sample: int,
         gateway: str = "decode",
     ) -> None:
-        self._dispatch, self._front_end = dispatch, FrontEnd(rate_hz, channels, start_sample)
+        self._dispatch = dispatch
+        self._front_end = FrontEnd(rate_hz, channels, start_sample)
         self._positions = list(self._front_end.firsts)
-        ratios, n_routes = self._front_end.ratios, dispatch.n_routes(len(channels))
+        ratios = self._front_end.ratios
+        n_routes = dispatch.n_routes(len(channels))
         self._input_bytes = 8 * channels[0].antennas  # of one sample
         self._channels_bytes = self._input_bytes * sum(ratios)  # that it makes in all the channels
         self._channels = channels
@@ -45,8 +47,9 @@ class ClusterReceiver:
             for own in self._groups
         ]
         for route in self._routes:
-            dispatch.seat(route)
-        self._lead_samples, self._pouring_until_s = max(route.lead_samples for route in self._routes), 0.0
+            dispatch.assign(route)
+        self._pre_roll_samples = max(route.pre_roll_samples for route in self._routes)
+        self._burst_until_s = 0.0
         self._held: list[tuple[float, Batch]] = []
         self._skip_retries = self._ended = False
 
@@ -69,7 +72,7 @@ class ClusterReceiver:
     @property
     def awaited(self) -> list[futures.Future[Done]]:
         """The results that are due next."""
-        return [route.flying[0].result for route in self._routes if route.flying]
+        return [route.in_flight[0].result for route in self._routes if route.in_flight]
 
     @property
     def has_work(self) -> bool:
@@ -84,30 +87,30 @@ class ClusterReceiver:
                 return Batch()
         if self._front_end.gathered_samples:
             self._cut()
-        return self._pump()
+        return self._advance()
 
     def finish(self) -> Batch:
         self._ended = True
         self._cut()
-        return self._pump()
+        return self._advance()
 
     def close(self) -> None:
         """Give up the work in hand."""
         for route in self._routes:
             route.leave()
-            self._dispatch.unseat(route)
+            self._dispatch.unassign(route)
         self._spans = []
 
     def _cut(self) -> None:
-        if self._front_end.gathered_samples > self._lead_samples:
-            self._pouring_until_s = time.monotonic() + _POURING_S
+        if self._front_end.gathered_samples > self._pre_roll_samples:
+            self._burst_until_s = time.monotonic() + _BURST_S
         excerpts = []
         for index, chunks in enumerate(self._front_end.take(self._ended)):
             excerpts.append(Excerpt(self._front_end.clean(index, chunks, self._ended), self._positions[index]))
             self._positions[index] = excerpts[-1].end
         for own, spans in zip(self._groups, self._spans, strict=True):
             worker = self._dispatch.worker_of(spans[-1]) if spans else None
-            shard = self._dispatch.courier.store(excerpts[own], worker and worker.core)
+            shard = self._dispatch.batcher.store(excerpts[own], worker and worker.core)
             for route in spans:
                 route.add(shard, self._ended)
             for index, (channel, ratio) in enumerate(
@@ -115,20 +118,20 @@ class ClusterReceiver:
             ):
                 if channel.cooperates:
                     load = functools.partial(shard.bundle.load, shard.number, index, channel.antennas)
-                    stretch = Stretch(channel, ratio, int(shard.firsts[index]), int(shard.stops[index]), load)
-                    self._held.append((-math.inf, Batch(clues=[stretch])))
+                    ref = SampleRef(channel, ratio, int(shard.firsts[index]), int(shard.stops[index]), load)
+                    self._held.append((-math.inf, Batch(clues=[ref])))
 
-    def _pump(self) -> Batch:
+    def _advance(self) -> Batch:
         """Until there is room for another shard, or at the end, until all routes are finished."""
         while True:
             for spans in self._spans:
                 for route in list(spans):
-                    self._held += route.pump(self._skip_retries)
+                    self._held += route.advance(self._skip_retries)
                     if route.finished:
                         spans.remove(route)
-                        self._dispatch.unseat(route)
-            pouring = not self._ended and time.monotonic() < self._pouring_until_s and self._has_room()
-            if not pouring and self._share_out():
+                        self._dispatch.unassign(route)
+            in_burst = not self._ended and time.monotonic() < self._burst_until_s and self._has_room()
+            if not in_burst and self._share_out():
                 continue
             if self.finished or (not self._ended and self._has_room()):
                 return self._release()
@@ -143,7 +146,7 @@ class ClusterReceiver:
         if not route.is_busy:
             return False
         spans.append(route.split())
-        self._dispatch.seat(spans[-1], worker)
+        self._dispatch.assign(spans[-1], worker)
         return True
 
     def _has_room(self) -> bool:
@@ -151,7 +154,7 @@ class ClusterReceiver:
         unsent_samples = max(sum(route.unsent_samples for route in spans) for spans in self._spans)
         if unsent_samples < self._shard_samples:
             return True
-        wanted = _BACKLOG_LEADS * len(self._dispatch.workers) * self._lead_samples
+        wanted = _BACKLOG_PRE_ROLLS * len(self._dispatch.workers) * self._pre_roll_samples
         can_share = any(len(spans) > 1 for spans in self._spans) or self._dispatch.idle_worker() is not None
         return can_share and unsent_samples < min(wanted, self._dispatch.backlog_bytes / self._channels_bytes)
 

@@ -13,7 +13,7 @@ from typing import Protocol
 from lzn.actors.fleet import Work
 from lzn.actors.worker_pool import Core, Worker
 
-from .courier import Courier
+from .batcher import CallBatcher
 from .routes import Done
 from .turns import Turns
 
@@ -30,7 +30,7 @@ class Load(Protocol):
 
 @dataclass(slots=True)
 class Dispatch:
-    """Its owner calls `follow` when the pool changes, at the latest when `mend` is called. Any thread may use it."""
+    """Its owner calls `follow` when the pool changes, at the latest when `repair` is called. Any thread may use it."""
 
     owner: str  # the name by which the workers know these routes
     workers: Sequence[Worker]
@@ -39,52 +39,55 @@ class Dispatch:
     backlog_bytes: int = 1 << 28  # that one stream may hold in the object store for idle workers to take
     n_gateways: int = 1
     in_order: bool = False  # whether frames wait for the earlier ones of other routes
-    mend: Callable[[], None] = lambda: None
+    repair: Callable[[], None] = lambda: None
     busy_elsewhere: frozenset[str] = frozenset()  # the workers that other processes keep busy
-    courier: Courier = field(default_factory=Courier)
+    batcher: CallBatcher = field(default_factory=CallBatcher)
     deals: Iterator[int] = field(default_factory=itertools.count)  # of a backlog's shards to the coarse actors
     _work: Work = field(default_factory=lambda: defaultdict(float))
-    _seats: dict[Load, Worker | None] = field(default_factory=dict)
+    _assignments: dict[Load, Worker | None] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     @property
     def turns(self) -> Turns:
-        return self.courier.turns
+        return self.batcher.turns
 
     def n_routes(self, n_channels: int) -> int:
         """Return how many routes a new stream gets. Each has its cost, so the streams of a fleet have fewer."""
         n_workers = max(len(self.workers), 1)
         return min(n_channels, n_workers, math.ceil(_ROUTES_A_WORKER * n_workers / self.n_gateways))
 
-    def seat(self, route: Load, worker: Worker | None = None) -> None:
+    def assign(self, route: Load, worker: Worker | None = None) -> None:
         """Put a new route on this worker, or on the one that has the fewest."""
         with self._lock:
-            self._seats[route] = worker if worker in self.workers else self._emptiest()
+            self._assignments[route] = worker if worker in self.workers else self._emptiest()
 
-    def unseat(self, route: Load) -> None:
+    def unassign(self, route: Load) -> None:
         with self._lock:
-            self._seats.pop(route, None)
+            self._assignments.pop(route, None)
 
     def worker_of(self, route: Load) -> Worker | None:
-        return self._seats.get(route)
+        return self._assignments.get(route)
 
     def follow(self, workers: Sequence[Worker]) -> None:
         """Move the routes of workers that have gone, and give each new worker its share. No other route moves."""
         with self._lock:
-            known, self.workers = {worker.core for worker in self.workers}, workers
+            known = {worker.core for worker in self.workers}
+            self.workers = workers
             by_core = {worker.core: worker for worker in workers}
-            self._seats = {route: worker and by_core.get(worker.core) for route, worker in self._seats.items()}
-            for route in [route for route, worker in self._seats.items() if worker is None]:
-                self._seats[route] = self._emptiest()
+            self._assignments = {
+                route: worker and by_core.get(worker.core) for route, worker in self._assignments.items()
+            }
+            for route in [route for route, worker in self._assignments.items() if worker is None]:
+                self._assignments[route] = self._emptiest()
             while (emptiest := self._emptiest()) and emptiest.core not in known:
                 counts = self._counts()
                 fullest = max(counts, key=counts.__getitem__, default=emptiest.core)
                 if counts[fullest] <= counts[emptiest.core] + 1:
                     break
-                self._seats[next(r for r, w in self._seats.items() if w and w.core == fullest)] = emptiest
+                self._assignments[next(r for r, w in self._assignments.items() if w and w.core == fullest)] = emptiest
 
     def busy(self) -> frozenset[str]:
-        return frozenset(worker.name for route, worker in list(self._seats.items()) if worker and route.is_busy)
+        return frozenset(worker.name for route, worker in list(self._assignments.items()) if worker and route.is_busy)
 
     def idle_worker(self) -> Worker | None:
         busy = self.busy() | self.busy_elsewhere
@@ -108,10 +111,10 @@ class Dispatch:
     def wait_for_the_pool(self) -> None:
         with self.turns.waiting():
             time.sleep(_RETRY_S)
-        self.mend()
+        self.repair()
 
     def _counts(self) -> Counter[Core]:
-        return Counter(worker.core for worker in self._seats.values() if worker)
+        return Counter(worker.core for worker in self._assignments.values() if worker)
 
     def _emptiest(self) -> Worker | None:
         """Each owner breaks ties in its own way, so that they do not all begin with the same worker."""

@@ -21,16 +21,16 @@ def cluster_engine(address: str, workers: int | None, keep_excerpts: bool) -> It
 
         pool = Pool(workers)
 
-        def mend() -> None:
-            pool.tend()
+        def repair() -> None:
+            pool.maintain()
             dispatch.follow(pool.workers)
             if pool.all_ready and not pool.workers:
                 raise InputError("the cluster has no cores: start a worker node")
 
-        dispatch = Dispatch("decode", [], keep_excerpts, 1 << 25, store_bytes() // 8, in_order=True, mend=mend)
+        dispatch = Dispatch("decode", [], keep_excerpts, 1 << 25, store_bytes() // 8, in_order=True, repair=repair)
         warm_up()
-        mend()
+        repair()
         while not pool.all_ready:
             time.sleep(0.05)
-            mend()
+            repair()
         yield functools.partial(ClusterReceiver, dispatch)

@@ -21,7 +21,7 @@ from lzn.pipeline.coarse_sync.scanner import context_samples
 from lzn.pipeline.deduplicate.within_gateway import DuplicateFilter
 from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Ints, Reception
 
-from .courier import Stored
+from .batcher import Stored
 from .dispatch import Dispatch
 from .routes import Done, Request, WorkerError
 
@@ -29,9 +29,9 @@ _IN_FLIGHT = 3
 _CALL_S = 0.5  # of work in one request: Ray's own cost is then small, and little is beyond another worker's reach
 _FIRST_CALL_SAMPLES = 1 << 17  # of a channel, while their cost is unknown
 # A later span starts so many symbols early, and at least so many samples, to cancel the frames that reach into it.
-_LEAD_SYMBOLS, _LEAD_SAMPLES = 48, 1 << 17
+_PRE_ROLL_SYMBOLS, _PRE_ROLL_SAMPLES = 48, 1 << 17
 # The least backlog that is worth halving: its length for each worker up to a large pool, and its work.
-_SHARED_LEADS, _LARGE_POOL, _SHARED_S = 2, 5, 2.0
+_SHARED_PRE_ROLLS, _LARGE_POOL, _SHARED_S = 2, 5, 2.0
 _LONGEST_TAIL_SAMPLES = 1 << 23  # that a route reads past its span: two of the longest frames
 _CACHED_S = 5.0  # for which a coarse actor is trusted to go on from its last search, and is not sent the context
 _MOST_WORKERS_LOST = 8  # on the same samples, before those are taken to be the cause
@@ -52,27 +52,32 @@ class RemoteRoute:
         self, dispatch: Dispatch, gateway: str, rate_hz: float, channels: Sequence[Channel], ratios: Sequence[float],
         firsts: Sequence[int],
     ) -> None:  # fmt: skip
-        self._dispatch, self._gateway, self._rate_hz = dispatch, gateway, rate_hz
-        self.channels, self._ratios = channels, np.array(ratios)
+        self._dispatch = dispatch
+        self._gateway = gateway
+        self._rate_hz = rate_hz
+        self.channels = channels
+        self._ratios = np.array(ratios)
         slowest = np.array([max(channel.sfs) for channel in channels])
         self._contexts = np.array(list(map(context_samples, slowest.tolist())))
-        self.lead_samples = (np.maximum(_LEAD_SYMBOLS * OVERSAMPLING << slowest, _LEAD_SAMPLES) / self._ratios).max()
+        self.pre_roll_samples = (
+            np.maximum(_PRE_ROLL_SYMBOLS * OVERSAMPLING << slowest, _PRE_ROLL_SAMPLES) / self._ratios
+        ).max()
         self._shards: deque[Stored] = deque()
         self._needed = self._sent = self._end = np.array(firsts)
-        self.flying: deque[_Call] = deque()
+        self.in_flight: deque[_Call] = deque()
         self._worker: Worker | None = None
         self._name = ""
         self._searcher, self._searched_s = "", 0.0  # of its last request
         self._failed_on: set[str] = set()  # since it last got any further
         self._cost_s = _CALL_S / _FIRST_CALL_SAMPLES * self._ratios.max()  # of a sample
         self._span = -math.inf, math.inf  # whose frames are its own
-        self._seams = DuplicateFilter(), DuplicateFilter()  # shared with the spans before and after
+        self._overlap_filters = DuplicateFilter(), DuplicateFilter()  # shared with the spans before and after
         self._has_last = self._sent_last = self.finished = False
 
     @property
     def position(self) -> float:
         """As far as its results have come."""
-        return float(((self.flying[0].firsts if self.flying else self._sent) / self._ratios).min())
+        return float(((self.in_flight[0].firsts if self.in_flight else self._sent) / self._ratios).min())
 
     @property
     def settled(self) -> float:
@@ -93,12 +98,12 @@ class RemoteRoute:
 
     @property
     def is_busy(self) -> bool:
-        return len(self.flying) > 1 and self._has_unsent
+        return len(self.in_flight) > 1 and self._has_unsent
 
     @property
     def has_work(self) -> bool:
         """Whether a result has come that holds news, or that makes room for samples which wait."""
-        done = itertools.takewhile(Future.done, (call.result for call in self.flying))
+        done = itertools.takewhile(Future.done, (call.result for call in self.in_flight))
         return any(self._has_last or one.exception() or one.result().batch or self._has_unsent for one in done)
 
     def add(self, shard: Stored, last: bool) -> None:
@@ -109,28 +114,36 @@ class RemoteRoute:
 
     def worth_splitting(self) -> bool:
         """Each worker that falls idle does a lead's work again, so a small pool can afford shorter spans."""
-        leads = _SHARED_LEADS * min(len(self._dispatch.workers), _LARGE_POOL)
-        return self.unsent_samples > max(leads * self.lead_samples, _SHARED_S / self._cost_s)
+        pre_rolls = _SHARED_PRE_ROLLS * min(len(self._dispatch.workers), _LARGE_POOL)
+        return self.unsent_samples > max(pre_rolls * self.pre_roll_samples, _SHARED_S / self._cost_s)
 
     def split(self) -> "RemoteRoute":
         """Give up the later half of what is unsent, and all that follows it."""
         middle = float((self._sent / self._ratios).max()) + self.unsent_samples / 2
-        firsts = np.minimum((middle - self.lead_samples) * self._ratios, self._end).astype(int)
+        firsts = np.minimum((middle - self.pre_roll_samples) * self._ratios, self._end).astype(int)
         later = RemoteRoute(
             self._dispatch, self._gateway, self._rate_hz, self.channels, self._ratios.tolist(), firsts.tolist()
         )
-        later._shards, later._end, later._has_last = self._shards.copy(), self._end, self._has_last
-        later._span, later._seams = (middle, self._span[1]), (later._seams[0], self._seams[1])
+        later._shards = self._shards.copy()
+        later._end = self._end
+        later._has_last = self._has_last
+        later._span, later._overlap_filters = (
+            (middle, self._span[1]),
+            (later._overlap_filters[0], self._overlap_filters[1]),
+        )
         later._cost_s = self._cost_s
-        self._span, self._seams = (self._span[0], middle), (self._seams[0], later._seams[0])
+        self._span, self._overlap_filters = (
+            (self._span[0], middle),
+            (self._overlap_filters[0], later._overlap_filters[0]),
+        )
         return later
 
-    def pump(self, skip_retries: bool) -> list[tuple[float, Batch]]:
+    def advance(self, skip_retries: bool) -> list[tuple[float, Batch]]:
         """Take in what is done, and send what can be sent. Each batch comes with the position that brought it out."""
         batches = []
-        while self.flying and self.flying[0].result.done():
+        while self.in_flight and self.in_flight[0].result.done():
             try:
-                batch = self._take(self.flying[0].result.result())
+                batch = self._take(self.in_flight[0].result.result())
             except (ray.exceptions.RayError, WorkerError) as error:
                 batch = self._recover(error)
             batches.append((self.position, batch))
@@ -139,7 +152,7 @@ class RemoteRoute:
         return batches
 
     def _take(self, done: Done) -> Batch:
-        call = self.flying.popleft()
+        call = self.in_flight.popleft()
         assert self._worker is not None
         self._dispatch.count(call.searcher, shards=1, search_seconds=done.search_cpu_s)
         self._dispatch.count(self._worker, attempts=done.attempts, frame_seconds=done.frames_cpu_s)
@@ -166,8 +179,8 @@ class RemoteRoute:
             [one for one in batch.failures if inside(one.reception)],
             clues=batch.clues,
         )
-        for end, seam in zip(self._span, self._seams, strict=True):
-            batch = seam(batch, self._rate_hz) if math.isfinite(end) else batch
+        for end, overlap_filter in zip(self._span, self._overlap_filters, strict=True):
+            batch = overlap_filter(batch, self._rate_hz) if math.isfinite(end) else batch
         return batch
 
     def _recover(self, error: Exception) -> Batch:
@@ -177,9 +190,10 @@ class RemoteRoute:
             log.warning(
                 f"{self._gateway}: some samples were skipped after an internal error: {type(error).__name__} {error}"
             )
-            first, self._needed = self.settled, self.flying[0].stops
+            first = self.settled
+            self._needed = self.in_flight[0].stops
             batch.skipped.append((first, self.settled))
-            self.finished = self._sent_last and len(self.flying) == 1
+            self.finished = self._sent_last and len(self.in_flight) == 1
             self._failed_on.clear()
         self.leave()
         self._dispatch.wait_for_the_pool()
@@ -188,26 +202,29 @@ class RemoteRoute:
     def leave(self) -> None:
         """Leave its frame actor. Unless it is finished, it opens again with the next samples."""
         if self._worker:
-            self._dispatch.courier.flush()
+            self._dispatch.batcher.flush()
             self._worker.frame.forget.remote(self._dispatch.owner, self._name)
         self._worker, self._sent, self._sent_last = None, self._sent if self.finished else self._needed, False
-        self.flying.clear()
+        self.in_flight.clear()
 
     def _send(self, skip_retries: bool) -> None:
-        dispatch, workers = self._dispatch, self._dispatch.workers
+        dispatch = self._dispatch
+        workers = self._dispatch.workers
         if (worker := dispatch.worker_of(self)) is None or not workers:
             dispatch.wait_for_the_pool()
             return
-        if self._worker and self._worker.name != worker.name and (self.flying or self._has_unsent):
+        if self._worker and self._worker.name != worker.name and (self.in_flight or self._has_unsent):
             self.leave()
-        while len(self.flying) < _IN_FLIGHT and not self._sent_last and (self._has_last or self._has_unsent):
+        while len(self.in_flight) < _IN_FLIGHT and not self._sent_last and (self._has_last or self._has_unsent):
             most = min(
                 _CALL_S / self._cost_s,
                 dispatch.shard_bytes / 8 / self.channels[0].antennas / max(self._ratios.sum(), 1),
             )
-            firsts, stops = self._sent, np.minimum(self._sent + np.ceil(most * self._ratios).astype(int), self._end)
+            firsts = self._sent
+            stops = np.minimum(self._sent + np.ceil(most * self._ratios).astype(int), self._end)
             self._sent, self._sent_last = stops, self._has_last and bool((stops == self._end).all())
-            opens, self._worker = self._worker is None, worker
+            opens = self._worker is None
+            self._worker = worker
             self._name = uuid.uuid4().hex if opens else self._name
             request = Request(
                 owner=dispatch.owner,
@@ -223,15 +240,16 @@ class RemoteRoute:
                 span_stop=self._span[1],
             )
             # While it keeps up, its samples need go to one node only.
-            searcher = workers[next(dispatch.deals) % len(workers)] if self.flying else worker
+            searcher = workers[next(dispatch.deals) % len(workers)] if self.in_flight else worker
             is_cached = (
                 not opens and searcher.name == self._searcher and time.monotonic() < self._searched_s + _CACHED_S
             )
-            self._searcher, self._searched_s = searcher.name, time.monotonic()
+            self._searcher = searcher.name
+            self._searched_s = time.monotonic()
             shards = self._holding(firsts, stops)
             searched = shards if is_cached else self._holding(firsts - self._contexts, stops)
-            result = dispatch.courier.send(request, searcher, worker, searched, shards)
-            self.flying.append(_Call(result, searcher, firsts, stops))
+            result = dispatch.batcher.send(request, searcher, worker, searched, shards)
+            self.in_flight.append(_Call(result, searcher, firsts, stops))
 
     def _holding(self, firsts: Ints, stops: Ints) -> list[Stored]:
         recent = itertools.takewhile(lambda one: (one.stops > firsts).any(), reversed(self._shards))

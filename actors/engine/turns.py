@@ -11,7 +11,8 @@ from collections.abc import Iterator
 
 class Turns:
     def __init__(self) -> None:
-        self._lock, self._holder = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._holder = 0
         self._wanting: set[int] = set()
 
     @property

@@ -5,7 +5,7 @@ import math
 import time
 from dataclasses import dataclass, field, replace
 
-from lzn.actors.cooperation.relay import Relay
+from lzn.actors.cooperation.client import CooperationClient
 from lzn.actors.fleet import Fleet, Gateway, Status
 from lzn.ingest.link import messages as m
 from lzn.ingest.link.caller import Caller
@@ -13,18 +13,18 @@ from lzn.ingest.link.listener import Listener
 from lzn.ingest.live.health import Health
 from lzn.pipeline.records import Batch, Reception, to_ns
 from lzn.sinks.parquet.store import Store
-from lzn.sinks.web.waterfall import BINS, Strip
+from lzn.sinks.web.waterfall import BINS, WaterfallRow
 
 from .ingest_pool import IngestPool
-from .reader import Reader
+from .task import IngestTask
 
-_GONE_S = 20.0  # after which a gateway's readers end. Its backlog's reader ends after as long without work
+_GONE_S = 20.0  # after which a gateway's tasks end. Its backlog's task ends after as long without work
 _FAREWELL_S = 8.0  # in its place after a goodbye. Its samples may still help another gateway
 _MOST_ABSENT = 10_000  # gateways that are remembered
 _HANDED_BYTES = 1 << 21  # of samples that wait for an ingest actor's next orders
 _SWEEP_S = 1.0  # at which callers that have sent nothing new are looked after
-# Each account has its cost, so the gateways of a larger fleet send theirs less often.
-_ACCOUNTS_PER_S, _QUICKEST_PACE_S, _SLOWEST_PACE_S = 250, 0.4, 2.0
+# Each update has its cost, so the gateways of a larger fleet send theirs less often.
+_UPDATES_PER_S, _QUICKEST_PACE_S, _SLOWEST_PACE_S = 250, 0.4, 2.0
 log = logging.getLogger("lzn")
 
 
@@ -42,14 +42,18 @@ class Callers:
 
     def __init__(
         self, fleet: Fleet, listener: Listener, statuses: dict[str, Status], store: Store, ingest: IngestPool,
-        relay: Relay,
+        cooperation: CooperationClient,
     ) -> None:  # fmt: skip
-        self._listener, self._statuses, self._store = listener, statuses, store
-        self._ingest, self._relay = ingest, relay
-        self._readers: dict[tuple[str, int], Reader] = {}
+        self._listener = listener
+        self._statuses = statuses
+        self._store = store
+        self._ingest = ingest
+        self._cooperation = cooperation
+        self._tasks: dict[tuple[str, int], IngestTask] = {}
         self._known: dict[str, _Known] = {}
         self._unacknowledged: set[str] = set()
-        self._swept_s, self._has_company = 0.0, False
+        self._swept_s = 0.0
+        self._has_company = False
         self.watched = False  # somebody is looking at the live page
         self.follow(fleet)
         remembered = {name for name, state in store.states.items() if state != "ended"}
@@ -57,7 +61,8 @@ class Callers:
             statuses.setdefault(name, Status())
 
     def follow(self, fleet: Fleet) -> None:
-        self._fleet, self._plans = fleet, {one.name: m.Plan(list(one.layers), fleet.combine) for one in fleet.gateways}
+        self._fleet = fleet
+        self._plans = {one.name: m.Plan(list(one.layers), fleet.combine) for one in fleet.gateways}
         self._default_plan = m.Plan(list(fleet.default_layers), fleet.combine)
 
     def may_call(self, name: str) -> bool:
@@ -76,47 +81,53 @@ class Callers:
         return [self._statuses[name].silent_s for name in self._known]
 
     def gather(self, stopping: bool) -> Batch:
-        """Take what the callers have sent, keep their readers in step, and tell them what the service wants."""
+        """Take what the callers have sent, keep their tasks in step, and tell them what the service wants."""
         if self._listener.error:
             raise self._listener.error
-        batch, listener, relay = Batch(), self._listener, self._relay
+        batch = Batch()
+        listener = self._listener
+        cooperation = self._cooperation
         with listener.lock:
-            for request in (one for one in relay.requests if one.gateway in listener.callers):
+            for request in (one for one in cooperation.requests if one.gateway in listener.callers):
                 listener.callers[request.gateway].request(request)
                 listener.to_flush.add(request.gateway)
-            names, listener.with_news, relay.requests = listener.with_news, set(), []
+            names = listener.with_news
+            listener.with_news = set()
+            cooperation.requests = []
             if is_sweep := time.monotonic() > self._swept_s + _SWEEP_S:
                 self._survey()
-            names |= listener.callers.keys() if is_sweep else {name for name, _ in self._readers}
+            names |= listener.callers.keys() if is_sweep else {name for name, _ in self._tasks}
             for caller in [listener.callers[name] for name in names if name in listener.callers]:
                 batch += caller.take()
-                if is_sweep or caller.strips or caller.name not in self._known:
+                if is_sweep or caller.waterfall_rows or caller.name not in self._known:
                     self._look_after(caller)
                 for lane in (m.LIVE, m.BACKLOG):
-                    self._tend_reader(caller, lane, stopping)
+                    self._maintain_task(caller, lane, stopping)
                 if caller.has_reports:
                     listener.with_news.add(caller.name)
                 if caller.awaits_receipt:
                     self._unacknowledged.add(caller.name)
                     listener.to_flush.add(caller.name)
                 if self._is_gone(caller) and not any(
-                    (caller.name, lane) in self._readers for lane in (m.LIVE, m.BACKLOG)
+                    (caller.name, lane) in self._tasks for lane in (m.LIVE, m.BACKLOG)
                 ):
                     self._forget(caller.name)
         return batch
 
     def acknowledge(self, last: bool = False) -> None:
         """Call this once all that was gathered and heard is in the journal."""
-        awaited, n_written, listener = last, self._store.n_written, self._listener
+        awaited = last
+        n_written = self._store.n_written
+        listener = self._listener
         with listener.lock:
             callers = [listener.callers[name] for name in self._unacknowledged if name in listener.callers]
             for caller in callers:
                 for lane in (lane for lane in (m.LIVE, m.BACKLOG) if caller.lanes[lane].unsettled):
-                    reader = self._readers.get((caller.name, lane))
-                    # A reader that is stopping gives up the frames that it has only a part of.
-                    settled = reader.settled if reader and not reader.stopping else None
+                    task = self._tasks.get((caller.name, lane))
+                    # A task that is stopping gives up the frames that it has only a part of.
+                    settled = task.settled if task and not task.stopping else None
                     caller.settle(lane, *((settled.session, settled.time_ns) if settled else (0, 0)), n_written)
-                    awaited |= bool(reader and caller.settle(lane, reader.ended_session, math.inf, n_written))
+                    awaited |= bool(task and caller.settle(lane, task.ended_session, math.inf, n_written))
         if awaited:
             self._store.sync()
         with listener.lock:
@@ -126,13 +137,14 @@ class Callers:
     def _survey(self) -> None:
         n_here = sum(one.state in ("up", "deaf", "waiting") for one in self._statuses.values())
         self._swept_s, self._has_company = time.monotonic(), self._fleet.combining and n_here > 1
-        paces = math.ceil(len(self._listener.callers) / _ACCOUNTS_PER_S / _QUICKEST_PACE_S)
-        self._relay.pace_s = min(max(paces, 1) * _QUICKEST_PACE_S, _SLOWEST_PACE_S)
+        paces = math.ceil(len(self._listener.callers) / _UPDATES_PER_S / _QUICKEST_PACE_S)
+        self._cooperation.pace_s = min(max(paces, 1) * _QUICKEST_PACE_S, _SLOWEST_PACE_S)
 
     def _look_after(self, caller: Caller) -> None:
         self._note(caller)
         caller.tell(self._plans.get(caller.name, self._default_plan))
-        has_neighbours, pace_s = caller.name in self._relay.neighbours, self._relay.pace_s or _QUICKEST_PACE_S
+        has_neighbours = caller.name in self._cooperation.neighbours
+        pace_s = self._cooperation.pace_s or _QUICKEST_PACE_S
         caller.tell(m.Wishes(self._has_company, has_neighbours, self.watched, pace_s))
         if caller.to_send:
             self._listener.to_flush.add(caller.name)
@@ -146,21 +158,25 @@ class Callers:
         return not caller.is_up and time.monotonic() > caller.heard_s + (_FAREWELL_S if caller.bye else _GONE_S)
 
     def _note(self, caller: Caller) -> None:
-        name, now_s = caller.name, time.monotonic()
+        name = caller.name
+        now_s = time.monotonic()
         status = self._statuses.setdefault(name, Status(decoded_until_ns=self._store.decoded_until_ns.get(name)))
-        known, reader = self._known.setdefault(name, _Known()), self._readers.get((name, m.LIVE))
+        known = self._known.setdefault(name, _Known())
+        task = self._tasks.get((name, m.LIVE))
         if caller.hello and caller.hello.boot != known.boot:
-            known.boot, known.earlier = caller.hello.boot, status.health
+            known.boot = caller.hello.boot
+            known.earlier = status.health
         if beat := caller.beat:
             told = {
                 key: getattr(beat, key)
                 for key in ("samples", "signal_s", "rate_hz", "lag_s", "shed_s", "clipped", "flat")
             }
             health = Health(noise_dbfs=math.nan if beat.noise_dbfs is None else beat.noise_dbfs, **told)
-            health.lag_s += reader.status.health.lag_s if reader else 0
-            health.rejected = reader.status.health.rejected if reader else 0
+            health.lag_s += task.status.health.lag_s if task else 0
+            health.rejected = task.status.health.rejected if task else 0
             health.rate_hz *= caller.is_up
-            status.health, status.clock_error_s = health.after(known.earlier), beat.clock_error_s
+            status.health = health.after(known.earlier)
+            status.clock_error_s = beat.clock_error_s
             status.spooled_bytes, status.decoded_until_ns = (
                 beat.spooled_bytes,
                 beat.decoded_until_ns or status.decoded_until_ns,
@@ -168,44 +184,50 @@ class Callers:
         working = any(lane.samples for lane in caller.lanes)
         status.silent_s = (beat.silent_s if beat and not working else 0.0) if caller.is_up else now_s - caller.heard_s
         status.ended = bool(caller.bye and caller.bye.ended)
-        if reader:
-            status.decoded_until_ns = reader.status.decoded_until_ns or status.decoded_until_ns
-        while caller.strips:
-            waterfall, levels = caller.strips.popleft()
-            status.strips += (
-                [Strip(*waterfall, levels)] if self._fleet.waterfalls and levels and not len(levels) % BINS else []
+        if task:
+            status.decoded_until_ns = task.status.decoded_until_ns or status.decoded_until_ns
+        while caller.waterfall_rows:
+            waterfall, levels = caller.waterfall_rows.popleft()
+            status.waterfall_rows += (
+                [WaterfallRow(*waterfall, levels)]
+                if self._fleet.waterfalls and levels and not len(levels) % BINS
+                else []
             )
 
-    def _tend_reader(self, caller: Caller, lane: int, stopping: bool) -> None:
-        key, own = (caller.name, lane), caller.lanes[lane]
-        reader = self._readers.get(key)
-        if reader is None:
+    def _maintain_task(self, caller: Caller, lane: int, stopping: bool) -> None:
+        key = (caller.name, lane)
+        own = caller.lanes[lane]
+        task = self._tasks.get(key)
+        if task is None:
             if not (own.samples and caller.plan and not stopping):
                 return
             # A backlog is too old to be combined with other gateways, or to be drawn.
             fleet = replace(self._fleet, combine=False, waterfalls=False) if lane == m.BACKLOG else self._fleet
-            reader = self._readers[key] = self._ingest.add(
-                Reader(Gateway(caller.name, caller.plan, None), fleet, Status())
+            task = self._tasks[key] = self._ingest.add(
+                IngestTask(Gateway(caller.name, caller.plan, None), fleet, Status())
             )
-        now_s, busy_s, status = time.monotonic(), self._known[caller.name].busy_s, self._statuses[caller.name]
+        now_s = time.monotonic()
+        busy_s = self._known[caller.name].busy_s
+        status = self._statuses[caller.name]
         if own.samples or any(one.session for one in own.unsettled):
             busy_s[lane] = now_s
         unneeded = self._is_gone(caller) or (lane == m.BACKLOG and now_s > busy_s[lane] + _GONE_S)
-        reader.stopping |= stopping or unneeded or reader.gateway.plan != caller.plan
-        died, reader.status.restarts = reader.status.restarts, 0
+        task.stopping |= stopping or unneeded or task.gateway.plan != caller.plan
+        died = task.status.restarts
+        task.status.restarts = 0
         status.restarts += died
-        status.strips += reader.status.strips
-        reader.status.strips = []
-        if reader.finished and not stopping:
-            self._ingest.remove(self._readers.pop(key))
-        if (died or (reader.finished and not stopping)) and caller.is_up and (own.samples or own.unsettled):
+        status.waterfall_rows += task.status.waterfall_rows
+        task.status.waterfall_rows = []
+        if task.finished and not stopping:
+            self._ingest.remove(self._tasks.pop(key))
+        if (died or (task.finished and not stopping)) and caller.is_up and (own.samples or own.unsettled):
             self._listener.start_again(caller.name)
-        elif not (reader.stopping or reader.is_full or sum(map(len, reader.samples)) > _HANDED_BYTES):
-            reader.samples += own.take_samples()
+        elif not (task.stopping or task.is_full or sum(map(len, task.samples)) > _HANDED_BYTES):
+            task.samples += own.take_samples()
 
     def _forget(self, name: str) -> None:
         del self._listener.callers[name], self._known[name]
-        self._relay.gone.append(name)
+        self._cooperation.gone.append(name)
         if len(self._statuses) > _MOST_ABSENT:
             absent = [name for name in self._statuses if name not in self._known and name not in self._plans]
             for name in absent[:-_MOST_ABSENT]:

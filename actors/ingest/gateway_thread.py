@@ -16,18 +16,18 @@ from lzn.actors.engine.cluster_receiver import ClusterReceiver
 from lzn.actors.engine.dispatch import Dispatch
 from lzn.actors.engine.routes import Done
 from lzn.actors.fleet import Fleet, Gateway
-from lzn.ingest.live.arrival_clock import Bookmark
+from lzn.ingest.live.arrival_clock import Checkpoint
 from lzn.ingest.live.chunks import Chunks
 from lzn.ingest.live.feed import Feed
 from lzn.ingest.live.health import Health
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
-from lzn.pipeline.records import Account, Batch, Channel, Chunk, Hints, InputError
-from lzn.sinks.web.waterfall import Strip, strip
+from lzn.pipeline.records import Batch, Channel, Chunk, Hints, InputError, StreamUpdate
+from lzn.sinks.web.waterfall import WaterfallRow, waterfall_row
 
 from .inbox import Inbox
 
 _RESULT_WAIT_S = 0.1  # before the queue is looked at again
-_QUEUED_BATCHES, _QUEUED_STRIPS = 64, 512
+_QUEUED_BATCHES, _QUEUED_WATERFALL_ROWS = 64, 512
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,27 +36,29 @@ class Report:
     health: Health
     silent_s: float
     first_ns: int | None  # the time of the first chunk
-    settled: Bookmark | None  # every frame before it is in this report or an earlier one
+    settled: Checkpoint | None  # every frame before it is in this report or an earlier one
     ended_session: int  # the latest of the source's sessions that it has ended, and whose frames are all reported
     finished: bool
     replaying: bool
-    strips: list[Strip]
+    waterfall_rows: list[WaterfallRow]
     failure: str | None  # bad input that a restart would not cure
     crash: str | None  # any other error
 
 
-def _joined(accounts: Sequence[Account]) -> list[Account]:
-    """Make one account for each run, with one array of hints for each channel, since each has its cost in Ray."""
+def _joined(updates: Sequence[StreamUpdate]) -> list[StreamUpdate]:
+    """Make one update for each run, with one array of hints for each channel, since each has its cost in Ray."""
     joined = []
-    for run in dict.fromkeys(account.run for account in accounts):
-        own, rows = [account for account in accounts if account.run == run], dict[Channel, list[np.ndarray]]()
-        marks = list(dict.fromkeys(itertools.chain.from_iterable(one.marks for one in own)))
-        clues, decoded = [clue for one in own for clue in one.clues], [heard for one in own for heard in one.decoded]
+    for run in dict.fromkeys(update.run for update in updates):
+        own = [update for update in updates if update.run == run]
+        rows = dict[Channel, list[np.ndarray]]()
+        timestamps = list(dict.fromkeys(itertools.chain.from_iterable(one.timestamps for one in own)))
+        clues = [clue for one in own for clue in one.clues]
+        decoded = [heard for one in own for heard in one.decoded]
         for hints in (clue for clue in clues if isinstance(clue, Hints)):
             rows.setdefault(hints.channel, []).append(hints.rows)
         clues = [clue for clue in clues if not isinstance(clue, Hints)]
         clues += [Hints(channel, np.concatenate(parts)) for channel, parts in rows.items()]
-        joined.append(replace(own[-1], marks=marks, clues=clues, decoded=decoded))
+        joined.append(replace(own[-1], timestamps=timestamps, clues=clues, decoded=decoded))
     return joined
 
 
@@ -64,21 +66,26 @@ class GatewayThread:
     """It sets `news` when it has frames to report, or has finished."""
 
     def __init__(
-        self, gateway: Gateway, fleet: Fleet, bookmark: Bookmark | None, dispatch: Dispatch, news: threading.Event
+        self, gateway: Gateway, fleet: Fleet, checkpoint: Checkpoint | None, dispatch: Dispatch, news: threading.Event
     ) -> None:
-        self._gateway, self._fleet, self._bookmark = gateway, fleet, bookmark
-        self._dispatch, self._news = dispatch, news
+        self._gateway = gateway
+        self._fleet = fleet
+        self._checkpoint = checkpoint
+        self._dispatch = dispatch
+        self._news = news
         self.inbox = Inbox(gateway.name)  # used only if it dials in
         self.stopping = False
         self.hold_ns = math.inf  # the time past which a replay should not hurry
         self._outbox: queue.Queue[Batch] = queue.Queue(_QUEUED_BATCHES)
-        self._accounts: deque[Account] = deque()  # they go with the next report, and hasten none
-        self._strips: deque[Strip] = deque(maxlen=_QUEUED_STRIPS)
-        self._ended_session, self._backlogged, self._finished = -1, False, False
+        self._updates: deque[StreamUpdate] = deque()  # they go with the next report, and hasten none
+        self._waterfall_rows: deque[WaterfallRow] = deque(maxlen=_QUEUED_WATERFALL_ROWS)
+        self._ended_session = -1
+        self._backlogged = False
+        self._finished = False
         self._feed: Feed | Inbox | None = None
         self._error: Exception | None = None
         self._first_ns: int | None = None
-        self._settled: Bookmark | None = None
+        self._settled: Checkpoint | None = None
         self._receivers: list[ClusterReceiver] = []
         threading.Thread(target=self._run, daemon=True).start()
 
@@ -88,11 +95,13 @@ class GatewayThread:
 
     def report(self) -> Report:
         # These are read first, so that the frames which they cover are in the outbox by now.
-        finished, settled, ended_session = self._finished, self._settled, self._ended_session
+        finished = self._finished
+        settled = self._settled
+        ended_session = self._ended_session
         batch = Batch()
         while not self._outbox.empty():
             batch += self._outbox.get()
-        batch.accounts = _joined([self._accounts.popleft() for _ in range(len(self._accounts))])
+        batch.updates = _joined([self._updates.popleft() for _ in range(len(self._updates))])
         error = self._error if finished else None
         is_input = isinstance(error, InputError | OSError)
         return Report(
@@ -104,7 +113,7 @@ class GatewayThread:
             ended_session=ended_session,
             finished=finished,
             replaying=self._replaying,
-            strips=[self._strips.popleft() for _ in range(len(self._strips))],
+            waterfall_rows=[self._waterfall_rows.popleft() for _ in range(len(self._waterfall_rows))],
             failure=str(error) if is_input else None,
             crash=repr(error) if error and not is_input else None,
         )
@@ -115,10 +124,12 @@ class GatewayThread:
         return receiver
 
     def _run(self) -> None:
-        name, source, plan = self._gateway.name, self._gateway.source, self._gateway.plan
+        name = self._gateway.name
+        source = self._gateway.source
+        plan = self._gateway.plan
         try:
             sizes_bytes = self._fleet.queue_mib << 20, self._dispatch.shard_bytes // 2
-            self._feed = feed = Feed(name, source, self._bookmark, *sizes_bytes) if source else self.inbox
+            self._feed = feed = Feed(name, source, self._checkpoint, *sizes_bytes) if source else self.inbox
             stream = GatewayStream(name, plan.cooperating() if self._fleet.combine else plan, self._engine)
             for chunk, batch in stream.drive(self._shards(feed), feed.rejects.add):  # it may yet be retuned
                 self._post(batch, stream)
@@ -136,7 +147,8 @@ class GatewayThread:
 
     def _shards(self, feed: Feed | Inbox) -> Chunks:
         """Give the source's chunks, gathered into shards, and None whenever workers have results."""
-        shard_s, turns = self._fleet.shard_s, self._dispatch.turns
+        shard_s = self._fleet.shard_s
+        turns = self._dispatch.turns
         while not feed.ended:
             if self.stopping:
                 with turns.waiting():
@@ -162,8 +174,8 @@ class GatewayThread:
                 self._first_ns = chunks[0].time_ns
             for chunk in chunks:
                 yield from self._hold_back(chunk) if len(chunk.samples) else self._drain()
-                if self._fleet.waterfalls and (drawn := strip(chunk)):
-                    self._strips.append(drawn)
+                if self._fleet.waterfalls and (drawn := waterfall_row(chunk)):
+                    self._waterfall_rows.append(drawn)
                 yield chunk, feed.behind
             yield None, False
         yield from self._drain()
@@ -198,11 +210,11 @@ class GatewayThread:
             yield None, False
 
     def _post(self, batch: Batch, stream: GatewayStream) -> None:
-        self._accounts += batch.accounts
+        self._updates += batch.updates
         if batch:
             with self._dispatch.turns.waiting():
-                self._outbox.put(replace(batch, accounts=[]))
+                self._outbox.put(replace(batch, updates=[]))
             self._news.set()
         if settled := stream.settled():
             time_ns, position, session = settled
-            self._settled = Bookmark(position, time_ns, time.time_ns(), session)
+            self._settled = Checkpoint(position, time_ns, time.time_ns(), session)

@@ -4,9 +4,10 @@ import threading
 from collections import deque
 from collections.abc import Iterable
 
+from lzn.ingest.live.task import Rejects
+
 from lzn.ingest.live.feed import SHARD_BYTES, join_chunks
 from lzn.ingest.live.health import Health
-from lzn.ingest.live.reader import Rejects
 from lzn.ingest.zeromq import wire_format as wire
 from lzn.pipeline.records import Chunk, InputError
 
@@ -16,12 +17,16 @@ _FULL_BYTES = 1 << 21
 class Inbox:
     """It is taken from as a Feed is. Nothing is ever dropped here: when it is full, the rest waits at the gateway."""
 
-    behind, silent_s = False, 0.0
+    behind = False
+    silent_s = 0.0
 
     def __init__(self, name: str) -> None:
-        self.rejects, self._arrived, self._closed = Rejects(name), threading.Condition(), False
+        self.rejects = Rejects(name)
+        self._arrived = threading.Condition()
+        self._closed = False
         self._messages: deque[bytearray] = deque()
-        self._size_bytes, self._signal_s_per_byte = 0, 0.0
+        self._size_bytes = 0
+        self._signal_s_per_byte = 0.0
 
     @property
     def ended(self) -> bool:
@@ -54,7 +59,9 @@ class Inbox:
     def take(self, wait_s: float) -> list[Chunk]:
         """Return one shard at most."""
         self.wait(wait_s)
-        chunks, unpacked_bytes, packed_bytes = list[Chunk](), 0, 0
+        chunks = list[Chunk]()
+        unpacked_bytes = 0
+        packed_bytes = 0
         while self._messages and unpacked_bytes < SHARD_BYTES:
             packed_bytes += len(message := self._messages.popleft())
             try:

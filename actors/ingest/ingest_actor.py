@@ -13,7 +13,7 @@ from lzn.actors.fleet import Fleet, Gateway, Work
 from lzn.actors.process_tuning import release_freed_memory, reuse_freed_memory
 from lzn.actors.ray_session import store_bytes
 from lzn.actors.worker_pool import Worker
-from lzn.ingest.live.arrival_clock import Bookmark
+from lzn.ingest.live.arrival_clock import Checkpoint
 from lzn.ingest.live.feed import SHARD_BYTES
 from lzn.pipeline.receiver.front_end import FrontEnd
 from lzn.pipeline.records import Channel, silence
@@ -34,7 +34,7 @@ class Orders:
     n_on_node: int  # the gateways that share its node's object store
     n_gateways: int
     wait_s: float  # for news, before it answers
-    opens: dict[int, tuple[Gateway, Fleet, Bookmark | None]] = field(default_factory=dict)
+    opens: dict[int, tuple[Gateway, Fleet, Checkpoint | None]] = field(default_factory=dict)
     stops: list[int] = field(default_factory=list)
     holds_ns: dict[int, float] = field(default_factory=dict)
     samples: dict[int, list[bytearray]] = field(default_factory=dict)  # of gateways that dial in
@@ -69,9 +69,12 @@ class IngestActor:
         reuse_freed_memory()
         _load_kernels()
         self._released_s = time.monotonic()
-        self._dispatch, self._store_bytes = Dispatch(name, [], False), store_bytes()
+        self._dispatch = Dispatch(name, [], False)
+        self._store_bytes = store_bytes()
         self._threads: dict[int, GatewayThread] = {}
-        self._news, self._log, self._reported_s = threading.Event(), _LogKeeper(), 0.0
+        self._news = threading.Event()
+        self._log = _LogKeeper()
+        self._reported_s = 0.0
         logging.getLogger("lzn").addHandler(self._log)
         logging.getLogger("lzn").setLevel(logging.INFO)
 
@@ -88,15 +91,17 @@ class IngestActor:
         reports = {number: one.report() for number, one in self._threads.items() if all_are_due or one.has_news}
         for number in (number for number, report in reports.items() if report.finished):
             del self._threads[number]
-        if any(report.batch.accounts for report in reports.values()):
-            self._dispatch.courier.seal()
+        if any(report.batch.updates for report in reports.values()):
+            self._dispatch.batcher.seal()
         full = {number for number, thread in self._threads.items() if thread.inbox.is_full}
         messages = [self._log.messages.popleft() for _ in range(len(self._log.messages))]
         return Answer(reports, full, messages, self._dispatch.busy(), self._dispatch.take_work())
 
     def _follow(self, orders: Orders) -> None:
-        dispatch, room_bytes = self._dispatch, self._store_bytes // max(orders.n_on_node, 1)
-        dispatch.busy_elsewhere, dispatch.n_gateways = orders.busy_elsewhere, max(orders.n_gateways, 1)
+        dispatch = self._dispatch
+        room_bytes = self._store_bytes // max(orders.n_on_node, 1)
+        dispatch.busy_elsewhere = orders.busy_elsewhere
+        dispatch.n_gateways = max(orders.n_gateways, 1)
         dispatch.shard_bytes = 2 * max(min(room_bytes // _SHARDS_STORED, _LARGEST_SHARD_BYTES), SHARD_BYTES)
         dispatch.backlog_bytes = room_bytes // 4
         if orders.workers is not None:
@@ -106,4 +111,5 @@ class IngestActor:
         for number, thread in self._threads.items():
             if number in orders.samples:
                 thread.inbox.put(orders.samples[number])
-            thread.stopping, thread.hold_ns = number in orders.stops, orders.holds_ns.get(number, float("inf"))
+            thread.stopping = number in orders.stops
+            thread.hold_ns = orders.holds_ns.get(number, float("inf"))

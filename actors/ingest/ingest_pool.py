@@ -17,7 +17,7 @@ from lzn.actors.worker_pool import Worker
 from lzn.pipeline.records import Batch, Gap
 
 from .ingest_actor import Answer, IngestActor, Orders
-from .reader import Reader
+from .task import IngestTask
 
 # An actor's Python runs on one core, which serves about so many channels. A gateway counts for 2 to 16 of them.
 _CHANNELS_AN_ACTOR, _LEAST_CHANNELS, _MOST_CHANNELS = 64, 2, 16
@@ -35,75 +35,79 @@ def _weight(gateway: Gateway) -> int:
 
 
 class _Host:
-    """One ingest actor, and the readers in it."""
+    """One ingest actor, and the tasks in it."""
 
     def __init__(self, node_id: str) -> None:
-        self.node_id, self.name = node_id, f"ingest {next(_numbers)}"
-        self.actor, self.readers = Supervised(IngestActor, node_id, self.name), list[Reader]()
+        self.node_id = node_id
+        self.name = f"ingest {next(_numbers)}"
+        self.actor = Supervised(IngestActor, node_id, self.name)
+        self.tasks = list[IngestTask]()
         self.workers: Sequence[Worker] | None = None  # that it was last told of
         self.busy: frozenset[str] = frozenset()
 
     @property
     def load(self) -> int:
-        return sum(_weight(reader.gateway) for reader in self.readers)
+        return sum(_weight(task.gateway) for task in self.tasks)
 
     def close(self) -> None:
         self.actor.close()
         for worker in self.workers or ():
             worker.frame.forget.remote(self.name)
-        self.workers, self.busy = None, frozenset()
+        self.workers = None
+        self.busy = frozenset()
 
 
 class IngestPool:
     def __init__(self) -> None:
-        self.readers: list[Reader] = []
+        self.tasks: list[IngestTask] = []
         self.work: Work = defaultdict(float)
         self._hosts: list[_Host] = []
-        self._unplaced: list[Reader] = []
+        self._unplaced: list[IngestTask] = []
 
-    def add(self, reader: Reader) -> Reader:
-        self.readers.append(reader)
-        self._unplaced.append(reader)
-        return reader
+    def add(self, task: IngestTask) -> IngestTask:
+        self.tasks.append(task)
+        self._unplaced.append(task)
+        return task
 
-    def remove(self, reader: Reader) -> list[Gap]:
-        """Return what it had not decoded. An actor lives until its last reader goes, since it owns their samples."""
-        for readers in (self.readers, self._unplaced, *(host.readers for host in self._hosts)):
-            if reader in readers:
-                readers.remove(reader)
-        for host in [host for host in self._hosts if not host.readers]:
+    def remove(self, task: IngestTask) -> list[Gap]:
+        """Return what it had not decoded. An actor lives until its last task goes, since it owns their samples."""
+        for tasks in (self.tasks, self._unplaced, *(host.tasks for host in self._hosts)):
+            if task in tasks:
+                tasks.remove(task)
+        for host in [host for host in self._hosts if not host.tasks]:
             host.close()
             self._hosts.remove(host)
-        return reader.close()
+        return task.close()
 
     def ask(self, workers: Sequence[Worker], hold_replays: bool, callers_wait_s: float) -> None:
         """Give each free actor its orders. One that reads callers answers sooner, to be given their next samples."""
-        for reader in self.readers:
-            reader.finished |= reader.stopping and reader.number is None
-        self._unplaced = [reader for reader in self._unplaced if not (reader.finished or self._place(reader))]
-        reading = [reader for reader in self.readers if not reader.finished]
-        replays = (reader for reader in reading if reader.replaying)
-        slowest = heapq.nsmallest(2, replays, key=lambda reader: reader.status.decoded_until_ns or 0)
+        for task in self.tasks:
+            task.finished |= task.stopping and task.number is None
+        self._unplaced = [task for task in self._unplaced if not (task.finished or self._place(task))]
+        reading = [task for task in self.tasks if not task.finished]
+        replays = (task for task in reading if task.replaying)
+        slowest = heapq.nsmallest(2, replays, key=lambda task: task.status.decoded_until_ns or 0)
         for host in self._hosts:
-            own = [reader for reader in host.readers if not reader.finished]
+            own = [task for task in host.tasks if not task.finished]
             if own and host.actor.can_be_asked():
                 known = host.workers is not None and [w.name for w in workers] == [w.name for w in host.workers]
                 orders = Orders(
                     workers=None if known else workers,
                     busy_elsewhere=frozenset[str]().union(*(other.busy for other in self._hosts if other is not host)),
-                    n_on_node=sum(len(other.readers) for other in self._hosts if other.node_id == host.node_id),
+                    n_on_node=sum(len(other.tasks) for other in self._hosts if other.node_id == host.node_id),
                     n_gateways=len(reading),
-                    wait_s=_WAIT_S if all(reader.gateway.source for reader in own) else callers_wait_s,
+                    wait_s=_WAIT_S if all(task.gateway.source for task in own) else callers_wait_s,
                 )
-                for reader in own:
-                    others_ns = (other.status.decoded_until_ns or 0 for other in slowest if other is not reader)
-                    reader.add_to(orders, 0 if hold_replays else min(others_ns, default=math.inf) + _AHEAD_NS)
+                for task in own:
+                    others_ns = (other.status.decoded_until_ns or 0 for other in slowest if other is not task)
+                    task.add_to(orders, 0 if hold_replays else min(others_ns, default=math.inf) + _AHEAD_NS)
                 host.actor.ask("exchange", orders)
                 host.workers = workers
 
     def hear(self, wait_s: float, may_refuse: bool) -> Batch:
         """Take the answers that come within this time. With `may_refuse`, a source that will not open is an error."""
-        batch, asked = Batch(), {host.actor.asked: host for host in self._hosts if host.actor.asked is not None}
+        batch = Batch()
+        asked = {host.actor.asked: host for host in self._hosts if host.actor.asked is not None}
         if not asked:
             time.sleep(min(wait_s, 0.1))
         elif answered := ray.wait(list(asked), timeout=wait_s)[0]:
@@ -112,47 +116,49 @@ class IngestPool:
         return batch
 
     def _take(self, host: _Host, may_refuse: bool) -> Batch:
-        batch, reading = Batch(), [reader for reader in host.readers if not reader.finished]
+        batch = Batch()
+        reading = [task for task in host.tasks if not task.finished]
         try:
             answer: Answer = host.actor.answer()
         except ActorDied as death:
-            self._mend(host, reading, death)
+            self._repair(host, reading, death)
             return batch
         for level, message in answer.messages:
             log.log(level, message)
         for key, amount in answer.work.items():
             self.work[key] += amount
-        for reader in reading:
-            reader.is_full = reader.number in answer.full
-            if reader.number in answer.reports:
-                batch += reader.hear(answer.reports[reader.number], may_refuse)
+        for task in reading:
+            task.is_full = task.number in answer.full
+            if task.number in answer.reports:
+                batch += task.hear(answer.reports[task.number], may_refuse)
         host.busy = answer.busy
         return batch
 
-    def _mend(self, host: _Host, reading: Sequence[Reader], death: ActorDied) -> None:
+    def _repair(self, host: _Host, reading: Sequence[IngestTask], death: ActorDied) -> None:
         log.warning(f"{', '.join(dict.fromkeys(one.gateway.name for one in reading))}: the ingest actor {death}")
         host.close()
-        for reader in reading:
-            reader.note_death()
+        for task in reading:
+            task.note_death()
         if host.node_id not in cores_by_node():
             self._hosts.remove(host)
             self._unplaced += reading
 
-    def _place(self, reader: Reader) -> bool:
+    def _place(self, task: IngestTask) -> bool:
         """Return False if its node is away."""
-        gateway = reader.gateway
+        gateway = task.gateway
         node_id = node_at(gateway.node) if gateway.node else this_node() if gateway.source else self._emptiest_node()
         if node_id is None:
             return False
         roomy: Iterable[_Host] = (one for one in self._hosts if one.load + _weight(gateway) <= _CHANNELS_AN_ACTOR)
         host = next((one for one in roomy if one.node_id == node_id), None) or _Host(node_id)
-        self._hosts += [host] * (not host.readers)
-        host.readers.append(reader)
+        self._hosts += [host] * (not host.tasks)
+        host.tasks.append(task)
         return True
 
     def _emptiest_node(self) -> str:
         """A gateway that dials in can be read anywhere, since its samples come packed with the orders."""
-        loads, cores = Counter[str](), {node: count for node, count in cores_by_node().items() if count}
+        loads = Counter[str]()
+        cores = {node: count for node, count in cores_by_node().items() if count}
         for host in self._hosts:
             loads[host.node_id] += host.load
         return min(cores, key=lambda node: (loads[node] / cores[node], node != this_node()), default=this_node())

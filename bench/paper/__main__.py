@@ -42,7 +42,8 @@ def keep(task: Task, rows: list[dict[str, Any]], parts: Path) -> None:
 
 
 def _run_missing(planned: list[Task], parts: Path, address: str | None) -> None:
-    missing, progress = [task for task in planned if not (parts / f"{task.name}.parquet").exists()], Progress()
+    missing = [task for task in planned if not (parts / f"{task.name}.parquet").exists()]
+    progress = Progress()
     if not missing:
         return
     warm_up()

@@ -33,7 +33,8 @@ def _successes(heights: np.ndarray) -> Iterator[Tally]:
 
 
 def one_user(sf: int, snr_db: float, n: int, seed: int) -> Iterator[Tally]:
-    m, random = 1 << sf, np.random.default_rng(seed)
+    m = 1 << sf
+    random = np.random.default_rng(seed)
     windows = random.standard_normal((n, max(DEPTHS), 2 * m), np.float32).view(np.complex64) * np.float32(np.sqrt(0.5))
     yield from _successes(np.abs(np.fft.fft(windows + np.float32(10 ** (snr_db / 20)), norm="forward")))
     for depth in DEPTHS:
@@ -42,7 +43,9 @@ def one_user(sf: int, snr_db: float, n: int, seed: int) -> Iterator[Tally]:
 
 def two_users(sf: int, sir_db: float, n: int, seed: int) -> Iterator[Tally]:
     """No noise. The other frame's symbols are tones at any frequency, and each lies across two windows."""
-    m, random, count = 1 << sf, np.random.default_rng(seed), max(DEPTHS)
+    m = 1 << sf
+    random = np.random.default_rng(seed)
+    count = max(DEPTHS)
     chips = np.arange(count * m, dtype=np.float32) + random.integers(0, m, (n, 1)).astype(np.float32)
     symbol = (chips // m).astype(int)
     bins = (random.integers(0, m, (n, count + 1)) + random.random((n, 1))).astype(np.float32)
@@ -53,7 +56,8 @@ def two_users(sf: int, sir_db: float, n: int, seed: int) -> Iterator[Tally]:
     heights = np.abs(np.fft.fft(other + np.float32(10 ** (sir_db / 20)), norm="forward"))
     yield from _successes(heights)
     # The model takes windows and bins as independent, with the distributions just seen.
-    signal, noise = np.sort(heights[:, :, 0], axis=None), np.sort(heights[:, :, 1:], axis=None)
+    signal = np.sort(heights[:, :, 0], axis=None)
+    noise = np.sort(heights[:, :, 1:], axis=None)
     noise_above = 1 - np.searchsorted(noise, signal) / len(noise)
     for depth in DEPTHS:
         weights = -np.diff(np.linspace(1, 0, len(signal) + 1) ** depth)

@@ -52,7 +52,8 @@ def contest(
     trace: Trace, sent: Sequence[bytes], frames: Sequence[Transmission] = (), demodulators: Iterable[str] = DEMODULATORS
 ) -> Iterator[Tally]:
     """Detection is scored only if the `frames` are known. "decoded" is the demodulators' union, as in the paper."""
-    n, names = len(sent), list(demodulators)
+    n = len(sent)
+    names = list(demodulators)
     for method, synchronise in SYNCHRONISERS.items():
         estimates = synchronise(trace)
         payloads = {name: DEMODULATORS[name](trace, estimates) for name in names}

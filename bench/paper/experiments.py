@@ -64,7 +64,9 @@ def _two_users(
     sf: int, n: int, seed: int, place: Callable[[np.random.Generator], tuple[float, float, float]]
 ) -> Iterator[Tally]:
     """`place` gives the other frame's delay in symbols, the target's SNR and the other's."""
-    random, targets, others = np.random.default_rng(seed), [], []
+    random = np.random.default_rng(seed)
+    targets = []
+    others = []
     for k in range(n):
         delay, own_db, other_db = place(random)
         target = random_frame(random, sf=sf, snr_db=own_db)
@@ -89,7 +91,9 @@ def sir(sf: int, sir_db: float, n: int, seed: int) -> Iterator[Tally]:
 
 def field(sf: int, sir_db: float, n: int, seed: int) -> Iterator[Tally]:
     """Two real LoRaWAN devices, added at random offsets, with the weaker 10 dB over the noise."""
-    devices, random, mixes = [c for c in captures() if "device_" in c.path.name], np.random.default_rng(seed), []
+    devices = [c for c in captures() if "device_" in c.path.name]
+    random = np.random.default_rng(seed)
+    mixes = []
     streams = [capture.channel_stream() for capture in devices]
     for _ in range(n // 2):
         mix = np.zeros(2 * max(map(len, streams)), np.complex64)

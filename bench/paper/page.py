@@ -20,7 +20,8 @@ _REASONS = Path(__file__).with_name("reasons.md")
 
 def _plot(results: Results, experiment: str, path: Path) -> None:
     rows = results.of(experiment)
-    sfs, methods = sorted(set(rows["sf"].to_pylist())), list(dict.fromkeys(rows["method"].to_pylist()))
+    sfs = sorted(set(rows["sf"].to_pylist()))
+    methods = list(dict.fromkeys(rows["method"].to_pylist()))
     metrics = [metric for metric in dict.fromkeys(rows["metric"].to_pylist()) if " by " not in metric]
     together = experiment in ("one_user", "two_users", "offset", "sir")  # their metrics share a panel
     panels = [(sf, group) for group in ([metrics] if together else [[metric] for metric in metrics]) for sf in sfs]
@@ -32,7 +33,8 @@ def _plot(results: Results, experiment: str, path: Path) -> None:
         for index, method in enumerate(methods):
             for metric in group:
                 xs, hits, counts = results.curve(experiment, sf, method, metric)
-                colour, label = _COLOURS.get(method, f"C{index}"), f"{method} {metric}" if together else method
+                colour = _COLOURS.get(method, f"C{index}")
+                label = f"{method} {metric}" if together else method
                 if len(xs):
                     (lines[label],) = axes.plot(
                         xs, 100 * hits / counts, "--" if metric == "model" else ".-", color=colour, lw=1

@@ -40,7 +40,8 @@ def _truth(path: Path) -> dict[tuple[int, int], list[bytes]]:
 
 
 def judge_recording(path: str, truth: Path, radio: Settings) -> Iterator[tuple[int, Tally]]:
-    sent, (recording, *_) = _truth(truth), open_recordings(make_source(path, radio))
+    sent = _truth(truth)
+    (recording, *_) = open_recordings(make_source(path, radio))
     run = recording.runs()[0]
     channel = make_plan({"preamble": 8} | radio).place(run)[0]
     channeliser = Channeliser(run.rate_hz, [channel])

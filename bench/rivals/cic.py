@@ -14,11 +14,15 @@ from .trace import HEADER_SYMBOLS, Trace, decode_plainly, fft, lengths_from_head
 _THRESHOLD = 4.0  # times the correlation's mean magnitude nearby
 _PREAMBLE_PEAKS = 6  # the highest of each window, among which the preamble must be
 _SHORTEST_PIECE = 1 / 8  # of a symbol: a shorter one has no peak worth the name
-_CANDIDATES, _CANDIDATE_SHARE, _HEIGHT_TOLERANCE = 12, 0.7, 0.5
+_CANDIDATES = 12
+_CANDIDATE_SHARE = 0.7
+_HEIGHT_TOLERANCE = 0.5
 
 
 def search(trace: Trace) -> Iterator[tuple[float, float]]:
-    chips, size, count = np.arange(trace.size) / OVERSAMPLING, trace.size, trace.n_preamble
+    chips = np.arange(trace.size) / OVERSAMPLING
+    size = trace.size
+    count = trace.n_preamble
     downchirp = np.exp(-1j * np.pi * chips * (chips / trace.m - 1)).astype(np.complex64)
     stream = trace.filtered(0)
     match = np.abs(scipy.signal.oaconvolve(stream, downchirp[::-1].conj(), "valid"))
@@ -39,8 +43,11 @@ def search(trace: Trace) -> Iterator[tuple[float, float]]:
 
 def _symbols(trace: Trace, estimate: SyncEstimate, count: int, edges: np.ndarray) -> Ints:
     """`edges` are the sorted positions of the other frames' symbol edges."""
-    windows, m, height = trace.data(estimate, count), trace.m, np.median(trace.preamble_heights(estimate))
-    whole, chip = np.abs(fft(windows)), np.arange(trace.m)
+    windows = trace.data(estimate, count)
+    m = trace.m
+    height = np.median(trace.preamble_heights(estimate))
+    whole = np.abs(fft(windows))
+    chip = np.arange(trace.m)
     plausible = np.abs(whole / (height + 1e-30) - 1) < _HEIGHT_TOLERANCE
     plausible[1:-1] &= ~(plausible[:-2] & plausible[2:])  # another frame's preamble
     halves = np.abs(fft(windows.reshape(count, 2, -1), m))

@@ -11,7 +11,10 @@ from lzn.pipeline.records import Ints, SyncEstimate
 
 from .trace import Trace, fft, frame_by_frame
 
-_CELLS, _SYMBOLS, _BATCH, _M = 200, 100_000, 5000, 128
+_CELLS = 200
+_SYMBOLS = 100_000
+_BATCH = 5000
+_M = 128
 _PEAK_SNR_DB = (12, 40)
 _REPEAT = 0.02  # keeps a frame's own repeated symbol possible
 
@@ -19,7 +22,8 @@ _REPEAT = 0.02  # keeps a frame's own repeated symbol possible
 def _cells(windows: np.ndarray, height: float) -> Ints:
     """Each bin's place in the table, by its distance from the expected height and by how well its halves cancel."""
     flipped = windows * np.repeat(np.float32([1, -1]), windows.shape[1] // 2)
-    whole, halved = np.abs(fft(windows)) + 1e-30, np.abs(fft(flipped))
+    whole = np.abs(fft(windows)) + 1e-30
+    halved = np.abs(fft(flipped))
     features = np.minimum([np.abs(whole - height) / (height + 1e-30), halved / whole], 1)
     rows, columns = np.minimum(features * _CELLS, _CELLS - 1).astype(int)
     return rows * _CELLS + columns
@@ -27,7 +31,9 @@ def _cells(windows: np.ndarray, height: float) -> Ints:
 
 @functools.cache
 def _table() -> np.ndarray:
-    random, chip, counts = np.random.default_rng(0), np.arange(_M, dtype=np.float32), np.zeros((2, _CELLS**2))
+    random = np.random.default_rng(0)
+    chip = np.arange(_M, dtype=np.float32)
+    counts = np.zeros((2, _CELLS**2))
 
     def tones(bins: np.ndarray) -> np.ndarray:
         turns = (bins * chip / _M + random.random((_BATCH, 1))).astype(np.float32)

@@ -19,7 +19,8 @@ def search(trace: Trace, grid: tuple[tuple[int, int], ...] = GRID) -> list[Hypot
 
 def search_quarters(trace: Trace) -> list[Hypothesis]:
     """A 4 × 4 grid: the 2 × 2 one on copies that are moved by a quarter of a chip and of a bin."""
-    found, n = search(trace), np.arange(len(trace.samples))
+    found = search(trace)
+    n = np.arange(len(trace.samples))
     later = np.convolve(trace.samples, (np.sinc(np.arange(16) - 7.5) * np.kaiser(16, 5)).astype(np.float32))[8:-7]
     lower = np.exp(-2j * np.pi * 0.25 / trace.size * n).astype(np.complex64)
     for samples, late, higher in ((later, 0.5, 0.0), (trace.samples * lower, 0.0, 0.25), (later * lower, 0.5, 0.25)):

@@ -15,7 +15,8 @@ from .trace import Trace, decode_plainly, fft
 _STEPS, _ZOOM = 16, 4  # windows a symbol, and points a bin
 _THRESHOLD = 3.0  # times the median height: the published one is set by hand for each recording
 _TILE = 128
-_SHORTEST_TRACK, _MOST_SYMBOLS = 5, 320
+_SHORTEST_TRACK = 5
+_MOST_SYMBOLS = 320
 _TIME_TOLERANCE = 0.3  # symbols
 _HEIGHT_WEIGHT = 0.25
 
@@ -29,26 +30,31 @@ class _Apex:
 
 def _peaks(trace: Trace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Step, point and height. The two ends of a wrapped chirp lie a bandwidth apart, and their heights are added."""
-    chips, points = np.arange(trace.size) / OVERSAMPLING, _ZOOM * trace.m
+    chips = np.arange(trace.size) / OVERSAMPLING
+    points = _ZOOM * trace.m
     downchirp = np.exp(-1j * np.pi * chips * (chips / trace.m - 1)).astype(np.complex64)
     stream = trace.filtered(1)
-    windows, found = np.lib.stride_tricks.sliding_window_view(stream, trace.size)[:: trace.size // _STEPS], []
+    windows = np.lib.stride_tricks.sliding_window_view(stream, trace.size)[:: trace.size // _STEPS]
+    found = []
     for first in range(0, len(windows), _TILE):
         heights = np.abs(fft(windows[first : first + _TILE] * downchirp, 2 * points)).reshape(-1, 2, points).sum(axis=1)
         steps, places = np.nonzero(heights > _THRESHOLD * np.median(heights[:, ::16]))
         around = heights[steps[:, None], (places[:, None] + np.arange(-2 * _ZOOM, 2 * _ZOOM + 1)) % points]
         top = (around.argmax(axis=1) == 2 * _ZOOM).nonzero()[0]  # a side lobe is within two bins of a higher point
-        steps, places = steps[top], places[top]
+        steps = steps[top]
+        places = places[top]
         found.append((first + steps, (places - (first + steps) * (points // _STEPS)) % points, heights[steps, places]))
     steps, places, heights = map(np.concatenate, zip(*found, strict=True))
     return steps, places, heights
 
 
 def _tracks(trace: Trace) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    (steps, places, heights), points = _peaks(trace), _ZOOM * trace.m
+    (steps, places, heights) = _peaks(trace)
+    points = _ZOOM * trace.m
     if not len(steps):
         return
-    keys, links = steps * points + places, []
+    keys = steps * points + places
+    links = []
     order = keys.argsort()
     for ahead in (1, 2):
         for aside in range(-2, 3):
@@ -65,7 +71,8 @@ def _tracks(trace: Trace) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 def _apexes(trace: Trace) -> tuple[list[_Apex], list[_Apex]]:
     """Preambles and symbols. A flat top is several symbols of about one value."""
-    preambles, symbols = [], []
+    preambles = []
+    symbols = []
     for times, bins, heights in _tracks(trace):
         top = np.percentile(heights, 60 if times[-1] - times[0] > 4 else 100)
         high = heights > 0.7 * top
@@ -100,14 +107,16 @@ def receive(trace: Trace) -> list[tuple[float, bytes | None]]:
             )
     offers = []
     for index, frame in enumerate(frames):
-        slots, values = times - frame.time - 2 - DOWNCHIRPS, bins - frame.bin_ + DOWNCHIRPS * trace.m
+        slots = times - frame.time - 2 - DOWNCHIRPS
+        values = bins - frame.bin_ + DOWNCHIRPS * trace.m
         late = np.abs(slots - np.rint(slots))
         misfits = (
             late + _HEIGHT_WEIGHT * np.abs(np.log(heights / frame.height)) + 0.3 * np.abs(values - np.rint(values))
         )
         for apex in np.flatnonzero((late < _TIME_TOLERANCE) & (slots > -0.5) & (slots < _MOST_SYMBOLS - 1)).tolist():
             offers.append((misfits[apex], index, round(slots[apex]), apex, round(values[apex]) % trace.m))
-    read, taken = np.full((len(frames), _MOST_SYMBOLS), -1), set()
+    read = np.full((len(frames), _MOST_SYMBOLS), -1)
+    taken = set()
     for _, index, slot, apex, value in sorted(offers):
         if read[index, slot] < 0 and apex not in taken:
             read[index, slot] = value

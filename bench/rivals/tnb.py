@@ -13,7 +13,9 @@ from .trace import HEADER_SYMBOLS, Trace, fft, lengths_from_headers, local_peaks
 
 _THRESHOLD = 9.0  # times a window's median power
 _DYNAMIC_RANGE = 300.0  # without it, every spur of a clean recording is a preamble
-_HISTORY_WEIGHT, _HISTORY_SPREADS, _LEAST_SPREAD = 0.1, 4.0, 0.05
+_HISTORY_WEIGHT = 0.1
+_HISTORY_SPREADS = 4.0
+_LEAST_SPREAD = 0.05
 _NEAR = np.arange(-2, 3)
 
 
@@ -26,7 +28,8 @@ def _peaks(spectra: np.ndarray) -> np.ndarray:
 def search(trace: Trace) -> Iterator[tuple[float, float]]:
     """Anchors and offsets at which a run of upchirp peaks meets a pair of downchirp peaks."""
     peaks = _peaks(trace.spectra(0, 0, len(trace.samples) // trace.size))
-    runs, near = peaks.copy(), widened(peaks)
+    runs = peaks.copy()
+    near = widened(peaks)
     for back in range(1, trace.n_preamble - 1):
         runs[back:] &= near[:-back]
         runs[:back] = False
@@ -43,7 +46,8 @@ def refine(trace: Trace, guess: tuple[float, float]) -> SyncEstimate | None:
     count = trace.n_preamble
 
     def quality(point: tuple[float, float], centred: bool) -> float:
-        ups, downs = trace.spectra(point[0], -2 - count, count, point[1]), trace.spectra(point[0], 0, 2, point[1], -1)
+        ups = trace.spectra(point[0], -2 - count, count, point[1])
+        downs = trace.spectra(point[0], 0, 2, point[1], -1)
         sums = np.abs([ups.sum(axis=0)[_NEAR], downs.sum(axis=0)[_NEAR] * count / 2]) ** 2
         return float(sums[:, 2].sum() if centred else sums.max(axis=1).sum())
 
@@ -63,7 +67,9 @@ class _Frame:
         windows = np.concatenate(
             [trace.windows(estimate.anchor, -opening, opening, estimate.cfo_bins), trace.data(estimate, length)]
         )
-        self.powers, self.cfo_bins, self.opening = np.abs(fft(windows)) ** 2, estimate.cfo_bins, opening
+        self.powers = np.abs(fft(windows)) ** 2
+        self.cfo_bins = estimate.cfo_bins
+        self.opening = opening
         self.starts = estimate.anchor + trace.size * np.concatenate(
             [np.arange(-opening, 0), DOWNCHIRPS + np.arange(length)]
         )

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from lzn.ingest.zeromq import wire_format as wire
-from lzn.pipeline.records import Account, Batch, Channel, ChannelPlan, InputError, Request
+from lzn.pipeline.records import Batch, Channel, ChannelPlan, InputError, Request, StreamUpdate
 
 from . import messages as m
 from . import reports
@@ -19,7 +19,10 @@ from .codec import decode, encode
 from .uplink import describe_error
 
 _MOST_UNSETTLED = 50_000  # items of one lane
-_MOST_CLUES, _MOST_STRIPS, _MOST_REQUESTS, _MOST_STRIP_BYTES = 256, 16, 512, 1 << 14
+_MOST_CLUES = 256
+_MOST_WATERFALL_ROWS = 16
+_MOST_REQUESTS = 512
+_MOST_STRIP_BYTES = 1 << 14
 _REPORTS_AT_A_TIME = 200
 _RECEIPT_BYTES = 4096  # less than this is not worth a receipt of its own
 _ADVICE = "its gateway cannot keep up, and sheds samples: narrow its spreading factors or channels, or --send samples"
@@ -83,20 +86,23 @@ class Caller:
     """It outlasts a gateway's connections. `to_send` collects the messages for it."""
 
     def __init__(self, name: str, planner: Planner) -> None:
-        self.name, self._planner = name, planner
+        self.name = name
+        self._planner = planner
         self.hello: m.Hello | None = None
         self.beat: m.Beat | None = None
         self.bye: m.Bye | None = None
         self.plan: ChannelPlan | None = None  # that it follows
-        self.heard_s, self.is_up = 0.0, False
+        self.heard_s = 0.0
+        self.is_up = False
         self.known_until_ns: int | None = None  # how far the service had its signal when its process first called
         self.stale_until_ns = 0
-        self.lanes, self._answered_bytes = (Lane(), Lane()), 0
-        self.strips: deque[tuple[m.Waterfall, bytes]] = deque(maxlen=_MOST_STRIPS)
+        self.lanes = (Lane(), Lane())
+        self._answered_bytes = 0
+        self.waterfall_rows: deque[tuple[m.Waterfall, bytes]] = deque(maxlen=_MOST_WATERFALL_ROWS)
         self.to_send: deque[bytes] = deque()
         self._reports: deque[tuple[Batch, Lane, _Unsettled, int]] = deque()
-        self._accounts: deque[Account] = deque(maxlen=_MOST_CLUES)
-        self._latest: Account | None = None
+        self._updates: deque[StreamUpdate] = deque(maxlen=_MOST_CLUES)
+        self._latest: StreamUpdate | None = None
         self._channels: list[Channel | None] = []
         self._requested: dict[m.Excerpted, Channel] = {}
         self._told: dict[type, tuple[Any, ...]] = {}
@@ -116,15 +122,22 @@ class Caller:
         if self.hello is None or (hello.boot, hello.epoch) != (self.hello.boot, self.hello.epoch) or not self.is_up:
             self.hang_up()
         if self.hello is None or hello.boot != self.hello.boot:
-            self.beat, self.stale_until_ns = None, 0
-        self.hello, self.is_up, self.bye = hello, True, None
+            self.beat = None
+            self.stale_until_ns = 0
+        self.hello = hello
+        self.is_up = True
+        self.bye = None
         self.to_send.append(encode(m.Clock(hello.sent_ns, now_ns)))
         self.tell(plan)
         self.to_send.append(encode(m.Welcome(hello.epoch)))
 
     def hang_up(self) -> None:
         """End the epoch. What was not acknowledged will come again."""
-        self.is_up, self.lanes, self._answered_bytes, self._told, self._requested = False, (Lane(), Lane()), 0, {}, {}
+        self.is_up = False
+        self.lanes = (Lane(), Lane())
+        self._answered_bytes = 0
+        self._told = {}
+        self._requested = {}
         self._reports.clear()
         self.to_send.clear()
 
@@ -138,10 +151,8 @@ class Caller:
         if self.hello:
             live, backlog = self.lanes
             taken_bytes = live.taken_bytes, backlog.taken_bytes, self._answered_bytes
-            receipt, before = (
-                m.Receipt(self.hello.epoch, taken_bytes, (live.stored, backlog.stored)),
-                self._told.get(m.Receipt),
-            )
+            receipt = m.Receipt(self.hello.epoch, taken_bytes, (live.stored, backlog.stored))
+            before = self._told.get(m.Receipt)
             if not (
                 thrifty
                 and before
@@ -170,7 +181,7 @@ class Caller:
                 places = tuple(kept[:2] for kept in message.kept)
                 run, self._channels = self._channels_of(message.stream, places)
                 self._latest = reports.from_clues(message, body, self.name, run, self._channels)
-                self._accounts.append(self._latest)
+                self._updates.append(self._latest)
             case m.Excerpted():
                 self._answered_bytes += len(body) + m.ITEM_BYTES
                 if (
@@ -179,21 +190,22 @@ class Caller:
                     and self._latest.run.session == message.session
                 ):
                     answer = reports.from_answer(message, body, channel)
-                    self._accounts.append(replace(self._latest, marks=[], clues=[answer], decoded=[]))
+                    self._updates.append(replace(self._latest, timestamps=[], clues=[answer], decoded=[]))
             case m.Waterfall() if len(body) <= _MOST_STRIP_BYTES:
-                self.strips.append((message, bytes(body)))
+                self.waterfall_rows.append((message, bytes(body)))
             case m.Bye():
                 self.bye = message
                 self.to_send.append(encode(message))
 
     def take(self) -> Batch:
         """Return its reports and clues. The reports must be stored before the next call to `settle`."""
-        batch = Batch(accounts=list(self._accounts))
-        self._accounts.clear()
+        batch = Batch(updates=list(self._updates))
+        self._updates.clear()
         for _ in range(min(len(self._reports), _REPORTS_AT_A_TIME)):
             report, lane, unsettled, size_bytes = self._reports.popleft()
             batch += report
-            unsettled.done, lane.taken_bytes = True, lane.taken_bytes + size_bytes
+            unsettled.done = True
+            lane.taken_bytes = lane.taken_bytes + size_bytes
         if any(gap.cause == "shed" for gap in batch.gaps) and not self._said_shed:
             self._said_shed = True
             log.warning(f"{self.name}: {_ADVICE}")
@@ -204,12 +216,15 @@ class Caller:
 
         Return whether that completes a stream, for which the gateway may be waiting.
         """
-        own, number, completes = self.lanes[lane], 0, False
+        own = self.lanes[lane]
+        number = 0
+        completes = False
         while own.unsettled:
             first = own.unsettled[0]
             if not (first.done or (first.session and (first.session, first.stop_ns) <= (session, until_ns))):
                 break
-            number, completes = own.unsettled.popleft().number, completes or until_ns == math.inf
+            number = own.unsettled.popleft().number
+            completes = completes or until_ns == math.inf
         if number:
             own.unsynced.append((n_written, number))
         return completes
@@ -219,11 +234,13 @@ class Caller:
         confirmed = False
         for lane in self.lanes:
             while lane.unsynced and lane.unsynced[0][0] <= n_synced:
-                lane.stored, confirmed = lane.unsynced.popleft()[1], True
+                lane.stored = lane.unsynced.popleft()[1]
+                confirmed = True
         return confirmed
 
     def _take_item(self, item: m.Item, body: memoryview) -> None:
-        lane, size_bytes = self.lanes[item.lane], len(body) + m.ITEM_BYTES
+        lane = self.lanes[item.lane]
+        size_bytes = len(body) + m.ITEM_BYTES
         if lane.received_bytes - lane.taken_bytes > m.MOST_IN_FLIGHT_BYTES or len(lane.unsettled) > _MOST_UNSETTLED:
             raise OverflowError("sends more than it may")
         lane.received_bytes += size_bytes
@@ -239,14 +256,16 @@ class Caller:
                 self._reports.append((batch, lane, unsettled, size_bytes))
                 return
             parts = list(_split_messages(body)) if item.kind == m.SAMPLES and self.plan else []
-        except InputError:  # sending it again would not mend it
-            unsettled.done, lane.taken_bytes = True, lane.taken_bytes + size_bytes
+        except InputError:  # sending it again would not repair it
+            unsettled.done = True
+            lane.taken_bytes = lane.taken_bytes + size_bytes
             raise
         if item.kind == m.END and lane.last_message and lane.own_session is not None:
             parts = [memoryview(wire.ending_of(memoryview(lane.last_message)))]
         for index, part in enumerate(parts, 1):
             lane.samples.append((lane.restamp(part, item.shift_ns), size_bytes * (index == len(parts))))
-        unsettled.session, unsettled.done = lane.session, not (parts and lane.session)
+        unsettled.session = lane.session
+        unsettled.done = not (parts and lane.session)
         lane.taken_bytes += size_bytes * (not parts)
         if lane.own_session is None:  # the stream's end is settled only when all of it is
             unsettled.stop_ns = m.LAST_NUMBER * 4

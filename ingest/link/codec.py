@@ -16,7 +16,8 @@ from lzn.pipeline.records import InputError
 
 from .messages import KINDS
 
-_MAGIC, VERSION = b"LZN", 1
+_MAGIC = b"LZN"
+VERSION = 1
 _HEADER = struct.Struct("<3sBBI")
 _MOST_HEAD_BYTES = 1 << 18
 _RAW_DEFLATE = -15
@@ -59,7 +60,8 @@ def _of_fields(kinds: list[Any], make: Callable[..., Any]) -> _Check:
 
 @functools.cache
 def _checker(kind: Any) -> _Check:
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    arguments = typing.get_args(kind)
     if origin in (typing.Union, types.UnionType):
         check = _checker(arguments[0])
         return lambda value: None if value is None else check(value)
@@ -102,7 +104,8 @@ def kind_of(data: bytes | memoryview) -> Any:
 
 def decode(data: bytes | memoryview) -> tuple[Any, memoryview]:
     """Return a message and the body that follows it. Anything that is not sound raises InputError."""
-    kind, stop = kind_of(data), _HEADER.size + _HEADER.unpack_from(data)[3]
+    kind = kind_of(data)
+    stop = _HEADER.size + _HEADER.unpack_from(data)[3]
     try:
         message = _checker(kind)(json.loads(inflate(data[_HEADER.size : stop], _MOST_HEAD_BYTES)))
     except (ValueError, RecursionError):

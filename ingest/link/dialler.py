@@ -18,7 +18,9 @@ from lzn.pipeline.records import InputError
 from .messages import MOST_MESSAGE_BYTES
 from .uplink import Uplink
 
-_POLL_MS, _REDIAL_S, _LAST_WORDS_MS = 20, 1.0, 1000
+_POLL_MS = 20
+_REDIAL_S = 1.0
+_LAST_WORDS_MS = 1000
 _FAREWELL_S = 3.0  # for which a gateway that stops waits for the answer to its goodbye
 _FAILURES = zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 _NOT_ALLOWED = "the service does not allow this gateway's key: run `lzn invite` there, or add its .key file"
@@ -29,10 +31,16 @@ class Dialler:
     """Hold its `lock` to use the uplink."""
 
     def __init__(self, name: str, address: str, keys: ClientKeys | None, uplink: Uplink) -> None:
-        self._name, self._address, self._keys, self._uplink = name, address, keys, uplink
-        self.lock, self._context, self._closing = threading.Lock(), zmq.Context(), threading.Event()
+        self._name = name
+        self._address = address
+        self._keys = keys
+        self._uplink = uplink
+        self.lock = threading.Lock()
+        self._context = zmq.Context()
+        self._closing = threading.Event()
         self.error: Exception | None = None
-        self._said, self._away_until_s = "", 0.0
+        self._said = ""
+        self._away_until_s = 0.0
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -48,7 +56,7 @@ class Dialler:
         self._closing.set()
         self._thread.join()
         self._context.term()
-        self._uplink.tend_spool(now_ns(), last=True)
+        self._uplink.maintain_spool(now_ns(), last=True)
 
     def _run(self) -> None:
         try:
@@ -58,7 +66,7 @@ class Dialler:
                     with self.lock:
                         self._uplink.begin(now_ns())
                 with self.lock:
-                    self._uplink.tend_spool(now_ns())
+                    self._uplink.maintain_spool(now_ns())
                 self._closing.wait(random.uniform(0.3, 1) * _REDIAL_S)  # so that a fleet does not dial all at once
         except Exception as error:  # raised again by whoever uses the uplink
             self.error = error
@@ -66,8 +74,12 @@ class Dialler:
     @contextlib.contextmanager
     def _connection(self) -> Iterator[tuple[zmq.Socket, zmq.Socket]]:
         with self._context.socket(zmq.DEALER) as socket, socket.get_monitor_socket(_FAILURES) as monitor:
-            socket.linger, socket.sndhwm, socket.rcvhwm, socket.maxmsgsize = 0, 0, 64, MOST_MESSAGE_BYTES // 8
-            socket.immediate, socket.reconnect_ivl = True, 500
+            socket.linger = 0
+            socket.sndhwm = 0
+            socket.rcvhwm = 64
+            socket.maxmsgsize = MOST_MESSAGE_BYTES // 8
+            socket.immediate = True
+            socket.reconnect_ivl = 500
             if self._keys:
                 self._keys.fit(socket)
             try:
@@ -78,7 +90,8 @@ class Dialler:
 
     def _call(self) -> str:
         """Talk for as long as one connection lasts, and return why it ended. Nothing is said of a planned end."""
-        uplink, was_up = self._uplink, False
+        uplink = self._uplink
+        was_up = False
         with self._connection() as (socket, monitor):
             with self.lock:
                 uplink.begin(now_ns())
@@ -87,7 +100,7 @@ class Dialler:
                 socket.poll(_POLL_MS)
                 with self.lock:
                     self._exchange(socket)
-                    uplink.tend_spool(now_ns())
+                    uplink.maintain_spool(now_ns())
                     if uplink.is_up and not was_up:
                         log.info(f"{self._name}: connected to {self._address}")
                         self._said = ""

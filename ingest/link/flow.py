@@ -7,14 +7,17 @@ from .messages import MOST_IN_FLIGHT_BYTES
 
 # What CURVE, ZeroMQ, TCP and IP add to a message, and to each of its bytes.
 _MESSAGE_BYTES, _PACKETS_SHARE = 110, 0.05
-_QUEUED_S, _MEASURED_S = 0.5, 1.0
+_QUEUED_S = 0.5
+_MEASURED_S = 1.0
 
 
 class Allowance:
     """It counts the bytes on the wire over the last minute, or over another span."""
 
     def __init__(self, uplink_bits_per_s: float, span_s: float = 60.0) -> None:
-        self.limit_bytes, self._span_s, self._spent_bytes = uplink_bits_per_s / 8 * span_s, span_s, 0.0
+        self.limit_bytes = uplink_bits_per_s / 8 * span_s
+        self._span_s = span_s
+        self._spent_bytes = 0.0
         self._spent: deque[tuple[float, float]] = deque()
 
     def spare_bytes(self, now_s: float) -> float:
@@ -43,8 +46,10 @@ class Window:
     """It keeps in flight what the link carries in one round trip and half a second, which lets the rate grow."""
 
     def __init__(self, least_bytes: int) -> None:
-        self._least_bytes, self._round_trip_s = least_bytes, math.inf
-        self.sent_bytes, self.taken_bytes = [0, 0, 0], [0, 0, 0]
+        self._least_bytes = least_bytes
+        self._round_trip_s = math.inf
+        self.sent_bytes = [0, 0, 0]
+        self.taken_bytes = [0, 0, 0]
         self._receipts: deque[tuple[float, int]] = deque()
 
     def note_round_trip(self, duration_s: float) -> None:

@@ -21,9 +21,12 @@ from .caller import Caller, Planner
 from .codec import decode, encode, kind_of
 from .listening import Listening
 
-_POLL_MS, _TEND_S, _PAUSE_S = 20, 0.5, 0.005
+_POLL_MS = 20
+_MAINTAIN_S = 0.5
+_PAUSE_S = 0.005
 _MORE_AT_ONCE = int(zmq.SNDMORE | zmq.DONTWAIT)
-_MESSAGES_AT_A_TIME, _MOST_HELLO_BYTES = 200, 1000
+_MESSAGES_AT_A_TIME = 200
+_MOST_HELLO_BYTES = 1000
 _OTHER_FILES = 1024  # that the process may have open, beside a connection or two for each gateway
 # In any second, a caller may send so many messages beside items, and so many that are rubbish.
 _MOST_CHATTER, _MOST_RUBBISH, _BARRED_S = 400, 20, 30.0
@@ -46,18 +49,29 @@ class Listener:
     """
 
     def __init__(self, listening: Listening, taken_names: set[str], planner: Planner) -> None:
-        self._listening, self._taken_names, self._planner = listening, taken_names, planner
-        self.lock, self.rejects, self.callers = threading.Lock(), Rejects(listening.address), dict[str, Caller]()
+        self._listening = listening
+        self._taken_names = taken_names
+        self._planner = planner
+        self.lock = threading.Lock()
+        self.rejects = Rejects(listening.address)
+        self.callers = dict[str, Caller]()
         #: Gives a caller's plan, and how far the service has its signal.
         self.plan_for: Callable[[str], tuple[m.Plan, int | None]] | None = None
         self.error: Exception | None = None
-        self._context, self._closing = zmq.Context(), False
+        self._context = zmq.Context()
+        self._closing = False
         #: The callers that have sent something to take, and those that have something to be sent.
-        self.with_news, self.to_flush = set[str](), set[str]()
+        self.with_news = set[str]()
+        self.to_flush = set[str]()
         _allow_open_files(2 * listening.max_gateways + _OTHER_FILES)
         self._socket = socket = self._context.socket(zmq.ROUTER)
-        socket.linger, socket.rcvhwm, socket.sndhwm, socket.maxmsgsize = 0, 16, 1000, m.MOST_MESSAGE_BYTES
-        socket.router_mandatory, socket.backlog, socket.handshake_ivl = True, 1024, 10_000
+        socket.linger = 0
+        socket.rcvhwm = 16
+        socket.sndhwm = 1000
+        socket.maxmsgsize = m.MOST_MESSAGE_BYTES
+        socket.router_mandatory = True
+        socket.backlog = 1024
+        socket.handshake_ivl = 10_000
         socket.heartbeat_ivl, socket.heartbeat_timeout = 20_000, 40_000  # to close connections that have died
         self.authenticator = Authenticator(socket, listening.secret_key, listening.allowed_keys)
         self.authenticator.reload()
@@ -72,7 +86,9 @@ class Listener:
         self._names: dict[bytes, str] = {}
         self._keys: dict[str, str] = {}  # with which each has called
         self._barred_s: dict[str, float] = {}
-        self._chatter, self._rubbish, self._counted_s = Counter[bytes](), Counter[bytes](), 0.0
+        self._chatter = Counter[bytes]()
+        self._rubbish = Counter[bytes]()
+        self._counted_s = 0.0
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -105,7 +121,8 @@ class Listener:
 
     def _run(self) -> None:
         try:
-            tended_s, closing = 0.0, False
+            maintained_s = 0.0
+            closing = False
             while not closing:
                 closing = self._closing
                 self._socket.poll(_POLL_MS)
@@ -115,9 +132,9 @@ class Listener:
                     while self.to_flush:
                         if caller := self.callers.get(self.to_flush.pop()):
                             self._flush(caller)
-                    if closing or time.monotonic() > tended_s + _TEND_S:
-                        tended_s = time.monotonic()
-                        self._tend()
+                    if closing or time.monotonic() > maintained_s + _MAINTAIN_S:
+                        maintained_s = time.monotonic()
+                        self._maintain()
                 time.sleep(_PAUSE_S)  # or a flood would keep the lock from the service
         except Exception as error:  # raised again by the service
             self.error = error
@@ -125,7 +142,8 @@ class Listener:
     def _messages(self) -> Iterator[tuple[bytes, zmq.Frame]]:
         with contextlib.suppress(zmq.Again):
             for _ in range(_MESSAGES_AT_A_TIME):
-                route, message = self._socket.recv(zmq.DONTWAIT), self._socket.recv(copy=False)
+                route = self._socket.recv(zmq.DONTWAIT)
+                message = self._socket.recv(copy=False)
                 while message.more:
                     message = self._socket.recv(copy=False)
                 yield route, message
@@ -135,7 +153,8 @@ class Listener:
             self._bar(route, "floods the service or sends rubbish")
             return
         try:
-            kind, caller = kind_of(message.buffer), self.callers.get(self._names.get(route, ""))
+            kind = kind_of(message.buffer)
+            caller = self.callers.get(self._names.get(route, ""))
             self._chatter[route] += kind is not m.Item or not caller
             if kind is m.Hello and len(message) < _MOST_HELLO_BYTES:
                 self._greet(route, decode(message.buffer)[0], message)
@@ -207,16 +226,19 @@ class Listener:
             if not self._send(self._routes[caller.name], caller.to_send.popleft()):
                 self._hang_up(caller.name, "its link has dropped")
 
-    def _tend(self) -> None:
+    def _maintain(self) -> None:
         now_s = time.monotonic()
         if now_s > self._counted_s + 1:
-            self._chatter, self._rubbish, self._counted_s = Counter(), Counter(), now_s
+            self._chatter = Counter()
+            self._rubbish = Counter()
+            self._counted_s = now_s
             self._barred_s = {name: until_s for name, until_s in self._barred_s.items() if until_s > now_s}
         while self._monitor.poll(0):
             recv_monitor_message(self._monitor)
             self.rejects.add(_OLD_GATEWAY)
         for name in list(self._routes):
-            caller, has_key = self.callers[name], self.authenticator.names.get(self._keys[name], "") == name
+            caller = self.callers[name]
+            has_key = self.authenticator.names.get(self._keys[name], "") == name
             if name in self._taken_names or (self._listening.secret_key and not has_key):
                 self._send(self._routes[name], encode(m.Again()))
                 self._hang_up(name, "it is no longer allowed")

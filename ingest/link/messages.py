@@ -31,7 +31,8 @@ SAMPLES, REPORT, END = range(3)
 LAST_NUMBER = 1 << 62
 #: Each item counts for so many bytes more than its body, on both sides.
 ITEM_BYTES = 200
-MOST_IN_FLIGHT_BYTES, MOST_MESSAGE_BYTES = 1 << 23, 9 << 20
+MOST_IN_FLIGHT_BYTES = 1 << 23
+MOST_MESSAGE_BYTES = 9 << 20
 #: A gateway beats this often, and either end takes a link for dead after this long a silence.
 BEAT_S, DEAD_S = 2.0, 8.0
 
@@ -182,7 +183,7 @@ class Clues(NamedTuple):
     """What neighbours need to decode together. The hints follow it, packed."""
 
     stream: Stream
-    marks: Annotated[list[tuple[Annotated[int, -(1 << 30), 1 << 53], TimeNs]], 500]
+    timestamps: Annotated[list[tuple[Annotated[int, -(1 << 30), 1 << 53], TimeNs]], 500]
     shift_ns: ShiftNs
     kept: Annotated[list[Kept], MAX_CHANNELS]
     settled: Place | None  # None once the stream has ended

@@ -1,7 +1,7 @@
 """Decide which spooled item a gateway sends next, and which it may forget.
 
 After an outage the items part into two lanes. The live lane starts with the present, and the backlog has all before.
-A frame may lie across that seam, so the backlog runs on for the length of the longest frame.
+A frame may lie across that overlap, so the backlog runs on for the length of the longest frame.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ _BACKLOG_NS = 12 * 10**9  # a lane of its own costs the service an actor, so a s
 
 
 @dataclass(slots=True)
-class _Seam:
+class _Overlap:
     first_live: int  # the number of the live lane's first item
     last_shared: int  # and of the last that the backlog needs too
     until_ns: int  # when that can no longer grow
@@ -23,15 +23,16 @@ class _Seam:
 
 class Outbox:
     def __init__(self, spool: Spool) -> None:
-        self.spool, self.overlap_ns = spool, 0
+        self.spool = spool
+        self.overlap_ns = 0
         self._sent, self._stored = [0, 0], [0, 0]  # numbers, by lane
-        self._seam: _Seam | None = None
+        self._overlap: _Overlap | None = None
         self._overflow: Spooled | None = None  # the latest gap of that cause
 
     def add(self, item: Spooled) -> None:
         item = self.spool.append(item)
-        if self._seam and item.made_ns <= self._seam.until_ns:
-            self._seam.last_shared = item.number
+        if self._overlap and item.made_ns <= self._overlap.until_ns:
+            self._overlap.last_shared = item.number
 
     def make_room(self, now_ns: int) -> None:
         """Give up the oldest items if the spool is full, and keep a gap in their place."""
@@ -45,16 +46,21 @@ class Outbox:
 
     def restart(self, now_ns: int, is_live: bool) -> None:
         """Begin an epoch. Only a source that `is_live` has a present that should not wait."""
-        self._sent, self._stored, self._seam = [0, 0], [0, 0], None
-        oldest, last = self.spool.after(0), self.spool.last_number
+        self._sent = [0, 0]
+        self._stored = [0, 0]
+        self._overlap = None
+        oldest = self.spool.after(0)
+        last = self.spool.last_number
         if is_live and oldest and not 0 <= now_ns - oldest.made_ns <= _BACKLOG_NS * bool(self.overlap_ns):
-            self._seam, self._sent[LIVE] = _Seam(last + 1, last, now_ns + self.overlap_ns), last
+            self._overlap = _Overlap(last + 1, last, now_ns + self.overlap_ns)
+            self._sent[LIVE] = last
 
     def peek(self, lane: int, epoch: int, now_ns: int) -> tuple[Item, bytes] | None:
         """Return the lane's next item and its body. `mark_sent` moves on from it."""
-        item, seam = self.spool.after(self._sent[lane]), self._seam
-        if lane == BACKLOG and not (seam and item and item.number <= seam.last_shared):
-            over = seam and now_ns > seam.until_ns and self._sent[lane] < LAST_NUMBER
+        item = self.spool.after(self._sent[lane])
+        overlap = self._overlap
+        if lane == BACKLOG and not (overlap and item and item.number <= overlap.last_shared):
+            over = overlap and now_ns > overlap.until_ns and self._sent[lane] < LAST_NUMBER
             return (Item(epoch, lane, LAST_NUMBER, END, 0, 0, True), b"") if over else None
         if item is None:
             return None
@@ -73,11 +79,11 @@ class Outbox:
         ]
         if numbers == self._stored:
             return
-        (live, backlog), self._stored, seam = numbers, numbers, self._seam
-        if seam:
-            self.spool.delete(0, min(backlog, max(live, seam.first_live - 1)))
-            self._seam = None if backlog == LAST_NUMBER else seam
-        self.spool.delete(self._seam.last_shared + 1 if self._seam else 0, live)
+        (live, backlog), self._stored, overlap = numbers, numbers, self._overlap
+        if overlap:
+            self.spool.delete(0, min(backlog, max(live, overlap.first_live - 1)))
+            self._overlap = None if backlog == LAST_NUMBER else overlap
+        self.spool.delete(self._overlap.last_shared + 1 if self._overlap else 0, live)
 
     def _note_overflow(self, first: Spooled, last: Spooled, now_ns: int) -> None:
         """A gap that has not been sent yet grows, so that a long outage leaves one."""

@@ -11,7 +11,6 @@ from lzn.pipeline.records import (
     DAMAGED,
     LATEST_NS,
     OVERSAMPLING,
-    Account,
     Answer,
     Batch,
     Channel,
@@ -26,6 +25,7 @@ from lzn.pipeline.records import (
     Lead,
     Reception,
     Run,
+    StreamUpdate,
     SyncEstimate,
     to_ns,
     to_time,
@@ -39,7 +39,8 @@ _CAUSES = {"lost", "shed", "restart", "overflow"}
 #: A hint. `kind` is its spreading factor, plus 16 if it is inverted and 32 for half a bin.
 _HINT = np.dtype([("channel", "<u2"), ("kind", "u1"), ("level", "<f2"), ("before_stop", "<f4")])
 _KINDS = np.array([(kind & 15, kind >> 4 & 1, 0, (kind >> 5 & 1) / 2, 0) for kind in range(256)])  # as rows of hints
-_MOST_HINTS, _MOST_KEPT_S = 20_000, 120.0
+_MOST_HINTS = 20_000
+_MOST_KEPT_S = 120.0
 _IMPOSSIBLE = "a gateway reports what no receiver gives: check its version"
 
 
@@ -94,7 +95,8 @@ def from_report(report: m.Report, gateway: str, shift_ns: int, known_until_ns: i
 
 
 def to_preamble(lead: Lead, channel: int) -> m.Preamble:
-    found, sync = lead.hypothesis, lead.sync
+    found = lead.hypothesis
+    sync = lead.sync
     fitted = m.Synchronised(*(getattr(sync, name) for name in m.Synchronised._fields)) if sync else None
     return m.Preamble(channel, found.sf, found.inverted, found.boundary, found.cfo_bins, round(found.level, 2), fitted)
 
@@ -114,7 +116,8 @@ def _unpack_hints(body: memoryview, channels: Sequence[Channel | None], kept: Se
         raise InputError(_IMPOSSIBLE)
     if not len(body):
         return []
-    packed, found = np.frombuffer(body, _HINT), list[Clue]()
+    packed = np.frombuffer(body, _HINT)
+    found = list[Clue]()
     rows = _KINDS[packed["kind"]]
     rows[:, 2], rows[:, 4] = packed["before_stop"], packed["level"]
     is_finite = np.isfinite(rows[:, 2]) & np.isfinite(rows[:, 4])
@@ -136,7 +139,9 @@ def channels_of(
     return run, [placed.get(place) for place in places]
 
 
-def from_clues(clues: m.Clues, body: memoryview, gateway: str, run: Run, channels: Sequence[Channel | None]) -> Account:
+def from_clues(
+    clues: m.Clues, body: memoryview, gateway: str, run: Run, channels: Sequence[Channel | None]
+) -> StreamUpdate:
     found: list[Clue] = []
     for channel, kept in zip(channels, clues.kept, strict=True):
         most = _MOST_KEPT_S * OVERSAMPLING * kept.bandwidth_hz
@@ -155,10 +160,12 @@ def from_clues(clues: m.Clues, body: memoryview, gateway: str, run: Run, channel
             near = sync and abs(sync.anchor - boundary) < 64 * OVERSAMPLING << sf
             if sync is None or (near and sync.drift_prior < len(drift_priors(sf, channel.bandwidth_hz))):
                 found.append(Lead(channel, Hypothesis(sf, inverted, boundary, cfo_bins, level, 0), sync))
-    marks = [(position, _shifted(time_ns, clues.shift_ns)) for position, time_ns in clues.marks]
+    timestamps = [(position, _shifted(time_ns, clues.shift_ns)) for position, time_ns in clues.timestamps]
     decoded = [_from_heard(one, "", 0, decoded=True) for one in clues.decoded]
     settled = math.inf if clues.settled is None else clues.settled
-    return Account(gateway, run, marks, [*found, *_unpack_hints(body, channels, clues.kept)], decoded, settled)
+    return StreamUpdate(
+        gateway, run, timestamps, [*found, *_unpack_hints(body, channels, clues.kept)], decoded, settled
+    )
 
 
 def from_answer(excerpted: m.Excerpted, body: memoryview, channel: Channel) -> Answer:

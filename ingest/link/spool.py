@@ -49,7 +49,9 @@ class Spool:
     """Items are numbered in order. Those on disk come before those in memory."""
 
     def __init__(self, folder: Path, limit_bytes: int) -> None:
-        self._path, self.limit_bytes, self._memory = folder / "spool.sqlite", limit_bytes, list[Spooled]()
+        self._path = folder / "spool.sqlite"
+        self.limit_bytes = limit_bytes
+        self._memory = list[Spooled]()
         self._database: sqlite3.Connection | None = None
         self.memory_bytes = self.disk_bytes = self._last_on_disk = 0
         self._failing = False
@@ -122,14 +124,17 @@ class Spool:
 
     def overflow(self) -> tuple[Spooled, Spooled] | None:
         """Give up the oldest items to make room, and return the first and the last of them."""
-        number, freed_bytes, ends = self._last_on_disk * self._failing, 0, list[Spooled]()
+        number = self._last_on_disk * self._failing
+        freed_bytes = 0
+        ends = list[Spooled]()
         wanted_bytes = max(self.size_bytes - self.limit_bytes, 0) + _OVERFLOW_SHARE * min(
             self.limit_bytes, self.size_bytes
         )
         while freed_bytes < wanted_bytes and (item := self.after(number)):
             number = item.number
             if not item.lasts:
-                freed_bytes, ends = freed_bytes + item.size_bytes, [*ends[:1], item]
+                freed_bytes = freed_bytes + item.size_bytes
+                ends = [*ends[:1], item]
         if not ends:
             return None
         self.delete(ends[0].number, ends[-1].number, but_for_gaps=True)
@@ -151,8 +156,11 @@ class Spool:
                 )
             self._failing = True
             return
-        self._last_on_disk, self._failing, self._memory = self._memory[-1].number, False, []
-        self.disk_bytes, self.memory_bytes = self.size_bytes, 0
+        self._last_on_disk = self._memory[-1].number
+        self._failing = False
+        self._memory = []
+        self.disk_bytes = self.size_bytes
+        self.memory_bytes = 0
 
     def plan(self) -> bytes | None:
         return next((row[0] for row in self._ask("SELECT message FROM plan")), None) if self._database else None
@@ -188,6 +196,8 @@ class Spool:
         """A gateway that nobody watches must go on after a power cut has damaged its card."""
         if self._database:
             self._database.close()
-        self._database, self.disk_bytes, self._last_on_disk = None, 0, 0
+        self._database = None
+        self.disk_bytes = 0
+        self._last_on_disk = 0
         self._path.replace(kept := self._path.with_suffix(".damaged"))
         log.warning(f"the spool is damaged ({error}); it is kept as {kept}, and a new one is begun")

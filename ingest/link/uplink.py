@@ -16,7 +16,8 @@ from .flow import Allowance, Window
 from .outbox import Outbox
 from .spool import MEMORY_BYTES, Spool, Spooled
 
-_HELLO_S, _UNANSWERED_S = 1.0, 5.0
+_HELLO_S = 1.0
+_UNANSWERED_S = 5.0
 _CLOCK_TOLERANCE_S = 0.25  # beyond the doubt that the round trip leaves
 _UNACKNOWLEDGED_NS = 60 * 10**9  # after which an item goes to the disk, though the link seems well
 _SPILL_S, _FIRST_SPILL_S = 1.0, 5.0
@@ -37,11 +38,14 @@ class Uplink:
     def __init__(
         self, hello: m.Hello, spool: Spool, uplink_bits_per_s: float, beat: Callable[[], m.Beat], now_ns: int
     ) -> None:
-        self._hello, self._beat = hello._replace(boot=secrets.randbits(62), epoch=0), beat
-        self.outbox, self.allowance = Outbox(spool), Allowance(uplink_bits_per_s)
+        self._hello = hello._replace(boot=secrets.randbits(62), epoch=0)
+        self._beat = beat
+        self.outbox = Outbox(spool)
+        self.allowance = Allowance(uplink_bits_per_s)
         self._pace = Allowance(uplink_bits_per_s, _PACED_S)
         self.plan: m.Plan | None = None
-        self.wishes, self.refusal = m.Wishes(), ""
+        self.wishes = m.Wishes()
+        self.refusal = ""
         self.requests: deque[m.Excerpted] = deque(maxlen=_MOST_WAITING)
         self.is_up = False  # the service has welcomed it
         self.is_leaving = False  # it has said goodbye, and the service has not yet answered
@@ -90,7 +94,9 @@ class Uplink:
 
     def begin(self, now_ns: int) -> None:
         """Begin an epoch, on a new connection or because the service has lost its place."""
-        self._hello, self.is_up, self.wishes = self._hello._replace(epoch=self._hello.epoch + 1), False, m.Wishes()
+        self._hello = self._hello._replace(epoch=self._hello.epoch + 1)
+        self.is_up = False
+        self.wishes = m.Wishes()
         self.is_leaving = False
         self._heard_s = self._due_s = now_ns / 1e9
         self._window = Window(_LEAST_WINDOW_BYTES[self._hello.sends])
@@ -108,7 +114,9 @@ class Uplink:
             case m.Clock():
                 self._compare_clocks(message, now_ns)
             case m.Welcome(epoch) if epoch == self._hello.epoch and not self.is_up and self.shift_ns is not None:
-                self.is_up, self.refusal, self._due_s = True, "", 0.0
+                self.is_up = True
+                self.refusal = ""
+                self._due_s = 0.0
                 self.outbox.restart(now_ns, self.is_live)
                 self._urgent += [encode(self._running)] if self._running else []
             case m.Receipt(epoch, taken_bytes, stored) if epoch == self._hello.epoch and self.is_up:
@@ -135,9 +143,10 @@ class Uplink:
             self.sent_bytes += len(data)
             yield data
 
-    def tend_spool(self, now_ns: int, last: bool = False) -> None:
+    def maintain_spool(self, now_ns: int, last: bool = False) -> None:
         """Write to the disk only if the link is down, or is too far behind."""
-        spool, oldest = self.outbox.spool, self.outbox.spool.oldest_in_memory
+        spool = self.outbox.spool
+        oldest = self.outbox.spool.oldest_in_memory
         behind = oldest and (spool.memory_bytes > MEMORY_BYTES or now_ns > oldest.made_ns + _UNACKNOWLEDGED_NS)
         if last or ((behind or not self.is_up) and now_ns / 1e9 > self._spill_s):
             if self.may_drop:
@@ -148,7 +157,8 @@ class Uplink:
             self._spill_s = now_ns / 1e9 + _SPILL_S / 2
 
     def _due(self, now_ns: int) -> Iterator[bytes]:
-        now_s, window = now_ns / 1e9, self._window
+        now_s = now_ns / 1e9
+        window = self._window
         if now_s >= self._due_s:
             self._due_s = now_s + (m.BEAT_S if self.is_up else _HELLO_S)
             yield self._beat_message(now_ns) if self.is_up else encode(self._hello._replace(sent_ns=now_ns))
@@ -176,7 +186,8 @@ class Uplink:
             yield encode(item, body)
 
     def _beat_message(self, now_ns: int) -> bytes:
-        beat, shift_ns = self._beat(), self.shift_ns or 0
+        beat = self._beat()
+        shift_ns = self.shift_ns or 0
         own = {"clock_error_s": round(-shift_ns / 1e9, 3), "spooled_bytes": self.outbox.spool.size_bytes}
         return encode(beat._replace(sent_ns=now_ns, **own))  # type: ignore[arg-type]
 
@@ -186,7 +197,8 @@ class Uplink:
         if not 0 <= round_trip_ns < 60e9:
             return
         self._window.note_round_trip(round_trip_ns / 1e9)
-        measured_ns, before_ns = clock.time_ns - (clock.asked_ns + round_trip_ns // 2), self.shift_ns
+        measured_ns = clock.time_ns - (clock.asked_ns + round_trip_ns // 2)
+        before_ns = self.shift_ns
         is_off = abs(measured_ns - (before_ns or 0)) > _CLOCK_TOLERANCE_S * 1e9 + round_trip_ns / 2
         self.shift_ns = measured_ns // 1000 * 1000 if is_off else before_ns or 0
         if before_ns is None:

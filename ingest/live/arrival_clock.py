@@ -11,7 +11,7 @@ _MAX_SLEW = 2e-4  # the worst crystal
 
 
 @dataclass(frozen=True, slots=True)
-class Bookmark:
+class Checkpoint:
     """The end of the last chunk read, from which a restarted reader takes up the time, or a recording its place."""
 
     position: int
@@ -26,14 +26,18 @@ class ArrivalClock:
     Without a `start_ns`, any stream that stays ahead of the wall clock by a steady amount is set back by that.
     """
 
-    def __init__(self, start_ns: int | None, watchful: bool, bookmark: Bookmark | None = None) -> None:
-        self._start_ns, self._watchful = start_ns, watchful and start_ns is None
-        self._anchor = None if bookmark is None else (bookmark.position, bookmark.time_ns)
+    def __init__(self, start_ns: int | None, watchful: bool, checkpoint: Checkpoint | None = None) -> None:
+        self._start_ns = start_ns
+        self._watchful = watchful and start_ns is None
+        self._anchor = None if checkpoint is None else (checkpoint.position, checkpoint.time_ns)
         # The stream's time less the wall clock's: not zero when a recording is replayed.
-        self._skew_ns = 0 if bookmark is None or start_ns is None else bookmark.time_ns - bookmark.arrival_ns
-        self._reanchor, self._by_arrival = False, start_ns is None
+        self._skew_ns = 0 if checkpoint is None or start_ns is None else checkpoint.time_ns - checkpoint.arrival_ns
+        self._reanchor = False
+        self._by_arrival = start_ns is None
         self._early: tuple[int, int] | None = None  # an arrival, and by how much the stream was then early
-        self._window_ns, self._least_lag_ns, self._stepped_ns = 0, math.inf, 0
+        self._window_ns = 0
+        self._least_lag_ns = math.inf
+        self._stepped_ns = 0
 
     def interrupt(self) -> None:
         """Positions no longer follow on: take the next time from its arrival."""
@@ -41,7 +45,9 @@ class ArrivalClock:
 
     def set(self, position: int, time_ns: int) -> None:
         """The source has told the time."""
-        self._anchor, self._watchful, self._reanchor = (position, time_ns), False, False
+        self._anchor = (position, time_ns)
+        self._watchful = False
+        self._reanchor = False
         self._by_arrival = False
 
     def stamp(self, position: int, count: int, rate_hz: float, arrival_ns: int) -> tuple[int, float]:
@@ -55,10 +61,12 @@ class ArrivalClock:
         time_ns = self._anchor[1] + round((position - self._anchor[0]) / rate_hz * 1e9)
         if self._start_ns is not None:
             self._skew_ns = time_ns - arrived_ns
-        lag_ns, lost_ns = arrived_ns - time_ns, 0
+        lag_ns = arrived_ns - time_ns
+        lost_ns = 0
         step_ns = self._setback(lag_ns, arrival_ns) if self._by_arrival and not self._stepped_ns else 0
         if step_ns:
-            self._window_ns, self._least_lag_ns = arrival_ns, math.inf
+            self._window_ns = arrival_ns
+            self._least_lag_ns = math.inf
         elif self._watchful:
             step_ns, lost_ns = self._correction(lag_ns, arrival_ns)
         self._anchor = self._anchor[0], self._anchor[1] + step_ns
@@ -82,13 +90,17 @@ class ArrivalClock:
             step_ns = max(lag_ns, -self._stepped_ns)
             self._stepped_ns += step_ns
             if step_ns > 0:
-                self._window_ns, self._least_lag_ns = now_ns, math.inf
+                self._window_ns = now_ns
+                self._least_lag_ns = math.inf
             return step_ns, 0
         self._window_ns, self._least_lag_ns = self._window_ns or now_ns, min(self._least_lag_ns, lag_ns)
         if now_ns - self._window_ns < _WINDOW_NS:
             return 0, 0
-        least_ns, limit_ns = int(self._least_lag_ns), round(_MAX_SLEW * (now_ns - self._window_ns))
+        least_ns = int(self._least_lag_ns)
+        limit_ns = round(_MAX_SLEW * (now_ns - self._window_ns))
         step_ns = least_ns if least_ns > _STEP_NS else max(min(least_ns, limit_ns), -limit_ns)
         lost_ns = self._stepped_ns + step_ns
-        self._window_ns, self._least_lag_ns, self._stepped_ns = now_ns, math.inf, 0
+        self._window_ns = now_ns
+        self._least_lag_ns = math.inf
+        self._stepped_ns = 0
         return step_ns, lost_ns if lost_ns > _STEP_NS else 0

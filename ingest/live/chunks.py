@@ -23,7 +23,8 @@ def live_chunks(name: str, source: Source, idle_exit_s: float | None, stop: thre
         while not feed.ended:
             if stop.is_set() or (idle_exit_s is not None and feed.health().samples and feed.silent_s > idle_exit_s):
                 feed.close()
-            backlog, chunks = feed.plenty, feed.take(_WAIT_S)
+            backlog = feed.plenty
+            chunks = feed.take(_WAIT_S)
             for chunk in pipe.take(chunks, time.time_ns(), backlog, ended=False) if pipe else chunks:
                 yield chunk, feed.behind
             if not backlog:

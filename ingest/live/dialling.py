@@ -23,7 +23,7 @@ def host_and_port(source: Source, usual_port: int) -> tuple[str, int]:
 
 
 def dial(
-    source: Source, address: tuple[str, int], read: Callable[[socket.socket], Iterator[Chunk | None]], hint: str
+    source: Source, address: tuple[str, int], read: Callable[[socket.socket], Iterator[Chunk | None]], advice: str
 ) -> Iterator[Chunk | None]:
     """`read` is called for each connection, and ends by raising OSError."""
     said = ""
@@ -36,7 +36,7 @@ def dial(
                     yield chunk
         except OSError as error:
             if said != (said := error.strerror or str(error)):
-                log.warning(f"{source.address}: {said}; trying again ({hint})")
+                log.warning(f"{source.address}: {said}; trying again ({advice})")
         for _ in range(5):
             time.sleep(POLL_S)
             yield None

@@ -13,7 +13,7 @@ from lzn.ingest.source import Source
 from lzn.ingest.zeromq.receive import read_zeromq
 from lzn.pipeline.records import Chunk, show_hz
 
-from .arrival_clock import ArrivalClock, Bookmark
+from .arrival_clock import ArrivalClock, Checkpoint
 from .health import Health
 from .kraken import read_kraken
 from .reader import Reader, Rejects, log
@@ -21,23 +21,26 @@ from .rtl_tcp import read_rtl_tcp
 from .soapy import read_soapy
 from .wall_clock import now_ns
 
-QUEUE_BYTES, SHARD_BYTES = 1 << 27, 1 << 23
+QUEUE_BYTES = 1 << 27
+SHARD_BYTES = 1 << 23
 _SHARD_S = 4.0  # a shard grows past SHARD_BYTES only to hold this much signal
 _DRAIN_S = 0.5  # for what ZeroMQ has already taken from the sender
 _SESSIONS = 1 << 20  # set aside for each recording of an archive
 _QUEUE_CHUNKS = 50_000
 _JOINED_SAMPLES, _SMALL_SAMPLES = 1 << 18, 1 << 16  # a larger chunk is not worth the copy to join it
 _SAME_TIME_NS = 4
-_SILENT_S, _RATE_WINDOW_S, _RATE_TOLERANCE = 10.0, 6.0, 0.05
+_SILENT_S = 10.0
+_RATE_WINDOW_S = 6.0
+_RATE_TOLERANCE = 0.05
 
 
-def _read_file(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
+def _read_file(source: Source, rejects: Rejects, checkpoint: Checkpoint | None) -> Iterator[Chunk | None]:
     """What has no time of its own starts now. A pipe may have an SDR behind it, which can lose samples."""
     recordings = open_recordings(source)
     yield None
     for index, recording in enumerate(recordings):
         piped = recording.n_samples is None
-        resumed = bookmark if bookmark and not piped else None
+        resumed = checkpoint if checkpoint and not piped else None
         own = resumed if resumed and resumed.session // _SESSIONS == index else None
         clock = ArrivalClock(None if piped else now_ns(), piped, own)
         for chunk in recording.chunks():
@@ -83,23 +86,29 @@ class Feed:
     """
 
     def __init__(
-        self, name: str, source: Source, bookmark: Bookmark | None = None, queue_bytes: int = QUEUE_BYTES,
+        self, name: str, source: Source, checkpoint: Checkpoint | None = None, queue_bytes: int = QUEUE_BYTES,
         shard_bytes: int = SHARD_BYTES, read: Reader | None = None,
     ) -> None:  # fmt: skip
-        self._name, self._source, self._limit_bytes = name, source, queue_bytes
+        self._name = name
+        self._source = source
+        self._limit_bytes = queue_bytes
         self._largest_shard_bytes = min(shard_bytes, queue_bytes // (2 if source.can_wait else 4))
         self._shard_bytes = min(SHARD_BYTES, self._largest_shard_bytes)
-        self.rejects, self._health = Rejects(name), Health(bookmark=bookmark)
+        self.rejects = Rejects(name)
+        self._health = Health(checkpoint=checkpoint)
         self._queue: deque[Chunk] = deque()
-        self._queued_bytes, self._shed = 0, False
+        self._queued_bytes = 0
+        self._shed = False
         self._room = threading.Condition()
-        self._closing, self._drained_s = False, 0.0
-        self._closed, self._rate_error = False, 0.0
+        self._closing = False
+        self._drained_s = 0.0
+        self._closed = False
+        self._rate_error = 0.0
         self._error: Exception | None = None
         self._arrived = self._window = (time.monotonic(), 0)  # time, and the count of samples then
         self._said: set[str] = set()
         self._counted: Chunk | None = None  # names the one of its streams whose seconds are counted
-        reader = (read or _READERS[source.kind])(source, self.rejects, bookmark)
+        reader = (read or _READERS[source.kind])(source, self.rejects, checkpoint)
         next(reader)  # so that a bad address or key is raised here
         self._thread = threading.Thread(target=self._read, args=(reader,), daemon=True)
         self._thread.start()
@@ -138,12 +147,14 @@ class Feed:
         """Wait, and return one shard at most."""
         self.wait(wait_s)
         with self._room:
-            taken, floor_bytes = [], self._queued_bytes - self._shard_bytes
+            taken = []
+            floor_bytes = self._queued_bytes - self._shard_bytes
             while self._queue and self._queued_bytes > floor_bytes:
                 taken.append(self._queue.popleft())
                 self._queued_bytes -= taken[-1].samples.nbytes
             if taken and self._shed:
-                taken, self._shed = [replace(chunk, shed=True) for chunk in taken], False
+                taken = [replace(chunk, shed=True) for chunk in taken]
+                self._shed = False
             self._room.notify_all()
         if self._error and not taken:
             raise self._error
@@ -156,7 +167,8 @@ class Feed:
         if self._closed:
             return
         with self._room:
-            self._closing, self._drained_s = True, time.monotonic() + _DRAIN_S
+            self._closing = True
+            self._drained_s = time.monotonic() + _DRAIN_S
             self._room.notify_all()
         self._thread.join(3 * _DRAIN_S)  # a pipe may never answer
         self._closed = True
@@ -192,7 +204,8 @@ class Feed:
                         c.duration_s for c in self._queue if c.run.shift_hz == chunk.run.shift_hz
                     )
                     self._queue.clear()
-                    self._queued_bytes, self._shed = 0, True
+                    self._queued_bytes = 0
+                    self._shed = True
                     self._say(
                         "samples come faster than they are decoded, so some are shed: add cores, "
                         "or narrow --sf or the channels"
@@ -208,18 +221,20 @@ class Feed:
         self._health.signal_s += chunk.duration_s * (chunk.stream == self._counted.stream)
         self._health.samples += len(chunk.samples)
         self._arrived = time.monotonic(), self._health.samples
-        self._health.bookmark = Bookmark(
+        self._health.checkpoint = Checkpoint(
             chunk.stop, (chunk.time_ns or 0) + round(chunk.duration_s * 1e9), now_ns(), chunk.run.session
         )
 
     def _watch(self, chunk: Chunk | None) -> None:
-        now_s, (began_s, samples) = time.monotonic(), self._window
+        now_s = time.monotonic()
+        (began_s, samples) = self._window
         if not self._health.samples and now_s > began_s + _SILENT_S:
             self._say(
                 f"nothing has come from {self._source.address}: check the address, the socket type and the sender"
             )
         elif chunk is None and now_s > self._arrived[0] + 1 and self._health.samples:
-            self._window, self._health.rate_hz = (now_s, self._health.samples), 0.0
+            self._window = (now_s, self._health.samples)
+            self._health.rate_hz = 0.0
         elif chunk is not None and self._health.samples == len(chunk.samples):
             self._window = self._arrived
         elif chunk is not None and now_s > began_s + 1:

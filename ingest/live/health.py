@@ -7,7 +7,7 @@ import numpy as np
 
 from lzn.pipeline.records import Chunk
 
-from .arrival_clock import Bookmark
+from .arrival_clock import Checkpoint
 
 
 @dataclass(slots=True)
@@ -23,7 +23,7 @@ class Health:
     noise_dbfs: float = math.nan  # over the stream's whole band
     clipped: float = 0.0
     flat: bool = False  # the latest samples are all alike, as those of no working radio are
-    bookmark: Bookmark | None = None
+    checkpoint: Checkpoint | None = None
 
     def measure(self, chunk: Chunk) -> None:
         """Follow the clipping, and the noise floor. That falls quickly and rises slowly, to stay under the frames."""
@@ -41,4 +41,4 @@ class Health:
         counts = {
             name: getattr(self, name) + getattr(earlier, name) for name in ("samples", "signal_s", "shed_s", "rejected")
         }
-        return replace(self, bookmark=self.bookmark or earlier.bookmark, **counts)
+        return replace(self, checkpoint=self.checkpoint or earlier.checkpoint, **counts)

@@ -25,7 +25,8 @@ class PipeTimes:
         """With a `backlog`, the pace is the receiver's own and proves nothing."""
         if self._live:
             return chunks
-        now_s, late_s = now_ns / 1e9, 0.0
+        now_s = now_ns / 1e9
+        late_s = 0.0
         if chunks:
             self._first_s, self._last_s = self._first_s or now_s, now_s
             late_s = now_s - (chunks[-1].ending().time_ns or 0) / 1e9
@@ -44,7 +45,8 @@ class PipeTimes:
 
     def _follow(self, now_s: float, signal_s: float, late_s: float, backlog: bool) -> None:
         if backlog or late_s < -_ON_TIME_S:
-            self._on_time, self._paced_s = None, 0.0
+            self._on_time = None
+            self._paced_s = 0.0
         elif late_s < _ON_TIME_S:
             began_s, signal_then_s = self._on_time = self._on_time or (now_s, signal_s)
             in_pace = abs(now_s - began_s - (signal_s - signal_then_s)) <= _PACE_ERROR * (now_s - began_s)

@@ -8,7 +8,7 @@ from lzn.ingest.zeromq.gnuradio_tags import Tagged
 from lzn.ingest.zeromq.wire_format import MAX_POSITION
 from lzn.pipeline.records import MAX_RATE_HZ, Chunk, InputError, Run, show_hz
 
-from .arrival_clock import ArrivalClock, Bookmark
+from .arrival_clock import ArrivalClock, Checkpoint
 from .reader import log
 from .wall_clock import now_ns
 
@@ -18,18 +18,24 @@ _REALIGN_BYTES = 64
 
 
 class BareStream:
-    def __init__(self, source: Source, bookmark: Bookmark | None = None) -> None:
+    def __init__(self, source: Source, checkpoint: Checkpoint | None = None) -> None:
         self.format = replace(get_format(source.format or "cf32"), antennas=source.antennas or 1)
-        self._rate_hz, self._center_hz = source.rate_hz, source.center_hz
-        self._clock = ArrivalClock(source.start_ns, not source.can_wait, bookmark)
-        self._position = bookmark.position if bookmark else 0
-        self._session, self._rest, self._whole_messages = 0, b"", 0
-        self._interrupted = bookmark is not None
-        self.realigned, self._source, self._overruled = 0, source, set[str]()
+        self._rate_hz = source.rate_hz
+        self._center_hz = source.center_hz
+        self._clock = ArrivalClock(source.start_ns, not source.can_wait, checkpoint)
+        self._position = checkpoint.position if checkpoint else 0
+        self._session = 0
+        self._rest = b""
+        self._whole_messages = 0
+        self._interrupted = checkpoint is not None
+        self.realigned = 0
+        self._source = source
+        self._overruled = set[str]()
 
     def interrupt(self) -> None:
         """The link was down, and an unknown number of samples is gone."""
-        self._interrupted, self._rest = True, b""
+        self._interrupted = True
+        self._rest = b""
 
     def stays_whole(self, data: memoryview) -> bool:
         """Whether it begins and ends between samples."""
@@ -58,7 +64,8 @@ class BareStream:
             raise InputError("a tagged message is truncated, or its items are not whole samples: check the format")
         if message.index < self._position:
             self._restart()
-        self._position, self._interrupted = message.index, False
+        self._position = message.index
+        self._interrupted = False
         match message.tags.get("rx_rate"):
             case (_, float(rate_hz) | int(rate_hz)) if 1e3 <= rate_hz <= MAX_RATE_HZ:
                 self._rate_hz = self._tagged("rate", self._source.rate_hz, rate_hz)
@@ -85,7 +92,8 @@ class BareStream:
         return given_hz or float(tagged_hz)
 
     def _restart(self) -> None:
-        self._session, self._interrupted = self._session + 1, False
+        self._session = self._session + 1
+        self._interrupted = False
         self._clock.interrupt()
 
     def _chunk(self, data: memoryview) -> Chunk | None:
@@ -93,7 +101,8 @@ class BareStream:
             raise InputError("bare samples came, but their rate is unknown: set format, rate and center")
         data = memoryview(self._rest + bytes(data)) if self._rest else data
         whole = len(data) - len(data) % self.format.sample_bytes
-        samples, self._rest = self.format.decode(data[:whole]), bytes(data[whole:])
+        samples = self.format.decode(data[:whole])
+        self._rest = bytes(data[whole:])
         if not whole:
             return None
         time_ns, lost_s = self._clock.stamp(self._position, len(samples), self._rate_hz, now_ns())

@@ -7,7 +7,7 @@ from typing import Protocol
 from lzn.ingest.source import Source
 from lzn.pipeline.records import Chunk
 
-from .arrival_clock import Bookmark
+from .arrival_clock import Checkpoint
 
 POLL_S = 0.1
 log = logging.getLogger("lzn")
@@ -17,7 +17,8 @@ class Rejects:
     """Counts unusable messages, and gives each cause once."""
 
     def __init__(self, label: str) -> None:
-        self._label, self.count = label, 0
+        self._label = label
+        self.count = 0
         self._said: set[str] = set()
 
     def add(self, cause: object) -> None:
@@ -28,5 +29,5 @@ class Rejects:
 
 
 class Reader(Protocol):
-    def __call__(self, source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
+    def __call__(self, source: Source, rejects: Rejects, checkpoint: Checkpoint | None) -> Iterator[Chunk | None]:
         """Yields None once it is set up, and again whenever nothing has come for POLL_S."""

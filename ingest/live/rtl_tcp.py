@@ -10,13 +10,17 @@ from dataclasses import replace
 from lzn.ingest.source import Source
 from lzn.pipeline.records import Chunk, InputError
 
-from .arrival_clock import Bookmark
+from .arrival_clock import Checkpoint
 from .dialling import DEAD_S, dial, host_and_port
 from .raw_stream import BareStream
 from .reader import POLL_S, Rejects
 
-_CENTER, _RATE, _MANUAL_GAIN, _GAIN = 1, 2, 3, 4
-_BUFFER_BYTES, _PAUSE_S = 1 << 18, 0.02
+_CENTER = 1
+_RATE = 2
+_MANUAL_GAIN = 3
+_GAIN = 4
+_BUFFER_BYTES = 1 << 18
+_PAUSE_S = 0.02
 
 
 def check_rtl_tcp(source: Source) -> tuple[str, int]:
@@ -44,7 +48,8 @@ def _greet(link: socket.socket, source: Source) -> None:
 
 def _read_buffer(link: socket.socket) -> bytes:
     """The server sends a whole buffer at once, half a second at 250 kS/s. Only its end has just been sampled."""
-    data, due_s = link.recv(_BUFFER_BYTES), time.monotonic() + POLL_S
+    data = link.recv(_BUFFER_BYTES)
+    due_s = time.monotonic() + POLL_S
     while 0 < len(data) < _BUFFER_BYTES and time.monotonic() < due_s and select.select([link], [], [], _PAUSE_S)[0]:
         if not (more := link.recv(_BUFFER_BYTES - len(data))):
             break
@@ -52,8 +57,9 @@ def _read_buffer(link: socket.socket) -> bytes:
     return data
 
 
-def read_rtl_tcp(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
-    address, stream = check_rtl_tcp(source), BareStream(replace(source, format="cu8"), bookmark)
+def read_rtl_tcp(source: Source, rejects: Rejects, checkpoint: Checkpoint | None) -> Iterator[Chunk | None]:
+    address = check_rtl_tcp(source)
+    stream = BareStream(replace(source, format="cu8"), checkpoint)
 
     def read(link: socket.socket) -> Iterator[Chunk | None]:
         try:

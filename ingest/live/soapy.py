@@ -11,7 +11,7 @@ import numpy as np
 from lzn.ingest.source import Source
 from lzn.pipeline.records import Chunk, InputError
 
-from .arrival_clock import Bookmark
+from .arrival_clock import Checkpoint
 from .raw_stream import BareStream
 from .reader import POLL_S, Rejects, log
 
@@ -22,7 +22,8 @@ _START_NS = 200_000_000
 @contextlib.contextmanager
 def _opened(soapy: Any, source: Source) -> Iterator[tuple[Any, Any]]:
     """The device, tuned, and its stream."""
-    receive, device = soapy.SOAPY_SDR_RX, soapy.Device(source.address.removeprefix("soapy:").removeprefix("//"))
+    receive = soapy.SOAPY_SDR_RX
+    device = soapy.Device(source.address.removeprefix("soapy:").removeprefix("//"))
     with contextlib.ExitStack() as stack:
         stack.callback(device.close)  # SoapySDR would otherwise give the same dead device again
         channels = list(range(source.antennas or 1))
@@ -51,7 +52,8 @@ def _read(soapy: Any, device: Any, handle: Any, stream: BareStream) -> Iterator[
     while time.monotonic() < heard_s + _DEAD_S:
         samples = np.empty((stream.format.antennas, 1 << 16), np.complex64)
         result = device.readStream(handle, list(samples), samples.shape[1], timeoutUs=int(POLL_S * 1e6))
-        count, time_ns = result.ret, result.timeNs if result.flags & soapy.SOAPY_SDR_HAS_TIME else None
+        count = result.ret
+        time_ns = result.timeNs if result.flags & soapy.SOAPY_SDR_HAS_TIME else None
         if count == soapy.SOAPY_SDR_OVERFLOW:
             stream.interrupt()
         elif count < 0 and count != soapy.SOAPY_SDR_TIMEOUT:
@@ -61,7 +63,7 @@ def _read(soapy: Any, device: Any, handle: Any, stream: BareStream) -> Iterator[
     raise RuntimeError("it has stopped sending")
 
 
-def read_soapy(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
+def read_soapy(source: Source, rejects: Rejects, checkpoint: Checkpoint | None) -> Iterator[Chunk | None]:
     """A device that fails once it has been opened is opened again and again."""
     if source.rate_hz is None or source.center_hz is None:
         raise InputError(f"{source.address} must be tuned: give --center and --rate")
@@ -71,14 +73,15 @@ def read_soapy(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> I
         raise InputError(
             "SoapySDR's Python module is missing: install python3-soapysdr (Debian) or soapysdr (conda-forge)"
         ) from None
-    stream, said = None, False
+    stream = None
+    said = False
     while True:
         try:
             with _opened(soapy, source) as (device, handle):
                 rate_hz = device.getSampleRate(soapy.SOAPY_SDR_RX, 0) or source.rate_hz
                 if stream is None and abs(rate_hz / source.rate_hz - 1) > 1e-6:
                     log.warning(f"{source.address} runs at {rate_hz:.0f} S/s, the nearest that it can")
-                stream = stream or BareStream(replace(source, format="cf32", rate_hz=rate_hz), bookmark)
+                stream = stream or BareStream(replace(source, format="cf32", rate_hz=rate_hz), checkpoint)
                 yield None
                 for chunk in _read(soapy, device, handle, stream):
                     said = said and chunk is None

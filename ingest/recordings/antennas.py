@@ -18,7 +18,9 @@ class _Interleaved(io.RawIOBase):
     """Offsets count from the first capture. It is read in whole samples."""
 
     def __init__(self, files: Sequence[IO[bytes]], starts: Sequence[int], value_bytes: int) -> None:
-        self._files, self._starts, self._value = files, starts, np.dtype(f"V{value_bytes}")
+        self._files = files
+        self._starts = starts
+        self._value = np.dtype(f"V{value_bytes}")
 
     def seekable(self) -> bool:
         return True
@@ -57,7 +59,8 @@ def on_one_clock(members: Sequence[Recording]) -> bool:
 
 
 def as_antennas(name: str, members: Sequence[Recording]) -> Recording:
-    first, count = members[0], len(members)
+    first = members[0]
+    count = len(members)
     check_antennas(name, count * first.format.antennas)
     captures = [
         replace(

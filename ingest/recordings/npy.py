@@ -31,10 +31,12 @@ def open_npy(source: Stored) -> Recording:
     pairs = dtype.kind in "fiu" and len(shape) == 2 and shape[1] == 2 and not fortran
     sizes = [size for size in (shape[::-1] if fortran else shape) if size != 1]
     vector = dtype.kind == "c" and (len(sizes) <= 1 or (len(sizes) == 2 and min(sizes) > 0))
-    kind, bits = dtype.kind.replace("c", "f"), dtype.itemsize * (8 if pairs else 4)
+    kind = dtype.kind.replace("c", "f")
+    bits = dtype.itemsize * (8 if pairs else 4)
     if not (pairs or vector) or find_format(f"c{kind}{bits}_le") is None:
         raise InputError(f"{path} holds {dtype} of shape {shape}: save a complex vector, or I and Q as two columns")
-    sample_format, size_bytes = Format(kind, bits, dtype.byteorder == ">"), (source.size_bytes or 0) - start
+    sample_format = Format(kind, bits, dtype.byteorder == ">")
+    size_bytes = (source.size_bytes or 0) - start
     antennas = 1 if pairs or len(sizes) < 2 else check_antennas(f"{path}, of shape {shape},", min(sizes))
     if antennas == 1 or sizes[1] < sizes[0]:
         return Recording(

@@ -46,7 +46,8 @@ def _open_bare(source: Stored, stated: str | None) -> Recording:
 
 
 def _open_by_content(path: Path, stated: str | None) -> Recording:
-    source, head = stored(path), b""
+    source = stored(path)
+    head = b""
     if source.size_bytes:
         with source.open() as file:
             head = file.read(min(12, source.size_bytes))
@@ -85,7 +86,8 @@ def _times_ns(recording: Recording, rate_hz: float, start_ns: int | None) -> Ite
 
 
 def _complete(recording: Recording, source: Source, named: Named) -> Recording:
-    label, rate_hz = source.address, source.rate_hz or recording.rate_hz or named.rate_hz
+    label = source.address
+    rate_hz = source.rate_hz or recording.rate_hz or named.rate_hz
     if rate_hz is None:
         raise InputError(
             f"the sample rate of {'stdin' if label == '-' else label} is unknown: give --rate, such as --rate 2M"

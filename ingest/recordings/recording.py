@@ -70,7 +70,9 @@ class Recording:
                 yield from self._read(file, capture, run)
 
     def _read(self, file: IO[bytes], capture: Capture, run: Run) -> Iterator[Chunk]:
-        size, done, rest = self.format.sample_bytes, 0, b""
+        size = self.format.sample_bytes
+        done = 0
+        rest = b""
         chunk_samples = CHUNK_SAMPLES
         if run.rate_hz > 750e3:  # so that each search has some windows to do; what is converted must fit the cache too
             chunk_samples *= 8 if self.format == CF32 else 4
@@ -87,7 +89,8 @@ class Recording:
                 and (other := likelier_format(bytes(raw[: 1 << 16]), self.format))
             ):
                 log.warning(f"{self.name} looks like {other.name}, not {self.format.name}: try --format {other.name}")
-            samples, rest = self.format.decode(memoryview(raw)[:whole]), bytes(raw[whole:])
+            samples = self.format.decode(memoryview(raw)[:whole])
+            rest = bytes(raw[whole:])
             samples = samples.conj() if self.swap_iq else samples
             time_ns = None if capture.time_ns is None else capture.time_ns + round(done / run.rate_hz * 1e9)
             if whole:

@@ -22,7 +22,9 @@ from .antennas import as_antennas, check_antennas, on_one_clock
 from .recording import Capture, Opener, Recording
 from .stored import COMPRESSED, stored
 
-_META, _DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+_META = ".sigmf-meta"
+_DATA = ".sigmf-data"
+COLLECTION = ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _MAX_META_BYTES = 1 << 28
 log = logging.getLogger("lzn")
@@ -52,13 +54,15 @@ def _captures(meta: dict[str, Any], sample_bytes: int, size_bytes: int) -> Itera
     # Indices count from `core:offset`, though some writers count from the start of the file.
     offset = int(_number(meta["global"], "core:offset", 0))
     in_file = [start - (offset if stated[0] >= offset else 0) for start in stated]
-    end_bytes, skipped = max(size_bytes - int(_number(meta["global"], "core:trailing_bytes", 0)), 0), 0
+    end_bytes = max(size_bytes - int(_number(meta["global"], "core:trailing_bytes", 0)), 0)
+    skipped = 0
     session, slip = 0, None  # by which the source's own count is ahead
     for k, (capture, start, stop) in enumerate(zip(captures, [0, *in_file[1:]], [*in_file[1:], None], strict=True)):
         skipped += int(_number(capture, "core:header_bytes", 0))
         first = min(skipped + start * sample_bytes, end_bytes)
         last = end_bytes if stop is None else min(skipped + stop * sample_bytes, end_bytes)
-        before, slip = slip, int(_number(capture, "core:global_index", stated[k] + (slip or 0))) - stated[k]
+        before = slip
+        slip = int(_number(capture, "core:global_index", stated[k] + (slip or 0))) - stated[k]
         jump = 0 if before is None else slip - before
         session += jump != 0
         yield Capture(

@@ -35,7 +35,8 @@ def stored(path: Path) -> Stored:
         return Stored(path, lambda: path.open("rb", buffering=0), path.stat().st_size if path.is_file() else None)
     zstd_name = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
     codec = gzip if path.suffix.lower() == ".gz" else importlib.import_module(zstd_name)
-    opener, size_bytes = functools.partial(codec.open, path, "rb"), 0
+    opener = functools.partial(codec.open, path, "rb")
+    size_bytes = 0
     try:
         with opener() as file:
             while piece := file.read1(_PIECE_BYTES):

@@ -10,7 +10,9 @@ from lzn.pipeline.records import InputError
 from .recording import Capture, Recording
 from .stored import Stored
 
-_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_PCM = 1
+_FLOAT = 3
+_EXTENSIBLE = 0xFFFE
 _KINDS = {
     (_PCM, 8): "u",
     (_PCM, 16): "i",
@@ -38,7 +40,11 @@ def _format(body: bytes, path: Path) -> tuple[Format, float]:
 
 
 def open_wav(source: Stored) -> Recording:
-    path, total, described, long_size, center_hz = source.path, source.size_bytes or 0, None, None, None
+    path = source.path
+    total = source.size_bytes or 0
+    described = None
+    long_size = None
+    center_hz = None
     with source.open() as file:
         if not is_wav(file.read(12)):
             raise InputError(f"{path} has no WAV header: if it holds bare samples, give --format and --rate")
@@ -56,7 +62,8 @@ def open_wav(source: Stored) -> Recording:
             described = None
         if described is None:
             raise InputError(f"{path} has a damaged WAV header: give --format and --rate to read it as bare samples")
-        start, size = file.tell(), long_size if header[1] == 0xFFFFFFFF and long_size else header[1]
+        start = file.tell()
+        size = long_size if header[1] == 0xFFFFFFFF and long_size else header[1]
         file.seek(min(start + size + size % 2, total))
         after = file.read(max(min(8, total - file.tell()), 0))
         another_chunk = (

@@ -84,7 +84,8 @@ class Authenticator:
             self._thread.configure_curve_callback(credentials_provider=self)
 
     def reload(self) -> None:
-        names, self._read_ns = {}, self._folder.stat().st_mtime_ns if self._thread else 0
+        names = {}
+        self._read_ns = self._folder.stat().st_mtime_ns if self._thread else 0
         for path in sorted(self._folder.glob("*.key"), reverse=True) if self._thread else ():
             try:
                 names[read_key(path)[0].decode(errors="replace")] = path.stem

@@ -8,7 +8,12 @@ _HEADER = struct.Struct("<HBQQ")
 _START = b"\xf0\x5f\x01"
 _CONSTANTS = {0x00: True, 0x01: False, 0x06: None}
 _NUMBERS = {0x03: ">i", 0x04: ">d", 0x05: ">dd", 0x0B: ">Q", 0x0D: ">q"}
-_SYMBOL, _PAIR, _VECTOR, _DICT, _ARRAY, _TUPLE = 0x02, 0x07, 0x08, 0x09, 0x0A, 0x0C
+_SYMBOL = 0x02
+_PAIR = 0x07
+_VECTOR = 0x08
+_DICT = 0x09
+_ARRAY = 0x0A
+_TUPLE = 0x0C
 _ARRAY_ITEM_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
 _MAX_TAGS = 10_000
 
@@ -22,7 +27,8 @@ class Tagged:
 
 def _value(data: memoryview, at: int) -> tuple[Any, int]:
     """One serialised PMT, and where it ends. Arrays are skipped."""
-    kind, at = data[at], at + 1
+    kind = data[at]
+    at = at + 1
     if kind in _CONSTANTS:
         return _CONSTANTS[kind], at
     if kind in _NUMBERS:
@@ -51,7 +57,8 @@ def read_tags(message: memoryview) -> Tagged | None:
         _, _, index, count = _HEADER.unpack_from(message)
         if count > _MAX_TAGS:
             return None
-        tags, at = {}, _HEADER.size
+        tags = {}
+        at = _HEADER.size
         for _ in range(count):
             (item,) = struct.unpack_from("<Q", message, at)
             key, at = _value(message, at + 8)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from lzn.ingest.live.arrival_clock import Bookmark
+from lzn.ingest.live.arrival_clock import Checkpoint
 from lzn.ingest.live.raw_stream import BareStream
 from lzn.ingest.live.reader import POLL_S, Rejects
 from lzn.ingest.source import Source
@@ -28,11 +28,12 @@ _SILENT_S = 10.0  # after which a PULL link that had been sending is dialled aga
 _GATHERED_PER_S = 1000  # messages. Any more could fill the queue during that pause, which would hold the sender back
 
 
-class _Interpreter:
+class _MessageParser:
     """Learns from the first header what kind of stream this is; others then count as damaged."""
 
-    def __init__(self, source: Source, bookmark: Bookmark | None) -> None:
-        self.bare, self._configured = BareStream(source, bookmark), source.rate_hz is not None
+    def __init__(self, source: Source, checkpoint: Checkpoint | None) -> None:
+        self.bare = BareStream(source, checkpoint)
+        self._configured = source.rate_hz is not None
         self._kind: str | None = None
 
     def interrupt(self) -> None:
@@ -70,20 +71,27 @@ def _receive(socket: zmq.Socket, flags: int = 0) -> memoryview:
 class _Inbox:
     """Handling a message costs more than copying it, so bare ones are left to gather, and then joined."""
 
-    def __init__(self, socket: zmq.Socket, interpreter: _Interpreter) -> None:
-        self._socket, self._interpreter = socket, interpreter
-        self._emptied, self._paused_s, self._n_since_pause = False, time.monotonic(), 0
+    def __init__(self, socket: zmq.Socket, interpreter: _MessageParser) -> None:
+        self._socket = socket
+        self._interpreter = interpreter
+        self._emptied = False
+        self._paused_s = time.monotonic()
+        self._n_since_pause = 0
 
     def take(self) -> list[memoryview]:
         """The next message, and any bare ones behind it as one. Pausing first keeps their time of arrival true."""
         if self._emptied and self._n_since_pause < _GATHERED_PER_S * (time.monotonic() - self._paused_s):
-            self._paused_s, self._n_since_pause = time.monotonic(), 0
+            self._paused_s = time.monotonic()
+            self._n_since_pause = 0
             time.sleep(_GATHER_S)
         self._emptied, can_join = False, self._interpreter.can_join
-        messages, plain, size_bytes = [_receive(self._socket)], 0, 0
+        messages = [_receive(self._socket)]
+        plain = 0
+        size_bytes = 0
         try:
             while size_bytes + len(messages[-1]) < _JOINED_BYTES and can_join(messages[-1]):
-                plain, size_bytes = plain + 1, size_bytes + len(messages[-1])
+                plain = plain + 1
+                size_bytes = size_bytes + len(messages[-1])
                 messages.append(_receive(self._socket, zmq.NOBLOCK))
         except zmq.Again:
             self._emptied = True
@@ -92,12 +100,16 @@ class _Inbox:
         return [memoryview(b"".join(messages[:plain])), *messages[plain:]] if plain > 1 else messages
 
 
-def read_zeromq(source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
-    interpreter, hung_up = _Interpreter(source, bookmark), False
+def read_zeromq(source: Source, rejects: Rejects, checkpoint: Checkpoint | None) -> Iterator[Chunk | None]:
+    interpreter = _MessageParser(source, checkpoint)
+    hung_up = False
     last: Chunk | None = None
-    redials, heard_s = source.socket == "pull" and not source.bind, 0.0
+    redials = source.socket == "pull" and not source.bind
+    heard_s = 0.0
     with zmq.Context() as context, context.socket(zmq.SUB if source.socket == "sub" else zmq.PULL) as socket:
-        socket.linger, socket.rcvhwm, socket.maxmsgsize = 0, _QUEUED_MESSAGES[source.socket], HARD_LIMIT_BYTES
+        socket.linger = 0
+        socket.rcvhwm = _QUEUED_MESSAGES[source.socket]
+        socket.maxmsgsize = HARD_LIMIT_BYTES
         socket.rcvtimeo = int(POLL_S * 1000)
         if source.socket == "sub":
             socket.subscribe(source.topic)

@@ -17,7 +17,8 @@ from .sockets import attach
 
 MESSAGE_S = 0.05
 _MESSAGE_SAMPLES = 1 << 20
-_QUEUED_MESSAGES, _LAST_WAIT_MS = 200, 5000
+_QUEUED_MESSAGES = 200
+_LAST_WAIT_MS = 5000
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,11 +56,17 @@ class Sender:
     """With `patient`, sending waits for the receiver. Otherwise what cannot be queued is dropped and counted."""
 
     def __init__(self, name: str, binding: Binding, patient: bool, packer: wire.Packer) -> None:
-        self._patient, self._packer, self._session = patient, packer, secrets.randbits(62)
+        self._patient = patient
+        self._packer = packer
+        self._session = secrets.randbits(62)
         self.sent_bytes = self.dropped = self._subscribers = 0
-        self._publishes, self._context, self._rejects = binding.socket == "pub", zmq.Context(), Rejects(name)
+        self._publishes = binding.socket == "pub"
+        self._context = zmq.Context()
+        self._rejects = Rejects(name)
         self._socket = socket = self._context.socket(zmq.XPUB if self._publishes else zmq.PUSH)
-        socket.sndhwm, socket.linger, socket.maxmsgsize = _QUEUED_MESSAGES, 0, 4096
+        socket.sndhwm = _QUEUED_MESSAGES
+        socket.linger = 0
+        socket.maxmsgsize = 4096
         if self._publishes:
             socket.setsockopt(zmq.XPUB_NODROP, 1)
             socket.setsockopt(zmq.XPUB_VERBOSER, 1)

@@ -44,7 +44,8 @@ def _scale(chunk: Chunk, sample_format: Format) -> float:
 
 
 def _message(name: str, chunk: Chunk, version: int, code: int, scale: float, body: bytes | memoryview) -> bytes:
-    run, encoded = chunk.run, name.encode()
+    run = chunk.run
+    encoded = name.encode()
     header = _HEADER.pack(
         MAGIC, version, code | run.antennas - 1 << 4, len(encoded), len(chunk.samples), run.session,
         chunk.position, chunk.time_ns, run.rate_hz, run.center_hz or 0, run.shift_hz,
@@ -73,7 +74,9 @@ class Packer:
     """
 
     def __init__(self, name: str, sample_format: Format | None, rescale: bool) -> None:
-        self._name, self._format, self._rescale = name, sample_format, rescale
+        self._name = name
+        self._format = sample_format
+        self._rescale = rescale
         self._floors: dict[object, NoiseFloor] = defaultdict(NoiseFloor)
 
     def __call__(self, chunk: Chunk) -> bytes:
@@ -107,7 +110,8 @@ def session_of(message: memoryview) -> int | None:
 
 def restamped(message: memoryview, session: int, shift_ns: int) -> bytearray:
     """Return a copy of a message that has passed `sender`, with another session and its time moved."""
-    fields, copy = list(_HEADER.unpack_from(message)), bytearray(message)
+    fields = list(_HEADER.unpack_from(message))
+    copy = bytearray(message)
     struct.pack_into("<QQq", copy, _SESSION_AT, session, fields[6], min(max(fields[7] + shift_ns, 0), LATEST_NS - 1))
     return copy
 

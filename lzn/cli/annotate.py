@@ -17,7 +17,8 @@ from .console import log
 
 def _is_plain(data: Path, recording: Recording) -> bool:
     """Whether SigMF can describe its bytes as they lie in one file."""
-    sample_format, suffix = recording.format, data.suffix.lower()
+    sample_format = recording.format
+    suffix = data.suffix.lower()
     packed = suffix in (*COMPRESSED, COLLECTION, ".mat") or (suffix == ".npy" and sample_format.antennas > 1)
     return not (packed or sample_format.bits == 24 or sample_format.real)
 
@@ -26,15 +27,14 @@ class Annotator:
     """A recording that is not SigMF gets metadata that points to it."""
 
     def __init__(self, source: Source, recording: Recording) -> None:
-        data, first = Path(source.address), recording.captures[0]
+        data = Path(source.address)
+        first = recording.captures[0]
         if source.address == "-" or data.name.lower().endswith(ARCHIVES) or not _is_plain(data, recording):
             raise InputError(
                 "--annotate needs an unpacked recording in a format that SigMF has: convert or extract it first"
             )
-        self._path, self._rate_hz = (
-            meta_path(data) or data.with_suffix(".sigmf-meta"),
-            recording.rate_hz or 0.0,
-        )
+        self._path = meta_path(data) or data.with_suffix(".sigmf-meta")
+        self._rate_hz = recording.rate_hz or 0.0
         self.receptions: list[Reception] = []
         if not os.access(self._path.parent, os.W_OK):
             raise InputError(f"cannot write {self._path}: copy the recording to a writable folder")

@@ -28,13 +28,14 @@ class _Handler(logging.Handler):
             text = f"{text[:_ENDS_KEPT]} … {text[-_ENDS_KEPT:]}"
         when = time.strftime("%Y-%m-%dT%H:%M:%SZ ", time.gmtime(record.created)) if self.timed else ""
         with contextlib.suppress(OSError):
-            lead = _CLEAR_LINE if sys.stderr.isatty() else ""
-            sys.stderr.write(f"{lead}{when}lzn: {kind}{text}\n")
+            prefix = _CLEAR_LINE if sys.stderr.isatty() else ""
+            sys.stderr.write(f"{prefix}{when}lzn: {kind}{text}\n")
             sys.stderr.flush()
 
 
 def start_logging() -> None:
-    log.handlers, log.propagate = [_Handler()], False
+    log.handlers = [_Handler()]
+    log.propagate = False
     log.setLevel(logging.INFO)
 
 
@@ -51,7 +52,8 @@ class Progress:
     def __init__(self, every_s: float = 10.0) -> None:
         self._redraws = sys.stderr.isatty()
         self._every_s = 0.25 if self._redraws else every_s
-        self._due_s, self._shown = time.monotonic() + (1.0 if self._redraws else 5.0), False
+        self._due_s = time.monotonic() + (1.0 if self._redraws else 5.0)
+        self._shown = False
 
     def show(self, line: str) -> None:
         if time.monotonic() >= self._due_s:

@@ -12,18 +12,23 @@ from lzn.pipeline.simulate.transmitter import Transmission
 from lzn.sinks.payloads.ciphers import aes_ctr
 from lzn.sinks.payloads.meshtastic import DEFAULT_KEY
 
-FRAMES, DURATION_S = 24, 4.0
-MIDDLE, FAINT_PLACE_M = Site(48.137, 11.575), (450.0, -300.0)
+FRAMES = 24
+DURATION_S = 4.0
+MIDDLE = Site(48.137, 11.575)
+FAINT_PLACE_M = (450.0, -300.0)
 STATIONS = dict(zip(("roof", "mast", "shed"), ring(3, 3000), strict=True))
 SITES = {name: from_metres(one.east_m, one.north_m, MIDDLE) for name, one in STATIONS.items()}
 OFFSETS_HZ = (-100e3, 100e3)
-_CROWD_S, _FAINT_AT_S, _FAINT_DB = 2.6, 3.5, -18.3
+_CROWD_S = 2.6
+_FAINT_AT_S = 3.5
+_FAINT_DB = -18.3
 _CHAT = ("anyone on the ridge?", "rain in ten minutes", "back at the hut", "loud and clear", "battery swapped")
 
 
 def _meshtastic(node: int, number: int, text: str) -> bytes:
     """On the default channel."""
-    data, counter = b"\x08\x01\x12" + bytes([len(text)]) + text.encode(), struct.pack("<I4xI4x", number, node)
+    data = b"\x08\x01\x12" + bytes([len(text)]) + text.encode()
+    counter = struct.pack("<I4xI4x", number, node)
     return struct.pack("<IIIBBxx", 0xFFFFFFFF, node, number, 0x63, 0x08) + aes_ctr(DEFAULT_KEY, counter, data)
 
 
@@ -48,7 +53,8 @@ def _sent(sender: int, turn: int, place_m: list[float], random: np.random.Genera
 def heard_in(turn: int) -> dict[str, list[Transmission]]:
     """In one turn of DURATION_S. Each gateway hears most frames, each at a level of its own."""
     places_m = np.random.default_rng(0).uniform(-900, 900, (FRAMES - 1, 2)).tolist()
-    random, heard = np.random.default_rng([7, turn]), {name: list[Transmission]() for name in STATIONS}
+    random = np.random.default_rng([7, turn])
+    heard = {name: list[Transmission]() for name in STATIONS}
     for sender, start_s in enumerate(random.uniform(0.1, _CROWD_S, FRAMES - 1).tolist()):
         frame = replace(
             _sent(sender, turn, places_m[sender], random), start_s=start_s, sf=int(random.integers(7, 10)),

@@ -82,7 +82,8 @@ def _joined(arguments: Sequence[str]) -> list[str]:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    words, parser = list(sys.argv[1:] if arguments is None else arguments), _overview()
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    parser = _overview()
     chosen = parser.parse_args(words[:1])
     if chosen.version:
         print("lzn", importlib.import_module("importlib.metadata").version("lzn"))

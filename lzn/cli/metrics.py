@@ -49,7 +49,8 @@ _OF_WORKER = {
 }
 #: The service's own figures: by metric, or by worker and metric.
 Totals = dict[Any, float]
-_PORT, _MOST_STATUS_LINES = 9464, 20
+_PORT = 9464
+_MOST_STATUS_LINES = 20
 
 
 def _status_line(name: str, status: Status) -> str:
@@ -81,7 +82,8 @@ def _family(metric: str, meaning: str, labels: list[str]) -> Any:
 
 class _Figures(Collector):
     def __init__(self, statuses: Mapping[str, Status], totals: Totals) -> None:
-        self._statuses, self._totals = statuses, totals
+        self._statuses = statuses
+        self._totals = totals
 
     def collect(self) -> Iterator[Any]:
         for metric, (meaning, read) in _METRICS.items():

@@ -11,7 +11,7 @@ from lzn.ingest.recordings.recording import Recording
 from lzn.pipeline.records import InputError
 from lzn.settings import values
 from lzn.settings.radio import make_source
-from lzn.settings.setting import Setting, Settings, Table, check, defaults
+from lzn.settings.setting import Setting, Settings, SettingTable, check, defaults
 
 SOURCES = "a recording, - for stdin, rtl_tcp://HOST:PORT, tcp://HOST:PORT, kraken://HOST or soapy:ARGS"
 
@@ -28,8 +28,8 @@ class Arguments:
     """A command's arguments: the radio settings that it takes, and its own."""
 
     positionals: Sequence[Positional] = ()
-    own: Table = field(default_factory=dict)
-    radio: Table = field(default_factory=dict)
+    own: SettingTable = field(default_factory=dict)
+    radio: SettingTable = field(default_factory=dict)
 
     def add_to(self, parser: ArgumentParser) -> None:
         for one in self.positionals:

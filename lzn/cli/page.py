@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from lzn.ingest.source import is_loopback
 from lzn.pipeline.records import InputError
 from lzn.sinks.live.address import local_address
-from lzn.sinks.web.board import Board
+from lzn.sinks.web.live_state import LiveState
 
 from .console import log
 
@@ -22,7 +22,7 @@ def page_address(address: str) -> tuple[str, int]:
 
 
 @contextlib.contextmanager
-def open_page(address: str, tiles: str | None = None) -> Iterator[Board]:
+def open_page(address: str, tiles: str | None = None) -> Iterator[LiveState]:
     from lzn.sinks.web.server import Server  # slow to import
 
     host, port = page_address(address)
@@ -31,15 +31,14 @@ def open_page(address: str, tiles: str | None = None) -> Iterator[Board]:
     except (OSError, TypeError) as error:
         cause = os.strerror(number) if (number := getattr(error, "errno", None) or 0) > 0 else "no such host"
         raise InputError(f"cannot serve the page on {address} ({cause}): choose a free port of this machine") from None
-    private, own, given = (
-        is_loopback(listening.getsockname()[0]),
-        socket.gethostname().lower(),
-        os.getenv("LZN_WEB_TOKEN"),
-    )
-    token, board = given or (None if private else secrets.token_urlsafe(16)), Board()
+    private = is_loopback(listening.getsockname()[0])
+    own = socket.gethostname().lower()
+    given = os.getenv("LZN_WEB_TOKEN")
+    token = given or (None if private else secrets.token_urlsafe(16))
+    live_state = LiveState()
     names = {"localhost", host.lower(), *(() if private else (own, f"{own}.local"))}
-    with listening, contextlib.closing(Server(board, listening, names, private, token, tiles)):
+    with listening, contextlib.closing(Server(live_state, listening, names, private, token, tiles)):
         shown = own if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
         query = "?token=$LZN_WEB_TOKEN" if given else f"?token={token}" if token else ""
         log.info(f"the live page is at http://{shown}:{port}/{query}")
-        yield board
+        yield live_state

@@ -4,8 +4,8 @@ import time
 
 from lzn.actors.watch import SILENT_S
 from lzn.pipeline.records import Batch, Chunk
-from lzn.sinks.web.board import Board
-from lzn.sinks.web.waterfall import strip
+from lzn.sinks.web.live_state import LiveState
+from lzn.sinks.web.waterfall import waterfall_row
 
 from .console import log
 
@@ -13,8 +13,10 @@ from .console import log
 class Streams:
     """If the source is `live`, it is in trouble once it has sent nothing for a while."""
 
-    def __init__(self, board: Board | None, live: bool) -> None:
-        self._board, self._live, self._began_s = board, live, time.monotonic()
+    def __init__(self, live_state: LiveState | None, live: bool) -> None:
+        self._live_state = live_state
+        self._live = live
+        self._began_s = time.monotonic()
         self._sent_s: dict[str, float] = {}
 
     def online(self) -> list[str]:
@@ -25,9 +27,9 @@ class Streams:
             log.warning(f"{gap.gateway}: a gap of {gap.duration_s:.2f} s ({gap.cause})")
         if chunk and len(chunk.samples):
             self._sent_s[name] = time.monotonic()
-        if self._board:
-            self._board.phase = "live" if self._live else "decoding"
-            self._board.draw(name, strip(chunk) if chunk else None)
+        if self._live_state:
+            self._live_state.phase = "live" if self._live else "decoding"
+            self._live_state.draw(name, waterfall_row(chunk) if chunk else None)
             quiet_s = time.monotonic() - self._sent_s.get(name, self._began_s)
             states = ("up", "silent") if name in self._sent_s else ("waiting", "absent")
-            self._board.note(name, states[self._live and quiet_s > SILENT_S], quiet_s)
+            self._live_state.note(name, states[self._live and quiet_s > SILENT_S], quiet_s)

@@ -10,30 +10,34 @@ import numpy as np
 from lzn.ingest.link import messages as m
 from lzn.ingest.link.reports import pack_hints, to_heard, to_preamble
 from lzn.ingest.packing import NoiseFloor, pack_samples
-from lzn.pipeline.records import Account, Channel, Clue, Hints, Lead, Run, Samples, Stretch, silence
+from lzn.pipeline.records import Channel, Clue, Hints, Lead, Run, SampleRef, Samples, StreamUpdate, silence
 
 _KEPT_S, _KEPT_BYTES = 40.0, 1 << 27
-_MOST_ANSWERED_SAMPLES, _MOST_LISTED = 1 << 15, 400
+_MOST_ANSWERED_SAMPLES = 1 << 15
+_MOST_LISTED = 400
 _LARGEST_HALF = 3e4  # to which samples are scaled, so that half-precision floats hold the noise beside them too
 
 
 class _History:
     """One channel's latest samples, at half precision."""
 
-    def __init__(self, stretch: Stretch) -> None:
-        self.channel, self.ratio, self.stop, self.floor = stretch.channel, stretch.ratio, stretch.first, NoiseFloor()
+    def __init__(self, ref: SampleRef) -> None:
+        self.channel = ref.channel
+        self.ratio = ref.ratio
+        self.stop = ref.first
+        self.floor = NoiseFloor()
         self._parts: deque[tuple[int, int, float, np.ndarray]] = deque()
 
     @property
     def first(self) -> int:
         return self._parts[0][0] if self._parts else self.stop
 
-    def append(self, stretch: Stretch, most_samples: float) -> None:
-        if stretch.stop > stretch.first:
-            parts = np.ascontiguousarray(stretch.load()).view(np.float32)
+    def append(self, ref: SampleRef, most_samples: float) -> None:
+        if ref.stop > ref.first:
+            parts = np.ascontiguousarray(ref.load()).view(np.float32)
             scale = max(float(np.abs(parts).max()), 1e-30) / _LARGEST_HALF
-            self._parts.append((stretch.first, stretch.stop, scale, (parts / np.float32(scale)).astype(np.float16)))
-            self.stop = stretch.stop
+            self._parts.append((ref.first, ref.stop, scale, (parts / np.float32(scale)).astype(np.float16)))
+            self.stop = ref.stop
         while self._parts and self._parts[0][1] < self.stop - most_samples:
             self._parts.popleft()
 
@@ -49,56 +53,58 @@ class _History:
 
 
 class Helper:
-    """It gathers the accounts of one stream until they are told."""
+    """It gathers the updates of one stream until they are told."""
 
     def __init__(self) -> None:
         self._run: Run | None = None
         self._histories: dict[tuple[float, float], _History] = {}
-        self._untold: list[Account] = []
+        self._unsent: list[StreamUpdate] = []
 
     @property
     def has_news(self) -> bool:
-        return any(one.decoded or any(isinstance(clue, Lead) for clue in one.clues) for one in self._untold)
+        return any(one.decoded or any(isinstance(clue, Lead) for clue in one.clues) for one in self._unsent)
 
-    def take(self, accounts: Iterable[Account]) -> None:
-        for account in (one for one in accounts if not one.run.bandwidth_hz):
-            if account.run != self._run:
-                self._run, self._histories, self._untold = account.run, {}, []
-            stretches = [clue for clue in account.clues if isinstance(clue, Stretch)]
-            for stretch in (one for one in stretches if _place(one.channel) not in self._histories):
-                self._histories[_place(stretch.channel)] = _History(stretch)
+    def take(self, updates: Iterable[StreamUpdate]) -> None:
+        for update in (one for one in updates if not one.run.bandwidth_hz):
+            if update.run != self._run:
+                self._run = update.run
+                self._histories = {}
+                self._unsent = []
+            refs = [clue for clue in update.clues if isinstance(clue, SampleRef)]
+            for ref in (one for one in refs if _place(one.channel) not in self._histories):
+                self._histories[_place(ref.channel)] = _History(ref)
             bytes_per_s = sum(
-                4 * one.ratio * account.run.rate_hz * account.run.antennas for one in self._histories.values()
+                4 * one.ratio * update.run.rate_hz * update.run.antennas for one in self._histories.values()
             )
-            for stretch in stretches:
+            for ref in refs:
                 kept_s = min(_KEPT_S, _KEPT_BYTES / bytes_per_s)
-                self._histories[_place(stretch.channel)].append(stretch, kept_s * stretch.ratio * account.run.rate_hz)
+                self._histories[_place(ref.channel)].append(ref, kept_s * ref.ratio * update.run.rate_hz)
             others: list[Clue] = [
                 clue
-                for clue in account.clues
-                if not isinstance(clue, Stretch) and _place(clue.channel) in self._histories
+                for clue in update.clues
+                if not isinstance(clue, SampleRef) and _place(clue.channel) in self._histories
             ]
-            self._untold.append(
-                Account(account.gateway, account.run, account.marks, others, account.decoded, account.settled)
+            self._unsent.append(
+                StreamUpdate(update.gateway, update.run, update.timestamps, others, update.decoded, update.settled)
             )
 
     def tell(
         self, with_hints: bool, shift_ns: int, uplink_bytes: float, spare_bytes: float
     ) -> tuple[m.Clues, bytes] | None:
         """Return what has gathered as a message and its body."""
-        untold, self._untold, run = self._untold, [], self._run
-        if not (untold and run and self._histories):
+        unsent, self._unsent, run = self._unsent, [], self._run
+        if not (unsent and run and self._histories):
             return None
         numbers = {place: number for number, place in enumerate(self._histories)}
-        clues = [(numbers[_place(clue.channel)], clue) for one in untold for clue in one.clues]
+        clues = [(numbers[_place(clue.channel)], clue) for one in unsent for clue in one.clues]
         kept = [m.Kept(*place, round(one.ratio, 12), one.first, one.stop) for place, one in self._histories.items()]
         message = m.Clues(
             stream=m.Stream(run.rate_hz, run.center_hz, run.session, run.antennas, run.real),
-            marks=list(dict.fromkeys(mark for one in untold for mark in one.marks))[-_MOST_LISTED:],
+            timestamps=list(dict.fromkeys(mark for one in unsent for mark in one.timestamps))[-_MOST_LISTED:],
             shift_ns=shift_ns,
             kept=kept,
-            settled=None if untold[-1].settled == math.inf else round(untold[-1].settled),
-            decoded=[to_heard(heard) for one in untold for heard in one.decoded][-_MOST_LISTED:],
+            settled=None if unsent[-1].settled == math.inf else round(unsent[-1].settled),
+            decoded=[to_heard(heard) for one in unsent for heard in one.decoded][-_MOST_LISTED:],
             leads=[to_preamble(clue, number) for number, clue in clues if isinstance(clue, Lead)][-_MOST_LISTED:],
             uplink_bytes=int(uplink_bytes),
             spare_bytes=int(spare_bytes),
@@ -112,7 +118,8 @@ class Helper:
         histories = list(self._histories.values())
         if not (self._run and self._run.session == asked.session and asked.channel < len(histories)):
             return b""
-        history, count = histories[asked.channel], asked.stop - asked.first
+        history = histories[asked.channel]
+        count = asked.stop - asked.first
         if not (0 < count <= _MOST_ANSWERED_SAMPLES and history.first < asked.stop and asked.first < history.stop):
             return b""
         samples = history.between(asked.first, asked.stop)

@@ -16,7 +16,8 @@ class PlainSamples:
         cuts = setup.has_own_channels and setup.plan.channels[0].sdr_ppm is not None
         as_it_is = not cuts and native in (CF32, CS16, CS8, CU8) and (bits or native).bits == native.bits
         self.format = native if as_it_is else bits or (CS16 if native.bits <= 16 or cuts else CF32)
-        self.packer, self._cutter = Packer(name, self.format, not as_it_is), Cutter(setup.plan) if cuts else None
+        self.packer = Packer(name, self.format, not as_it_is)
+        self._cutter = Cutter(setup.plan) if cuts else None
 
     def cut(self, chunk: Chunk) -> list[Chunk]:
         return self._cutter(chunk) if self._cutter else [chunk]
@@ -26,8 +27,10 @@ class PackedSamples:
     """It sends the planned channels, packed. The whole stream goes if that is less, or if `--ppm auto` needs it."""
 
     def __init__(self, name: str, setup: Setup) -> None:
-        self.packer, self._plan = Packer(name, None, True), setup.plan
-        self._cutter, self._cuts = Cutter(setup.plan, THIN_OVERSAMPLING), dict[object, bool]()
+        self.packer = Packer(name, None, True)
+        self._plan = setup.plan
+        self._cutter = Cutter(setup.plan, THIN_OVERSAMPLING)
+        self._cuts = dict[object, bool]()
 
     def cut(self, chunk: Chunk) -> list[Chunk]:
         if chunk.run not in self._cuts:

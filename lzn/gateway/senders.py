@@ -16,7 +16,7 @@ from lzn.ingest.link.uplink import Uplink
 from lzn.ingest.live.wall_clock import now_ns
 from lzn.pipeline.receiver.failure_budget import FailureBudget
 from lzn.pipeline.records import Batch, Channel, Chunk, Samples, to_ns
-from lzn.sinks.web.waterfall import BINS, strip
+from lzn.sinks.web.waterfall import BINS, waterfall_row
 
 from .helping import Helper
 from .samples import PackedSamples, PlainSamples
@@ -50,20 +50,21 @@ class NoEngine:
 
 class SampleSender:
     def __init__(self, samples: PlainSamples | PackedSamples, keep: Keep) -> None:
-        self._samples, self._keep = samples, keep
+        self._samples = samples
+        self._keep = keep
 
     def take(self, chunk: Chunk | None, batch: Batch, shift_ns: int) -> None:
-        parts, size_bytes = list[bytes](), 0
+        parts = list[bytes]()
+        size_bytes = 0
         for index, one in enumerate(chunks := self._samples.cut(chunk) if chunk else []):
             parts.append(self._samples.packer(one))
             size_bytes += len(parts[-1])
             if size_bytes > _ITEM_BYTES or index == len(chunks) - 1:
-                first_ns, stop_ns = (
-                    min(one.time_ns or 0 for one in chunks),
-                    max(one.ending().time_ns or 0 for one in chunks),
-                )
+                first_ns = min(one.time_ns or 0 for one in chunks)
+                stop_ns = max(one.ending().time_ns or 0 for one in chunks)
                 self._keep(m.SAMPLES, first_ns, stop_ns, join_messages(parts))
-                parts, size_bytes = [], 0
+                parts = []
+                size_bytes = 0
 
     def finish(self, last: Chunk | None, shift_ns: int) -> None:
         if last and len(last.samples):
@@ -72,17 +73,20 @@ class SampleSender:
 
 class FrameSender:
     def __init__(self, uplink: Uplink, dialler: Dialler, keep: Keep) -> None:
-        self._uplink, self._lock, self._keep = uplink, dialler.lock, keep
-        self._budget, self._helper = FailureBudget(), Helper()
-        self._told_s = self._undrawn_s = 0.0
+        self._uplink = uplink
+        self._lock = dialler.lock
+        self._keep = keep
+        self._budget = FailureBudget()
+        self._helper = Helper()
+        self._sent_s = self._undrawn_s = 0.0
 
     def take(self, chunk: Chunk | None, batch: Batch, shift_ns: int) -> None:
         for first in range(0, len(batch.receptions), _REPORTED):
             self._report(Batch(batch.receptions[first : first + _REPORTED]))
         self._report(Batch(failures=list(self._budget.admit(batch.failures))[:_REPORTED]))
-        self._helper.take(batch.accounts)
+        self._helper.take(batch.updates)
         wishes = self._uplink.wishes
-        if time.monotonic() > self._told_s + (wishes.pace_s if wishes.hints or self._helper.has_news else m.BEAT_S):
+        if time.monotonic() > self._sent_s + (wishes.pace_s if wishes.hints or self._helper.has_news else m.BEAT_S):
             self._tell(shift_ns)
         while self._uplink.requests:
             with self._lock:
@@ -104,7 +108,8 @@ class FrameSender:
             self._keep(m.REPORT, min(starts_ns), stop_ns, encode(to_report(batch)))
 
     def _tell(self, shift_ns: int) -> None:
-        uplink, self._told_s = self._uplink, time.monotonic()
+        uplink = self._uplink
+        self._sent_s = time.monotonic()
         with self._lock:
             spare_bytes = uplink.allowance.spare_bytes(now_ns() / 1e9)
         told = self._helper.tell(uplink.wishes.hints, shift_ns, uplink.allowance.limit_bytes, spare_bytes)
@@ -115,8 +120,12 @@ class FrameSender:
     def _draw(self, chunk: Chunk, shift_ns: int) -> None:
         """One column stands for a tenth of a second or more, which takes some 20 kbit/s."""
         self._undrawn_s += chunk.duration_s
-        if self._undrawn_s > _STRIP_S and (drawn := strip(replace(chunk, time_ns=(chunk.time_ns or 0) + shift_ns))):
-            first_s, column = drawn.first_s + drawn.duration_s - self._undrawn_s, np.frombuffer(drawn.levels, np.uint8)
-            waterfall, self._undrawn_s = m.Waterfall(first_s, self._undrawn_s, *drawn[2:5]), 0.0
+        if self._undrawn_s > _STRIP_S and (
+            drawn := waterfall_row(replace(chunk, time_ns=(chunk.time_ns or 0) + shift_ns))
+        ):
+            first_s = drawn.first_s + drawn.duration_s - self._undrawn_s
+            column = np.frombuffer(drawn.levels, np.uint8)
+            waterfall = m.Waterfall(first_s, self._undrawn_s, *drawn[2:5])
+            self._undrawn_s = 0.0
             with self._lock:
                 self._uplink.offer(waterfall, column.reshape(-1, BINS).max(axis=0).tobytes(), now_ns())

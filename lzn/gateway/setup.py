@@ -74,9 +74,11 @@ class Follower:
     """`own` are the gateway's flags, and `written` the same as they were typed. Mistakes are refused at once."""
 
     def __init__(self, address: str, own: Settings, written: dict[str, Any]) -> None:
-        self.address, self._own = address, own
+        self.address = address
+        self._own = own
         self._written = {key: value for key, value in written.items() if key in PLANNED}
-        self.kind, plan = make_source(address, own).kind, make_plan(own)
+        self.kind = make_source(address, own).kind
+        plan = make_plan(own)
         source, recordings = _open(address, _ANY_TUNING, own)
         tuned = source.rate_hz != _ANY_TUNING["rate"] or "rate" in own
         if tuned and not plan.at_centre and (source.center_hz != _ANY_TUNING["center"] or "center" in own):
@@ -86,9 +88,12 @@ class Follower:
 
     def follow(self, layers: list[dict[str, Any]]) -> Setup:
         """Raise InputError if that cannot be done."""
-        planned, every = stacked(layers), [*layers[-3:], self._written]
-        radio, (source, recordings) = stacked(every), _open(self.address, planned, self._own)
-        plan, runs = make_plan(radio), [run for one in recordings for run in one.runs()] or source.known_runs()
+        planned = stacked(layers)
+        every = [*layers[-3:], self._written]
+        radio = stacked(every)
+        (source, recordings) = _open(self.address, planned, self._own)
+        plan = make_plan(radio)
+        runs = [run for one in recordings for run in one.runs()] or source.known_runs()
         for run in runs:
             plan.place(run)
         native = (

@@ -55,21 +55,21 @@ class Station:
         self, invitation: Invitation, follower: Follower, sending: Sending, spool: Spool, stop: threading.Event,
         read: Reader | None = None,
     ) -> None:  # fmt: skip
-        self._name, self._follower, self._sending, self._stop, self._read = (
-            invitation.name,
-            follower,
-            sending,
-            stop,
-            read,
-        )
+        self._name = invitation.name
+        self._follower = follower
+        self._sending = sending
+        self._stop = stop
+        self._read = read
         self._feed: Feed | None = None
         self._earlier = Health()  # the counts of the feeds before this one
         self._plan: m.Plan | None = None  # that was last looked at
         self._setup: Setup | None = None
         self._until_ns = spool.latest_ns()  # the corrected time up to which its signal is spooled or in a gap
         self._decoded_until_ns: int | None = None
-        self._by_own_clock, self._problem = True, ""
-        version, tunable = importlib.metadata.version("lzn"), follower.kind in TUNABLE
+        self._by_own_clock = True
+        self._problem = ""
+        version = importlib.metadata.version("lzn")
+        tunable = follower.kind in TUNABLE
         hello = m.Hello(invitation.name, 0, 0, version, sending.kind, tunable, 0)
         self.uplink = Uplink(hello, spool, sending.uplink_bits_per_s, self._beat, now_ns())
         self.dialler = Dialler(invitation.name, invitation.address, invitation.keys, self.uplink)
@@ -111,7 +111,8 @@ class Station:
 
         If it cannot be followed, the gateway goes on as it was, or else by its own flags alone.
         """
-        plan, before = self.uplink.plan, self._setup
+        plan = self.uplink.plan
+        before = self._setup
         if plan == self._plan and (before or self._problem):
             return False
         self._plan = plan
@@ -135,7 +136,8 @@ class Station:
     def _read_source(self, setup: Setup, show: Callable[[], None]) -> bool:
         """Read it until it must be tuned again, and tell whether it has ended instead."""
         self._earlier = self._feed.health().after(self._earlier) if self._feed else self._earlier
-        source, speed = setup.source, self._sending.speed
+        source = setup.source
+        speed = self._sending.speed
         with contextlib.closing(Feed(self._name, source, read=self._read)) as self._feed:
             chunks = paced(pieces(self._feed), speed) if speed else pieces(self._feed)
             while self._setup and (self._setup.source == source or self._follower.kind not in TUNABLE):
@@ -146,12 +148,16 @@ class Station:
 
     def _send_stream(self, setup: Setup, feed: Feed, chunks: Iterator[Chunk | None], show: Callable[[], None]) -> bool:
         """Send the source's chunks under one plan, and tell whether there are more to come under another."""
-        decodes, session, last = self._sending.kind == "frames", secrets.randbits(61), None
+        decodes = self._sending.kind == "frames"
+        session = secrets.randbits(61)
+        last = None
         plan = setup.plan.cooperating() if decodes and not (self._plan and not self._plan.combine) else setup.plan
         slowest_s = max((1 << max(one.sfs)) / one.bandwidth_hz for one in (*plan.channels, *plan.usual))
         self.uplink.outbox.overlap_ns = 0 if decodes else round(_LONGEST_FRAME_SYMBOLS * slowest_s * 1e9)
-        stream, sender = GatewayStream(self._name, plan, Receiver if decodes else NoEngine), self._sender(setup)
-        began_s, signal_s = time.monotonic(), 0.0
+        stream = GatewayStream(self._name, plan, Receiver if decodes else NoEngine)
+        sender = self._sender(setup)
+        began_s = time.monotonic()
+        signal_s = 0.0
 
         def under_this_plan() -> Iterator[tuple[Chunk | None, bool]]:
             for chunk in chunks:
@@ -170,7 +176,8 @@ class Station:
             if batch.gaps:
                 self._keep_gaps(list(map(to_missed, batch.gaps)))
             sender.take(chunk, batch, self._shift_ns)
-            last, signal_s = chunk or last, signal_s + (chunk.duration_s if chunk else 0)
+            last = chunk or last
+            signal_s = signal_s + (chunk.duration_s if chunk else 0)
             if decodes and (settled := stream.settled()):
                 self._decoded_until_ns = settled[0] + self._shift_ns
             show()
@@ -204,12 +211,15 @@ class Station:
                 return
 
     def _wait_for_acknowledgements(self, sender: Sender) -> None:
-        self.uplink.is_live, deadline_s, helping_s = False, math.inf, time.monotonic() + _HELPING_S
+        self.uplink.is_live = False
+        deadline_s = math.inf
+        helping_s = time.monotonic() + _HELPING_S
         helps = self._sending.kind == "frames" and self.uplink.wishes.clues
         while self.uplink.outbox.spool.size_bytes or (helps and time.monotonic() < helping_s):
             self._check_link()
             if self._stop.is_set():
-                deadline_s, helps = min(deadline_s, time.monotonic() + _LAST_WAIT_S * self.uplink.is_up), False
+                deadline_s = min(deadline_s, time.monotonic() + _LAST_WAIT_S * self.uplink.is_up)
+                helps = False
             if time.monotonic() >= deadline_s:
                 return
             helping_s = time.monotonic() + _HELPING_S if self.uplink.requests else helping_s

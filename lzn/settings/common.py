@@ -8,7 +8,7 @@ from lzn.ingest.zeromq.wire_format import check_name
 
 from . import values
 from .keys_file import read_keys
-from .setting import Setting, Table
+from .setting import Setting, SettingTable
 
 
 def _one_or_more(parse: Callable[[Any], str]) -> Callable[[Any], tuple[str, ...]]:
@@ -33,7 +33,7 @@ EUI = Setting(values.hex_digits(16), "that gateway's EUI at a network server (de
 KEYS = Setting(read_keys, "a TOML file with the keys of your own devices and channels")
 WEB = Setting(values.text, "serve the live page on HOST:PORT, or on a port of the loopback interface")
 TILES = Setting(_tiles, "draw the page's map on tiles from this server, as in https://HOST/{z}/{x}/{y}.png")
-LIVE_OUTPUTS: Table = {
+LIVE_OUTPUTS: SettingTable = {
     "pcap": Setting(values.path, "write LoRaTap to this file or pipe; - is stdout"),
     "udp": Setting(values.text, "forward uplinks to a LoRaWAN network server at HOST:PORT"),
     "mqtt": Setting(

@@ -19,10 +19,11 @@ from lzn.sinks.payloads.keys import Keys
 from . import values
 from .common import EUI, JSON, KEYS, LIVE_OUTPUTS, NAME, SOCKET, TILES, WEB, WORKERS
 from .radio import PLANNED, RADIO, make_plan, make_site, make_source, overlay
-from .setting import Setting, Settings, Table, check
+from .setting import Setting, Settings, SettingTable, check
 from .toml_file import read_toml
 
-MAX_GATEWAYS, _MOST_CALLERS = 1024, 2000
+MAX_GATEWAYS = 1024
+_MOST_CALLERS = 2000
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,21 +65,23 @@ def _gateways(value: Any) -> list[Settings]:
     ]
 
 
-_TEXT, _PATH, _SWITCH = Setting(values.text), Setting(values.path), Setting(values.flag)
-_LINK: Table = {
+_TEXT = Setting(values.text)
+_PATH = Setting(values.path)
+_SWITCH = Setting(values.flag)
+_LINK: SettingTable = {
     "socket": SOCKET,
     "bind": _SWITCH,
     "topic": _TEXT,
     "server_key": _key_file(secret=False),
     "secret_key": _key_file(secret=True),
 }
-_GATEWAY: Table = {
+_GATEWAY: SettingTable = {
     "name": NAME,
     "source": _TEXT,
     "eui": EUI,
     "node": _TEXT,
 }
-_TABLES: Table = {
+_TABLES: SettingTable = {
     "output": _table(
         "output",
         path=_PATH,
@@ -113,8 +116,11 @@ def _gateway(table: Settings, shared: Settings, listening: bool) -> Gateway:
         raise InputError(
             "each [[gateway]] needs a name and a source; one that dials in needs [listen] instead of a source"
         )
-    name, radio = table["name"], overlay(shared, {key: value for key, value in table.items() if key in RADIO})
-    plan, source, recordings = make_plan(radio), None, []
+    name = table["name"]
+    radio = overlay(shared, {key: value for key, value in table.items() if key in RADIO})
+    plan = make_plan(radio)
+    source = None
+    recordings = []
     try:
         if "source" in table:
             source = make_source(table["source"], radio, **{key: table[key] for key in _LINK if key in table})
@@ -143,7 +149,9 @@ def _planned(table: dict[str, Any] | None) -> dict[str, Any]:
 
 def parse_config(document: dict[str, Any]) -> Config:
     tables = check(document, _TABLES, "the config")
-    output, radio, listen = tables.get("output", {}), tables.get("radio", {}), tables.get("listen")
+    output = tables.get("output", {})
+    radio = tables.get("radio", {})
+    listen = tables.get("listen")
     if "path" not in output:
         raise InputError('the config names no output: add [output] with path = "frames"')
     if listen is not None and "address" not in listen:
@@ -166,7 +174,8 @@ def parse_config(document: dict[str, Any]) -> Config:
         raise InputError("the config has no source of samples: add a [[gateway]], or [listen]")
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two gateways are named {twice[0]!r}: give each its own name")
-    merge, cluster = tables.get("merge", {}), tables.get("cluster", {})
+    merge = tables.get("merge", {})
+    cluster = tables.get("cluster", {})
     renamed = {"clock_uncertainty": "uncertainty_s", "shard": "shard_s"}
     tuning = {renamed.get(key, key): value for key, value in (merge | cluster).items()}
     fleet = Fleet(tuple(gateways), shared, Listening(**listen) if listen else None, **tuning)

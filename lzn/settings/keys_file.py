@@ -13,7 +13,7 @@ from lzn.sinks.payloads.meshcore import hashtag_key
 from lzn.sinks.payloads.meshtastic import channels_of_link
 
 from . import values
-from .setting import Setting, Settings, Table, check
+from .setting import Setting, Settings, SettingTable, check
 from .toml_file import read_toml
 
 
@@ -48,23 +48,24 @@ def _secret(parse: Callable[[Any], Any]) -> Setting:
 
 
 _NAME = Setting(values.text)
-_LORAWAN: Table = {
+_LORAWAN: SettingTable = {
     "name": _NAME,
     "codec": Setting(values.choice(hex="hex", text="text", cayenne="cayenne")),
     "dev_addr": _secret(values.hex_digits(8)),  # since a key may be put there by mistake
     "dev_eui": _secret(values.hex_digits(16)),
     **dict.fromkeys(("nwk_s_key", "app_s_key", "app_key"), _secret(_aes_key)),
 }
-_MESHTASTIC: Table = {
+_MESHTASTIC: SettingTable = {
     "name": _NAME,
     "key": _secret(lambda value: _base64(value, range(33), "write up to 32 bytes in base64, as the app shows it")),
     "url": _secret(_link),
 }
-_MESHCORE: Table = {"name": _NAME, "key": _secret(_meshcore_key)}
+_MESHCORE: SettingTable = {"name": _NAME, "key": _secret(_meshcore_key)}
 
 
 def _lorawan(entry: Settings) -> list[LorawanDevice]:
-    has_session, joins = entry.keys() >= {"dev_addr", "nwk_s_key"}, entry.keys() >= {"dev_eui", "app_key"}
+    has_session = entry.keys() >= {"dev_addr", "nwk_s_key"}
+    joins = entry.keys() >= {"dev_eui", "app_key"}
     if not (has_session or joins) or (entry.keys() & {"nwk_s_key", "app_s_key"} and not has_session):
         raise ValueError("give dev_addr, nwk_s_key and app_s_key; or dev_eui and app_key")
     return [LorawanDevice(**entry)]
@@ -82,7 +83,7 @@ def _meshcore(entry: Settings) -> list[MeshChannel]:
     return [MeshChannel(entry["name"], entry.get("key") or hashtag_key(entry["name"]))]
 
 
-def _entries(name: str, table: Table, make: Callable[[Settings], list[Any]]) -> Setting:
+def _entries(name: str, table: SettingTable, make: Callable[[Settings], list[Any]]) -> Setting:
     def parse(value: Any) -> tuple[Any, ...]:
         if not isinstance(value, list) or not all(isinstance(entry, dict) for entry in value):
             raise InputError(f"start each entry of the keys file with a line [[{name}]], in double brackets")
@@ -98,7 +99,7 @@ def _entries(name: str, table: Table, make: Callable[[Settings], list[Any]]) -> 
     return _secret(parse)
 
 
-_TABLES: Table = {
+_TABLES: SettingTable = {
     "lorawan": _entries("lorawan", _LORAWAN, _lorawan),
     "meshtastic": _entries("meshtastic", _MESHTASTIC, _meshtastic),
     "meshcore": _entries("meshcore", _MESHCORE, _meshcore),

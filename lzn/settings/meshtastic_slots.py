@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 from lzn.sinks.payloads.meshtastic import MODEMS
 
-_LITE, _NARROW, _TINY = ("LiteFast", "LiteSlow"), ("NarrowFast", "NarrowSlow"), ("TinyFast", "TinySlow")
+_LITE = ("LiteFast", "LiteSlow")
+_NARROW = ("NarrowFast", "NarrowSlow")
+_TINY = ("TinyFast", "TinySlow")
 _STANDARD = tuple(name for name in MODEMS if name not in (*_LITE, *_NARROW, *_TINY, "EdgeFastLow"))
 
 
@@ -60,8 +62,11 @@ def _hashed(name: str) -> int:
 
 def _in_band(modem: str, band: _Band, every: bool) -> Iterator[dict[str, Any]]:
     """Firmware up to 2.7 rounds the number of slots down, and 2.8 to the nearest. Radios of both kinds are heard."""
-    bandwidth_hz, sf = MODEMS[modem][0] * band.widening, MODEMS[modem][1]
-    first_hz, stop_hz, slot_hz = round(band.first_mhz * 1e6), round(band.stop_mhz * 1e6), band.slot_hz or bandwidth_hz
+    bandwidth_hz = MODEMS[modem][0] * band.widening
+    sf = MODEMS[modem][1]
+    first_hz = round(band.first_mhz * 1e6)
+    stop_hz = round(band.stop_mhz * 1e6)
+    slot_hz = band.slot_hz or bandwidth_hz
     fitting = (stop_hz - first_hz + band.spacing_hz) / (slot_hz + band.spacing_hz)
     if fitting < 1:
         return

@@ -43,7 +43,9 @@ def _meshtastic(*modems: str) -> Preset:
     return Preset({"sync_word": (meshtastic.SYNC_WORD,), "preamble": 8}, modems=modems)
 
 
-_DOWNLINKS, _FAST, _WIDE = _grid(923.3, 8, 0.6, bw=500e3), {"bw": 250e3, "sf": (7,)}, {"bw": 500e3, "sf": (8,)}
+_DOWNLINKS = _grid(923.3, 8, 0.6, bw=500e3)
+_FAST = {"bw": 250e3, "sf": (7,)}
+_WIDE = {"bw": 500e3, "sf": (8,)}
 # From third parties' copies of the MeshCore app's presets: zjs81/meshcore-open issue 72, MeshCore issues 1798 and 2331.
 _MESHCORE = [
     *_at(869.618, sf=(7, 8)),

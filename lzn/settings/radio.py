@@ -23,9 +23,10 @@ from lzn.sinks.payloads.meshtastic import MODEMS
 from . import values
 from .meshtastic_slots import REGIONS, region, slots
 from .presets import Preset, presets
-from .setting import Setting, Settings, Table, check, defaults
+from .setting import Setting, Settings, SettingTable, check, defaults
 
-_FREQUENCY, _OFFSET = values.number(1e3, 1e12), values.number(-MAX_RATE_HZ, MAX_RATE_HZ)
+_FREQUENCY = values.number(1e3, 1e12)
+_OFFSET = values.number(-MAX_RATE_HZ, MAX_RATE_HZ)
 
 
 def _preamble(value: Any) -> int:
@@ -33,7 +34,7 @@ def _preamble(value: Any) -> int:
 
 
 #: What each channel may have of its own.
-_OF_CHANNEL: Table = {
+_OF_CHANNEL: SettingTable = {
     "bw": Setting(values.bandwidth, "bandwidth", "125k"),
     "sf": Setting(values.spreading_factors, "spreading factors: 8, 7,9 or 7-12", "7-12", repeats=True),
     "sync_word": Setting(values.sync_words, "0x34, 0x12,0x34 or any", "any", repeats=True),
@@ -58,7 +59,8 @@ _FIELDS = {
 
 def _channels(default_key: str) -> Callable[[Any], list[Settings]]:
     def parse(value: Any) -> list[Settings]:
-        table, found = {**_OF_CHANNEL, "frequency": Setting(_FREQUENCY), "offset": Setting(_OFFSET)}, []
+        table = {**_OF_CHANNEL, "frequency": Setting(_FREQUENCY), "offset": Setting(_OFFSET)}
+        found = []
         for item in values.items(value):
             if isinstance(item, dict):
                 found.append(check(item, table, "a channel table"))
@@ -87,7 +89,7 @@ def _ppm(value: Any) -> float | None:
 
 
 #: What a stream is.
-STREAM: Table = {
+STREAM: SettingTable = {
     "format": Setting(_format, "cf32, cs16, cs8, cu8, wav, sigmf, npy, sdriq, mat (default: from metadata or name)"),
     "rate": Setting(values.number(1e3, MAX_RATE_HZ), "sample rate, such as 2M (default: from metadata or name)"),
     "center": Setting(_FREQUENCY, "tuned frequency, such as 868.3M (default: from metadata or name)"),
@@ -98,7 +100,7 @@ STREAM: Table = {
     "swap_iq": Setting(values.flag, "I and Q are exchanged, so that the spectrum is mirrored"),
 }
 #: Which channels to take from it.
-TUNING: Table = {
+TUNING: SettingTable = {
     "preset": Setting(
         presets, "a LoRaWAN region (eu868, …), meshtastic-longfast, …, meshtastic-all, meshcore or aprs", repeats=True
     ),
@@ -113,7 +115,7 @@ TUNING: Table = {
         values.number(-100, 200), "a live SDR's gain in dB, with its AGC off (default: as the radio has it)"
     ),
 }
-RADIO: Table = {
+RADIO: SettingTable = {
     **STREAM,
     **TUNING,
     **_OF_CHANNEL,
@@ -135,7 +137,7 @@ def overlay(base: Settings, own: Settings) -> Settings:
 
 
 #: What the service may tell a gateway that dials in. None of it names a file or a program.
-PLANNED: Table = {name: one for name, one in RADIO.items() if name not in ("format", "start", "position")}
+PLANNED: SettingTable = {name: one for name, one in RADIO.items() if name not in ("format", "start", "position")}
 
 
 def stacked(layers: Iterable[dict[str, Any]]) -> Settings:
@@ -157,7 +159,8 @@ def _merged(tables: Iterable[Settings]) -> list[Settings]:
 
 def _with_slots(chosen: Preset, radio: Settings) -> Preset:
     """With the channels that a Meshtastic preset has, going by the region and the slots."""
-    every, regions = radio.get("slots", False), [radio["region"]] if "region" in radio else REGIONS
+    every = radio.get("slots", False)
+    regions = [radio["region"]] if "region" in radio else REGIONS
     placed = every or "region" in radio
     if not chosen.modems:
         return chosen

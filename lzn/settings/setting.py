@@ -20,12 +20,12 @@ class Setting:
     secret: bool = False  # its value is never shown
 
 
-Table = Mapping[str, Setting]
+SettingTable = Mapping[str, Setting]
 #: Parsed values by name.
 Settings = dict[str, Any]
 
 
-def defaults(table: Table) -> Settings:
+def defaults(table: SettingTable) -> Settings:
     return {name: one.parse(one.default) for name, one in table.items() if one.default is not None}
 
 
@@ -39,7 +39,7 @@ def _brief(value: Any) -> str:
         return "so large"
 
 
-def check(given: Mapping[str, Any], table: Table, where: str = "") -> Settings:
+def check(given: Mapping[str, Any], table: SettingTable, where: str = "") -> Settings:
     """The given values, parsed. None counts as not given. `where` names a config table; without it, keys are flags."""
     parsed = {}
     for key, value in given.items():

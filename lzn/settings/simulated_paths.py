@@ -7,9 +7,11 @@ from lzn.pipeline.simulate.interference import Band, Interferer, pulses
 from lzn.pipeline.simulate.path import Echo, RadioPath
 
 from . import values
-from .setting import Setting, Settings, Table
+from .setting import Setting, Settings, SettingTable
 
-_DB, _HZ, _RATE = values.number(-100, 100), values.number(-1e8, 1e8), values.number(1e-3, 1e7)
+_DB = values.number(-100, 100)
+_HZ = values.number(-1e8, 1e8)
+_RATE = values.number(1e-3, 1e7)
 _SECONDS = values.number(1e-9, 1e4)
 
 
@@ -29,7 +31,7 @@ def _parts(form: str, meaning: str, *parsers: Callable[[Any], float], repeats: b
     return Setting(parse_several if repeats else parse_one, f"{form}: {meaning}", repeats=repeats)
 
 
-PATHS: Table = {
+PATHS: SettingTable = {
     "fading": _parts(
         "HZ[:K_DB]", "Rayleigh fading with this Doppler, or Rician with this K", values.number(0, 1e4), _DB
     ),

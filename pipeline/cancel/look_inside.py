@@ -9,7 +9,8 @@ from lzn.pipeline.records import Detail, Ints, Samples
 
 def _gains(tracker: Tracker, bins: Ints, hardware: bool) -> Samples:
     """Correlate each data symbol with its own chirp, on the tracked clock and carrier."""
-    sync, excerpt = tracker.sync, tracker.excerpt
+    sync = tracker.sync
+    excerpt = tracker.excerpt
     frame = chirps(sync.sf, sync.preamble_symbols, tracker.sync_bins(), bins, hardware)
     edges, carrier_turns, _ = tracker.track(frame.edges)
     bounds = np.ceil(edges[-len(bins) - 1 :]).astype(np.int64)
@@ -24,7 +25,9 @@ def _gains(tracker: Tracker, bins: Ints, hardware: bool) -> Samples:
 
 def look_inside(tracker: Tracker, bins: Ints, bandwidth_hz: float) -> Detail:
     """Describe a frame whose tracker has been settled on these data symbols."""
-    sync, symbols, data = tracker.sync, tracker.symbols, tracker.data
+    sync = tracker.sync
+    symbols = tracker.symbols
+    data = tracker.data
     # Radios and software give a chirp different phases. Only under the right one does the gain run on smoothly.
     candidates = [_gains(tracker, bins, hardware) for hardware in (True, False)]
     bin_hz = bandwidth_hz / (1 << sync.sf) * (-1 if sync.inverted else 1)

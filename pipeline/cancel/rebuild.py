@@ -40,7 +40,9 @@ class Rebuilt:
 
 def rebuild(tracker: Tracker, bins: Ints, workspace: Workspace) -> Rebuilt:
     """`bins` are the data symbols that `tracker` was last fitted to; with none, they are left out."""
-    excerpt, sync, symbols = tracker.excerpt, tracker.sync, tracker.symbols
+    excerpt = tracker.excerpt
+    sync = tracker.sync
+    symbols = tracker.symbols
     size = OVERSAMPLING << sync.sf
     if isinstance(excerpt, Beam):
         excerpt.cover(excerpt.branches.origin, excerpt.end)  # the preamble may be long
@@ -50,7 +52,8 @@ def rebuild(tracker: Tracker, bins: Ints, workspace: Workspace) -> Rebuilt:
     earlier = walk_back(excerpt.samples, known, spacing, tracker.amplitude, workspace)[::-1]
     preamble_symbols = sync.preamble_symbols + len(earlier)
     unphased = tracker.phase_model is PhaseModel.MAGNITUDE
-    unknown_gain, fits = tracker.phase_model is PhaseModel.UNKNOWN_GAIN, []
+    unknown_gain = tracker.phase_model is PhaseModel.UNKNOWN_GAIN
+    fits = []
     for hardware in (True, False) if unphased or unknown_gain else (tracker.phase_model is PhaseModel.HARDWARE,):
         frame = chirps(sync.sf, preamble_symbols, tracker.sync_bins(), bins, hardware)
         edges, carrier, _ = tracker.track(frame.edges)
@@ -65,7 +68,8 @@ def rebuild(tracker: Tracker, bins: Ints, workspace: Workspace) -> Rebuilt:
         model = render(frame, edges - first, carrier, len(received))
         if sync.inverted:
             np.conjugate(model, out=model)
-        step_samples, antenna = min(size // 4, _LONGEST_STEP_SAMPLES), 0
+        step_samples = min(size // 4, _LONGEST_STEP_SAMPLES)
+        antenna = 0
         if isinstance(excerpt, Beam):
             received = excerpt.branches.between(first, first + len(model))
             model, antenna, power, left_power = fit_branches(received, model, step_samples, tracker.moves)

@@ -24,7 +24,7 @@ class Rescanner:
         }
         self._detector = functools.cache(lambda sf, inverted: make_detector(sf, inverted, channel))
 
-    def mark(self, first: int, stop: int, sf: int, snr: float) -> None:
+    def request(self, first: int, stop: int, sf: int, snr: float) -> None:
         """A frame of this spreading factor and SNR (a ratio) was taken out from `first` to `stop`."""
         for (searched, inverted), ranges in self._stale.items():
             size = OVERSAMPLING << searched
@@ -49,13 +49,15 @@ class Rescanner:
     def search(self, excerpt: Excerpt, ended: bool) -> list[Hypothesis]:
         due = sorted(self._take_due(excerpt.end, ended))
         found: list[Hypothesis] = []
-        filtered, origin = np.zeros(0, F32), 0
+        filtered = np.zeros(0, F32)
+        origin = 0
         for index, (first, stop, sf, inverted) in enumerate(due):
             if not origin <= first < stop <= origin + filtered.shape[-1] // 2:
                 reach = stop  # ranges that overlap are filtered together
                 for later, later_stop, _, _ in due[index:]:
                     reach = max(reach, later_stop) if later <= reach else reach
-                filtered, origin = lowpass_excerpt(excerpt, first, reach), first
+                filtered = lowpass_excerpt(excerpt, first, reach)
+                origin = first
             detector = self._detector(sf, inverted)
             found += detector.feed(
                 filtered[..., 2 * (first - origin) : 2 * (stop - origin)], first // (OVERSAMPLING << sf)
@@ -67,7 +69,8 @@ class Rescanner:
         """The first and last position, the SF and the polarity of each search that is worth making now."""
         due = []
         for (sf, inverted), ranges in self._stale.items():
-            size, later = OVERSAMPLING << sf, []
+            size = OVERSAMPLING << sf
+            later = []
             for low, high in ranges:
                 stop = high if ended else min(high, end // size)
                 if stop < high and stop - low < _WORTH_A_PASS_WINDOWS:

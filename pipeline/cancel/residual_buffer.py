@@ -13,7 +13,8 @@ class ResidualBuffer:
     """
 
     def __init__(self, position: int, antennas: int = 1) -> None:
-        self._store, self._antennas = silence(0, antennas), antennas
+        self._store = silence(0, antennas)
+        self._antennas = antennas
         self._origin = self._stored = self._changed_until = self.first = self.end = position
         self._waiting: deque[Excerpt] = deque()
         self.visible = Excerpt(self._store, position)

@@ -35,7 +35,8 @@ class Channeliser:
         ]
         reach_hz = max(abs(hz) + _REACH_BANDWIDTHS * c.bandwidth_hz for c, hz in zip(channels, offsets_hz, strict=True))
         halvings = max(int(GENTLE.flat * rate_hz / reach_hz).bit_length() - 1, 0)
-        bands, ratios = (GENTLE,) * halvings, [ratio * 2**halvings for ratio in self.ratios]
+        bands = (GENTLE,) * halvings
+        ratios = [ratio * 2**halvings for ratio in self.ratios]
 
         def stages() -> list[Halver | FilterBank]:
             if ratios == [0.5] and offsets_hz == [0]:
@@ -59,7 +60,8 @@ class Channeliser:
         return self._run(chunks, last=True)
 
     def _run(self, chunks: Sequence[Samples], last: bool) -> list[Samples]:
-        inputs, outputs = list(map(each_branch, chunks)), []
+        inputs = list(map(each_branch, chunks))
+        outputs = []
         for antenna, stages in enumerate(self._by_antenna):
             streams = [branches[antenna] for branches in inputs]
             for stage in stages:

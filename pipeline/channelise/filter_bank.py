@@ -44,7 +44,8 @@ def _tables(n_in: int, ratio: float) -> Floats:
     bins, size = output_size(n_in * ratio)
     signed = np.rint(np.fft.fftfreq(size) * size)
     edge = (np.abs(signed) / (n_in * ratio) * OVERSAMPLING - _EDGE_BANDWIDTHS) / (_EDGE_WIDTH_BANDWIDTHS * math.sqrt(2))
-    weights, index = np.array([math.erfc(x) / (2 * n_in) for x in edge]), np.arange(size)
+    weights = np.array([math.erfc(x) / (2 * n_in) for x in edge])
+    index = np.arange(size)
 
     def chirp(steps: np.ndarray) -> np.ndarray:
         return np.exp(1j * np.pi * (size > bins) * steps**2 / (n_in * ratio))
@@ -152,9 +153,9 @@ def _transform(bank: _Bank, blocks: BlockRun, origins: Ints, out: Floats) -> Non
             routine = Routine(cut.address, bank.twiddles[cut.kind], bank.work)
             selected, result = bank.selected[: 2 * cut.size], bank.transformed[: 2 * cut.size]
             start, stop = _edge(bank.hop, cut.ratio, block), _edge(bank.hop, cut.ratio, block + 1)
-            exact_lead = start - (block * bank.hop - bank.margin) * cut.ratio
-            lead = int(exact_lead)
-            _select(bank, cut, exact_lead - lead, selected)
+            exact_skip = start - (block * bank.hop - bank.margin) * cut.ratio
+            skip = int(exact_skip)
+            _select(bank, cut, exact_skip - skip, selected)
             fft(routine, selected, result)
             if cut.size > cut.bins:
                 _conjugate_product(result, bank.tables[cut.kind, _FILTER], selected)
@@ -164,7 +165,7 @@ def _transform(bank: _Bank, blocks: BlockRun, origins: Ints, out: Floats) -> Non
             step = cut.fine_bins / (bank.size * cut.ratio)
             turns = (block * bank.hop - bank.margin) % bank.size * cut.centre_bin % bank.size / bank.size
             turns, target = turns + step * start % 1, out[2 * (origins[channel] + start) :]
-            _retune(result[lead:], result[cut.size + lead :], stop - start, F32(turns), F32(step), target)
+            _retune(result[skip:], result[cut.size + skip :], stop - start, F32(turns), F32(step), target)
 
 
 def _stacked(arrays: list[Floats]) -> Floats:
@@ -182,13 +183,16 @@ def _make_bank(rate_hz: float, each_ratio: Sequence[float], offsets_hz: Sequence
     outputs = [output_size(size * ratio) for ratio in ratios]
     routines = [planar_fft(n_out) for _, n_out in outputs]
     kinds = {ratio: (kind, *outputs[kind], routines[kind].address) for kind, ratio in enumerate(ratios)}
-    cuts, wanted = [], {0}
+    cuts = []
+    wanted = {0}
     for ratio, offset_hz in zip(each_ratio, offsets_hz, strict=True):
-        centre, reach = offset_hz / rate_hz * size, kinds[ratio][1] // 2
+        centre = offset_hz / rate_hz * size
+        reach = kinds[ratio][1] // 2
         cuts.append((ratio, centre - round(centre), round(centre), *kinds[ratio]))
         low, high = (16 * (round(centre) + edge) // size for edge in (-reach, reach))
         wanted |= {part % 16 for part in range(low, high + 1)}
-    hop, room = size - 2 * margin, max(len(routine.work) for routine in routines)
+    hop = size - 2 * margin
+    room = max(len(routine.work) for routine in routines)
     return _Bank(
         size=size,
         hop=hop,
@@ -209,7 +213,8 @@ class FilterBank:
     """A ratio is a channel's samples for each of the input's."""
 
     def __init__(self, rate_hz: float, ratios: Sequence[float], offsets_hz: Sequence[float], start_sample: int) -> None:
-        self._ratios, self._bank = ratios, _make_bank(rate_hz, ratios, offsets_hz)
+        self._ratios = ratios
+        self._bank = _make_bank(rate_hz, ratios, offsets_hz)
         self._blocks = OverlapSave(self._bank.hop, self._bank.margin, start_sample)
 
     @property
@@ -217,9 +222,11 @@ class FilterBank:
         return self._positions(self._blocks.next_block)
 
     def push(self, *chunks: Samples) -> list[Samples]:
-        firsts, stops = self.positions, self._positions(self._blocks.next_block + self._blocks.completed_by(chunks))
+        firsts = self.positions
+        stops = self._positions(self._blocks.next_block + self._blocks.completed_by(chunks))
         ends = [0, *itertools.accumulate(map(operator.sub, stops, firsts))]
-        out, origins = np.empty(ends[-1], np.complex64), np.array(list(map(operator.sub, ends, firsts)))
+        out = np.empty(ends[-1], np.complex64)
+        origins = np.array(list(map(operator.sub, ends, firsts)))
         for blocks in self._blocks.cut(chunks):
             _transform(self._bank, blocks, origins, out.view(F32))
         return [out[first:stop] for first, stop in itertools.pairwise(ends)]

@@ -64,16 +64,20 @@ def _filtered(middle: Pointer, taps: list[float]) -> list[Vector]:
 
 
 def _write_block(writer: Writer, bands: tuple[HalfBand, ...]) -> None:
-    lengths, folded = _lengths(bands), writer.work
+    lengths = _lengths(bands)
+    folded = writer.work
     firsts = np.minimum(np.arange(0, lengths[0], _LANES), lengths[0] - _LANES)  # the last may overlap the one before
     with writer.loop(len(firsts)) as j:
-        (first,), apart = writer.look_up(firsts[:, None], j), 2 * lengths[-1] << len(bands)
+        (first,) = writer.look_up(firsts[:, None], j)
+        apart = 2 * lengths[-1] << len(bands)
         rows = [(writer.source.step(first, 2) + lane * apart).load(WIDTH) for lane in range(_LANES)]
         for k, vector in enumerate(transpose(rows, floats=2)):
             (folded.step(first, WIDTH) + k * WIDTH).store(vector.within(LARGEST_SAMPLE))
     # The next block is fetched from memory while this one is filtered, at an even pace.
-    groups, hop = [-(-length // _GROUP) for length in lengths[1:]], 2 * _BLOCK_SAMPLES << len(bands)
-    ahead, work = writer.source + (hop + 2 * lengths[0] - hop // _LANES), np.dot(groups, [band.pairs for band in bands])
+    groups = [-(-length // _GROUP) for length in lengths[1:]]
+    hop = 2 * _BLOCK_SAMPLES << len(bands)
+    ahead = writer.source + (hop + 2 * lengths[0] - hop // _LANES)
+    work = np.dot(groups, [band.pairs for band in bands])
     for band, count in zip(bands, groups, strict=True):
         lines = round(hop / _LINE_FLOATS * band.pairs / work)
         with writer.loop(count) as j:  # in place: the outputs stay behind the inputs
@@ -114,7 +118,8 @@ class Halver:
     """One filter after another. A SHARP one ends in a channel stream, so the DC spike is then taken out too."""
 
     def __init__(self, rate_hz: float, bands: tuple[HalfBand, ...], start_sample: int) -> None:
-        length, self._hop = _lengths(bands)[0], _BLOCK_SAMPLES << len(bands)
+        length = _lengths(bands)[0]
+        self._hop = _BLOCK_SAMPLES << len(bands)
         self._blocks = OverlapSave(self._hop, (length - self._hop // _LANES) // 2, start_sample)
         self._routine = Routine(compiled(_write_block, bands), aligned(0), aligned(length + 2 * _GROUP, WIDTH))
         self._dc = dc_state(self._hop / rate_hz) if bands[-1] == SHARP else dc_state(0)[:0]

@@ -24,7 +24,8 @@ class OverlapSave:
     """Block b runs from `margin` samples before position b · `hop` to as many after the next block's."""
 
     def __init__(self, hop: int, margin: int, start_sample: int) -> None:
-        self._hop, self._margin = hop, margin
+        self._hop = hop
+        self._margin = margin
         self.next_block = start_sample // hop
         self._held = np.zeros(margin + start_sample % hop, np.complex64)
 
@@ -33,7 +34,9 @@ class OverlapSave:
 
     def cut(self, chunks: Sequence[Samples]) -> Iterator[BlockRun]:
         for chunk in chunks:
-            held, samples, first = len(self._held), np.ascontiguousarray(chunk, np.complex64), self.next_block
+            held = len(self._held)
+            samples = np.ascontiguousarray(chunk, np.complex64)
+            first = self.next_block
             count = self.completed_by([samples])
             joined = min(-(-held // self._hop), count)  # blocks that begin in what was held
             if joined:

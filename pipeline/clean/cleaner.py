@@ -62,12 +62,13 @@ class Cleaner:
     def __init__(self, position: int) -> None:
         self._has_lines = np.zeros(3, bool)
         self._tiles = OverlapSave(_TILE_SAMPLES, _MARGIN_SAMPLES, position - _TILE_SAMPLES)
-        self._lead, self.position = [np.zeros(_TILE_SAMPLES, np.complex64)], position
+        self._padding = [np.zeros(_TILE_SAMPLES, np.complex64)]
+        self.position = position
 
     def push(self, chunks: Sequence[Samples], last: bool) -> Samples:
         """The output lags by up to two tiles."""
-        given = [*self._lead, *chunks, *([self._tiles.silence()] if last else [])]
-        given, self._lead, first = [np.concatenate(given)] if len(given) > 1 else given, [], self._tiles.next_block
+        given = [*self._padding, *chunks, *([self._tiles.silence()] if last else [])]
+        given, self._padding, first = [np.concatenate(given)] if len(given) > 1 else given, [], self._tiles.next_block
         out = aligned_samples(self._tiles.completed_by(given) * _TILE_SAMPLES)
         if not hasattr(_of_thread, "scratch"):
             _of_thread.scratch = _make_scratch()

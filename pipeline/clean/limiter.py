@@ -58,7 +58,8 @@ def _probe(samples: Samples, first: int, routine: Routine, hann: Floats, scratch
 
 def loud_probes(excerpt: Excerpt) -> tuple[Ints, Doubles]:
     """Return the positions of the probes in this excerpt at which a signal stands out, and about its power there."""
-    first, samples = -excerpt.origin % PROBE_SAMPLES, read_only(each_branch(excerpt.samples)[0])
+    first = -excerpt.origin % PROBE_SAMPLES
+    samples = read_only(each_branch(excerpt.samples)[0])
     found = _probe(samples, first, _fft(), _HANN, aligned(3, 2, BLOCK_SAMPLES, zeroed=False))
     (loud,) = found.nonzero()
     return excerpt.origin + first + PROBE_SAMPLES * loud, found[loud]

@@ -84,7 +84,8 @@ class AntennaSums:
     depth_windows = WINDOWS
 
     def __init__(self, sf: int, inverted: bool, antennas: int, faint: bool) -> None:
-        self._routine, self._scratch = spectra_routine(sf, inverted), aligned(antennas + 1, 4 << sf)
+        self._routine = spectra_routine(sf, inverted)
+        self._scratch = aligned(antennas + 1, 4 << sf)
         self._sums = [ClippedSum(sf, inverted, faint and row == antennas, True) for row in range(antennas + 1)]
 
     def feed(self, windows: Floats, first_window: int) -> list[Hypothesis]:

@@ -80,11 +80,15 @@ class ClippedSum:
         self._judged = -math.inf
 
     def _judge(self, last_window: float) -> list[Hypothesis]:
-        hits, m, judged = self._hits, 1 << self._sf, self._judged
+        hits = self._hits
+        m = 1 << self._sf
+        judged = self._judged
         self._judged = last_window
         if not len(hits):
             return []
-        found, spent, kinds = [], 0, classify_hits(hits, m).tolist()
+        found = []
+        spent = 0
+        kinds = classify_hits(hits, m).tolist()
         for (window, lag_chips, half_bin, _, level, faint), kind in zip(hits.tolist(), kinds, strict=True):
             spent += window <= last_window - NEIGHBOUR_WINDOWS
             ongoing = kind == INSIDE_RUN and window % ONGOING_WINDOWS == 0 and not faint

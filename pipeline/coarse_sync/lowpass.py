@@ -25,7 +25,8 @@ GROUP_SAMPLES = OVERSAMPLING * WIDTH  # samples that are filtered together
 
 def _write_lowpass(writer: Writer) -> None:
     with writer.loop(writer.count) as group:
-        source, out = writer.source.step(group, 4 * WIDTH) + 2 * LOWPASS_REACH, writer.out.step(group, 4 * WIDTH)
+        source = writer.source.step(group, 4 * WIDTH) + 2 * LOWPASS_REACH
+        out = writer.out.step(group, 4 * WIDTH)
         load = functools.cache(lambda at: (source + at).load(WIDTH))
         filtered = [load(k * WIDTH) * _TAPS[0] for k in range(4)]
         for apart in sorted(
@@ -73,12 +74,11 @@ class StreamFilter:
 
     def extended(self, samples: Samples) -> Floats:
         """What was kept, and these samples filtered. Only the first few are copied, to join those before them."""
-        held, kept = len(self._unfiltered), len(self.kept)
+        held = len(self._unfiltered)
+        kept = len(self.kept)
         count = max(held + len(samples) - 2 * LOWPASS_REACH, 0) // GROUP_SAMPLES * GROUP_SAMPLES
-        filtered, joined = (
-            aligned(kept + 2 * count, zeroed=False),
-            min(-(-held // GROUP_SAMPLES) * GROUP_SAMPLES, count),
-        )
+        filtered = aligned(kept + 2 * count, zeroed=False)
+        joined = min(-(-held // GROUP_SAMPLES) * GROUP_SAMPLES, count)
         filtered[:kept] = self.kept
         head = np.concatenate([self._unfiltered, samples[: 2 * (GROUP_SAMPLES + LOWPASS_REACH)]])
         lowpass_groups(lowpass_routine(), read_only(head.view(F32)), filtered[kept : kept + 2 * joined])

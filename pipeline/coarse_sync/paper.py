@@ -48,10 +48,8 @@ def modified_z_scores(values: np.ndarray) -> np.ndarray:
 
 def _prominent_peaks(magnitudes: Floats) -> Ints:
     rising = magnitudes > np.roll(magnitudes, 1)
-    peaks, valleys = (
-        np.flatnonzero(rising & ~np.roll(rising, -1)),
-        np.flatnonzero(~rising & np.roll(rising, -1)),
-    )
+    peaks = np.flatnonzero(rising & ~np.roll(rising, -1))
+    valleys = np.flatnonzero(~rising & np.roll(rising, -1))
     if not len(peaks):
         return peaks
     after = np.searchsorted(valleys, peaks)
@@ -93,7 +91,9 @@ class Intersection:
     def __init__(
         self, sf: int, inverted: bool, preamble_symbols: int, grid: tuple[tuple[int, int], ...] = GRID
     ) -> None:
-        self._sf, self._inverted, self._routine = sf, inverted, spectra_routine(sf, inverted)
+        self._sf = sf
+        self._inverted = inverted
+        self._routine = spectra_routine(sf, inverted)
         self.depth_windows = min(preamble_symbols, PREAMBLE_USED) - 1
         self._state = _State(aligned(self.depth_windows, 4 << sf), aligned(4 << sf), np.zeros(4, bool))
         self._in_grid = np.array([point in grid for point in GRID])
@@ -110,10 +110,12 @@ class Intersection:
         return []
 
     def _hypotheses(self, window: int, gated: np.ndarray) -> list[Hypothesis]:
-        sf, m = self._sf, 1 << self._sf
+        sf = self._sf
+        m = 1 << self._sf
         spectra = np.sqrt(self._state.least.reshape(4, m)) * self._in_grid[:, None]
         peaks = {int(bin_) for magnitudes in spectra[gated] for bin_ in _prominent_peaks(magnitudes)}
-        heights, found = spectra.max(axis=0), []
+        heights = spectra.max(axis=0)
+        found = []
         for bin_ in sorted(peaks):
             rivals = peaks & {(bin_ - 1) % m, (bin_ + 1) % m}
             point = int(spectra[:, bin_].argmax())

@@ -57,7 +57,8 @@ class Scanner:
         end = keep_from = self._origin + filtered.shape[-1] // 2
         found: list[Hypothesis] = []
         for index, (sf, detector) in enumerate(self._detectors):
-            size, first = OVERSAMPLING << sf, self._next[index]
+            size = OVERSAMPLING << sf
+            first = self._next[index]
             if (stop := min(end // size, first + most_windows)) > first:
                 self._next[index] = stop
                 whole = filtered[..., 2 * (first * size - self._origin) : 2 * (stop * size - self._origin)]

@@ -47,7 +47,9 @@ def make_sliding_sum(sf: int, least: float = THRESHOLD, given_levels: bool = Fal
 
 
 def clear_sum(state: SlidingSum) -> None:
-    state.ring[:], state.sums[:], state.clipped[:] = _ZERO_CODE, 0, 0
+    state.ring[:] = _ZERO_CODE
+    state.sums[:] = 0
+    state.clipped[:] = 0
 
 
 @jit(noalias=True)

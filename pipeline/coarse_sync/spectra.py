@@ -37,7 +37,8 @@ def _write_powers(writer: Writer, m: int, inverted: bool) -> None:
         (out.step(bin_, 1) + more).store(value.re * value.re + value.im * value.im)
 
     with writer.loop(2) as half_chip:
-        source, out = writer.source.step(half_chip, 2 * WIDTH), writer.out.step(half_chip, 2 * m)
+        source = writer.source.step(half_chip, 2 * WIDTH)
+        out = writer.out.step(half_chip, 2 * m)
         write_fft(writer, 2 * m, load, store, filled=m)
 
 

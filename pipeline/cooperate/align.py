@@ -22,13 +22,13 @@ from lzn.pipeline.simd.jit import jit
 from lzn.pipeline.simd.planar import F32, phasor
 from lzn.pipeline.symbols.workspace import Workspace
 
-from .clocks import Link
+from .clocks import ClockMap
 
 _TAPS, _FRACTIONS, _KAISER_BETA = 12, 256, 4.0  # flat to 0.75 bandwidths, with errors 40 dB down
 _STEPS = 4  # of the search in delay, for each chip
 _DOPPLERS_BINS = np.arange(-8, 9) / 32
-_DOPPLER_PENALTY, _FAR_PENALTY = 4.0, 2.0  # in noise powers: for any Doppler, and for a delay at the link's reach
-_SEEN = 4.0  # a preamble's power over the noise, under which the link's own prediction is the better guess
+_DOPPLER_PENALTY, _FAR_PENALTY = 4.0, 2.0  # in noise powers: for any Doppler, and for a delay at the clock map's reach
+_SEEN = 4.0  # a preamble's power over the noise, under which the clock map's own prediction is the better guess
 _FROM_MIDDLE = np.arange(PREAMBLE_USED) - (PREAMBLE_USED - 1) / 2
 
 
@@ -52,12 +52,13 @@ def _retime(samples: Samples, start: float, step: float, turns_per_sample: float
         out[n] = complex(re * cos + im * sin, im * cos - re * sin)
 
 
-def retime(theirs: Excerpt, link: Link, first: int, stop: int, rate_hz: float) -> Excerpt:
+def retime(theirs: Excerpt, clock_map: ClockMap, first: int, stop: int, rate_hz: float) -> Excerpt:
     """Their samples at these positions of ours."""
-    branches, start = each_branch(theirs.samples), link.position(first) - theirs.origin
+    branches = each_branch(theirs.samples)
+    start = clock_map.position(first) - theirs.origin
     outs = np.empty((len(branches), stop - first), np.complex64)
     for branch, out in zip(branches, outs, strict=True):
-        _retime(branch, start, link.rate, link.shift_hz / rate_hz, _taps(), out)
+        _retime(branch, start, clock_map.rate, clock_map.shift_hz / rate_hz, _taps(), out)
     return Excerpt(side_by_side(list(outs)), first)
 
 
@@ -69,29 +70,36 @@ def _spectra(excerpt: Excerpt, hypothesis: Hypothesis, steps: np.ndarray, worksp
 
 
 def refine(
-    ours: Excerpt, others: Sequence[tuple[Excerpt, Link]], hypothesis: Hypothesis, rate_hz: float, workspace: Workspace
-) -> tuple[list[Link], float]:
-    """The links, with this transmitter's own delays and Doppler, and how plainly the others show its preamble.
+    ours: Excerpt,
+    others: Sequence[tuple[Excerpt, ClockMap]],
+    hypothesis: Hypothesis,
+    rate_hz: float,
+    workspace: Workspace,
+) -> tuple[list[ClockMap], float]:
+    """The clock maps, with this transmitter's own delays and Doppler, and how plainly the others show its preamble.
 
     Each gateway's windows are matched to the sum of all the others', which has the transmitter's drift in it.
     """
-    size, boundary = OVERSAMPLING * workspace.m, int(hypothesis.boundary)
+    size = OVERSAMPLING * workspace.m
+    boundary = int(hypothesis.boundary)
     near = _spectra(ours, hypothesis, np.arange(-2, 3), workspace)
     own = int((np.abs(near) ** 2).sum(axis=(1, 2)).argmax())
     _, strengths, shapes = np.linalg.svd(near[own])
-    shares, searches = [strengths[0] ** 2 * shapes[0]] + [np.zeros(PREAMBLE_USED, complex)] * len(others), []
-    for theirs, link in others:
-        reach = min(math.ceil(link.reach_samples / OVERSAMPLING * _STEPS), workspace.m // 2)
-        steps, aligned = (
-            np.arange(-reach, reach + 1),
-            retime(theirs, link, boundary - 9 * size, boundary + size, rate_hz),
-        )
+    shares = [strengths[0] ** 2 * shapes[0]] + [np.zeros(PREAMBLE_USED, complex)] * len(others)
+    searches = []
+    for theirs, clock_map in others:
+        reach = min(math.ceil(clock_map.reach_samples / OVERSAMPLING * _STEPS), workspace.m // 2)
+        steps = np.arange(-reach, reach + 1)
+        aligned = retime(theirs, clock_map, boundary - 9 * size, boundary + size, rate_hz)
         penalties = _FAR_PENALTY * (steps[:, None] / reach) ** 2 + _DOPPLER_PENALTY * (_DOPPLERS_BINS != 0)
         searches.append((steps, _spectra(aligned, hypothesis, steps + own - 2, workspace), penalties))
-    links, excess, turning = list[Link](), 0.0, np.exp(-2j * np.pi * np.outer(_FROM_MIDDLE, _DOPPLERS_BINS))
+    clock_maps = list[ClockMap]()
+    excess = 0.0
+    turning = np.exp(-2j * np.pi * np.outer(_FROM_MIDDLE, _DOPPLERS_BINS))
     for _ in range(2):
-        links, excess = [], 0.0
-        for index, ((_, link), (steps, spectra, penalties)) in enumerate(zip(others, searches, strict=True), 1):
+        clock_maps = []
+        excess = 0.0
+        for index, ((_, clock_map), (steps, spectra, penalties)) in enumerate(zip(others, searches, strict=True), 1):
             rest = np.sum(shares, axis=0) - shares[index]
             gains = (spectra * rest.conj() / (np.linalg.norm(rest) + 1e-30)) @ turning
             scores = (np.abs(gains) ** 2 - 1).sum(axis=1) + 1 - penalties
@@ -101,10 +109,8 @@ def refine(
                 shares[index] = gains[step, :, doppler].conj() @ spectra[step] * turning[:, doppler]
                 bins = float(_DOPPLERS_BINS[doppler])  # it raises the tone as coming early would
                 late_samples = OVERSAMPLING * (int(steps[step]) / _STEPS + bins)
-                shift_hz = link.shift_hz + bins * rate_hz / size * (-1 if hypothesis.inverted else 1)
-                link, excess = (
-                    replace(link, theirs=link.theirs + late_samples, shift_hz=shift_hz),
-                    excess + scores[step, doppler] - _SEEN,
-                )
-            links.append(link)
-    return links, excess
+                shift_hz = clock_map.shift_hz + bins * rate_hz / size * (-1 if hypothesis.inverted else 1)
+                clock_map = replace(clock_map, theirs=clock_map.theirs + late_samples, shift_hz=shift_hz)
+                excess = excess + scores[step, doppler] - _SEEN
+            clock_maps.append(clock_map)
+    return clock_maps, excess

@@ -1,4 +1,4 @@
-"""All that is kept of every gateway: tapes, sightings, who hears with whom, and the links between their clocks."""
+"""All that is kept of every gateway: histories, known frames, who hears with whom, and the clock maps between their clocks."""
 
 import heapq
 import itertools
@@ -8,12 +8,12 @@ from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
-from lzn.pipeline.records import OVERSAMPLING, Account, Answer, Channel, Held, Hints, Run, Stretch, Timebase
+from lzn.pipeline.records import OVERSAMPLING, Answer, Channel, Held, Hints, Run, SampleRef, StreamUpdate, Timebase
 
-from .clocks import Link, fit_link
-from .remote_tape import RemoteTape
-from .sightings import Sighting, Sightings
-from .tape import Tape
+from .clocks import ClockMap, fit_clock_map
+from .history import History
+from .known_frames import KnownFrame, KnownFrames
+from .remote_history import RemoteHistory
 
 #: In a fleet of up to so many gateways, any may help any other. In a larger one, only *neighbours* do, which are
 #: gateways that have shared a frame. That keeps the cost in proportion to the fleet.
@@ -23,98 +23,104 @@ _PAYLOADS_KEPT = 20_000
 _KEPT_S, _KEPT_SYMBOLS = 3.0, 64  # of samples that every gateway is done with: the longer of these
 _AWAITED_S = 60.0  # for which samples are kept for a gateway that has sent nothing, or nothing new
 _UNRELATED_S = 600.0  # a gateway that is further behind is of another time, and nothing is kept for it
-_LINKS_KEPT = 128  # for each tape
-_SEARCHED = 64  # sightings on each side, among which shared ones are looked for
-_SIGHTINGS_KEPT = 1024 * SMALL_FLEET  # over all gateways, beyond those whose samples are kept
+_CLOCK_MAPS_KEPT = 128  # for each history
+_SEARCHED = 64  # known frames on each side, among which shared ones are looked for
+_KNOWN_FRAMES_KEPT = 1024 * SMALL_FLEET  # over all gateways, beyond those whose samples are kept
 
 
 class Archive:
     """`awaited` are the gateways that are yet to be heard from."""
 
     def __init__(self, uncertainty_s: float, most_bytes: int, awaited: Collection[str]) -> None:
-        self.uncertainty_s, self._most_bytes, self._awaited = uncertainty_s, most_bytes, set(awaited)
-        self._streams: dict[str, dict[Run, tuple[Timebase, dict[Channel, Tape]]]] = {}  # by gateway
-        self._tapes_of: dict[str, list[Tape]] = {}
-        self._links: dict[Tape, dict[tuple[Tape, int], Link | None]] = defaultdict(dict)
+        self.uncertainty_s = uncertainty_s
+        self._most_bytes = most_bytes
+        self._awaited = set(awaited)
+        self._streams: dict[str, dict[Run, tuple[Timebase, dict[Channel, History]]]] = {}  # by gateway
+        self._histories_of: dict[str, list[History]] = {}
+        self._clock_maps: dict[History, dict[tuple[History, int], ClockMap | None]] = defaultdict(dict)
         self._hearers: OrderedDict[bytes | None, dict[str, None]] = OrderedDict()  # the latest of each payload
         self._began_s: float | None = None
-        self._learned: set[str] = set()  # gateways that have shared a frame which their links do not yet have
+        self._learned: set[str] = set()  # gateways that have shared a frame which their clock maps do not yet have
         #: For each gateway, how many frames it has lately shared with each of its neighbours.
         self.shared: dict[str, Counter[str]] = defaultdict(Counter)
-        self.sightings = Sightings()
-        self.n_cut = 0  # stretches that were given up for lack of room, though they might have been needed
+        self.known_frames = KnownFrames()
+        self.n_cut = 0  # intervals that were given up for lack of room, though they might have been needed
 
     @property
-    def tapes(self) -> list[Tape]:
-        return list(itertools.chain.from_iterable(self._tapes_of.values()))
+    def histories(self) -> list[History]:
+        return list(itertools.chain.from_iterable(self._histories_of.values()))
 
     @property
     def is_small(self) -> bool:
         return len(self._streams) + len(self._awaited) <= SMALL_FLEET
 
-    def tapes_of(self, gateway: str) -> list[Tape]:
-        return self._tapes_of.get(gateway, [])
+    def histories_of(self, gateway: str) -> list[History]:
+        return self._histories_of.get(gateway, [])
 
-    def enter(self, account: Account, now_s: float) -> dict[Channel, Tape]:
-        """Returns its stream's tapes."""
-        self._began_s, run = now_s if self._began_s is None else self._began_s, account.run
-        streams = self._streams.setdefault(account.gateway, {})
+    def enter(self, update: StreamUpdate, now_s: float) -> dict[Channel, History]:
+        """Returns its stream's histories."""
+        self._began_s = now_s if self._began_s is None else self._began_s
+        run = update.run
+        streams = self._streams.setdefault(update.gateway, {})
         if run not in streams:
-            self._awaited.discard(account.gateway)
+            self._awaited.discard(update.gateway)
             for old in list(streams):  # it has started again, or been retuned
                 if old.session != run.session or (old.shift_hz, old.bandwidth_hz) == (run.shift_hz, run.bandwidth_hz):
                     self._drop(streams.pop(old)[1].values())
             streams[run] = Timebase(run), {}
-        timebase, tapes = streams[run]
-        for mark in account.marks:
-            timebase.mark(*mark)
-        for stretch in (clue for clue in account.clues if isinstance(clue, Stretch)):
-            if stretch.channel not in tapes:
-                tapes[stretch.channel] = Tape(account.gateway, stretch.channel, stretch.ratio, timebase)
-            tapes[stretch.channel].append(stretch, now_s)
-        for clue in account.clues:
-            if isinstance(clue, Held) and clue.channel not in tapes:
-                tapes[clue.channel] = RemoteTape(account.gateway, clue.channel, clue.ratio, timebase)
-            if isinstance(remote := tapes.get(clue.channel), RemoteTape):
+        timebase, histories = streams[run]
+        for timestamp in update.timestamps:
+            timebase.add(*timestamp)
+        for ref in (clue for clue in update.clues if isinstance(clue, SampleRef)):
+            if ref.channel not in histories:
+                histories[ref.channel] = History(update.gateway, ref.channel, ref.ratio, timebase)
+            histories[ref.channel].append(ref, now_s)
+        for clue in update.clues:
+            if isinstance(clue, Held) and clue.channel not in histories:
+                histories[clue.channel] = RemoteHistory(update.gateway, clue.channel, clue.ratio, timebase)
+            if isinstance(remote := histories.get(clue.channel), RemoteHistory):
                 if isinstance(clue, Held):
                     remote.hold(clue, now_s)
                 elif isinstance(clue, Answer):
                     remote.take(clue)
-        self._tapes_of[account.gateway] = [tape for _, own in streams.values() for tape in own.values()]
-        for hints in (clue for clue in account.clues if isinstance(clue, Hints) and clue.channel in tapes):
-            tapes[hints.channel].hints = np.concatenate([tapes[hints.channel].hints, hints.rows])
-        for tape in tapes.values():
-            tape.settled = account.settled * tape.ratio
-            for heard in account.decoded:
-                if (heard.offset_hz, heard.bandwidth_hz) == (tape.channel.offset_hz, tape.channel.bandwidth_hz):
-                    self.add(Sighting(tape, heard))
-        return tapes
+        self._histories_of[update.gateway] = [history for _, own in streams.values() for history in own.values()]
+        for hints in (clue for clue in update.clues if isinstance(clue, Hints) and clue.channel in histories):
+            histories[hints.channel].hints = np.concatenate([histories[hints.channel].hints, hints.rows])
+        for history in histories.values():
+            history.settled = update.settled * history.ratio
+            for heard in update.decoded:
+                if (heard.offset_hz, heard.bandwidth_hz) == (history.channel.offset_hz, history.channel.bandwidth_hz):
+                    self.add(KnownFrame(history, heard))
+        return histories
 
-    def add(self, sighting: Sighting, copy: Sighting | None = None) -> bool:
+    def add(self, known_frame: KnownFrame, copy: KnownFrame | None = None) -> bool:
         """Whether it is new at its gateway. Without a known `copy`, it is joined to those that seem to be one."""
-        tape = sighting.tape
+        history = known_frame.history
         if any(
-            map(sighting.is_like, self.sightings.around(tape.gateway, sighting.at_s, 1.5 * sighting.heard.symbol_s))
+            map(
+                known_frame.is_like,
+                self.known_frames.around(history.gateway, known_frame.at_s, 1.5 * known_frame.heard.symbol_s),
+            )
         ):
             return False
-        self.sightings.add(sighting)
-        hearers = self._note_hearer(sighting)
-        for other in [] if copy else self._on_the_channel(tape, self._streams if self.is_small else hearers):
-            if other.gateway not in sighting.copies and (found := self._copy_at(other, sighting)):
-                sighting.join(found)
+        self.known_frames.add(known_frame)
+        hearers = self._note_hearer(known_frame)
+        for other in [] if copy else self._on_the_channel(history, self._streams if self.is_small else hearers):
+            if other.gateway not in known_frame.copies and (found := self._copy_at(other, known_frame)):
+                known_frame.join(found)
         if copy:
-            sighting.join(copy)
-        for gateway in sighting.copies.keys() - {tape.gateway}:
-            self._note_shared(tape.gateway, gateway)
-            self._note_shared(gateway, tape.gateway)
+            known_frame.join(copy)
+        for gateway in known_frame.copies.keys() - {history.gateway}:
+            self._note_shared(history.gateway, gateway)
+            self._note_shared(gateway, history.gateway)
         return True
 
-    def _note_hearer(self, sighting: Sighting) -> list[str]:
+    def _note_hearer(self, known_frame: KnownFrame) -> list[str]:
         """Return the gateways that have lately heard the same payload."""
-        hearers = self._hearers.setdefault(sighting.heard.payload, {})
-        self._hearers.move_to_end(sighting.heard.payload)
-        hearers.pop(sighting.tape.gateway, None)
-        hearers[sighting.tape.gateway] = None
+        hearers = self._hearers.setdefault(known_frame.heard.payload, {})
+        self._hearers.move_to_end(known_frame.heard.payload)
+        hearers.pop(known_frame.history.gateway, None)
+        hearers[known_frame.history.gateway] = None
         if len(hearers) > _MOST_NEIGHBOURS:
             del hearers[next(iter(hearers))]
         if len(self._hearers) > _PAYLOADS_KEPT:
@@ -127,91 +133,105 @@ class Archive:
         if counts[theirs] > _SHARED_FRAMES or len(counts) > 2 * _MOST_NEIGHBOURS:
             self.shared[ours] = +Counter({name: count // 2 for name, count in counts.most_common(_MOST_NEIGHBOURS)})
         self._learned.add(ours)
-        for tape in (tape for tape in self.tapes_of(ours) if self._links.get(tape)):
-            self._links[tape] = {key: link for key, link in self._links[tape].items() if link}
+        for history in (history for history in self.histories_of(ours) if self._clock_maps.get(history)):
+            self._clock_maps[history] = {
+                key: clock_map for key, clock_map in self._clock_maps[history].items() if clock_map
+            }
 
-    def _copy_at(self, other: Tape, sighting: Sighting) -> Sighting | None:
+    def _copy_at(self, other: History, known_frame: KnownFrame) -> KnownFrame | None:
         """Of a payload that repeats, the one that the clocks point to."""
-        alike = [one for one in self.within_reach(sighting.tape, sighting.anchor, other) if one.is_like(sighting)]
+        alike = [
+            one for one in self.within_reach(known_frame.history, known_frame.anchor, other) if one.is_like(known_frame)
+        ]
         if len(alike) < 2:
             return next(iter(alike), None)
-        link = self.link(sighting.tape, other, sighting.anchor)
-        there = link.position(sighting.anchor) if link else other.position(sighting.tape.time_s(sighting.anchor))
+        clock_map = self.clock_map(known_frame.history, other, known_frame.anchor)
+        there = (
+            clock_map.position(known_frame.anchor)
+            if clock_map
+            else other.position(known_frame.history.time_s(known_frame.anchor))
+        )
         return min(alike, key=lambda one: abs(one.anchor - there))
 
-    def within_reach(self, ours: Tape, position: float, other: Tape) -> list[Sighting]:
-        """The other's sightings that could be of this moment, going by the gateways' own times."""
+    def within_reach(self, ours: History, position: float, other: History) -> list[KnownFrame]:
+        """The other's known frames that could be of this moment, going by the gateways' own times."""
         at_s = other.position(ours.time_s(position)) / other.rate_hz
-        return [one for one in self.sightings.around(other.gateway, at_s, self.uncertainty_s) if one.tape is other]
-
-    def others(self, ours: Tape) -> list[Tape]:
-        """Return the tapes that may help this one."""
-        return self._on_the_channel(ours, self._streams if self.is_small else self.shared.get(ours.gateway, ()))
-
-    def _on_the_channel(self, ours: Tape, gateways: Iterable[str]) -> list[Tape]:
-        """Return those of other gateways' tapes that may be of the same channel. An unknown frequency matches any."""
-        width_hz, known = ours.channel.bandwidth_hz, ours.channel.frequency_hz is not None
         return [
-            tape
-            for gateway in gateways
-            if gateway != ours.gateway
-            for tape in self._tapes_of.get(gateway, ())
-            if tape.channel.bandwidth_hz == width_hz
-            if not (known and tape.channel.frequency_hz) or abs(tape.middle_hz - ours.middle_hz) < width_hz / 2
+            one for one in self.known_frames.around(other.gateway, at_s, self.uncertainty_s) if one.history is other
         ]
 
-    def link(self, ours: Tape, theirs: Tape, position: float) -> Link | None:
-        links, key = self._links[ours], (theirs, int(4 * position / ours.rate_hz))
-        if key not in links:
-            near = self.sightings.nearest(ours.gateway, position / ours.rate_hz, _SEARCHED)
-            links[key] = fit_link(ours, theirs, position, near)
-        return links[key]
+    def others(self, ours: History) -> list[History]:
+        """Return the histories that may help this one."""
+        return self._on_the_channel(ours, self._streams if self.is_small else self.shared.get(ours.gateway, ()))
 
-    def forget(self, tapes: Iterable[Tape], needed_s: Mapping[Tape, float], now_s: float) -> None:
-        """Drop the samples of these tapes that no gateway can ask for any more. Some are needed from these times on."""
+    def _on_the_channel(self, ours: History, gateways: Iterable[str]) -> list[History]:
+        """Return those of other gateways' histories that may be of the same channel. An unknown frequency matches any."""
+        width_hz = ours.channel.bandwidth_hz
+        known = ours.channel.frequency_hz is not None
+        return [
+            history
+            for gateway in gateways
+            if gateway != ours.gateway
+            for history in self._histories_of.get(gateway, ())
+            if history.channel.bandwidth_hz == width_hz
+            if not (known and history.channel.frequency_hz) or abs(history.middle_hz - ours.middle_hz) < width_hz / 2
+        ]
+
+    def clock_map(self, ours: History, theirs: History, position: float) -> ClockMap | None:
+        clock_maps = self._clock_maps[ours]
+        key = (theirs, int(4 * position / ours.rate_hz))
+        if key not in clock_maps:
+            near = self.known_frames.nearest(ours.gateway, position / ours.rate_hz, _SEARCHED)
+            clock_maps[key] = fit_clock_map(ours, theirs, position, near)
+        return clock_maps[key]
+
+    def forget(self, histories: Iterable[History], needed_s: Mapping[History, float], now_s: float) -> None:
+        """Drop the samples of these histories that no gateway can ask for any more. Some are needed from these times on."""
         for gateway in self._learned:
-            for tape in self.tapes_of(gateway):
-                self._links.pop(tape, None)
-        self._learned, asked_s = set(), dict[Tape, float]()
+            for history in self.histories_of(gateway):
+                self._clock_maps.pop(history, None)
+        self._learned = set()
+        asked_s = dict[History, float]()
         all_are_kept = self._awaited and self.is_small and now_s < (self._began_s or 0) + _AWAITED_S
-        n_sightings = max(_SIGHTINGS_KEPT // max(len(self._streams), SMALL_FLEET), _SEARCHED // 2)
-        for tape in () if all_are_kept else tapes:
-            if len(self._links.get(tape, ())) > _LINKS_KEPT:
-                del self._links[tape]
-            circle, end_s = [tape, *self.others(tape)], tape.time_s(tape.end)
+        n_known_frames = max(_KNOWN_FRAMES_KEPT // max(len(self._streams), SMALL_FLEET), _SEARCHED // 2)
+        for history in () if all_are_kept else histories:
+            if len(self._clock_maps.get(history, ())) > _CLOCK_MAPS_KEPT:
+                del self._clock_maps[history]
+            circle = [history, *self.others(history)]
+            end_s = history.time_s(history.end)
             for one in (one for one in circle if one not in asked_s):
                 is_reading = one.settled < math.inf and now_s < one.grown_s + _AWAITED_S
                 asked_s[one] = min(one.time_s(one.settled) if is_reading else math.inf, needed_s.get(one, math.inf))
             related_s = (asked_s[one] for one in circle if asked_s[one] >= end_s - _UNRELATED_S)
             oldest_s = min(end_s + _UNRELATED_S, *related_s, math.inf)
             may_be_asked = self.is_small or len(circle) > 1
-            tape.forget(tape.position(oldest_s) - may_be_asked * self._kept_samples(tape))
-            self.sightings.forget(tape.gateway, tape.first / tape.rate_hz, n_sightings)
+            history.forget(history.position(oldest_s) - may_be_asked * self._kept_samples(history))
+            self.known_frames.forget(history.gateway, history.first / history.rate_hz, n_known_frames)
         self._keep_within_the_limit()
 
-    def _kept_samples(self, tape: Tape) -> float:
-        margin = max(_KEPT_S * tape.rate_hz, _KEPT_SYMBOLS * OVERSAMPLING << max(tape.channel.sfs))
-        return self.uncertainty_s * tape.rate_hz + margin
+    def _kept_samples(self, history: History) -> float:
+        margin = max(_KEPT_S * history.rate_hz, _KEPT_SYMBOLS * OVERSAMPLING << max(history.channel.sfs))
+        return self.uncertainty_s * history.rate_hz + margin
 
     def _keep_within_the_limit(self) -> None:
-        tapes = self.tapes
-        if (excess_bytes := sum(tape.size_bytes for tape in tapes) - self._most_bytes) <= 0:
+        histories = self.histories
+        if (excess_bytes := sum(history.size_bytes for history in histories) - self._most_bytes) <= 0:
             return
-        heapq.heapify(largest := [(-tape.size_bytes, index) for index, tape in enumerate(tapes)])
+        heapq.heapify(largest := [(-history.size_bytes, index) for index, history in enumerate(histories)])
         while excess_bytes > 0:
-            tape = tapes[largest[0][1]]
-            tape.shorten()
-            excess_bytes += largest[0][0] + tape.size_bytes
-            heapq.heapreplace(largest, (-tape.size_bytes, largest[0][1]))
-            self.n_cut += tape.end - tape.first < self._kept_samples(tape)
+            history = histories[largest[0][1]]
+            history.shorten()
+            excess_bytes += largest[0][0] + history.size_bytes
+            heapq.heapreplace(largest, (-history.size_bytes, largest[0][1]))
+            self.n_cut += history.end - history.first < self._kept_samples(history)
 
     def drop_gateway(self, gateway: str) -> None:
-        self._drop(self._tapes_of.pop(gateway, ()))
+        self._drop(self._histories_of.pop(gateway, ()))
         self._streams.pop(gateway, None)
         self.shared.pop(gateway, None)
 
-    def _drop(self, tapes: Iterable[Tape]) -> None:
-        for tape in tapes:
-            tape.forget(math.inf)
-            self._links.pop(tape, None)
-            self.sightings.drop(tape)
+    def _drop(self, histories: Iterable[History]) -> None:
+        for history in histories:
+            history.forget(math.inf)
+            self._clock_maps.pop(history, None)
+            self.known_frames.drop(history)

@@ -10,8 +10,8 @@ import numpy as np
 
 from lzn.pipeline.records import OVERSAMPLING, Reception, SyncEstimate
 
-from .sightings import Sighting
-from .tape import Tape
+from .history import History
+from .known_frames import KnownFrame
 
 _VOTES = 12
 # A transmitter's place moves its frames' offset between two gateways: typically, and at most without a sign of more.
@@ -23,8 +23,8 @@ _MOST_DOUBT_S = 1e-4
 
 
 @dataclass(frozen=True, slots=True)
-class Link:
-    """From the positions of one tape to those of another, near one moment."""
+class ClockMap:
+    """From the positions of one history to those of another, near one moment."""
 
     ours: float
     theirs: float
@@ -35,8 +35,8 @@ class Link:
     def position(self, ours: float) -> float:
         return self.theirs + (ours - self.ours) * self.rate
 
-    def reversed(self) -> "Link":
-        return Link(self.theirs, self.ours, 1 / self.rate, -self.shift_hz, self.reach_samples)
+    def reversed(self) -> "ClockMap":
+        return ClockMap(self.theirs, self.ours, 1 / self.rate, -self.shift_hz, self.reach_samples)
 
     def shift_bins(self, sf: int, inverted: bool, bandwidth_hz: float) -> float:
         return self.shift_hz * (1 << sf) / bandwidth_hz * (-1 if inverted else 1)
@@ -51,11 +51,12 @@ class Link:
         )
 
 
-def link_between(ours: SyncEstimate, theirs: SyncEstimate, bandwidth_hz: float) -> Link:
+def clock_map_between(ours: SyncEstimate, theirs: SyncEstimate, bandwidth_hz: float) -> ClockMap:
     """From two estimates of one frame."""
-    size, sign = OVERSAMPLING << ours.sf, -1 if ours.inverted else 1
+    size = OVERSAMPLING << ours.sf
+    sign = -1 if ours.inverted else 1
     rate = (size + theirs.clock_offset_samples) / (size + ours.clock_offset_samples)
-    return Link(
+    return ClockMap(
         ours.anchor, theirs.anchor, rate, sign * (theirs.cfo_bins - ours.cfo_bins) * bandwidth_hz / (1 << ours.sf), 1.0
     )
 
@@ -71,12 +72,13 @@ class _Vote(NamedTuple):
 
 def _variances(heard: Reception) -> tuple[float, float]:
     """Of a frame's own measure of its chip rate, and of its carrier in hertz."""
-    m, symbols = 1 << heard.sf, (heard.airtime_s or 0) / heard.symbol_s
+    m = 1 << heard.sf
+    symbols = (heard.airtime_s or 0) / heard.symbol_s
     turns_variance = 1 / (8 * math.pi**2 * m * 10 ** (heard.snr_db / 10))  # of one symbol's phase
     return 144 * turns_variance / symbols**3 / m**2, 12 * turns_variance / 20**3 / heard.symbol_s**2
 
 
-def _vote(ours: Sighting, theirs: Sighting, at_s: float) -> _Vote:
+def _vote(ours: KnownFrame, theirs: KnownFrame, at_s: float) -> _Vote:
     rate_variance, shift_variance = map(operator.add, _variances(ours.heard), _variances(theirs.heard))
     after_s = ours.at_s - at_s
     return _Vote(
@@ -84,7 +86,7 @@ def _vote(ours: Sighting, theirs: Sighting, at_s: float) -> _Vote:
         offset_s=theirs.at_s - ours.at_s,
         rate=(ours.heard.clock_ppm - theirs.heard.clock_ppm) * 1e-6,
         rate_variance=rate_variance + _LEAST_RATE_ERROR**2 + (_WANDER_PER_S * after_s) ** 2,
-        shift_hz=theirs.tape.middle_hz + theirs.heard.cfo_hz - ours.tape.middle_hz - ours.heard.cfo_hz,
+        shift_hz=theirs.history.middle_hz + theirs.heard.cfo_hz - ours.history.middle_hz - ours.heard.cfo_hz,
         shift_variance=shift_variance + _LEAST_CFO_ERROR_HZ**2 + (_WANDER_HZ_PER_S * after_s) ** 2,
     )
 
@@ -99,23 +101,28 @@ def _agreeing(votes: list[_Vote]) -> list[_Vote]:
     return [vote for vote in votes if agree(leader, vote)]
 
 
-def fit_link(ours: Tape, theirs: Tape, position: float, sightings: Iterable[Sighting]) -> Link | None:
-    """From our gateway's sightings around this position. None if they say too little, or of another channel."""
-    at_s, gateway = position / ours.rate_hz, theirs.gateway
-    shared = sorted((one for one in sightings if gateway in one.copies), key=lambda one: abs(one.at_s - at_s))
+def fit_clock_map(
+    ours: History, theirs: History, position: float, known_frames: Iterable[KnownFrame]
+) -> ClockMap | None:
+    """From our gateway's known frames around this position. None if they say too little, or of another channel."""
+    at_s = position / ours.rate_hz
+    gateway = theirs.gateway
+    shared = sorted((one for one in known_frames if gateway in one.copies), key=lambda one: abs(one.at_s - at_s))
     if not shared:
         return None
     after_s, offsets_s, rates, rate_variances, shifts_hz, shift_variances = np.array(
         _agreeing([_vote(one, one.copies[gateway], at_s) for one in shared[:_VOTES]])
     ).T
-    basis, weights = after_s[:, None] ** [0, 1], 1 / (_TRAVEL_S**2 + (_WANDER_PER_S / 2 * after_s**2) ** 2)
+    basis = after_s[:, None] ** [0, 1]
+    weights = 1 / (_TRAVEL_S**2 + (_WANDER_PER_S / 2 * after_s**2) ** 2)
     covariance = np.linalg.inv(basis.T * weights @ basis + np.diag([0, (1 / rate_variances).sum()]))
     moved_s = offsets_s - offsets_s[0]
     offset_s, rate = covariance @ (basis.T @ (weights * moved_s) + [0, (rates / rate_variances).sum()])
     shift_hz = (shifts_hz / shift_variances).sum() / (1 / shift_variances).sum() - theirs.middle_hz + ours.middle_hz
-    doubt_s, scatter_s = math.sqrt(covariance[0, 0]), np.abs(moved_s - basis @ [offset_s, rate]).max()
+    doubt_s = math.sqrt(covariance[0, 0])
+    scatter_s = np.abs(moved_s - basis @ [offset_s, rate]).max()
     if doubt_s > _MOST_DOUBT_S or abs(shift_hz) > ours.channel.bandwidth_hz / 2:
         return None
     reach_s = min(max(_REACH_S, 2 * scatter_s), _AGREE_S) + 2 * doubt_s
     there = (at_s + offsets_s[0] + offset_s) * theirs.rate_hz
-    return Link(position, float(there), 1 + float(rate), float(shift_hz), float(reach_s * ours.rate_hz))
+    return ClockMap(position, float(there), 1 + float(rate), float(shift_hz), float(reach_s * ours.rate_hz))

@@ -8,9 +8,9 @@ from lzn.pipeline.records import OVERSAMPLING, Excerpt
 from lzn.pipeline.schedule.attempt import Context
 from lzn.pipeline.symbols.workspace import make_workspace
 
-from .sightings import Sighting, Sightings
-from .tape import Tape
-from .told import follow_told
+from .history import History
+from .known_bins import follow_known
+from .known_frames import KnownFrame, KnownFrames
 
 #: Around a frame, that its tracker and a search under it read.
 MARGIN_SYMBOLS = 16
@@ -20,8 +20,8 @@ _WORK_PER_SAMPLE, _SAVED_SAMPLES = 30, 1 << 27  # that may be read for each one 
 _workspace = functools.cache(make_workspace)
 
 
-def context_of(tape: Tape, sf: int) -> Context:
-    return Context(tape.channel, tape.ratio, _workspace(sf))
+def context_of(history: History, sf: int) -> Context:
+    return Context(history.channel, history.ratio, _workspace(sf))
 
 
 def subtract(excerpt: Excerpt, rebuilt: Rebuilt) -> None:
@@ -35,9 +35,10 @@ def subtract(excerpt: Excerpt, rebuilt: Rebuilt) -> None:
 class Residuals:
     """It also bounds the work, so that a hopeless pile-up costs a bounded time."""
 
-    def __init__(self, sightings: Sightings) -> None:
-        self._sightings, self._credit = sightings, _SAVED_SAMPLES
-        self.rebuilt: dict[Sighting, Rebuilt | None] = {}
+    def __init__(self, known_frames: KnownFrames) -> None:
+        self._known_frames = known_frames
+        self._credit = _SAVED_SAMPLES
+        self.rebuilt: dict[KnownFrame, Rebuilt | None] = {}
 
     @property
     def affordable(self) -> bool:
@@ -48,23 +49,27 @@ class Residuals:
 
     def forget(self) -> None:
         """Frames whose samples are gone."""
-        self.rebuilt = {one: rebuilt for one, rebuilt in self.rebuilt.items() if one.stop > one.tape.first}
+        self.rebuilt = {one: rebuilt for one, rebuilt in self.rebuilt.items() if one.stop > one.history.first}
 
-    def between(self, tape: Tape, first: float, stop: float, sf: int, over_dbfs: float = -math.inf) -> Excerpt:
+    def between(self, history: History, first: float, stop: float, sf: int, over_dbfs: float = -math.inf) -> Excerpt:
         """For a frame of this spreading factor, without those that are stronger than `over_dbfs`."""
-        excerpt = tape.between(math.floor(first), math.ceil(stop))
+        excerpt = history.between(math.floor(first), math.ceil(stop))
         self._credit -= excerpt.samples.size
-        for one in self._sightings.overlapping(tape, first, stop):
+        for one in self._known_frames.overlapping(history, first, stop):
             matters = one.heard.power_dbfs > over_dbfs and (one.heard.sf == sf or one.heard.snr_db > _HARMLESS_DB)
             if matters and (rebuilt := self._rebuild(one)):
                 subtract(excerpt, rebuilt)
         return excerpt
 
-    def _rebuild(self, sighting: Sighting) -> Rebuilt | None:
-        tape, heard, margin = sighting.tape, sighting.heard, 2 * (OVERSAMPLING << sighting.heard.sf)
-        in_hand = tape.first < sighting.sync.position(-8) and tape.has(sighting.first, sighting.stop)
-        if sighting not in self.rebuilt and self.affordable and in_hand:
-            excerpt = self.between(tape, sighting.first - margin, sighting.stop + margin, heard.sf, heard.power_dbfs)
-            decoded = follow_told(excerpt, sighting.sync, heard, context_of(tape, heard.sf))
-            self.rebuilt[sighting] = decoded.rebuilt if decoded else None
-        return self.rebuilt.get(sighting)
+    def _rebuild(self, known_frame: KnownFrame) -> Rebuilt | None:
+        history = known_frame.history
+        heard = known_frame.heard
+        margin = 2 * (OVERSAMPLING << known_frame.heard.sf)
+        in_hand = history.first < known_frame.sync.position(-8) and history.has(known_frame.first, known_frame.stop)
+        if known_frame not in self.rebuilt and self.affordable and in_hand:
+            excerpt = self.between(
+                history, known_frame.first - margin, known_frame.stop + margin, heard.sf, heard.power_dbfs
+            )
+            decoded = follow_known(excerpt, known_frame.sync, heard, context_of(history, heard.sf))
+            self.rebuilt[known_frame] = decoded.rebuilt if decoded else None
+        return self.rebuilt.get(known_frame)

@@ -1,4 +1,4 @@
-"""One attempt at a case, on its own gateway's samples or on several gateways' together."""
+"""One attempt at a candidate, on its own gateway's samples or on several gateways' together."""
 
 from collections.abc import Mapping
 
@@ -11,11 +11,11 @@ from lzn.pipeline.schedule.branches import on_beam, on_branches
 from lzn.pipeline.schedule.outcomes import Decoded
 
 from .align import refine, retime
-from .case import Case
-from .clocks import Link
+from .candidate import FleetCandidate
+from .clocks import ClockMap
 from .fetching import SHOWN, Fetcher
+from .history import History
 from .residuals import Residuals, context_of
-from .tape import Tape
 
 # In noise powers, by which the other gateways' preambles must stand out. Hints that agree by chance reach some of it.
 _SHOWN, _SHOWN_IF_SURE = 10.0, 2.0
@@ -23,65 +23,78 @@ _HEAD_SYMBOLS = 10.25  # that `refine` reads
 
 
 class NeedsMore(Exception):
-    """The header has made the case longer."""
+    """The header has made the candidate longer."""
 
 
-def _run(steps: Steps, case: Case) -> Decoded | None:
+def _run(steps: Steps, candidate: FleetCandidate) -> Decoded | None:
     try:
-        while not case.need(next(steps)):
+        while not candidate.need(next(steps)):
             pass
     except StopIteration as finished:
         return finished.value if isinstance(finished.value, Decoded) else None
     raise NeedsMore
 
 
-def read_alone(case: Case, residuals: Residuals) -> Decoded | None:
-    hypothesis, context = case.hypothesis, context_of(case.tape, case.hypothesis.sf)
-    excerpt = residuals.between(case.tape, case.first, case.stop, hypothesis.sf)
+def read_alone(candidate: FleetCandidate, residuals: Residuals) -> Decoded | None:
+    hypothesis = candidate.hypothesis
+    context = context_of(candidate.history, candidate.hypothesis.sf)
+    excerpt = residuals.between(candidate.history, candidate.first, candidate.stop, hypothesis.sf)
     return _run(
-        on_branches(lambda own: steps_in_turn(own, hypothesis, context), excerpt, hypothesis, context.workspace), case
+        on_branches(lambda own: steps_in_turn(own, hypothesis, context), excerpt, hypothesis, context.workspace),
+        candidate,
     )
 
 
 def read_together(
-    case: Case, links: Mapping[Tape, Link], residuals: Residuals, fetcher: Fetcher, reserve: float
-) -> tuple[Decoded, dict[Tape, Link]] | None:
-    """The frame in the case's own positions, and where it lies at the others.
+    candidate: FleetCandidate,
+    clock_maps: Mapping[History, ClockMap],
+    residuals: Residuals,
+    fetcher: Fetcher,
+    reserve: float,
+) -> tuple[Decoded, dict[History, ClockMap]] | None:
+    """The frame in the candidate's own positions, and where it lies at the others.
 
     Its preamble is looked at first, for which a gateway must keep the `reserve` of its uplink.
     """
-    tape, hypothesis, context = case.tape, case.hypothesis, context_of(case.tape, case.hypothesis.sf)
+    history = candidate.history
+    hypothesis = candidate.hypothesis
+    context = context_of(candidate.history, candidate.hypothesis.sf)
 
-    def there(other: Tape, first: float, stop: float) -> tuple[float, float]:
-        link = links[other]
-        return link.position(first) - link.reach_samples, link.position(stop + case.size)
+    def there(other: History, first: float, stop: float) -> tuple[float, float]:
+        clock_map = clock_maps[other]
+        return clock_map.position(first) - clock_map.reach_samples, clock_map.position(stop + candidate.size)
 
-    def theirs(other: Tape, stop: float) -> Excerpt:
-        return residuals.between(other, *there(other, case.first, stop), hypothesis.sf)
+    def theirs(other: History, stop: float) -> Excerpt:
+        return residuals.between(other, *there(other, candidate.first, stop), hypothesis.sf)
 
-    def in_hand(first: float, stop: float, reserve: float) -> set[Tape]:
-        ranges = {tape: (first, stop)} | {other: there(other, first, stop - case.size / 2) for other in links}
-        return fetcher.require(case, ranges, reserve)
+    def in_hand(first: float, stop: float, reserve: float) -> set[History]:
+        ranges = {history: (first, stop)} | {
+            other: there(other, first, stop - candidate.size / 2) for other in clock_maps
+        }
+        return fetcher.require(candidate, ranges, reserve)
 
-    head = hypothesis.boundary + case.size
-    present = in_hand(head - _HEAD_SYMBOLS * case.size, head, reserve)
-    if not (links := {other: link for other, link in links.items() if other in present}):
+    head = hypothesis.boundary + candidate.size
+    present = in_hand(head - _HEAD_SYMBOLS * candidate.size, head, reserve)
+    if not (clock_maps := {other: clock_map for other, clock_map in clock_maps.items() if other in present}):
         return None
     ours, others = (
-        residuals.between(tape, case.first, head, hypothesis.sf),
-        [(theirs(o, head), links[o]) for o in links],
+        residuals.between(history, candidate.first, head, hypothesis.sf),
+        [(theirs(o, head), clock_maps[o]) for o in clock_maps],
     )
-    fitted, shown = refine(ours, others, hypothesis, tape.rate_hz, context.workspace)
-    if shown < (_SHOWN_IF_SURE if case.is_sure else _SHOWN):
+    fitted, shown = refine(ours, others, hypothesis, history.rate_hz, context.workspace)
+    if shown < (_SHOWN_IF_SURE if candidate.is_sure else _SHOWN):
         return None
-    present = in_hand(case.first, case.stop, SHOWN)
-    if not (refined := {other: link for other, link in zip(links, fitted, strict=True) if other in present}):
+    present = in_hand(candidate.first, candidate.stop, SHOWN)
+    if not (
+        refined := {other: clock_map for other, clock_map in zip(clock_maps, fitted, strict=True) if other in present}
+    ):
         return None
-    parts = [residuals.between(tape, case.first, case.stop, hypothesis.sf)]
+    parts = [residuals.between(history, candidate.first, candidate.stop, hypothesis.sf)]
     parts += [
-        retime(theirs(other, case.stop), link, case.first, case.stop, tape.rate_hz) for other, link in refined.items()
+        retime(theirs(other, candidate.stop), clock_map, candidate.first, candidate.stop, history.rate_hz)
+        for other, clock_map in refined.items()
     ]
-    branches = Excerpt(np.column_stack([part.samples for part in parts]), case.first)
+    branches = Excerpt(np.column_stack([part.samples for part in parts]), candidate.first)
     (beam,) = (one for one in steer(branches, hypothesis, context.workspace) if one.whitening is not None)
-    decoded = _run(on_beam(still_steps(beam, hypothesis, context, lambda _: True), beam, hypothesis), case)
+    decoded = _run(on_beam(still_steps(beam, hypothesis, context, lambda _: True), beam, hypothesis), candidate)
     return (decoded, refined) if decoded else None

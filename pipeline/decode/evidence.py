@@ -22,7 +22,7 @@ class Evidence:
     rows: Floats  # (n, M) by bin; the best of each row is 1
     log_ratios: Doubles  # of that best bin against no peak
     n_peaks: Ints  # peaks that stand out of the noise
-    luck: float = 0.0  # the log ratio that noise alone can reach
+    chance_log_ratio: float = 0.0  # the log ratio that noise alone can reach
     tracker: Tracker | None = None  # that read them
 
     @property
@@ -43,5 +43,10 @@ class Evidence:
 def gather(tracker: Tracker) -> Evidence:
     symbols, data = tracker.symbols, tracker.data
     return Evidence(
-        tracker.sync.sf, symbols.rows[data], symbols.log_ratios[data], symbols.n_peaks[data], tracker.luck, tracker
+        tracker.sync.sf,
+        symbols.rows[data],
+        symbols.log_ratios[data],
+        symbols.n_peaks[data],
+        tracker.chance_log_ratio,
+        tracker,
     )

@@ -24,7 +24,7 @@ from .frame_reader import (
     layouts,
 )
 from .payload import BLOCKS_SEARCHED, decode
-from .slips import allow_late_slips, mend_slips
+from .slips import allow_late_slips, repair_slips
 from .validate import DecodedFrame
 
 _MOST_SUSPECT_BLOCKS = 4  # with more, a good CRC is likelier to be luck than the frame to be right
@@ -39,7 +39,7 @@ def _can_be_checked(header: Header | None) -> bool:
 
 def _has_peaks(tracker: PowerTracker) -> bool:
     """Tell whether most symbols show a peak in some bin. If not, no other reading of their powers will do better."""
-    return bool(np.median(tracker.symbols.log_ratios[tracker.data]) > tracker.luck)
+    return bool(np.median(tracker.symbols.log_ratios[tracker.data]) > tracker.chance_log_ratio)
 
 
 def _decode_powers(tracker: PowerTracker, layout: Layout) -> DecodedFrame:
@@ -47,7 +47,7 @@ def _decode_powers(tracker: PowerTracker, layout: Layout) -> DecodedFrame:
         return decode(gather(tracker), layout)
     allow_late_slips(tracker, layout)
     decoded = decode(gather(tracker), layout)
-    if not decoded.good and _has_peaks(tracker) and mend_slips(tracker, blocks(layout)[1:], layout.ldro):
+    if not decoded.good and _has_peaks(tracker) and repair_slips(tracker, blocks(layout)[1:], layout.ldro):
         decoded = decode(gather(tracker), layout)
     if not decoded.good and decoded.suspect_blocks <= BLOCKS_SEARCHED:
         decoded = decode(gather(tracker), layout, thorough=True)
@@ -56,7 +56,7 @@ def _decode_powers(tracker: PowerTracker, layout: Layout) -> DecodedFrame:
 
 def _open(tracker: PowerTracker, channel: Channel, sx126x_short: bool) -> Header | None:
     header = decide_header(tracker, channel, sx126x_short)[0]
-    if header is None and not sx126x_short and mend_slips(tracker, [first_block(tracker.sync.sf, False)], True):
+    if header is None and not sx126x_short and repair_slips(tracker, [first_block(tracker.sync.sf, False)], True):
         header = decide_header(tracker, channel, sx126x_short)[0]
     return header
 

@@ -26,12 +26,12 @@ def _decide(evidence: Evidence, layout: Layout, block: Block) -> tuple[SoftBlock
     if used < block.rows and decision.score < -_FREE_PADDING_PENALTY:
         freer = SoftBlock(evidence.rows, layout.sf, block, used, free_padding=True)
         other = freer.decide()
-        lead = other.score - (block.rows - used) * block.cr * math.log(2) - _FREE_PADDING_PENALTY - decision.score
+        advantage = other.score - (block.rows - used) * block.cr * math.log(2) - _FREE_PADDING_PENALTY - decision.score
         # Among colliders' peaks, free padding fits anything, and one such guess in sixteen passes the CRC.
-        if lead > 0 and not (evidence.crowded and other.score < -_FREE_PADDING_PENALTY):
+        if advantage > 0 and not (evidence.crowded and other.score < -_FREE_PADDING_PENALTY):
             agreed = np.array_equal(other.nibbles[:used], decision.nibbles[:used])
             return freer, replace(
-                other, error_probability=max(other.error_probability, 0.0 if agreed else math.exp(-lead))
+                other, error_probability=max(other.error_probability, 0.0 if agreed else math.exp(-advantage))
             )
     return soft, decision
 

@@ -1,4 +1,4 @@
-"""Mend a track that has slipped by whole bins.
+"""Repair a track that has slipped by whole bins.
 
 When a carrier steps, the tracker finds the nearest bin that a symbol can take, and only the code
 tells if it is the wrong one.
@@ -45,7 +45,7 @@ def allow_late_slips(tracker: PowerTracker, layout: Layout) -> None:
             tracker.blur(slice(first + int(jumped[0]), None), bins)
 
 
-def mend_slips(tracker: PowerTracker, every: Sequence[Block], reduced: bool) -> bool:
+def repair_slips(tracker: PowerTracker, every: Sequence[Block], reduced: bool) -> bool:
     """In these blocks, whose symbols take every fourth bin if they are `reduced`. Whether any was mended."""
     rows, sf, mended, unmended = tracker.symbols.rows[tracker.data], tracker.sync.sf, False, 0
     steps = [sign * size * (1 + 3 * reduced) for size in range(1, _LARGEST_SLIPS[reduced] + 1) for sign in (1, -1)]

@@ -235,10 +235,13 @@ class SoftBlock:
     """
 
     def __init__(self, rows: Floats, sf: int, block: Block, used: int, free_padding: bool = False) -> None:
-        self._rows, self._width, self._used = rows[block.symbols], block.rows, min(used, block.rows)
+        self._rows = rows[block.symbols]
+        self._width = block.rows
+        self._used = min(used, block.rows)
         self._coded = self._used if free_padding else block.rows
         self._bins = _word_bins(sf, block.rows)
-        self._codebook, self._exact = CODEBOOKS[block.cr], block.cr == 1 and self._coded == block.rows
+        self._codebook = CODEBOOKS[block.cr]
+        self._exact = block.cr == 1 and self._coded == block.rows
 
     @functools.cached_property
     def _table(self) -> Doubles:

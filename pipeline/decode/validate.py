@@ -77,7 +77,7 @@ def _tail_support(evidence: Evidence, layout: Layout, bins: Ints) -> float:
     and about one guess in a hundred at the last symbols falls in the CRC's blind spot.
     """
     index = np.arange(len(bins))
-    ratios = evidence.log_ratios[index] + np.log(evidence.rows[index, bins] + 1e-30) - evidence.luck
+    ratios = evidence.log_ratios[index] + np.log(evidence.rows[index, bins] + 1e-30) - evidence.chance_log_ratio
     ratios[(ratios < 0) & (evidence.n_peaks[index] > 0)] = 0  # a collider or a fade is no sign of absence
     return float(np.cumsum(ratios[::-1])[blocks(layout)[-1].cr :].min())
 

@@ -1,7 +1,7 @@
 """Decide which receptions, at gateways whose clocks disagree, are one transmission.
 
 The frames depend only on the set of receptions, not on their order, and each only on those within some minutes of it.
-So any stretch of a store can be merged again when a reception comes late, with the same result as if it had not.
+So any interval of a store can be merged again when a reception comes late, with the same result as if it had not.
 """
 
 import bisect
@@ -19,7 +19,7 @@ CLOCK_UNCERTAINTY_S = 2.0
 _REPEATING_S = 30.0  # a payload repeats for so long around two copies that clocks alone could not tell apart
 #: A frame is named by its payload, its minute and its rank in that minute, so a late copy seldom changes its id.
 NAMING_S = 60.0
-_NAMING_LEAD_S = 17.31  # keeps the minutes' edges away from the round times at which beacons are sent
+_NAMING_SHIFT_S = 17.31  # keeps the minutes' edges away from the round times at which beacons are sent
 
 
 @dataclass(slots=True, eq=False)
@@ -53,7 +53,8 @@ def _distinct(alike: list[Reception]) -> list[_Copy]:
             copies.append(_Copy(heard, heard.sync_s))
             latest[heard.gateway, heard.offset_hz] = copies[-1]
         elif _merit(heard) > _merit(before.heard):
-            before.heard, before.at_s = heard, heard.sync_s
+            before.heard = heard
+            before.at_s = heard.sync_s
     return sorted(copies, key=lambda one: (one.at_s, one.heard.gateway, one.heard.offset_hz))
 
 
@@ -102,7 +103,8 @@ def _group(
     copies: list[_Copy], candidates: list[tuple[_Copy, list[_Copy]]], clocks: _Clocks, reach_s: float
 ) -> list[list[_Copy]]:
     """Join copies that agree with their gateways' clocks. Those of a payload that repeats join best fit first."""
-    groups, doubtful = {copy: [copy] for copy in copies}, list[tuple[float, _Copy, _Copy]]()
+    groups = {copy: [copy] for copy in copies}
+    doubtful = list[tuple[float, _Copy, _Copy]]()
 
     def join(ours: _Copy, theirs: _Copy) -> None:
         joined = groups[ours] + groups[theirs]
@@ -112,10 +114,8 @@ def _group(
     for ours, theirs in candidates:
         repeats = ours.repeats or any(other.repeats for other in theirs)
         if repeats or groups[ours] is not groups[theirs[0]]:
-            clock, offsets_s = (
-                clocks[ours.heard.gateway, theirs[0].heard.gateway],
-                [one.at_s - ours.at_s for one in theirs],
-            )
+            clock = clocks[ours.heard.gateway, theirs[0].heard.gateway]
+            offsets_s = [one.at_s - ours.at_s for one in theirs]
             chosen = clock.choose(ours.at_s, offsets_s, repeats, reach_s)
             if chosen and repeats:
                 doubtful.append((chosen[1] + abs(offsets_s[chosen[0]]) / 100, ours, theirs[chosen[0]]))
@@ -130,7 +130,7 @@ def _named(alike: Key, groups: list[list[_Copy]]) -> Iterator[Frame]:
     """The groups are in order of their earliest copies."""
     ranks = Counter[int]()
     for group in groups:
-        minute = int((min(map(_AT_S, group)) + _NAMING_LEAD_S) // NAMING_S)
+        minute = int((min(map(_AT_S, group)) + _NAMING_SHIFT_S) // NAMING_S)
         ranks[minute] += 1
         receptions = sorted((copy.heard for copy in group), key=lambda heard: heard.gateway)
         yield Frame(digest((*alike, minute, ranks[minute])), tuple(receptions))
@@ -142,7 +142,8 @@ def merge(receptions: Iterable[Reception], uncertainty_s: float = CLOCK_UNCERTAI
     untimed: dict[str, list[Reception]] = defaultdict(list)  # nothing relates these to another gateway's
     for heard in receptions:
         (by_key[key(heard)] if heard.time else untimed[reception_id(heard)]).append(heard)
-    reach_s, copies = uncertainty_s + AGREE_S, {alike: _distinct(own) for alike, own in by_key.items()}
+    reach_s = uncertainty_s + AGREE_S
+    copies = {alike: _distinct(own) for alike, own in by_key.items()}
     for own in copies.values():
         _mark_repeats(own, reach_s)
     candidates = {alike: list(_candidates(own, reach_s)) for alike, own in copies.items()}

@@ -21,7 +21,7 @@ _MOST_DOUBT_S = 0.2  # for a payload that repeats: under half of the shortest pe
 _VOTES_BEFORE, _VOTES_AFTER, _REPEATED_VOTES = 32, 16, 256  # that are asked; the last on each side
 #: So many votes in a row, each within so many seconds, show an offset whatever came before: a clock may step.
 _RUNS = (3, AGREE_S), (2, _CLOSELY_S)
-_LEAD_VOTES = 4  # over twice the next offset's, which the aliases of a steady period do not reach by chance
+_MARGIN_VOTES = 4  # over twice the next offset's, which the aliases of a steady period do not reach by chance
 _AT_S = operator.attrgetter("at_s")
 
 
@@ -52,7 +52,7 @@ def _standing_out(offsets_s: list[float]) -> float | None:
     for reach_s in (_CLOSELY_S, AGREE_S / 2) if offsets_s else ():
         counts = np.searchsorted(ordered, ordered + reach_s) - np.searchsorted(ordered, ordered - reach_s)
         best_s = ordered[counts.argmax()]
-        if counts.max() >= 2 * counts[np.abs(ordered - best_s) > 2 * AGREE_S].max(initial=0) + _LEAD_VOTES:
+        if counts.max() >= 2 * counts[np.abs(ordered - best_s) > 2 * AGREE_S].max(initial=0) + _MARGIN_VOTES:
             return float(best_s)
     return None
 
@@ -85,7 +85,8 @@ class ClockOffset:
         `reach_s` is the largest offset that is possible. There is no answer if they may all be different frames.
         """
         sides = _around(self.votes, at_s, _VOTES_BEFORE, _VOTES_AFTER)
-        votes, most_doubt_s = sides[0] + sides[1], _MOST_DOUBT_S if repeats else reach_s
+        votes = sides[0] + sides[1]
+        most_doubt_s = _MOST_DOUBT_S if repeats else reach_s
 
         def nearest(expected_s: float, doubt_s: float) -> tuple[int, float] | None:
             miss_s, index = min((abs(one - expected_s), index) for index, one in enumerate(possible_s))

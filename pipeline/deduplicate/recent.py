@@ -17,14 +17,16 @@ class RecentFrames:
     """It remembers receptions for five minutes. One that is not `live` remembers as many as fit."""
 
     def __init__(self, uncertainty_s: float = CLOCK_UNCERTAINTY_S, live: bool = True) -> None:
-        self._uncertainty_s, self._live = uncertainty_s, live
+        self._uncertainty_s = uncertainty_s
+        self._live = live
         self._alike: dict[Key, deque[Reception]] = {}
         self._by_age: deque[tuple[float, Key]] = deque()
         self._shared: dict[str, Frame] = {}
 
     def remember(self, receptions: Iterable[Reception]) -> list[Reception]:
         """Return those that it did not know."""
-        now_s, fresh = time.monotonic() * self._live, []
+        now_s = time.monotonic() * self._live
+        fresh = []
         while self._by_age and (self._by_age[0][0] < now_s - _KEPT_S or len(self._by_age) > _MOST_RECEPTIONS):
             oldest = self._by_age.popleft()[1]
             self._alike[oldest].popleft()
@@ -40,7 +42,8 @@ class RecentFrames:
 
     def frames_of(self, receptions: list[Reception]) -> list[Frame]:
         """Return the frames of receptions that it remembers, and any of the latest that they have changed."""
-        margin_s, near = NAMING_S + 4 * self._uncertainty_s, dict[int, Reception]()
+        margin_s = NAMING_S + 4 * self._uncertainty_s
+        near = dict[int, Reception]()
         asked = [*receptions, *(frame.best for frame in self._shared.values())] if receptions else []
         for heard in asked:
             alike = self._alike.get(key(heard), ())

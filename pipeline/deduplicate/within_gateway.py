@@ -23,7 +23,7 @@ def _is_duplicate(heard: Reception, other: Reception, rate_hz: float, leak_db: f
 
 def end_sample(heard: Reception, rate_hz: float) -> float:
     """Without a header, as far as the header would reach."""
-    after_s = heard.airtime_s - heard.lead_s if heard.airtime_s else _HEADER_END_SYMBOLS * heard.symbol_s
+    after_s = heard.airtime_s - heard.to_downchirps_s if heard.airtime_s else _HEADER_END_SYMBOLS * heard.symbol_s
     return heard.sync_sample + after_s * rate_hz
 
 

@@ -75,5 +75,5 @@ class PhaseTracker(CoherentTracker):
         return self.symbols.peaks[self.data]
 
     @property
-    def luck(self) -> float:
+    def chance_log_ratio(self) -> float:
         return 0.0

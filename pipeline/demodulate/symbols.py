@@ -20,7 +20,7 @@ PREAMBLE, SYNC, DOWNCHIRP, DATA = range(4)
 CARRIER, CLOCK = range(2)
 #: The sync word and the two whole downchirps lie between the preamble and the data.
 SYNC_AND_DOWNCHIRPS = 4
-_TOLD_WRONG = 1e-6  # the likelihood under which a bin that was told gives way to what is seen
+_KNOWN_BIN_WRONG = 1e-6  # the likelihood under which a bin that was told gives way to what is seen
 
 
 class PhaseModel(enum.Enum):
@@ -60,7 +60,7 @@ class Model(NamedTuple):
     data_phases: Floats  # (2, M)
     allowed: Floats  # (M,): 1 in the bins that a sync symbol can take
     amplitude: Doubles  # (1,), and kept up to date
-    told: Ints  # each symbol's bin, if another gateway has decoded the frame
+    known_bins: Ints  # each symbol's bin, if another gateway has decoded the frame
 
 
 class Pass(NamedTuple):
@@ -91,8 +91,8 @@ def decide_bin(symbols: Symbols, i: int, model: Model) -> None:
         for k in range(row.size):
             row[k] *= model.allowed[k]
     symbols.bins[i], symbols.posteriors[i] = likeliest(row) if kind in (SYNC, DATA) else (0, 1.0)
-    if kind == DATA and i < model.told.size and row[model.told[i]] > _TOLD_WRONG:
-        symbols.bins[i], symbols.posteriors[i] = model.told[i], 1.0
+    if kind == DATA and i < model.known_bins.size and row[model.known_bins[i]] > _KNOWN_BIN_WRONG:
+        symbols.bins[i], symbols.posteriors[i] = model.known_bins[i], 1.0
 
 
 @jit

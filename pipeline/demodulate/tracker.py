@@ -80,7 +80,9 @@ class Tracker(ABC):
     def __init__(
         self, excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, phase_model: PhaseModel
     ) -> None:
-        self.excerpt, self.sync, self.phase_model = excerpt, sync, phase_model
+        self.excerpt = excerpt
+        self.sync = sync
+        self.phase_model = phase_model
         self.known = self.count = sync.preamble_symbols + SYNC_AND_DOWNCHIRPS
         self.symbols = make_symbols(self.known + max(10, _ROOM_CHIPS >> sync.sf), sync)
         self._workspace = workspace
@@ -93,7 +95,7 @@ class Tracker(ABC):
             data_phases=peak_phases(sync.sf, phase_model is PhaseModel.HARDWARE),
             allowed=_sync_mask(sync.sf),
             amplitude=np.array([sync.amplitude + 1e-15]),
-            told=np.zeros(0, np.int64),
+            known_bins=np.zeros(0, np.int64),
         )
 
     def extend(self, data_symbols: int) -> None:
@@ -118,7 +120,7 @@ class Tracker(ABC):
 
     @property
     @abstractmethod
-    def luck(self) -> float:
+    def chance_log_ratio(self) -> float:
         """By how much a symbol's log ratio can be high where there is no peak at all."""
 
     @property
@@ -172,9 +174,9 @@ class CoherentTracker(Tracker):
     def aligned_peaks(self) -> np.ndarray:
         """Return the data symbols' peaks, each turned so that it is real if its phase is as expected."""
 
-    def tell(self, bins: Ints) -> None:
+    def read_known(self, bins: Ints) -> None:
         """Read these data symbols, which are known, and follow them wherever the signal does not plainly differ."""
-        self._model = self._model._replace(told=np.concatenate([np.zeros(self.known, np.int64), bins]))
+        self._model = self._model._replace(known_bins=np.concatenate([np.zeros(self.known, np.int64), bins]))
         self.extend(len(bins))
 
     def _decide(self, bins: Ints, posteriors: Doubles | float) -> None:

@@ -41,7 +41,8 @@ def synchronise(
     Those under the narrow priors on drift are worked out only if they are asked for.
     """
     under = functools.partial(_estimates, excerpt, hypothesis, channel, workspace)
-    estimates, n_priors = under(drift_prior=0), len(drift_priors(hypothesis.sf, channel.bandwidth_hz))
+    estimates = under(drift_prior=0)
+    n_priors = len(drift_priors(hypothesis.sf, channel.bandwidth_hz))
     if estimates is None or hypothesis.level > _FAINT_LEVEL or n_priors == 1:
         return estimates
 
@@ -58,7 +59,8 @@ def _estimates(
     excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, workspace: Workspace, *, drift_prior: int,
     clock_share: float = 1.0,
 ) -> list[SyncEstimate] | None:  # fmt: skip
-    sf, m = hypothesis.sf, workspace.m
+    sf = hypothesis.sf
+    m = workspace.m
     prior = Prior(*drift_priors(sf, channel.bandwidth_hz)[drift_prior], clock_spread_samples(sf) * clock_share)
     guess = SymbolGrid(hypothesis.boundary - excerpt.origin, hypothesis.cfo_bins, 0.0, 0.0, hypothesis.inverted)
     power, grid = fit_preamble(excerpt.samples, guess, prior, workspace)

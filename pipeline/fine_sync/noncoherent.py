@@ -94,7 +94,8 @@ def _placements(
     samples: Samples, hypothesis: Hypothesis, grid: SymbolGrid, channel: Channel, workspace: Workspace
 ) -> list[SymbolGrid]:
     """The likeliest places of the downchirps, each as a grid whose origin is the anchor."""
-    m, windows = workspace.m, np.arange(FIRST_WINDOW, _LATEST_DOWNCHIRP)
+    m = workspace.m
+    windows = np.arange(FIRST_WINDOW, _LATEST_DOWNCHIRP)
     steepest = min(_FASTEST_HZ_PER_S * (m / channel.bandwidth_hz) ** 2 + _WORST_CLOCK * m, _STEEPEST_BINS)
     line, slope, along = _preamble_line(_half_bin_levels(samples, grid, windows, UP, workspace), windows, steepest)
     places = np.arange(EARLIEST_DOWNCHIRP, _LATEST_DOWNCHIRP + 1)
@@ -105,12 +106,15 @@ def _placements(
     later = downs[1:]
     for shift in range(1, round(2 * abs(slope)) + 1):  # it moves with a drift, and against a clock error
         later = np.maximum(later, np.maximum(np.roll(downs[1:], shift, 1), np.roll(downs[1:], -shift, 1)))
-    pairs, found = (downs[:-1] + 2) * (later + 2), []
+    pairs = (downs[:-1] + 2) * (later + 2)
+    found = []
     for row, (place, cell) in enumerate(zip(places.tolist(), pairs.argmax(axis=1).tolist(), strict=True)):
         evidence = math.log(pairs[row, cell] / 4) - 2
-        up, down = line[0] + slope * (place - FIRST_WINDOW), (cell / 2 + m / 2) % m - m / 2
+        up = line[0] + slope * (place - FIRST_WINDOW)
+        down = (cell / 2 + m / 2) % m - m / 2
         for turn in (0, -math.copysign(m, down)):  # a quarter of the bandwidth up and down look the same
-            cfo_bins, late_chips = (up + down + turn) / 2, (down + turn - up) / 2
+            cfo_bins = (up + down + turn) / 2
+            late_chips = (down + turn - up) / 2
             if abs(cfo_bins) < channel.max_cfo_bins(hypothesis.sf) + 2 and evidence > _LEAST_DOWNCHIRPS:
                 origin = grid.origin + OVERSAMPLING * (m * place + late_chips)
                 placed = SymbolGrid(origin, grid.cfo_bins + cfo_bins - slope / 2, 0.0, slope, grid.inverted)
@@ -123,7 +127,8 @@ def _placements(
 
 def _zoomed(samples: Samples, grid: SymbolGrid, sync_bins: Ints, workspace: Workspace) -> tuple[Doubles, Doubles]:
     """For the symbols at _TIMES: the power near the bin that each should peak in, and its window's mean power."""
-    m, tones = workspace.m, np.empty((len(_TIMES), workspace.m), np.complex64)
+    m = workspace.m
+    tones = np.empty((len(_TIMES), workspace.m), np.complex64)
     cut_tones_on(samples, grid, _TIMES[0] - 0.5, UP, workspace, tones[:-2])
     cut_tones_on(samples, grid, 0.0, DOWN, workspace, tones[-2:])
     for tone, spectrum in zip(tones[-4:-2], np.abs(np.fft.fft(tones[-4:-2])), strict=True):
@@ -138,7 +143,8 @@ def _refine(
 ) -> tuple[float, SyncEstimate]:
     """Cut the symbols where this placement has them, and fit their tones. Returns its evidence too."""
     zoom, means = _zoomed(excerpt.samples, grid, sync_table(sf, ()).bins, workspace)
-    levels, tones = zoom.max(axis=1) / means, _ZOOM_BINS[zoom.argmax(axis=1)]
+    levels = zoom.max(axis=1) / means
+    tones = _ZOOM_BINS[zoom.argmax(axis=1)]
     evidence = _evidence(levels).clip(-0.5)
     totals = np.cumsum(evidence[PREAMBLE_USED - 1 :: -1] - 0.2)
     shortest = min(channel.preamble_symbols, PREAMBLE_USED)
@@ -146,7 +152,8 @@ def _refine(
     # The weights are inverse variances: a tone is good to 0.4 bins over the root of its level, and to 0.05 at best.
     weights = (evidence > 0.3) * (-2 - length < _TIMES) / (0.16 / (levels + 1e-9) + 0.0025) + 1e-3
     spread = drift_priors(sf, channel.bandwidth_hz)[0][1] + clock_spread_samples(sf) / OVERSAMPLING
-    basis, fading = np.c_[np.ones(PREAMBLE_USED + 2), _TIMES[:-2] - 1], _FORGETTING ** -_TIMES[:-2]
+    basis = np.c_[np.ones(PREAMBLE_USED + 2), _TIMES[:-2] - 1]
+    fading = _FORGETTING ** -_TIMES[:-2]
     robust = np.ones(len(basis))
     for _ in range(2):  # a fade or a collider throws a tone far off
         weighted = basis.T * (weights[:-2] * fading * robust)

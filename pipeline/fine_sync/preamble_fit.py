@@ -50,11 +50,9 @@ def _sums(tone: Floats, first: int, count: int) -> tuple[complex, float]:
     re, im = tone[0, first:], tone[1, first:]
     total_re = total_im = energy = np.float32(0)
     for n in range(count):
-        total_re, total_im, energy = (
-            total_re + re[n],
-            total_im + im[n],
-            energy + re[n] * re[n] + im[n] * im[n],
-        )
+        total_re = total_re + re[n]
+        total_im = total_im + im[n]
+        energy = energy + re[n] * re[n] + im[n] * im[n]
     return complex(total_re, total_im), float(energy)
 
 

@@ -47,10 +47,13 @@ def steer(branches: Excerpt, hypothesis: Hypothesis, workspace: Workspace) -> li
         peaks * np.minimum(2 * np.median(lengths, 2, keepdims=True) / (lengths + 1e-30), 1)
     )
     weights = directions[strengths[:, 0].argmax(), :, 0].conj() @ white * (levels > 0)
-    weights, white = (weights / (np.linalg.norm(weights) + 1e-30)).astype(np.complex64), white * (levels > 0)
+    weights = (weights / (np.linalg.norm(weights) + 1e-30)).astype(np.complex64)
+    white = white * (levels > 0)
     if hypothesis.inverted:  # its tones were conjugated
-        weights, white = weights.conj(), white.conj()
-    empty, alone = np.zeros(0, np.complex64), np.eye(len(tones), dtype=np.complex64)
+        weights = weights.conj()
+        white = white.conj()
+    empty = np.zeros(0, np.complex64)
+    alone = np.eye(len(tones), dtype=np.complex64)
     beams = [Beam(empty, 0, branches, alone[k]) for k in np.argsort(-levels) if levels[k] > _LEAST_LEVEL]
     beams.insert(int(levels.max() > _ENOUGH_LEVEL), Beam(empty, 0, branches, weights, white.astype(np.complex64)))
     return beams

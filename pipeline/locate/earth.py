@@ -7,7 +7,8 @@ import numpy as np
 from lzn.pipeline.records import Doubles, Site
 
 LIGHT_M_PER_S = 299_792_458.0
-_RADIUS_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3
+_RADIUS_M = 6_378_137.0
+_ECCENTRICITY_SQUARED = 6.69437999014e-3
 
 
 def _from_the_centre(site: Site) -> Doubles:

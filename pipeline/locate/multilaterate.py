@@ -14,7 +14,8 @@ _ROUNDS = 25
 # Even samples of a standard normal on the plane, along a spiral.
 _COUNT = 400
 _SPIRAL = np.sqrt(-2 * np.log((np.arange(_COUNT) + 0.5) / _COUNT)) * np.exp(2.39996j * np.arange(_COUNT))
-_NORMAL, _WIDER = np.c_[_SPIRAL.real, _SPIRAL.imag], 2.0
+_NORMAL = np.c_[_SPIRAL.real, _SPIRAL.imag]
+_WIDER = 2.0
 
 
 class Fix(NamedTuple):
@@ -29,7 +30,8 @@ def multilaterate(sites_m: Doubles, ranges_m: Doubles, errors_m: Doubles) -> Fix
 
     Every place that fits has its say in the radius, so a mirror image or a long valley makes it large.
     """
-    weights, middle = errors_m**-2.0, sites_m[:, :2].mean(axis=0)
+    weights = errors_m**-2.0
+    middle = sites_m[:, :2].mean(axis=0)
     spread_m = np.linalg.norm(sites_m[:, :2] - middle, axis=1).max() + 1
     prior = (_RANGE_M + spread_m) ** -2.0
 
@@ -37,7 +39,8 @@ def multilaterate(sites_m: Doubles, ranges_m: Doubles, errors_m: Doubles) -> Fix
         """Chi-squared, and the gradient and the curvature of half of it with the prior."""
         apart = places[:, None] - sites_m[:, :2]
         distances = np.sqrt((apart**2).sum(axis=2) + sites_m[:, 2] ** 2 + 1e-6)
-        misses, slopes = distances - ranges_m, apart / distances[..., None]
+        misses = distances - ranges_m
+        slopes = apart / distances[..., None]
         misses -= (misses @ weights / weights.sum())[:, None]
         slopes -= (weights @ slopes / weights.sum())[:, None]
         weighted = slopes.transpose(0, 2, 1) * weights

@@ -22,7 +22,8 @@ def _parity(bits: int) -> int:
 
 
 def _whitening() -> bytes:
-    state, sequence = 0xFF, []
+    state = 0xFF
+    sequence = []
     for _ in range(255):
         sequence.append(state)
         state = (state << 1 & 0xFF) | _parity(state & 0xB8)
@@ -141,9 +142,11 @@ class LongBlock:
 @functools.lru_cache(maxsize=256)
 def long_block(layout: Layout) -> LongBlock:
     """Under a header, the first block keeps the whole bytes that it has room for. No real frame confirms that."""
-    first, width = first_block(layout.sf, layout.sx126x_short), layout.sf - 2 * layout.ldro
+    first = first_block(layout.sf, layout.sx126x_short)
+    width = layout.sf - 2 * layout.ldro
     nibbles = range(0 if layout.implicit else first.rows - (first.rows - HEADER_NIBBLES) % 2, layout.n_nibbles)
-    bits, widths = len(nibbles) * (4 + layout.header.parity_bits), list[int]()
+    bits = len(nibbles) * (4 + layout.header.parity_bits)
+    widths = list[int]()
     while bits > 0:
         widths.append(first.rows if layout.implicit and len(widths) < 8 else width)
         bits -= widths[-1]
@@ -151,7 +154,8 @@ def long_block(layout: Layout) -> LongBlock:
 
 
 def _interleave_long(nibbles: Ints, layout: Layout) -> Ints:
-    block, codewords = long_block(layout), CODEBOOKS[layout.header.parity_bits][nibbles]
+    block = long_block(layout)
+    codewords = CODEBOOKS[layout.header.parity_bits][nibbles]
     turns, rows = np.divmod(np.arange(sum(block.widths)), max(len(nibbles), 1))
     sent = np.append(codewords, np.zeros(layout.sf, np.int64))[rows * codewords.shape[1] + turns]  # it runs on
     words = np.split(sent, np.cumsum(block.widths))[:-1] if block.widths else []
@@ -161,7 +165,8 @@ def _interleave_long(nibbles: Ints, layout: Layout) -> Ints:
 def interleave(nibbles: Ints, sf: int, cr: int) -> Ints:
     """One block's symbol values. Bit b of symbol i belongs to codeword (i + b) mod rows."""
     rows = len(nibbles)
-    symbol, bit = np.arange(4 + cr)[:, None], np.arange(rows)
+    symbol = np.arange(4 + cr)[:, None]
+    bit = np.arange(rows)
     return word_values(sf, rows)[(CODEBOOKS[cr][nibbles[(symbol + bit) % rows], symbol] << bit).sum(axis=1)]
 
 
@@ -185,7 +190,8 @@ def encode(payload: bytes, layout: Layout) -> Ints:
 
 def unpack(nibbles: Ints, layout: Layout) -> tuple[bytes, str]:
     """The payload and its CRC state: ok, bad or none."""
-    body, length = nibbles[layout.payload_nibble : layout.n_nibbles], layout.header.length
+    body = nibbles[layout.payload_nibble : layout.n_nibbles]
+    length = layout.header.length
     octets = (body[::2] | body[1::2] << 4).astype(np.uint8)
     payload = (octets[:length] ^ _WHITENING[:length]).tobytes()
     if not layout.header.has_crc:

@@ -84,14 +84,12 @@ def _render(frame: Chirps, edges: Doubles, carrier_turns: Doubles, out: Samples)
         own = turns[first : min(max(math.ceil(edges[i + 1]), 0), out.size)]
         length = (frame.edges[i + 1] - frame.edges[i]) * m
         chips_per_sample = length / (edges[i + 1] - edges[i])
-        begins, sweep, carrier = (
-            shifts[i] - m / 2,
-            frame.directions[i] / (2 * m),
-            (carrier_turns[i + 1] - carrier_turns[i]) / length,
-        )
-        base, lead = frame.turns[i] + carrier_turns[i] - sweep * begins * begins, first - edges[i]
+        begins = shifts[i] - m / 2
+        sweep = frame.directions[i] / (2 * m)
+        carrier = (carrier_turns[i + 1] - carrier_turns[i]) / length
+        base, late_samples = frame.turns[i] + carrier_turns[i] - sweep * begins * begins, first - edges[i]
         for n in range(own.size):
-            chip = (np.int32(n) + lead) * chips_per_sample
+            chip = (np.int32(n) + late_samples) * chips_per_sample
             swept = begins + chip - (m if begins + chip >= m / 2 else 0.0)
             phase = base + sweep * swept * swept + carrier * chip
             own[n] += F32(phase - np.rint(phase))

@@ -33,7 +33,9 @@ _STEP_BANDWIDTHS = 0.45  # a frame is found up to a quarter of a bandwidth from 
 _CHANNELS_AT_ONCE = 48  # each holds some megabytes
 _GRIDS_HZ = (100e3, 25e3, 12.5e3)  # channels are usually on one of these
 _MAX_CFO_HZ = 16e3  # two crystals of 10 ppm, at 868 MHz
-_SPUR_SYMBOLS, _SPUR_DB, _MOST_SUSPECTS = 3, 20.0, 8
+_SPUR_SYMBOLS = 3
+_SPUR_DB = 20.0
+_MOST_SUSPECTS = 8
 _FRAME_SYMBOLS, _DYNAMIC_RANGE_DB = 60, 60.0  # so far under a frame that is still on the air, nothing is real
 RANGE_S = 1.0  # enough for a preamble at SF12
 # Power is followed in cells of time and frequency; a range starts a few cells before a rise.
@@ -68,7 +70,8 @@ def _receive(chunks: Callable[[], Iterable[Chunk]], channels: list[Channel]) -> 
 
 def _snap(offset_hz: float, bandwidth_hz: float, run: Run) -> float:
     """The roundest frequency that the carrier offset allows, inside the stream."""
-    center_hz, limit_hz = run.center_hz or 0.0, (run.rate_hz - bandwidth_hz) / 2
+    center_hz = run.center_hz or 0.0
+    limit_hz = (run.rate_hz - bandwidth_hz) / 2
     rounded = (round((center_hz + offset_hz) / grid_hz) * grid_hz - center_hz for grid_hz in _GRIDS_HZ)
     near = (r for r in (0.0, *rounded) if abs(r - offset_hz) < min(_MAX_CFO_HZ, bandwidth_hz / 7))
     return min(max(next(near, round(offset_hz, -2)), -limit_hz), limit_hz)
@@ -78,7 +81,8 @@ def _channels(detections: list[Reception], run: Run, known: Sequence[Channel] = 
     """Each at every spreading factor, since a frame may show only once a stronger one is cancelled."""
     channels = list(known)
     for seen in sorted(detections, key=lambda seen: -seen.power_dbfs):
-        at_hz, bandwidth_hz = seen.offset_hz + seen.cfo_hz, seen.bandwidth_hz
+        at_hz = seen.offset_hz + seen.cfo_hz
+        bandwidth_hz = seen.bandwidth_hz
         if not any(c.bandwidth_hz == bandwidth_hz and abs(c.offset_hz - at_hz) < bandwidth_hz / 5 for c in channels):
             offset_hz = _snap(at_hz, bandwidth_hz, run)
             channels.append(Channel(offset_hz, bandwidth_hz, sfs=_SFS, polarities=(False, True)))
@@ -88,7 +92,7 @@ def _channels(detections: list[Reception], run: Run, known: Sequence[Channel] = 
 def _overlap(first: Reception, second: Reception, rate_hz: float) -> bool:
     """In time, as far as is known. A frame's skirts and harmonics can be anywhere in the band."""
     spans = [
-        (one.sample, one.sample + rate_hz * (one.airtime_s or one.lead_s + 10 * one.symbol_s))
+        (one.sample, one.sample + rate_hz * (one.airtime_s or one.to_downchirps_s + 10 * one.symbol_s))
         for one in (first, second)
     ]
     return spans[0][0] < spans[1][1] and spans[1][0] < spans[0][1]
@@ -103,7 +107,8 @@ def _sort_out_spurs(detections: list[Reception], run: Run) -> tuple[list[Recepti
     def is_spur(one: Reception, other: Reception, least_db: float) -> bool:
         apart_symbols = abs(one.sync_sample - other.sync_sample) / other.symbol_s / run.rate_hz
         apart_bandwidths = abs(one.offset_hz + one.cfo_hz - other.offset_hz - other.cfo_hz) / other.bandwidth_hz
-        weaker_db, halfway = other.power_dbfs - one.power_dbfs, abs(apart_bandwidths - 0.5) < 0.01
+        weaker_db = other.power_dbfs - one.power_dbfs
+        halfway = abs(apart_bandwidths - 0.5) < 0.01
         if apart_symbols < _SPUR_SYMBOLS:
             return weaker_db > (0 if halfway else least_db)
         return apart_symbols < _FRAME_SYMBOLS and weaker_db > _DYNAMIC_RANGE_DB
@@ -137,13 +142,16 @@ def _implicit(alike: list[Reception]) -> str | None:
 
 def onsets(chunks: Iterable[Chunk], run: Run, count: int) -> list[tuple[int, int]]:
     """The ranges of a long recording most worth searching: its start, and where power rises most in any band."""
-    cell, levels, held = _BANDS * math.ceil(_CELL_S * run.rate_hz / _BANDS), [], np.zeros(0, np.complex64)
+    cell = _BANDS * math.ceil(_CELL_S * run.rate_hz / _BANDS)
+    levels = []
+    held = np.zeros(0, np.complex64)
     for chunk in chunks:
         held = np.concatenate([held, np.nan_to_num(chunk.first_antenna, posinf=0, neginf=0)])
         whole, held = np.split(held, [len(held) // cell * cell])
         heights = np.abs(np.fft.fft(whole.reshape(-1, cell // _BANDS, _BANDS), norm="forward"))
         levels.append(np.log(heights.mean(axis=1) + 1e-20))
-    level, length = np.concatenate(levels), round(RANGE_S / _CELL_S)
+    level = np.concatenate(levels)
+    length = round(RANGE_S / _CELL_S)
     rises = np.concatenate([[np.inf, 0], (level[2:] - level[:-2]).max(axis=1)])
     ranges = []
     for _ in range(count):

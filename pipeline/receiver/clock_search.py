@@ -41,7 +41,8 @@ class ClockSearch:
     """What one gateway's frames have said of its SDR's clock. It outlasts gaps."""
 
     def __init__(self, name: str, make_engine: MakeEngine) -> None:
-        self._name, self.make_engine = name, make_engine
+        self._name = name
+        self.make_engine = make_engine
         self._measured: list[tuple[Reception, float]] = []
         self._said = self._moves = False
 
@@ -88,7 +89,10 @@ class _SearchingEngine:
     """Each channel once for each guess. When the search is done, a plain engine takes over."""
 
     def __init__(self, search: ClockSearch, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> None:
-        self._search, self._rate_hz, self._channels, self._position = search, rate_hz, channels, start_sample
+        self._search = search
+        self._rate_hz = rate_hz
+        self._channels = channels
+        self._position = start_sample
         self._guesses: dict[tuple[float, float], tuple[Channel, float]] = {}
         guessed = []
         for channel in channels:

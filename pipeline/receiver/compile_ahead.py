@@ -25,7 +25,8 @@ def compile_ahead() -> None:
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     if os.access(folder, os.W_OK) and not any(folder.rglob("*.nbi")):
-        count, quiet = min(usable_cores() - 1, MOST_HELPERS), subprocess.DEVNULL
+        count = min(usable_cores() - 1, MOST_HELPERS)
+        quiet = subprocess.DEVNULL
         for index in range(count):
             command = [sys.executable, "-P", "-m", f"{__package__}.compile_helper", str(index), str(count)]
             helper = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)

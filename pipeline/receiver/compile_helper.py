@@ -29,7 +29,8 @@ _SYNC = SyncEstimate(7, False, ANCHOR, 0.0, 0.0, 10.0, 8)
 
 
 def _place(_: Excerpt) -> None:
-    spectra, table = np.ones((32, 2, 128), np.float32), sync_table(7, _CHANNEL.sync_words)
+    spectra = np.ones((32, 2, 128), np.float32)
+    table = sync_table(7, _CHANNEL.sync_words)
     search = Search(max_k=1, shortest_preamble=8, phase_variance=1.0, sync_table=table)
     find_downchirps(WindowSpectra(ups=spectra, downs=spectra, noise=np.ones(len(spectra))), search)
 
@@ -41,7 +42,8 @@ def _read(excerpt: Excerpt) -> None:
 
 
 def _cancel(excerpt: Excerpt) -> None:
-    model, workspace = excerpt.samples[: 1 << 14].copy(), make_workspace(7)
+    model = excerpt.samples[: 1 << 14].copy()
+    workspace = make_workspace(7)
     residual_noise_power(excerpt, _SYNC, np.arange(8.0), workspace)
     fit(model + np.roll(model, 1), model, 256)
     walk_back(excerpt.samples, Window(ANCHOR / 2, 0.0, 0.0, False), 256.0, 1.0, workspace)

@@ -19,10 +19,12 @@ class FailureBudget:
     def admit(self, failures: Iterable[FailedFrame]) -> Iterator[FailedFrame]:
         """Give those that are kept, each with the number that were left out before it."""
         for failure in (one for one in failures if one.reason != "sync word"):  # those were decoded, but not wanted
-            gateway, minute = failure.reception.gateway, failure.reception.stream_s // 60
+            gateway = failure.reception.gateway
+            minute = failure.reception.stream_s // 60
             latest, count = self._minutes.get(gateway, (minute, 0))
             if not latest - 1 <= minute <= latest:  # its channels are not quite in step
-                latest, count = minute, 0
+                latest = minute
+                count = 0
             self._minutes[gateway] = latest, count + 1
             if count < FAILURES_PER_MINUTE:
                 yield replace(failure, skipped=failure.skipped + self._skipped.pop(gateway, 0))

@@ -16,7 +16,8 @@ class FrontEnd:
     def __init__(self, rate_hz: float, channels: Sequence[Channel], start_sample: int = 0) -> None:
         self._channeliser = Channeliser(rate_hz, channels, start_sample)
         #: For each channel, its samples for each of the input's, and the position of its first.
-        self.ratios, self.firsts = self._channeliser.ratios, self._channeliser.positions
+        self.ratios = self._channeliser.ratios
+        self.firsts = self._channeliser.positions
         places = zip(channels, self.firsts, strict=True)
         self._cleaners = [
             [Cleaner(first) for _ in range(c.antennas * METHODS[c.receiver].cleans)] for c, first in places

@@ -11,12 +11,12 @@ from lzn.pipeline.deduplicate.within_gateway import DuplicateFilter, end_sample
 from lzn.pipeline.records import (
     DAMAGED,
     MAX_CHANNELS,
-    Account,
     Batch,
     ChannelPlan,
     Chunk,
     Gap,
     InputError,
+    StreamUpdate,
     Timebase,
 )
 
@@ -33,19 +33,22 @@ class _Stream(Timebase):
     engine: Engine | None = None  # None if no channel lies in it
     stop: int = 0
     ended: bool = False
-    untold: list[tuple[int, int]] = field(default_factory=list)  # marks that no account has carried yet
+    unsent: list[tuple[int, int]] = field(default_factory=list)  # timestamps that no update has carried yet
 
 
 class GatewayStream:
     """`engine` is called for each run."""
 
     def __init__(self, name: str, plan: ChannelPlan, engine: MakeEngine = Receiver) -> None:
-        self._name, self._plan, self.clock = name, plan, ClockSearch(name, engine)
+        self._name = name
+        self._plan = plan
+        self.clock = ClockSearch(name, engine)
         self._streams: dict[tuple[float, float | None], _Stream] = {}
         self._is_scan = any(channel.guessed for channel in plan.channels)
         self._duplicates = DuplicateFilter(self._is_scan)
         self._session = 0
-        self._gap_log, self._cooperates = GapLog(name), any(channel.cooperates for channel in plan.channels)
+        self._gap_log = GapLog(name)
+        self._cooperates = any(channel.cooperates for channel in plan.channels)
 
     def drive(
         self, chunks: Iterable[tuple[Chunk | None, bool]], reject: Callable[[InputError], None] | None = None
@@ -68,7 +71,9 @@ class GatewayStream:
 
     def push(self, chunk: Chunk, skip_retries: bool = False) -> Batch:
         """If the chunk does not suit the plan, this raises InputError and changes nothing."""
-        batch, stream, restarted = Batch(), self._streams.get(chunk.stream), chunk.run.session != self._session
+        batch = Batch()
+        stream = self._streams.get(chunk.stream)
+        restarted = chunk.run.session != self._session
         broken = stream is not None and (stream.run != chunk.run or stream.stop != chunk.position)
         if not len(chunk.samples):
             batch += self.finish()
@@ -86,18 +91,16 @@ class GatewayStream:
             batch.gaps += self._gaps(before, chunk)
         if restarted:  # positions start again, and the channels may be others
             batch += self.finish()
-            self._duplicates, self._session, self._streams, stream = (
-                DuplicateFilter(self._is_scan),
-                chunk.run.session,
-                {},
-                None,
-            )
+            self._duplicates = DuplicateFilter(self._is_scan)
+            self._session = chunk.run.session
+            self._streams = {}
+            stream = None
         if stream is None or fresh:
             if stream and stream.engine:
                 batch += self._stamp(stream.engine.finish(), stream, stream.stop)
             stream = self._streams[chunk.stream] = _Stream(chunk.run, engine=engine)
-        if chunk.time_ns is not None and stream.mark(chunk.position, chunk.time_ns) and self._cooperates:
-            stream.untold.append(stream.marks[-1])
+        if chunk.time_ns is not None and stream.add(chunk.position, chunk.time_ns) and self._cooperates:
+            stream.unsent.append(stream.timestamps[-1])
         stream.stop = chunk.stop
         if stream.engine:
             batch += self._stamp(stream.engine.push(chunk.samples, skip_retries), stream)
@@ -119,7 +122,8 @@ class GatewayStream:
     def finish(self) -> Batch:
         batch = self._from_each(lambda engine: engine.finish(), math.inf)
         for stream in self._streams.values():  # they are kept, to measure the gap if more comes
-            stream.engine, stream.ended = None, True
+            stream.engine = None
+            stream.ended = True
         self.clock.say()
         return batch
 
@@ -131,12 +135,14 @@ class GatewayStream:
         return batch
 
     def _gaps(self, stream: _Stream, chunk: Chunk) -> list[Gap]:
-        began_ns, restarted = stream.time_ns(stream.stop), stream.run.session != chunk.run.session
+        began_ns = stream.time_ns(stream.stop)
+        restarted = stream.run.session != chunk.run.session
         duration_s = chunk.lost_s or (chunk.position - stream.stop) / chunk.run.rate_hz
         if began_ns is not None and chunk.time_ns is not None:
             duration_s = (chunk.time_ns - began_ns) / 1e9
             if chunk.lost_s and not restarted:
-                began_ns, duration_s = chunk.time_ns - round(chunk.lost_s * 1e9), chunk.lost_s
+                began_ns = chunk.time_ns - round(chunk.lost_s * 1e9)
+                duration_s = chunk.lost_s
         if duration_s <= 1e-6 and not restarted:  # only retuned
             return []
         cause = "restart" if restarted and not chunk.lost_s else "shed" if chunk.shed else "lost"
@@ -148,20 +154,22 @@ class GatewayStream:
         sdr_rate_hz = run.sdr_rate_hz or run.rate_hz
         stamped = functools.partial(stream.stamp, gateway=self._name)
         failures = [replace(failure, reception=stamped(failure.reception)) for failure in batch.failures]
-        receptions, stop = list(map(stamped, batch.receptions)), stream.stop * sdr_rate_hz / run.rate_hz
+        receptions = list(map(stamped, batch.receptions))
+        stop = stream.stop * sdr_rate_hz / run.rate_hz
         for index, failure in enumerate(failures):
             if failure.reason in DAMAGED and end_sample(failure.reception, sdr_rate_hz) > stop:
                 failures[index] = replace(failure, reason="cut")
                 receptions = [heard for heard in receptions if heard != failure.reception]
         skipped = ((stream.time_ns(first), (stop - first) / run.rate_hz) for first, stop in batch.skipped)
         gaps = [gap for began_ns, duration_s in skipped for gap in self._gap_log.note(began_ns, duration_s, "error")]
-        accounts = [self._account(batch, stream, settled)] if self._cooperates else []
-        return self._duplicates(Batch(receptions, failures, gaps, accounts=accounts), sdr_rate_hz)
+        updates = [self._update(batch, stream, settled)] if self._cooperates else []
+        return self._duplicates(Batch(receptions, failures, gaps, updates=updates), sdr_rate_hz)
 
-    def _account(self, batch: Batch, stream: _Stream, settled: float | None) -> Account:
+    def _update(self, batch: Batch, stream: _Stream, settled: float | None) -> StreamUpdate:
         assert stream.engine is not None
         decoded = [heard for heard in batch.receptions if heard.crc != "bad"]
         decoded += [failure.reception for failure in batch.failures if failure.reason == "sync word"]
-        marks, stream.untold = stream.untold or stream.marks[-1:], []
+        timestamps = stream.unsent or stream.timestamps[-1:]
+        stream.unsent = []
         settled = min(stream.engine.settled, stream.stop) if settled is None else settled
-        return Account(self._name, stream.run, marks, batch.clues, decoded, settled)
+        return StreamUpdate(self._name, stream.run, timestamps, batch.clues, decoded, settled)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 
 from lzn.pipeline.coarse_sync.scanner import Scanner
-from lzn.pipeline.records import Batch, Channel, Excerpt, Hypothesis, Samples, Stretch
+from lzn.pipeline.records import Batch, Channel, Excerpt, Hypothesis, SampleRef, Samples
 from lzn.pipeline.schedule.methods import make_scanner
 from lzn.pipeline.schedule.scheduler import Scheduler
 from lzn.pipeline.schedule.two_passes import make_scheduler
@@ -83,12 +83,14 @@ class Receiver:
     def _receive(self, last: bool, skip_retries: bool, wait: bool) -> Batch:
         def one_channel(index: int, chunks: Sequence[Samples]) -> Batch:
             stream = self._front_end.clean(index, chunks, last)
-            scanner, channel = self._scanners[index], self._channels[index]
-            first, self._positions[index] = self._positions[index], self._positions[index] + len(stream)
+            scanner = self._scanners[index]
+            channel = self._channels[index]
+            first = self._positions[index]
+            self._positions[index] = self._positions[index] + len(stream)
             batch = schedule(self._schedulers[index], stream, search(scanner, stream, last), last, skip_retries)
             if channel.cooperates:
                 ratio = self._front_end.ratios[index]
-                batch.clues.append(Stretch(channel, ratio, first, first + len(stream), lambda: stream))
+                batch.clues.append(SampleRef(channel, ratio, first, first + len(stream), lambda: stream))
             return batch
 
         batch = self._collect()

@@ -8,7 +8,7 @@ import numpy as np
 
 from lzn.pipeline.channelise.channeliser import Channeliser
 from lzn.pipeline.cooperate.align import retime
-from lzn.pipeline.cooperate.clocks import Link
+from lzn.pipeline.cooperate.clocks import ClockMap
 from lzn.pipeline.decode import moving_reader
 from lzn.pipeline.decode.frame_reader import to_the_end
 from lzn.pipeline.demodulate.moving.power_tracker import PowerTracker
@@ -55,8 +55,10 @@ def _warm_up_rare_paths(channel: Channel) -> None:
     """Frames that only their powers decode, or only a sum of branches, are hard to make up. A clean one is read so."""
     random = np.random.default_rng(1)
     branches = [np.concatenate([_made_up(random, 4, True, snr_db) for snr_db in (10, -99)]) for _ in range(2)]
-    sync, context = SyncEstimate(7, False, ANCHOR, 0.0, 0.0, 10.0, 8), Context(channel, 1.0, make_workspace(7))
-    first, both = Excerpt(branches[0], 0), Excerpt(side_by_side(branches), 0)
+    sync = SyncEstimate(7, False, ANCHOR, 0.0, 0.0, 10.0, 8)
+    context = Context(channel, 1.0, make_workspace(7))
+    first = Excerpt(branches[0], 0)
+    both = Excerpt(side_by_side(branches), 0)
     conclude(to_the_end(moving_reader.read_frame(first, sync, channel, context.workspace)), context)
     by_powers = PowerTracker(first, sync, channel, context.workspace, range(8), steady=False)
     by_powers.extend(8)
@@ -64,14 +66,15 @@ def _warm_up_rare_paths(channel: Channel) -> None:
     hypothesis = Hypothesis(7, False, ANCHOR - 512, 0.0, 1e3, 0)
     for beam in steer(both, hypothesis, context.workspace):
         to_the_end(on_beam(still_steps(beam, hypothesis, context, lambda _: True), beam, hypothesis))
-    retime(first, Link(0.0, 0.0, 1.0, 0.0, 1.0), 0, 256, 250e3)
+    retime(first, ClockMap(0.0, 0.0, 1.0, 0.0, 1.0), 0, 256, 250e3)
     Receiver(250e3, [replace(channel, antennas=2)]).push(both.samples)
 
 
 @functools.cache
 def warm_up() -> None:
     """Runs both receivers, the halving filters, and what antennas and a fleet need, and drops the results."""
-    samples, channel = made_up_frames(), Channel(sfs=(7,))
+    samples = made_up_frames()
+    channel = Channel(sfs=(7,))
     Receiver(250e3, [channel, replace(channel, receiver="paper")]).push(samples)
     Channeliser(1e6, [channel]).push(samples[:10_000])
     _warm_up_rare_paths(channel)

@@ -3,11 +3,11 @@
 from .arrays import Beam, Doubles, Excerpt, Floats, Ints, Samples, each_branch, side_by_side, silence
 from .channel import MAX_ANTENNAS, MAX_CHANNELS, OVERSAMPLING, SHORTEST_PREAMBLE, Channel, Header
 from .channel_plan import ChannelPlan, show_hz
-from .clues import Answer, Clue, Held, Hints, Lead, Request, Stretch
+from .clues import Answer, Clue, Held, Hints, Lead, Request, SampleRef
 from .detail import Detail
 from .errors import ClusterError, InputError, without_secrets
-from .results import DAMAGED, Account, Batch, FailedFrame, Frame, Position, Reception, Site
-from .stream import EPOCH, LATEST_NS, MAX_RATE_HZ, YEARS, Checkup, Chunk, Gap, Run, finer_ns, to_ns, to_time
+from .results import DAMAGED, Batch, FailedFrame, Frame, Position, Reception, Site, StreamUpdate
+from .stream import EPOCH, LATEST_NS, MAX_RATE_HZ, YEARS, Chunk, Gap, HealthRecord, Run, finer_ns, to_ns, to_time
 from .sync import PREAMBLE_USED, SURE_SCORE, Hypothesis, SyncEstimate
 from .timebase import Timebase
 
@@ -23,13 +23,11 @@ __all__ = [
     "SHORTEST_PREAMBLE",
     "SURE_SCORE",
     "YEARS",
-    "Account",
     "Answer",
     "Batch",
     "Beam",
     "Channel",
     "ChannelPlan",
-    "Checkup",
     "Chunk",
     "Clue",
     "ClusterError",
@@ -41,6 +39,7 @@ __all__ = [
     "Frame",
     "Gap",
     "Header",
+    "HealthRecord",
     "Held",
     "Hints",
     "Hypothesis",
@@ -51,9 +50,10 @@ __all__ = [
     "Reception",
     "Request",
     "Run",
+    "SampleRef",
     "Samples",
     "Site",
-    "Stretch",
+    "StreamUpdate",
     "SyncEstimate",
     "Timebase",
     "each_branch",

@@ -9,7 +9,7 @@ from .stream import Run
 from .sync import Hypothesis, SyncEstimate
 
 
-class Stretch(NamedTuple):
+class SampleRef(NamedTuple):
     """Some cleaned samples. They stay where they are until someone needs them."""
 
     channel: Channel
@@ -66,4 +66,4 @@ class Answer(NamedTuple):
     samples: Samples | None  # None if it no longer has them, or cannot afford to send them
 
 
-Clue = Stretch | Lead | Hints | Held | Answer
+Clue = SampleRef | Lead | Hints | Held | Answer

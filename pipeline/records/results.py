@@ -68,7 +68,7 @@ class Reception:
     detail: Detail | None = field(default=None, compare=False, repr=False)  # only with `lzn.decode(detail=True)`
 
     @property
-    def lead_s(self) -> float:
+    def to_downchirps_s(self) -> float:
         """Seconds from `time` to the downchirps."""
         return (self.preamble_symbols + 2) * self.symbol_s
 
@@ -79,12 +79,16 @@ class Reception:
     @property
     def stream_s(self) -> float:
         """When it starts, in Unix seconds, or else from its stream's start. The preamble's samples tell the rate."""
-        return self.time.timestamp() if self.time else self.sample * self.lead_s / (self.sync_sample - self.sample)
+        return (
+            self.time.timestamp()
+            if self.time
+            else self.sample * self.to_downchirps_s / (self.sync_sample - self.sample)
+        )
 
     @property
     def sync_s(self) -> float:
         """When the downchirps start, in Unix seconds; 0 if the time is unknown."""
-        return self.time.timestamp() + self.lead_s if self.time else 0.0
+        return self.time.timestamp() + self.to_downchirps_s if self.time else 0.0
 
 
 #: Reasons for which a frame of this channel, with these settings, failed.
@@ -116,12 +120,12 @@ class FailedFrame:
 
 
 @dataclass(frozen=True, slots=True)
-class Account:
+class StreamUpdate:
     """What one stream tells the other gateways. Positions are those of its own samples."""
 
     gateway: str
     run: Run
-    marks: list[tuple[int, int]]  # of its Timebase: the new ones, or else the latest
+    timestamps: list[tuple[int, int]]  # of its Timebase: the new ones, or else the latest
     clues: list[Clue]
     decoded: list[Reception]  # as its engine gave them, whatever their sync word
     settled: float  # it has no more to say of what lies before this
@@ -135,8 +139,8 @@ class Batch:
     failures: list[FailedFrame] = field(default_factory=list)
     gaps: list[Gap] = field(default_factory=list)
     skipped: list[tuple[float, float]] = field(default_factory=list)  # ranges of the input that an engine gave up
-    clues: list[Clue] = field(default_factory=list)  # from an engine. A gateway stream puts them in an account
-    accounts: "list[Account]" = field(default_factory=list)
+    clues: list[Clue] = field(default_factory=list)  # from an engine. A gateway stream puts them in an update
+    updates: "list[StreamUpdate]" = field(default_factory=list)
 
     def __iadd__(self, other: "Batch") -> "Batch":
         self.receptions += other.receptions
@@ -144,11 +148,11 @@ class Batch:
         self.gaps += other.gaps
         self.skipped += other.skipped
         self.clues += other.clues
-        self.accounts += other.accounts
+        self.updates += other.updates
         return self
 
     def __bool__(self) -> bool:
-        """Clues and accounts come all the time, and are no news."""
+        """Clues and updates come all the time, and are no news."""
         return bool(self.receptions or self.failures or self.gaps or self.skipped)
 
 

@@ -100,7 +100,7 @@ class Gap:
 
 
 @dataclass(frozen=True, slots=True)
-class Checkup:
+class HealthRecord:
     """How a gateway did in the `duration_s` before `time`. docs/formats.md defines the fields."""
 
     gateway: str

@@ -6,42 +6,44 @@ from dataclasses import dataclass, field, replace
 from .results import Reception
 from .stream import Run, to_time
 
-_STEP_NS = 4  # a chunk whose time is off by more than rounding gets a mark of its own
-_MARKS_KEPT = 8192  # minutes of a stream, which is longer than any frame waits
-# Marks that are close together, and differ by no more than a crystal can, show the sample clock's own rate.
+_STEP_NS = 4  # a chunk whose time is off by more than rounding gets a timestamp of its own
+_TIMESTAMPS_KEPT = 8192  # minutes of a stream, which is longer than any frame waits
+# Timestamps that are close together, and differ by no more than a crystal can, show the sample clock's own rate.
 _NEAR_S, _WORST_CLOCK = 2.5, 1e-4
 
 
 @dataclass(slots=True)
 class Timebase:
     run: Run
-    marks: list[tuple[int, int]] = field(default_factory=list)  # position and time
+    timestamps: list[tuple[int, int]] = field(default_factory=list)  # position and time
 
     def time_ns(self, position: float) -> int | None:
-        if not self.marks:
+        if not self.timestamps:
             return None
-        index = max(bisect.bisect(self.marks, position, key=lambda mark: mark[0]) - 1, 0)
-        (at, time_ns), sample_ns = self.marks[index], 1e9 / self.run.rate_hz
-        for later, later_ns in self.marks[index + 1 : index + 2]:
+        index = max(bisect.bisect(self.timestamps, position, key=lambda timestamp: timestamp[0]) - 1, 0)
+        (at, time_ns) = self.timestamps[index]
+        sample_ns = 1e9 / self.run.rate_hz
+        for later, later_ns in self.timestamps[index + 1 : index + 2]:
             measured_ns = (later_ns - time_ns) / max(later - at, 1)
             if later_ns - time_ns < _NEAR_S * 1e9 and abs(measured_ns / sample_ns - 1) < _WORST_CLOCK:
                 sample_ns = measured_ns
         return time_ns + round((position - at) * sample_ns)
 
-    def mark(self, position: int, time_ns: int) -> bool:
+    def add(self, position: int, time_ns: int) -> bool:
         """Whether it was news."""
         expected_ns = self.time_ns(position)
         if expected_ns is not None and abs(time_ns - expected_ns) <= _STEP_NS:
             return False
-        while self.marks and self.marks[-1][0] >= position:  # a recording is taken up again
-            self.marks.pop()
-        self.marks.append((position, time_ns))
-        del self.marks[:-_MARKS_KEPT]
+        while self.timestamps and self.timestamps[-1][0] >= position:  # a recording is taken up again
+            self.timestamps.pop()
+        self.timestamps.append((position, time_ns))
+        del self.timestamps[:-_TIMESTAMPS_KEPT]
         return True
 
     def stamp(self, heard: Reception, gateway: str) -> Reception:
         """An engine's reception, with its gateway, its times, and the SDR's own positions."""
-        time_ns, scale = self.time_ns(heard.sample), (self.run.sdr_rate_hz or self.run.rate_hz) / self.run.rate_hz
+        time_ns = self.time_ns(heard.sample)
+        scale = (self.run.sdr_rate_hz or self.run.rate_hz) / self.run.rate_hz
         return replace(
             heard,
             gateway=gateway,

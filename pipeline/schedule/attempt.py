@@ -108,7 +108,9 @@ def moving_steps(
 
 def _beyond_the_offset_limit(excerpt: Excerpt, hypothesis: Hypothesis, context: Context) -> Failed | None:
     """Return the failure of a frame that only `--max-cfo` has kept out."""
-    channel, workspace, sf = context.channel, context.workspace, hypothesis.sf
+    channel = context.channel
+    workspace = context.workspace
+    sf = hypothesis.sf
     unlimited = replace(channel, max_cfo_hz=math.inf)
     if channel.max_cfo_bins(sf) < unlimited.max_cfo_bins(sf):
         for sync in noncoherent.synchronise(excerpt, hypothesis, unlimited, workspace)[:1]:
@@ -121,7 +123,9 @@ def _beyond_the_offset_limit(excerpt: Excerpt, hypothesis: Hypothesis, context: 
 def _follow(
     excerpt: Excerpt, estimates: Iterable[SyncEstimate], read_frame: ReadFrame, context: Context, claim: Claim
 ) -> Steps:
-    channel, workspace, results = context.channel, context.workspace, list[FrameAttempt]()
+    channel = context.channel
+    workspace = context.workspace
+    results = list[FrameAttempt]()
     for sync in estimates:
         if results and is_of_another_channel(excerpt, sync, context.ratio, workspace):
             continue
@@ -143,7 +147,8 @@ def _follow(
 
 def _is_a_detection(excerpt: Excerpt, sync: SyncEstimate, context: Context) -> bool:
     """No header vouches for it. Where other upchirps are loud, its downchirps must stand out of them."""
-    guessed, workspace = context.channel.guessed, context.workspace
+    guessed = context.channel.guessed
+    workspace = context.workspace
     is_doubtful = guessed or (METHODS[context.channel.receiver].cancels and lies_under_chirps(excerpt, sync, workspace))
     if is_doubtful and not looks_like_a_frame(excerpt, sync, workspace):
         return False
@@ -152,7 +157,8 @@ def _is_a_detection(excerpt: Excerpt, sync: SyncEstimate, context: Context) -> b
 
 def conclude(result: FrameAttempt, context: Context) -> Decoded:
     """Rebuild and describe a good frame."""
-    tracker, bins = result.tracker, result.decoded.bins if result.decoded else np.zeros(0, np.int64)
+    tracker = result.tracker
+    bins = result.decoded.bins if result.decoded else np.zeros(0, np.int64)
     tracker.settle(bins)
     rebuilt = rebuild(tracker, bins, context.workspace)
     reception = describe(result, rebuilt, context.channel, context.ratio)
@@ -163,11 +169,13 @@ def conclude(result: FrameAttempt, context: Context) -> Decoded:
 
 def _failed(results: list[FrameAttempt], context: Context) -> Failed:
     result = max(results, key=lambda one: one.header is not None)
-    sync, n_symbols = result.tracker.sync, _HEADERLESS_SYMBOLS
+    sync = result.tracker.sync
+    n_symbols = _HEADERLESS_SYMBOLS
     if result.decoded:
         by_power = [one for one in results if one.tracker.phase_model is PhaseModel.UNKNOWN_GAIN]
         lost = any(one.decoded and has_lost_samples(one.tracker, one.decoded) for one in by_power)
-        reason, n_symbols = "lost samples" if lost else "payload", result.decoded.layout.n_symbols
+        reason = "lost samples" if lost else "payload"
+        n_symbols = result.decoded.layout.n_symbols
     elif result.header:
         reason = "long interleaving"
     else:

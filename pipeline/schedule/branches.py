@@ -11,12 +11,12 @@ from lzn.pipeline.symbols.workspace import Workspace
 from .attempt import Steps
 from .outcomes import Decoded, Failed, Outcome
 
-LEAD_SYMBOLS = 14  # before a hypothesis, that an attempt and its diagnosis read
+PRE_ROLL_SYMBOLS = 14  # before a hypothesis, that an attempt and its diagnosis read
 
 
 def on_beam(steps: Steps, beam: Beam, hypothesis: Hypothesis) -> Steps:
     """Steps that read this beam, which is formed as far as they ask."""
-    first, stop = int(hypothesis.boundary) - LEAD_SYMBOLS * (OVERSAMPLING << hypothesis.sf), 0
+    first, stop = int(hypothesis.boundary) - PRE_ROLL_SYMBOLS * (OVERSAMPLING << hypothesis.sf), 0
     try:
         while True:
             yield (stop := max(stop, next(steps)))

@@ -39,7 +39,7 @@ class Budget:
         self._position = position
 
     def chooses(self, hypothesis: Hypothesis) -> bool:
-        """Tell whether this is the strongest hypothesis of its stretch so far, and so the likeliest to be a frame."""
+        """Tell whether this is the strongest hypothesis of its interval so far, and so the likeliest to be a frame."""
         reach_samples = _RIVAL_SYMBOLS * (OVERSAMPLING << hypothesis.sf)
         near = (one for one in self._chosen if abs(one.boundary - hypothesis.boundary) < reach_samples)
         if is_strongest := all(one.level < hypothesis.level for one in near):

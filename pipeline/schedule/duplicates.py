@@ -14,7 +14,7 @@ _SIDE_EFFECT_SYMBOLS = 4  # and with a failed header, anywhere in its sync word 
 _COPY_POWER, _SIDE_EFFECT_POWER = 30, 10  # times weaker; cancelling removes at least 15 dB
 _SAME_TONE_POWER = 2  # times weaker, for a detection whose preamble or downchirps peak where another's do
 _RESIDUE_POWER = 100  # times weaker, where even a failure with a header cannot be told from what is left
-_CREST = 2
+_KEPT_A_WINDOW = 2
 
 
 def in_step(first: Hypothesis, second: Hypothesis, tolerance_samples: float) -> bool:
@@ -29,12 +29,12 @@ def same_hypothesis(first: Hypothesis, second: Hypothesis) -> bool:
     return together and in_step(first, second, 1)
 
 
-def crests(hypotheses: Iterable[Hypothesis]) -> list[Hypothesis]:
+def strongest_of_each_window(hypotheses: Iterable[Hypothesis]) -> list[Hypothesis]:
     """The strongest few of each window. A loud chirp of another slope raises a ridge of hundreds there."""
     windows = defaultdict(list)
     for one in hypotheses:
         windows[one.sf, one.inverted, one.ready].append(one)
-    return [one for ridge in windows.values() for one in sorted(ridge, key=lambda one: -one.level)[:_CREST]]
+    return [one for ridge in windows.values() for one in sorted(ridge, key=lambda one: -one.level)[:_KEPT_A_WINDOW]]
 
 
 def same_sync(first: SyncEstimate, second: SyncEstimate) -> bool:
@@ -69,7 +69,8 @@ def is_copy(ours: Decoded, theirs: Decoded) -> bool:
 
 def is_side_effect(failure: Failed, decoded: Decoded) -> bool:
     """Whether a failure is better explained by this decoded frame, or by what cancelling it has left."""
-    sync, rebuilt = failure.sync, decoded.rebuilt
+    sync = failure.sync
+    rebuilt = decoded.rebuilt
     near = abs(decoded.sync.anchor - sync.anchor) < _SIDE_EFFECT_SYMBOLS * (OVERSAMPLING << sync.sf)
     inside = rebuilt.first < sync.position(2) and sync.position(-2) < rebuilt.end
     weaker = inside and rebuilt.power > _SIDE_EFFECT_POWER * sync.amplitude**2
@@ -82,10 +83,8 @@ def is_outshone(failure: Failed, other: Failed) -> bool:
     """Whether a failure is better explained by another: a stronger estimate of one frame, or chirps that do not fit."""
     ours, theirs = failure.sync, other.sync
     near = abs(ours.anchor - theirs.anchor) < _SIDE_EFFECT_SYMBOLS * (OVERSAMPLING << max(ours.sf, theirs.sf))
-    inside, ratio = (
-        theirs.position(-PREAMBLE_USED - 2) < ours.anchor < other.end,
-        (theirs.amplitude / (ours.amplitude + 1e-30)) ** 2,
-    )
+    inside = theirs.position(-PREAMBLE_USED - 2) < ours.anchor < other.end
+    ratio = (theirs.amplitude / (ours.amplitude + 1e-30)) ** 2
     if other.reason in ("off frequency", "bandwidth"):
         return inside and ratio * _SIDE_EFFECT_POWER > 1
     better = (other.has_header, ratio) >= (failure.has_header, 1)

@@ -19,7 +19,8 @@ class FailureReports:
     """For one channel. A failure that something else explains is dropped. `context` takes a spreading factor."""
 
     def __init__(self, context: Callable[[int], Context], keep_excerpts: bool) -> None:
-        self._context, self._keep_excerpts = context, keep_excerpts
+        self._context = context
+        self._keep_excerpts = keep_excerpts
         self._earlier: deque[Failed] = deque(maxlen=_REMEMBERED)
 
     def report(
@@ -30,13 +31,16 @@ class FailureReports:
         for failure in sorted(failures, key=lambda one: -one.sync.amplitude):
             if any(is_side_effect(failure, frame) for frame in decoded):
                 continue
-            context, reason = self._context(failure.sync.sf), self._reason(failure, residual, pending)
-            channel, heard = context.channel, failure.reception
+            context = self._context(failure.sync.sf)
+            reason = self._reason(failure, residual, pending)
+            channel = context.channel
+            heard = failure.reception
             if reason == "doubtful":
                 continue
             if reason in DAMAGED and channel.keep_bad and heard.crc == "bad" and channel.accepts(heard.sync_word):
                 batch.receptions.append(heard)
-            first, excerpt = int(failure.sync.position(-PREAMBLE_USED - 3)), None
+            first = int(failure.sync.position(-PREAMBLE_USED - 3))
+            excerpt = None
             if self._keep_excerpts and reason == failure.reason and failure.end - first <= _MAX_EXCERPT_SAMPLES:
                 excerpt = Excerpt(residual.between(first, failure.end).copy(), first)
             batch.failures.append(

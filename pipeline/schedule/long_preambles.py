@@ -28,10 +28,11 @@ class LongPreambles:
 
     def announce(self, ongoing: Hypothesis) -> None:
         if known := self._find(ongoing):
-            known.first, known.latest = max(known.first, ongoing.boundary - _LONGEST_SAMPLES), ongoing
+            known.first = max(known.first, ongoing.boundary - _LONGEST_SAMPLES)
+            known.latest = ongoing
         else:
-            lead_samples = (ONGOING_WINDOWS + PREAMBLE_USED) * (OVERSAMPLING << ongoing.sf)
-            self._preambles.append(_Preamble(ongoing.boundary - lead_samples, ongoing))
+            pre_roll_samples = (ONGOING_WINDOWS + PREAMBLE_USED) * (OVERSAMPLING << ongoing.sf)
+            self._preambles.append(_Preamble(ongoing.boundary - pre_roll_samples, ongoing))
 
     def explains(self, hypothesis: Hypothesis) -> bool:
         """A preamble repeats in the longer windows of a higher SF too, so its luckiest cells there stay lucky."""

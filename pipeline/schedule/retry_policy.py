@@ -35,7 +35,8 @@ def postponed_until(candidate: Candidate, others: Iterable[Candidate], now: floa
 
 def is_a_side_lobe(candidate: Candidate, others: Iterable[Candidate]) -> bool:
     """The edge of a neighbouring channel's frame makes a wide peak, with many hypotheses on it."""
-    ours, reach_samples = candidate.hypothesis, NOTICE_SYMBOLS * (OVERSAMPLING << candidate.hypothesis.sf)
+    ours = candidate.hypothesis
+    reach_samples = NOTICE_SYMBOLS * (OVERSAMPLING << candidate.hypothesis.sf)
     return any(
         in_step(ours, theirs, _WIDE_PEAK_SAMPLES) and abs(ours.boundary - theirs.boundary) < reach_samples
         for theirs in (other.hypothesis for other in others if other.failure and other.failure.next_door)
@@ -47,7 +48,8 @@ def is_due(candidate: Candidate, others: Iterable[Candidate], now: float) -> boo
     """Trying it as on a path that moves is costly, and waits while colliders are the likelier cause."""
     if candidate.state is not State.STILL_FAILED:
         return candidate.wake <= now and candidate.state is not State.FAILED
-    ours, stronger = candidate.hypothesis, 0
+    ours = candidate.hypothesis
+    stronger = 0
     for other in others:
         if other.sync and other is not candidate and other.first < candidate.read and candidate.first < other.wake:
             theirs = other.hypothesis

@@ -35,7 +35,7 @@ from .attempt import Context, Steps, may_move, moving_steps, still_steps
 from .branches import on_branches
 from .budget import Budget
 from .candidate import Candidate, State
-from .duplicates import crests, is_copy, is_near, is_side_effect, same_hypothesis, same_sync
+from .duplicates import is_copy, is_near, is_side_effect, same_hypothesis, same_sync, strongest_of_each_window
 from .failure_reports import FailureReports
 from .long_preambles import LongPreambles
 from .methods import METHODS
@@ -70,18 +70,20 @@ class Scheduler:
 
     def __init__(self, channel: Channel, ratio: float, position: int, keep_excerpts: bool = False) -> None:
         method = METHODS[channel.receiver]
-        self._channel, self._ratio, self._keep_excerpts = channel, ratio, keep_excerpts
+        self._channel = channel
+        self._ratio = ratio
+        self._keep_excerpts = keep_excerpts
         self._cancels = method.cancels and not channel.detect_only
         self._workspaces = Workspaces()
         slowest = OVERSAMPLING << max(channel.sfs)
-        self._notice_samples, self._history_samples = NOTICE_SYMBOLS * slowest, _HISTORY_SYMBOLS * slowest
+        self._notice_samples = NOTICE_SYMBOLS * slowest
+        self._history_samples = _HISTORY_SYMBOLS * slowest
         self._tick = 1 << round(math.log2(_TICK_S * OVERSAMPLING * channel.bandwidth_hz))
         self._now = position // self._tick * self._tick
-        self._residual, self._rescanner = (
-            ResidualBuffer(position, channel.antennas),
-            Rescanner(channel, method.detector),
-        )
-        self._preambles, self._reports = LongPreambles(), FailureReports(self._context, keep_excerpts)
+        self._residual = ResidualBuffer(position, channel.antennas)
+        self._rescanner = Rescanner(channel, method.detector)
+        self._preambles = LongPreambles()
+        self._reports = FailureReports(self._context, keep_excerpts)
         self._budgets = {sf: Budget(sf, position) for sf in channel.sfs}
         self._arriving: list[Hypothesis] = []
         self._candidates: list[Candidate] = []
@@ -125,7 +127,7 @@ class Scheduler:
     def push(self, samples: Samples, hypotheses: list[Hypothesis]) -> Batch:
         self._residual.append(samples)
         if self._channel.guessed:  # one frame is enough to show a channel
-            hypotheses = crests(hypotheses)
+            hypotheses = strongest_of_each_window(hypotheses)
         self._arriving += [hypothesis for hypothesis in hypotheses if not hypothesis.faint]
         self._arriving.sort(key=lambda hypothesis: (hypothesis.ready, hypothesis.sf, hypothesis.inverted))
         batch = Batch()
@@ -186,7 +188,8 @@ class Scheduler:
                 self._admit(hypothesis)
         if any(one.wake <= now for one in self._candidates) or self._rescanner.earliest() < math.inf:
             self._residual.show(self._now)
-        work_left, fresh = _WORK_PER_SAMPLE * self._tick, []
+        work_left = _WORK_PER_SAMPLE * self._tick
+        fresh = []
         while work_left > 0:
             for hypothesis in self._rescanner.search(self._residual.visible, ended):
                 self._admit(hypothesis)
@@ -221,11 +224,12 @@ class Scheduler:
                 known.hypothesis = max(known.hypothesis, hypothesis, key=lambda one: one.level)
                 return
         if len(self._candidates) < _MAX_CANDIDATES:
-            (first, wake), began = positions_read(hypothesis), self._preambles.first_of(hypothesis)
+            (first, wake) = positions_read(hypothesis)
+            began = self._preambles.first_of(hypothesis)
             self._candidates.append(Candidate(hypothesis, first if began is None else began, wake))
 
     def _claim(self, candidate: Candidate, sync: SyncEstimate) -> bool:
-        if candidate.n_claims and self._is_thrifty(candidate):
+        if candidate.n_claims and self._is_rationed(candidate):
             return False
         taken = [other.sync for other in self._candidates if other.sync and other is not candidate]
         taken += [decoded.sync for decoded in self._decoded if not self._cancels]
@@ -237,9 +241,12 @@ class Scheduler:
         return True
 
     def _start(self, candidate: Candidate) -> None:
-        hypothesis, claim = candidate.hypothesis, functools.partial(self._claim, candidate)
-        context, earlier = self._context(hypothesis.sf), candidate.failure
-        candidate.moving, candidate.state = candidate.state is State.STILL_FAILED, State.READING
+        hypothesis = candidate.hypothesis
+        claim = functools.partial(self._claim, candidate)
+        context = self._context(hypothesis.sf)
+        earlier = candidate.failure
+        candidate.moving = candidate.state is State.STILL_FAILED
+        candidate.state = State.READING
         candidate.n_claims = 0
         self.attempts += 1
 
@@ -281,7 +288,7 @@ class Scheduler:
             candidate.state = State.FAILED
         return None
 
-    def _is_thrifty(self, candidate: Candidate) -> bool:
+    def _is_rationed(self, candidate: Candidate) -> bool:
         """Tell whether it gets only one reading, as on a still path."""
         return self._is_left_to_others(candidate) and self._budgets[candidate.hypothesis.sf].is_spent
 
@@ -291,12 +298,13 @@ class Scheduler:
             return False
         has_header = candidate.failure is not None and candidate.failure.has_header
         if candidate.state is State.STILL_FAILED:
-            return not budget.is_spent or (has_header and not self._is_thrifty(candidate))
+            return not budget.is_spent or (has_header and not self._is_rationed(candidate))
         return has_header or budget.chooses(candidate.hypothesis)
 
     def _accept(self, decoded: Decoded, batch: Batch) -> list[Decoded]:
         """Cancel it. Returns it if it is to be reported."""
-        rebuilt, channel = decoded.rebuilt, self._channel
+        rebuilt = decoded.rebuilt
+        channel = self._channel
         under = [d for d in self._decoded if d.rebuilt.first < rebuilt.stop and rebuilt.first < d.rebuilt.end]
         self._decoded.append(decoded)
         copies = sum(is_copy(decoded, other) for other in under)
@@ -316,7 +324,7 @@ class Scheduler:
 
     def _retry_under(self, rebuilt: Rebuilt, sf: int) -> None:
         """Have everything that lay under a cancelled frame looked at again."""
-        self._rescanner.mark(
+        self._rescanner.request(
             rebuilt.first, rebuilt.end, sf, OVERSAMPLING * rebuilt.power / (rebuilt.left_power + 1e-30)
         )
         for candidate in list(self._candidates):
@@ -327,7 +335,9 @@ class Scheduler:
 
     def _measured(self, decoded: Decoded) -> Reception:
         """With its SNR taken against what is left of the stream."""
-        sync, rebuilt, residual = decoded.sync, decoded.rebuilt, self._residual.visible
+        sync = decoded.sync
+        rebuilt = decoded.rebuilt
+        residual = self._residual.visible
         if not self._cancels:
             residual = Excerpt(residual.between(rebuilt.first, rebuilt.end) - rebuilt.samples, rebuilt.first)
         workspace = self._context(sync.sf).workspace

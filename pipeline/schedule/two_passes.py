@@ -1,6 +1,6 @@
 """Search a second time wherever a loud signal is left that could not be decoded, with that signal limited.
 
-The first pass is a plain Scheduler. Once it has finished with a stretch that is still loud, what is left there is
+The first pass is a plain Scheduler. Once it has finished with an interval that is still loud, what is left there is
 limited and given to a second Scheduler. The first pass never sees limited samples, so it loses nothing by this.
 """
 
@@ -17,12 +17,12 @@ from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Excerpt, Hypothes
 
 from .candidate import Candidate
 from .duplicates import is_copy
-from .loud_stretches import LoudStretches
+from .loud_intervals import LoudIntervals
 from .methods import METHODS, make_scanner
 from .outcomes import Decoded
 from .scheduler import Scheduler
 
-_LEAD_SYMBOLS = 10  # of the slowest SF, before a loud signal, in which a frame under it may begin
+_PRE_ROLL_SYMBOLS = 10  # of the slowest SF, before a loud signal, in which a frame under it may begin
 _SAME_FRAME_SYMBOLS = 4
 _LEAST_GAIN = 0.95  # limiting makes no frame stronger
 _LOUDEST_DB = 6.0  # a frame this close to all the power around it is no victim of a louder signal
@@ -61,7 +61,7 @@ class _SecondPass(Scheduler):
             self.push(self._residual.visible.samples[:0], self._scanner.finish()).receptions + self.finish().receptions
         )
 
-    def _is_thrifty(self, candidate: Candidate) -> bool:
+    def _is_rationed(self, candidate: Candidate) -> bool:
         return self._budgets[candidate.hypothesis.sf].is_spent
 
     def _accept(self, decoded: Decoded, batch: Batch) -> list[Decoded]:
@@ -96,7 +96,8 @@ class _SecondPass(Scheduler):
         return float(abs(np.vdot(model, received))) / energy, doubt
 
     def _measured(self, decoded: Decoded) -> Reception:
-        heard, (gain, doubt) = super()._measured(decoded), self._gain(decoded)
+        heard = super()._measured(decoded)
+        (gain, doubt) = self._gain(decoded)
         if gain < 1 + 3 * doubt:  # the loud signal would add more error than limiting has
             return heard
         levels = {name: getattr(heard, name) for name in ("snr_db", "power_dbfs", "rssi_dbm")}
@@ -109,7 +110,7 @@ class TwoPassScheduler(Scheduler):
 
     def __init__(self, channel: Channel, ratio: float, position: int, keep_excerpts: bool = False) -> None:
         super().__init__(channel, ratio, position, keep_excerpts)
-        self._loud = LoudStretches(position, _LEAD_SYMBOLS * OVERSAMPLING << max(channel.sfs))
+        self._loud = LoudIntervals(position, _PRE_ROLL_SYMBOLS * OVERSAMPLING << max(channel.sfs))
         self._second: _SecondPass | None = None
         self._known: deque[Decoded] = deque(maxlen=_REMEMBERED)
         self._doubted = Batch()  # the failures that wait for the second pass

@@ -56,7 +56,8 @@ class _WhileCompiling(event.Listener):
     """Says every few seconds how far lzn has got. Collecting garbage meanwhile would take an eighth longer."""
 
     def __init__(self) -> None:
-        self._kernels, self._due_s = 0, 0.0
+        self._kernels = 0
+        self._due_s = 0.0
         self._collecting: list[bool] = []
 
     def on_start(self, event: Any) -> None:

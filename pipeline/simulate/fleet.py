@@ -70,5 +70,6 @@ class Station:
 
 def ring(count: int, spacing_m: float) -> list[Station]:
     """Neighbours are this far apart."""
-    radius_m, angles = spacing_m / 2 / math.sin(math.pi / max(count, 2)), 2 * np.pi * (np.arange(count) + 0.5) / count
+    radius_m = spacing_m / 2 / math.sin(math.pi / max(count, 2))
+    angles = 2 * np.pi * (np.arange(count) + 0.5) / count
     return [Station(radius_m * math.sin(angle), radius_m * math.cos(angle)) for angle in angles]

@@ -38,14 +38,18 @@ def _uniform(indices: np.ndarray, seed: int) -> Doubles:
 
 def _blocks(one: Interferer, rate_hz: float, seed: int) -> Generator[np.ndarray, int, None]:
     """At unit power. It is sent the length of each block."""
-    random, position, turns = np.random.default_rng(seed), 0, 0.0
+    random = np.random.default_rng(seed)
+    position = 0
+    turns = 0.0
     block = np.zeros(0, complex)
     while True:
         count = yield block
-        times_s, position = (position + np.arange(count)) / rate_hz, position + count
+        times_s = (position + np.arange(count)) / rate_hz
+        position = position + count
         bits = _uniform(times_s * one.baud, seed) < 0.5 if one.keying in ("fsk", "ook") else np.ones(count)
         steps = (one.offset_hz + one.deviation_hz * (2.0 * bits - 1) * (one.keying == "fsk")) / rate_hz
-        phases, turns = turns + np.cumsum(steps), (turns + steps.sum()) % 1
+        phases = turns + np.cumsum(steps)
+        turns = (turns + steps.sum()) % 1
         if one.keying == "noise":
             block = random.standard_normal(2 * count).view(complex) / math.sqrt(2)
         else:

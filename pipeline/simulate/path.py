@@ -51,10 +51,8 @@ class RadioPath:
 
 def _fading(path: RadioPath, times_s: Doubles, random: np.random.Generator) -> np.ndarray:
     knots_s = np.linspace(times_s[0], times_s[-1], 2 + int(_KNOTS_PER_TURN * path.doppler_hz * np.ptp(times_s)))
-    shifts_hz, turns = (
-        path.doppler_hz * np.cos(random.uniform(0, np.pi, _SCATTERERS + 1)),
-        random.random(_SCATTERERS + 1),
-    )
+    shifts_hz = path.doppler_hz * np.cos(random.uniform(0, np.pi, _SCATTERERS + 1))
+    turns = random.random(_SCATTERERS + 1)
     direct = 0.0 if path.rician_k_db is None else 1 / (1 + 10 ** (-path.rician_k_db / 10))
     weights = np.sqrt([direct, *[(1 - direct) / _SCATTERERS] * _SCATTERERS])
     gains = sum(w * np.exp(2j * np.pi * (hz * knots_s + t)) for w, hz, t in zip(weights, shifts_hz, turns, strict=True))
@@ -62,7 +60,8 @@ def _fading(path: RadioPath, times_s: Doubles, random: np.random.Generator) -> n
 
 
 def _carrier_turns(path: RadioPath, times_s: Doubles, random: np.random.Generator) -> Doubles:
-    step_s, turns = times_s[1] - times_s[0], np.zeros(len(times_s))
+    step_s = times_s[1] - times_s[0]
+    turns = np.zeros(len(times_s))
     if path.settle_hz:
         turns += path.settle_hz * (times_s + path.settle_s * np.expm1(-times_s / path.settle_s))
     if path.ramp_hz_per_s:
@@ -84,10 +83,13 @@ def _break(broken: Break, samples: Samples, rate_hz: float) -> Samples:
 
 def travel(path: RadioPath, delayed: Callable[[float], Samples], rate_hz: float) -> Samples:
     """`delayed` gives the frame as it was sent, so many seconds late, always on the same samples."""
-    random, arrivals = np.random.default_rng(path.seed), (Echo(0.0, 0.0), *path.echoes)
+    random = np.random.default_rng(path.seed)
+    arrivals = (Echo(0.0, 0.0), *path.echoes)
     amplitudes = 10 ** (np.array([echo.gain_db for echo in arrivals]) / 20)
-    first, local = delayed(0.0), np.random.default_rng([path.seed, path.branch]) if path.branch else random
-    times_s, total = np.arange(len(first)) / rate_hz, np.zeros_like(first)
+    first = delayed(0.0)
+    local = np.random.default_rng([path.seed, path.branch]) if path.branch else random
+    times_s = np.arange(len(first)) / rate_hz
+    total = np.zeros_like(first)
     for index, (echo, amplitude) in enumerate(zip(arrivals, amplitudes / np.linalg.norm(amplitudes), strict=True)):
         gain = _fading(path, times_s, local) if path.doppler_hz else np.exp(2j * np.pi * local.random() * bool(index))
         total += (delayed(echo.delay_s) if index else first) * (amplitude * gain)

@@ -12,7 +12,8 @@ from lzn.pipeline.simd.planar import F32, phasor
 from .resample import Window, resample
 from .workspace import Workspace
 
-UP, DOWN = 1, -1
+UP = 1
+DOWN = -1
 #: A sweep, or time, spread evenly from -1/2 to 1/2 has a variance of 1/12. This turns a moment into an error.
 PER_MOMENT = 12 / (2 * math.pi)
 

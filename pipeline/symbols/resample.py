@@ -67,11 +67,13 @@ def _write_mixer(writer: Writer, length: int) -> None:
 
 def _write_filter(writer: Writer, m: int) -> None:
     """From halves to chips, with the taps of fraction `count`. Taps a vector apart share their loads."""
-    group, length = min(m // WIDTH, 8), m + _TAPS_PER_PHASE
+    group = min(m // WIDTH, 8)
+    length = m + _TAPS_PER_PHASE
     taps = writer.tables.step(writer.count, 2 * _TAPS_PER_PHASE)
     with writer.loop(2) as part, writer.loop(m // (group * WIDTH)) as j:
         source = writer.source.step(part, length).step(j, group * WIDTH)
-        load, totals = functools.cache(lambda at: (source + at).load(WIDTH)), dict[int, Vector]()
+        load = functools.cache(lambda at: (source + at).load(WIDTH))
+        totals = dict[int, Vector]()
         for odd, first in np.ndindex(2, WIDTH):
             own = {
                 k: (taps + (odd * _TAPS_PER_PHASE + k)).repeated(WIDTH) for k in range(first, _TAPS_PER_PHASE, WIDTH)

@@ -6,7 +6,8 @@ from lzn.pipeline.records import InputError
 def split_address(address: str, default_port: int) -> tuple[str, int]:
     host, colon, port = address.rpartition(":")
     if not colon or address.endswith("]"):
-        host, port = address, str(default_port)
+        host = address
+        port = str(default_port)
     if not (host and port.isdecimal() and len(port) < 6 and 0 < int(port) < 65536):
         raise InputError(f"{address!r} is no address: write HOST:PORT")
     return host.strip("[]"), int(port)

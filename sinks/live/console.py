@@ -27,7 +27,9 @@ def table_line(heard: Reception) -> str:
 
 class Printer(Output):
     def __init__(self, file: IO[bytes], as_json: bool) -> None:
-        self._file, self._as_json, self._headed = file, as_json, as_json
+        self._file = file
+        self._as_json = as_json
+        self._headed = as_json
 
     def write(self, heard: Reception) -> None:
         line = to_json(as_row(heard)) if self._as_json else table_line(heard)

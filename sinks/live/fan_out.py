@@ -19,7 +19,8 @@ from .pcap import PcapWriter
 from .semtech_udp import Forwarder, find_server
 
 _QUEUED_RECEPTIONS = 10_000
-_TEND_S, _CLOSING_S = 0.1, 4.0
+_MAINTAIN_S = 0.1
+_CLOSING_S = 4.0
 log = logging.getLogger("lzn")
 
 
@@ -59,7 +60,9 @@ class Detached(Output):
     """An output in a thread of its own. What it cannot take in time is dropped and counted."""
 
     def __init__(self, label: str, open_output: Callable[[], Output]) -> None:
-        self._label, self._missed, self._output = label, 0, Output()
+        self._label = label
+        self._missed = 0
+        self._output = Output()
         self._gateways: Collection[str] = ()
         self._queue: queue.Queue[Reception] = queue.Queue(_QUEUED_RECEPTIONS)
         self._closing = self._over = False
@@ -75,9 +78,9 @@ class Detached(Output):
             with contextlib.closing(open_output()) as self._output:
                 while not (self._closing and self._queue.empty()):
                     with contextlib.suppress(queue.Empty):
-                        self._output.write(self._queue.get(timeout=_TEND_S))
+                        self._output.write(self._queue.get(timeout=_MAINTAIN_S))
                         self._queue.task_done()
-                    self._output.tend(self._gateways)
+                    self._output.maintain(self._gateways)
         except OSError as error:
             self._over = True
             log.warning(f"the {self._label} output has stopped ({error.strerror}); the others go on")
@@ -90,7 +93,7 @@ class Detached(Output):
                 log.warning(f"the {self._label} output is not being read; what it misses is counted")
             self._missed += 1
 
-    def tend(self, gateways: Collection[str]) -> None:
+    def maintain(self, gateways: Collection[str]) -> None:
         self._gateways = gateways
 
     def close(self) -> None:
@@ -130,7 +133,8 @@ class Outputs:
             self._forwarder = forwarder = Forwarder(wanted.udp, wanted.euis, wanted.plans, live or piped)
             openers["UDP"] = lambda: forwarder
         for number, (url, format_name) in enumerate(wanted.brokers(), 1):
-            publisher, label = Publisher(url, wanted.mqtt_ca, format_name, live), f"MQTT {number}".removesuffix(" 1")
+            publisher = Publisher(url, wanted.mqtt_ca, format_name, live)
+            label = f"MQTT {number}".removesuffix(" 1")
             openers[label] = lambda own=publisher: own  # type: ignore[misc]
             self._only_fresh |= set() if publisher.takes_stale else {label}
         if wanted.pcap:
@@ -149,15 +153,16 @@ class Outputs:
                 if label not in self._only_fresh or not is_stale(heard):
                     output.write(heard)
 
-    def tend(self, gateways: Collection[str]) -> None:
+    def maintain(self, gateways: Collection[str]) -> None:
         """Name the gateways that are sending samples."""
         for output in self._outputs.values():
-            output.tend(gateways)
+            output.maintain(gateways)
 
     def reload(self, wanted: Destinations) -> None:
         """Take up what is said of each gateway."""
         if self._forwarder:
-            self._forwarder.euis, self._forwarder.plans = wanted.euis, wanted.plans
+            self._forwarder.euis = wanted.euis
+            self._forwarder.plans = wanted.plans
 
     def close(self) -> None:
         for output in self._outputs.values():

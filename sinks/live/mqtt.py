@@ -17,7 +17,8 @@ from .observers import OBSERVERS, Message
 from .output import Output
 
 _QUEUED_MESSAGES = 10_000
-_CLOSING_S, _CONNECTING_S = 3.0, 5.0
+_CLOSING_S = 3.0
+_CONNECTING_S = 5.0
 _STALE_S = 60.0  # after which a mesh's node should not be given a live source's packet
 _PASSWORD = "LZN_MQTT_PASSWORD"  # other users of a machine can read a command line
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
@@ -59,9 +60,11 @@ class _Connection:
             from paho.mqtt.enums import CallbackAPIVersion
         except ImportError:
             raise InputError("MQTT needs the `mqtt` extra: pip install paho-mqtt") from None
-        self._label, self._states = f"{broker.parts.hostname}:{broker.port}", states
+        self._label = f"{broker.parts.hostname}:{broker.port}"
+        self._states = states
         self._n_queued = self._n_sent = 0
-        self._warned, self._answered = False, threading.Event()
+        self._warned = False
+        self._answered = threading.Event()
         by_websocket = broker.parts.scheme.startswith("ws")
         self._client = client = Client(CallbackAPIVersion.VERSION2, transport="websockets" if by_websocket else "tcp")
         client.ws_set_options("/")
@@ -120,7 +123,8 @@ class Publisher(Output):
     """It takes `mqtt://user:password@host:port/root`, or `mqtts://`, `ws://` or `wss://`."""
 
     def __init__(self, url: str, ca_file: str | None = None, format_name: str = "lzn", live: bool = False) -> None:
-        self._broker, self._live = read_broker(url, ca_file, format_name), live
+        self._broker = read_broker(url, ca_file, format_name)
+        self._live = live
         self._observer = OBSERVERS[format_name](self._broker.root)
         self.takes_stale = not self._observer.is_for_a_mesh
         self._connections: dict[str, _Connection] = {}  # by gateway, or one for all
@@ -134,7 +138,8 @@ class Publisher(Output):
         return self._observer.login(gateway, parts.hostname or "")
 
     def write(self, heard: Reception) -> None:
-        observer, is_old = self._observer, self._live and heard.time and heard.time.timestamp() < time.time() - _STALE_S
+        observer = self._observer
+        is_old = self._live and heard.time and heard.time.timestamp() < time.time() - _STALE_S
         if (is_old and observer.is_for_a_mesh) or not (message := observer.message(heard)):
             return
         if (key := heard.gateway * observer.logs_in_each_gateway) not in self._connections:

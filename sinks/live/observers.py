@@ -24,7 +24,8 @@ from .output import rssi_dbm
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-_PACKETS_KEPT, _TOKEN_S = 10_000, 3600
+_PACKETS_KEPT = 10_000
+_TOKEN_S = 3600
 _BY_LORA = 1
 
 
@@ -74,14 +75,17 @@ class Observer:
 class MeshtasticObserver(Observer):
     """It gives a ServiceEnvelope for a gateway's first copy of each packet whose sender agrees to that."""
 
-    usual_root, is_for_a_mesh = None, True
+    usual_root = None
+    is_for_a_mesh = True
 
     def __init__(self, root: str) -> None:
         super().__init__(root)
-        self._secret, self._seen = _secret(), OrderedDict[tuple[str, str | None], None]()
+        self._secret = _secret()
+        self._seen = OrderedDict[tuple[str, str | None], None]()
 
     def message(self, heard: Reception) -> Message | None:
-        payload, copy = heard.payload or b"", (heard.gateway, heard.packet_id)
+        payload = heard.payload or b""
+        copy = (heard.gateway, heard.packet_id)
         if (
             heard.protocol != "meshtastic"
             or copy in self._seen
@@ -91,7 +95,8 @@ class MeshtasticObserver(Observer):
         self._seen[copy] = None
         if len(self._seen) > _PACKETS_KEPT:
             self._seen.popitem(last=False)
-        header, channel = meshtastic.read_header(payload), (heard.content or {})["channel"]
+        header = meshtastic.read_header(payload)
+        channel = (heard.content or {})["channel"]
         node = "!" + hmac.digest(self._secret, b"meshtastic " + heard.gateway.encode(), "sha256")[:4].hex()
         heard_s = int((heard.time or datetime.now(UTC)).timestamp())
         packet = write_fields(
@@ -112,7 +117,9 @@ class MeshtasticObserver(Observer):
 class MeshcoreObserver(Observer):
     """It gives every copy of every packet but direct messages. Each gateway has a key, and logs in with it."""
 
-    usual_root, is_for_a_mesh, logs_in_each_gateway = None, True, True
+    usual_root = None
+    is_for_a_mesh = True
+    logs_in_each_gateway = True
 
     def __init__(self, root: str) -> None:
         super().__init__(root)
@@ -144,7 +151,8 @@ class MeshcoreObserver(Observer):
 
     def login(self, gateway: str, host: str) -> tuple[str, str]:
         """The password is a JWT, but for its signature, which is in hex."""
-        public_key, now_s = self._public_key(gateway), int(time.time())
+        public_key = self._public_key(gateway)
+        now_s = int(time.time())
         claims = {"publicKey": public_key, "iat": now_s, "exp": now_s + _TOKEN_S, "aud": host}
         parts = (
             json.dumps(part, separators=(",", ":")).encode() for part in ({"alg": "Ed25519", "typ": "JWT"}, claims)

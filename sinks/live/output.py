@@ -19,7 +19,7 @@ class Output:
     def write(self, heard: Reception) -> None:
         raise NotImplementedError
 
-    def tend(self, gateways: Collection[str]) -> None:
+    def maintain(self, gateways: Collection[str]) -> None:
         """Called several times a second in a live run, with the gateways that are sending samples."""
 
     def close(self) -> None:

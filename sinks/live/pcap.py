@@ -11,7 +11,8 @@ from .output import Output
 _LINKTYPE_LORATAP = 270
 _FILE_HEADER = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, _LINKTYPE_LORATAP)
 _LORATAP = struct.Struct(">BxHIBBBBBbB")
-_RSSI_FLOOR_DBM, _UNKNOWN = -139, 255
+_RSSI_FLOOR_DBM = -139
+_UNKNOWN = 255
 
 
 def _rssi_codes(heard: Reception) -> tuple[int, int]:
@@ -22,7 +23,8 @@ def _rssi_codes(heard: Reception) -> tuple[int, int]:
     if heard.rssi_dbm is None:
         return _UNKNOWN, _UNKNOWN
     above = heard.rssi_dbm - _RSSI_FLOOR_DBM
-    own, channel = above, above - min(heard.snr_db, 0)
+    own = above
+    channel = above - min(heard.snr_db, 0)
     return min(max(round(own), 0), 254), min(max(round(channel), 0), 254)
 
 

@@ -23,8 +23,12 @@ from lzn.sinks.rows import iso
 from .address import split_address
 from .output import Output, rssi_dbm
 
-_VERSION, _PUSH_DATA, _PUSH_ACK = b"\x02", b"\x00", b"\x01"
-_STATUS_S, _ANSWER_S, _LAST_ANSWER_S = 30.0, 2.0, 0.5
+_VERSION = b"\x02"
+_PUSH_DATA = b"\x00"
+_PUSH_ACK = b"\x01"
+_STATUS_S = 30.0
+_ANSWER_S = 2.0
+_LAST_ANSWER_S = 0.5
 #: How long a live uplink waits, by its type. lzn cannot transmit, so no server may choose it for an answer.
 #: Servers merge the copies that come within 0.2 s of the first, and answer through one of those gateways. A confirmed
 #: uplink also waits out its acknowledgement and first retries, since a server takes a late copy for a retry, or a retry
@@ -48,7 +52,8 @@ class _Held(NamedTuple):
 
 
 def _rxpk(heard: Reception, channel_number: int) -> dict[str, Any]:
-    payload, end = heard.payload or b"", heard.time and heard.time + timedelta(seconds=heard.airtime_s or 0)
+    payload = heard.payload or b""
+    end = heard.time and heard.time + timedelta(seconds=heard.airtime_s or 0)
     return ({"time": iso(end)} if end else {}) | {
         "tmst": (to_ns(end) if end else time.time_ns()) // 1000 % (1 << 32),
         "chan": channel_number,
@@ -89,15 +94,20 @@ class Forwarder(Output):
 
     def __init__(self, address: str, euis: Mapping[str, str], plans: Mapping[str, ChannelPlan], live: bool) -> None:
         family, self._target = find_server(address)
-        self._socket, self._address = socket.socket(family, socket.SOCK_DGRAM), address
+        self._socket = socket.socket(family, socket.SOCK_DGRAM)
+        self._address = address
         self._socket.setblocking(False)
-        self.euis, self.plans = euis, plans
+        self.euis = euis
+        self.plans = plans
         self._counts: dict[str, Counter[str]] = defaultdict(Counter)  # since each gateway's last status
         self._status_s: dict[str, float] = {}
         self._unplanned: dict[str, list[tuple[float, float]]] = defaultdict(list)  # channels, as they were first heard
         self._awaited: dict[bytes, _Sent] = {}
-        self._tokens, self._sent_s, self._warned = itertools.count(secrets.randbits(16)), 0.0, False
-        self._live, self._told_of_frequency = live, False
+        self._tokens = itertools.count(secrets.randbits(16))
+        self._sent_s = 0.0
+        self._warned = False
+        self._live = live
+        self._told_of_frequency = False
         self._held: list[_Held] = []  # a heap
         self._order = itertools.count()
 
@@ -111,14 +121,14 @@ class Forwarder(Output):
         if held_s is not None:
             now_s = time.monotonic()
             heapq.heappush(self._held, _Held(now_s + held_s * self._live, now_s, next(self._order), heard))
-        self.tend([heard.gateway])
+        self.maintain([heard.gateway])
 
     def _release(self, until_s: float) -> None:
         while self._held and self._held[0].due_s <= until_s:
             heard = heapq.heappop(self._held).heard
             self._push(heard.gateway, {"rxpk": [_rxpk(heard, self._channel_number(heard))]})
 
-    def tend(self, gateways: Collection[str]) -> None:
+    def maintain(self, gateways: Collection[str]) -> None:
         self._release(time.monotonic())
         for name in gateways:
             if name not in self._status_s:
@@ -146,7 +156,8 @@ class Forwarder(Output):
 
     def _channel_number(self, heard: Reception) -> int:
         """Its place in the gateway's list of channels."""
-        plan, unplanned = self.plans.get(heard.gateway) or self.plans.get(""), self._unplanned[heard.gateway]
+        plan = self.plans.get(heard.gateway) or self.plans.get("")
+        unplanned = self._unplanned[heard.gateway]
         channels = plan.channels if plan and not plan.at_centre else ()
         planned = [(channel.frequency_hz or channel.offset_hz, channel.bandwidth_hz) for channel in channels]
         own = [(place_hz, heard.bandwidth_hz) for place_hz in (heard.frequency_hz or heard.offset_hz, heard.offset_hz)]
@@ -160,7 +171,8 @@ class Forwarder(Output):
 
     def _push(self, gateway: str, body: dict[str, Any]) -> None:
         time.sleep(max(self._sent_s + _APART_S - time.monotonic(), 0))
-        token, eui = (next(self._tokens) % 65536).to_bytes(2), bytes.fromhex(self._eui(gateway))
+        token = (next(self._tokens) % 65536).to_bytes(2)
+        eui = bytes.fromhex(self._eui(gateway))
         with contextlib.suppress(OSError):  # the protocol retries nothing, and a dead server may return
             self._socket.sendto(_VERSION + token + _PUSH_DATA + eui + json.dumps(body).encode(), self._target)
         self._sent_s = time.monotonic()

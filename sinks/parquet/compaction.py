@@ -26,15 +26,18 @@ _STOP_TEXT = b"lzn is compacting this table. Try again, or if lzn was stopped, o
 
 def _joined(table: Table, small: list[File]) -> Iterator[tuple[list[File], pa.Table]]:
     """Give sound files in groups, each with its rows."""
-    group, parts = list[File](), list[pa.Table]()
+    group = list[File]()
+    parts = list[pa.Table]()
     for file in small:
         if (part := table.read_if_sound(file)) is not None:
-            group, parts = [*group, file], [*parts, part]
+            group = [*group, file]
+            parts = [*parts, part]
         if group and (sum(map(len, parts)) > _FILE_ROWS or file is small[-1]):
             metadata = dict(itertools.chain(*(part.schema.metadata.items() for part in parts)))
             rows = pa.concat_tables(parts).sort_by([("time", "ascending"), (table.key, "ascending")])
             yield group, rows.replace_schema_metadata(metadata)
-            group, parts = [], []
+            group = []
+            parts = []
 
 
 def small_files(table: Table, day_s: int) -> list[File]:
@@ -43,8 +46,11 @@ def small_files(table: Table, day_s: int) -> list[File]:
 
 def compact(table: Table, day_s: int) -> None:
     """Hold the store's lock for this, and on S3 its lease."""
-    location, folder, small = table.location, table.folder(day_s), small_files(table, day_s)
-    swaps, old = location.can_swap(), list[str]()
+    location = table.location
+    folder = table.folder(day_s)
+    small = small_files(table, day_s)
+    swaps = location.can_swap()
+    old = list[str]()
     with location.swapping(folder) if swaps else contextlib.nullcontext(f"{_WAITING}/{folder}") as target:
         for group, rows in _joined(table, small):
             if len(group) > 1:
@@ -75,7 +81,8 @@ def unfinished(table: Table, listed: list[File]) -> list[File]:
     folder, old, new = planned(table.location)
     if not folder.startswith(f"{table.name}/"):
         return listed
-    day_s, hidden = files.day_start_s(folder.partition("/")[2]) or 0, {f"{folder}/{name}" for name in (*old, *new)}
+    day_s = files.day_start_s(folder.partition("/")[2]) or 0
+    hidden = {f"{folder}/{name}" for name in (*old, *new)}
     waiting = [File(f"{_WAITING}/{folder}/{name}", 0, 0, day_s, day_s + DAY_S) for name in new]
     return [*(file for file in listed if file.path not in hidden), *waiting]
 

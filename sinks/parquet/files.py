@@ -98,7 +98,8 @@ def _checksum(end: bytes) -> bytes:
 
 
 def encode(table: pa.Table) -> bytes:
-    sink, names = pa.BufferOutputStream(), table.column_names
+    sink = pa.BufferOutputStream()
+    names = table.column_names
     with pq.ParquetWriter(
         sink, table.schema, compression="zstd", write_page_checksum=True, store_schema=False,
         use_dictionary=[name for name in names if name not in _ENCODED_AS_IS],
@@ -107,7 +108,8 @@ def encode(table: pa.Table) -> bytes:
         if len(table):
             writer.write_table(table, _GROUP_ROWS)
     content = sink.getvalue().to_pybytes()
-    rows, footer = content[: _footer_at(content)] + _MARK + bytes([FORMAT_VERSION]), content[_footer_at(content) :]
+    rows = content[: _footer_at(content)] + _MARK + bytes([FORMAT_VERSION])
+    footer = content[_footer_at(content) :]
     return rows + _checksum((rows + bytes(4) + footer)[-_SEALED_BYTES:]) + footer
 
 
@@ -137,7 +139,8 @@ def read(location: Location, path: str, source: pa.NativeFile, during_s: tuple[f
         raise DamagedFileError(location, path)
     try:
         file = pq.ParquetFile(source, page_checksum_verification=True)
-        groups, column = list(range(file.num_row_groups)), file.schema.names.index("time")
+        groups = list(range(file.num_row_groups))
+        column = file.schema.names.index("time")
         for group in list(groups) if during_s else ():
             times = file.metadata.row_group(group).column(column).statistics
             timed = times is not None and times.has_min_max and not times.null_count

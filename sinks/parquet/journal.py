@@ -22,7 +22,9 @@ from lzn.sinks.rows import to_json
 from .location import Location, sync_folder
 from .schema import MEASURED, SCHEMAS, Rows
 
-PENDING, PUBLISHED, _OF_FORMAT_1 = ".pending", ".published", ".journal"
+PENDING = ".pending"
+PUBLISHED = ".published"
+_OF_FORMAT_1 = ".journal"
 #: Under this name, a line has its writer's settings.
 SETTINGS = "settings"
 _KEPT_S, _KEPT_BYTES = 300.0, 1 << 24  # of published segments, counted back from the newest
@@ -71,8 +73,10 @@ class Segment:
     """A pending segment that this process holds. The lock ends with the process."""
 
     def __init__(self, path: Path, mode: str) -> None:
-        self.path, self._file = path, path.open(mode, buffering=0)
-        self.n_rows, self.is_synced = 0, True
+        self.path = path
+        self._file = path.open(mode, buffering=0)
+        self.n_rows = 0
+        self.is_synced = True
         try:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -97,7 +101,8 @@ class Segment:
         line = memoryview(b"\n" + to_json(brief, compact=True).encode() + b"\n")
         while line:
             line = line[self._file.write(line) :]
-        self.n_rows, self.is_synced = self.n_rows + sum(map(len, brief.values())), False
+        self.n_rows = self.n_rows + sum(map(len, brief.values()))
+        self.is_synced = False
 
     def sync(self) -> None:
         if not self.is_synced:
@@ -135,7 +140,8 @@ def orphans(location: Location) -> list[Segment]:
 
 def clear_published(location: Location) -> None:
     """Hold the store's lock for this."""
-    newest_s, total_bytes = 0.0, 0
+    newest_s = 0.0
+    total_bytes = 0
     for path in reversed(segments(location, PUBLISHED)):
         status = path.stat()
         newest_s = newest_s or status.st_mtime

@@ -51,7 +51,8 @@ def sync_folder(folder: Path) -> None:
 
 def _exchange(first: Path, second: Path) -> bool:
     """Swap two folders in one step, if the system can."""
-    library, paths = ctypes.CDLL(None), (os.fsencode(first), os.fsencode(second))
+    library = ctypes.CDLL(None)
+    paths = (os.fsencode(first), os.fsencode(second))
     if sys.platform == "darwin":
         return bool(library.renamex_np(*paths, _EXCHANGE) == 0)
     return hasattr(library, "renameat2") and library.renameat2(_HERE, paths[0], _HERE, paths[1], _EXCHANGE) == 0
@@ -61,10 +62,12 @@ class Location:
     """Paths given to its methods are relative to the store."""
 
     def __init__(self, address: str) -> None:
-        self.address, self.is_local = address, "://" not in address
+        self.address = address
+        self.is_local = "://" not in address
         self.full_address = address  # it may hold a password, so no message may show it
         if self.is_local:
-            self.filesystem, self.root = pyarrow.fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(address))
+            self.filesystem = pyarrow.fs.LocalFileSystem()
+            self.root = os.path.abspath(os.path.expanduser(address))
             #: Always a local folder. It holds locks, journals and half-written files.
             self.scratch = self.format_1_scratch = Path(self.root) / ".lzn"
             return
@@ -94,7 +97,8 @@ class Location:
             with self.filesystem.open_output_stream(f"{self.root}/{path}", compression=None) as remote:
                 remote.write(content)
             return
-        target, draft = Path(self.root) / path, self.scratch / "draft"
+        target = Path(self.root) / path
+        draft = self.scratch / "draft"
         try:
             with draft.open("wb") as file:
                 file.write(content)
@@ -141,7 +145,8 @@ class Location:
     @contextlib.contextmanager
     def swapping(self, folder: str) -> Iterator[str]:
         """Give a copy of a folder to change. It then takes the folder's place in one step. Hold the lock for it."""
-        target, copy = Path(self.root) / folder, self.scratch / "retired" / secrets.token_hex(8)
+        target = Path(self.root) / folder
+        copy = self.scratch / "retired" / secrets.token_hex(8)
         shutil.copytree(target, copy, symlinks=True, copy_function=os.link)
         yield str(copy.relative_to(self.root))
         if not _exchange(target, copy):

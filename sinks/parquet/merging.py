@@ -1,6 +1,6 @@
 """Work out what the journal's rows change in the tables.
 
-The stretch of the store around each new reception is merged and located afresh. The tables therefore depend only on
+The interval of the store around each new reception is merged and located afresh. The tables therefore depend only on
 the set of receptions, whoever wrote them and in whatever order, and doing this twice does no harm.
 """
 
@@ -21,7 +21,7 @@ from .table import Edits, Table, seconds
 
 #: Files of `receptions` note this setting of `serve`, so that a later `decode` merges their frames in the same way.
 UNCERTAINTY_KEY = b"lzn.clock_uncertainty_s"
-_STRETCH_S = 3600.0  # that is merged at a time, which bounds the memory
+_INTERVAL_S = 3600.0  # that is merged at a time, which bounds the memory
 _SAME_FRAME_SYMBOLS = 2.0
 
 Tables = Mapping[str, Table]
@@ -39,7 +39,7 @@ def _seconds(heard: Reception) -> float:
     return heard.time.timestamp() if heard.time else 0.0
 
 
-def _stretches(times_s: list[float], margin_s: float) -> Iterator[tuple[float, float]]:
+def _intervals(times_s: list[float], margin_s: float) -> Iterator[tuple[float, float]]:
     """Cover these times, which are in order, and a margin around each."""
     first_s = stop_s = -math.inf
     for time_s in [*times_s, math.inf]:
@@ -47,17 +47,19 @@ def _stretches(times_s: list[float], margin_s: float) -> Iterator[tuple[float, f
             if stop_s > first_s:
                 yield first_s, stop_s
             first_s = time_s - margin_s
-        elif stop_s > first_s + _STRETCH_S:
+        elif stop_s > first_s + _INTERVAL_S:
             yield first_s, stop_s
             first_s = stop_s
         stop_s = time_s + margin_s
 
 
-class _Stretch:
+class _Interval:
     """The frames from `first_s` to `stop_s`, as they are stored and as they should be."""
 
     def __init__(self, tables: Tables, first_s: float, stop_s: float, margin_s: float) -> None:
-        self._tables, self._first_s, self._stop_s = tables, first_s, stop_s
+        self._tables = tables
+        self._first_s = first_s
+        self._stop_s = stop_s
         parts = tables["receptions"].parts(first_s - margin_s, stop_s + margin_s)
         self._stored = [
             row for part in parts for row in part.select([*MEASURED, "frame_id", "reception_id"]).to_pylist()
@@ -78,7 +80,8 @@ class _Stretch:
         stored = [heard for own in members.values() for heard in own]
         frames = [_as_migrated(frame, frame_ids, members) for frame in merge([*stored, *new], uncertainty_s)]
         listed = self._tables["frames"].rows(self._first_s, self._stop_s, ["frame_id", "time"])
-        counts, is_new = Counter(row["frame_id"] for row in listed), set(map(id, new))
+        counts = Counter(row["frame_id"] for row in listed)
+        is_new = set(map(id, new))
         changed = {
             frame.frame_id
             for frame in frames
@@ -109,9 +112,12 @@ class _Stretch:
 
     def _locate(self, frames: list[Frame], changed: set[str], sites: Mapping[str, Site], edits: Edits) -> None:
         """A frame is located again if it has changed, or if one has whose misfit bears on its radius."""
-        evidence, times_s, stale_until = list[Timed](), list[float](), 0
+        evidence = list[Timed]()
+        times_s = list[float]()
+        stale_until = 0
         for frame in frames:
-            timed, at_s = timed_receptions(frame, sites), frame.best.sync_s
+            timed = timed_receptions(frame, sites)
+            at_s = frame.best.sync_s
             if self._holds(frame.best) and (frame.frame_id in changed or len(evidence) < stale_until):
                 first = max(bisect.bisect(times_s, at_s - EVIDENCE_S), len(evidence) - FRAMES_JUDGED)
                 edits.deleted[frame.frame_id] = _seconds(frame.best)
@@ -153,8 +159,9 @@ def uncertainty_of(tables: Tables, rows: Rows) -> float:
     """The clocks' uncertainty is the writer's own, or else the largest that nearby receptions were stored with."""
     if rows[SETTINGS]:
         return float(rows[SETTINGS][-1]["uncertainty_s"])
-    margin_s, times_s = influence_s(CLOCK_UNCERTAINTY_S), sorted(map(seconds, rows["receptions"]))
-    parts = (part for span in _stretches(times_s, margin_s) for part in tables["receptions"].parts(*span))
+    margin_s = influence_s(CLOCK_UNCERTAINTY_S)
+    times_s = sorted(map(seconds, rows["receptions"]))
+    parts = (part for span in _intervals(times_s, margin_s) for part in tables["receptions"].parts(*span))
     noted = (part.schema.metadata.get(UNCERTAINTY_KEY) for part in parts)
     return max(map(float, filter(None, noted)), default=CLOCK_UNCERTAINTY_S)
 
@@ -168,14 +175,15 @@ def plan_edits(tables: Tables, rows: Rows, uncertainty_s: float) -> dict[str, Ed
     for name in ("sites", "gaps", "health", "failures"):
         edits[name].written = {row[SCHEMAS[name].names[0]]: row for row in rows[name]}
     new = sorted((Reception(**row) for row in rows["receptions"]), key=_seconds)
-    times_s, margin_s = list(map(_seconds, new)), max(influence_s(uncertainty_s), EVIDENCE_S + 4 * uncertainty_s)
+    times_s = list(map(_seconds, new))
+    margin_s = max(influence_s(uncertainty_s), EVIDENCE_S + 4 * uncertainty_s)
     sites = stored_sites(tables) | {row["gateway"]: _site(row) for row in rows["sites"]} if new else {}
     untimed = [heard for heard in new if heard.time is None]
     for frame in merge(untimed):  # nothing joins these, so the store need not be asked
         edits["frames"].written[frame.frame_id] = frame_row(frame)
         edits["receptions"].written[frame.frame_id] = reception_row(frame.best, frame.frame_id, frame.frame_id)
     failed_s = (seconds(row) for row in rows["failures"] if row["time"])
-    for first_s, stop_s in _stretches(sorted([*times_s[len(untimed) :], *failed_s]), margin_s):
+    for first_s, stop_s in _intervals(sorted([*times_s[len(untimed) :], *failed_s]), margin_s):
         near = new[bisect.bisect_left(times_s, first_s - margin_s) : bisect.bisect(times_s, stop_s + margin_s)]
-        _Stretch(tables, first_s, stop_s, margin_s).edit(near, uncertainty_s, sites, edits)
+        _Interval(tables, first_s, stop_s, margin_s).edit(near, uncertainty_s, sites, edits)
     return edits

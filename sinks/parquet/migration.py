@@ -46,7 +46,8 @@ def migrate(location: Location, progress: Progress) -> None:
         return
     location.clear_retired(everything=True)
     outdated = {table: _outdated(table) for table in (Table(location, name) for name in SCHEMAS)}
-    total_bytes, done_bytes = sum(file.size_bytes for own in outdated.values() for file in own), 0
+    total_bytes = sum(file.size_bytes for own in outdated.values() for file in own)
+    done_bytes = 0
     for table, own in outdated.items():
         swaps = own and location.can_swap()
         with location.swapping(table.name) if swaps else contextlib.nullcontext(table.name) as folder:

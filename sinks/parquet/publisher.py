@@ -24,7 +24,8 @@ from .table import Table, seconds
 
 #: A day is over, and may be compacted, this long after its end. On S3, writers take the lease for it sooner.
 OVER_S = 3600.0
-_QUIET_S, _MANY_FILES = 600.0, 32
+_QUIET_S = 600.0
+_MANY_FILES = 32
 _RELISTED_S = 900.0  # on S3, after which all tables are listed again, though `receptions` shows no other writer
 
 
@@ -32,9 +33,11 @@ class Publisher:
     """One thread uses it at a time. `now_s` is always the time since 1970."""
 
     def __init__(self, location: Location, keep_days: int | None) -> None:
-        self._location, self._keep_days = location, keep_days
+        self._location = location
+        self._keep_days = keep_days
         self.tables = {name: Table(location, name) for name in SCHEMAS}
-        self._listed_s, self._tidied_day = 0.0, -1
+        self._listed_s = 0.0
+        self._tidied_day = -1
         self._grown: dict[int, float] = {}  # days that may need compacting, with when each was last written to
 
     def prepare(self, progress: Progress, now_s: float) -> None:

@@ -26,7 +26,9 @@ from .table import Edits, Table, seconds
 _DAY = pa.field("day", pa.date32())
 _VERIFYING = pyarrow.dataset.ParquetFileFormat(page_checksum_verification=True)
 _UNREADABLE = ".damaged"  # a damaged file stands in a dataset under a name that fails, but only if it is needed
-_SMALL_BYTES, _FEW_FILES, _HELD_BYTES = 1 << 19, 16, 1 << 29
+_SMALL_BYTES = 1 << 19
+_FEW_FILES = 16
+_HELD_BYTES = 1 << 29
 log = logging.getLogger("lzn")
 
 
@@ -61,7 +63,8 @@ class SmallFiles:
 
     def take(self, table: Table, files: list[File]) -> tuple[list[pa.Table], list[File]]:
         """Return the rows of the small files of these files' days, and the files that are left to be read."""
-        held, in_memory = list[pa.Table](), set[File]()
+        held = list[pa.Table]()
+        in_memory = set[File]()
         for day_s in {int(file.first_s // DAY_S * DAY_S) for file in files}:
             small = {file for file in table.files_of(day_s) if file.size_bytes < _SMALL_BYTES}
             if len(small) > _FEW_FILES and sum(part.nbytes for part in held) < _HELD_BYTES / 2:
@@ -74,7 +77,8 @@ class SmallFiles:
     def _rows(self, table: Table, folder: str, files: set[File]) -> pa.Table:
         known, rows = self._days.pop(folder, (set(), table.schema.empty_table()))
         if not known <= files:  # one has been replaced, or they have been compacted
-            known, rows = set(), table.schema.empty_table()
+            known = set()
+            rows = table.schema.empty_table()
         rows = pa.concat_tables([rows, *map(table.read, sorted(files - known))])
         self._days[folder] = files, rows.combine_chunks() if rows[0].num_chunks > _FEW_FILES else rows
         return self._days[folder][1]
@@ -90,7 +94,8 @@ class Snapshot:
     """The journal is read before the files are listed, so a row that is being published is never missed."""
 
     def __init__(self, location: Location, small_files: SmallFiles | None = None) -> None:
-        self.location, self._small_files = location, small_files
+        self.location = location
+        self._small_files = small_files
         self._pending = journal.read(journal.segments(location, journal.PENDING))
         self.tables = {name: Table(location, name) for name in SCHEMAS}
         self._is_current = is_current(location)
@@ -112,7 +117,10 @@ class Snapshot:
 
     def published(self, name: str, first_s: float = 0, stop_s: float = math.inf) -> Published:
         """Return a table's files that may have rows in this time."""
-        table, current, older, held = self.tables[name], dict[str, File](), list[File](), list[pa.Table]()
+        table = self.tables[name]
+        current = dict[str, File]()
+        older = list[File]()
+        held = list[pa.Table]()
         files = unfinished(table, table.files(first_s, stop_s))
         if self._small_files and not is_compacting(self.location):
             held, files = self._small_files.take(table, files)
@@ -120,11 +128,13 @@ class Snapshot:
             try:  # S3 keeps checksums of its own, and each look costs a request there
                 trusted = self._is_current and not self.location.is_local
                 if trusted or table.version(file) == FORMAT_VERSION:
-                    current[file.path], self._scanned[file] = file, table
+                    current[file.path] = file
+                    self._scanned[file] = table
                 else:
                     older.append(file)
             except DamagedFileError:
-                current[file.path + _UNREADABLE], self._scanned[file] = file, table
+                current[file.path + _UNREADABLE] = file
+                self._scanned[file] = table
         in_memory = pa.concat_tables(map(with_day, [table.schema.empty_table(), *held]))
         return Published(_dataset(table, current), (with_day(table.read(file)) for file in older), in_memory)
 
@@ -158,8 +168,10 @@ def follow_joins(location: Location, interpreter: Interpreter) -> Interpreter:
     """Have it read every stored join, since a session can be far older than the frames that are asked for."""
     if not any(device.app_key for device in interpreter.keys.lorawan):
         return interpreter
-    snapshot, wanted = Snapshot(location), pc.field("message_type").isin(["join_request", "join_accept"])
-    table, columns = snapshot.tables["frames"], [*READ_FROM, "time"]
+    snapshot = Snapshot(location)
+    wanted = pc.field("message_type").isin(["join_request", "join_accept"])
+    table = snapshot.tables["frames"]
+    columns = [*READ_FROM, "time"]
     parts = [snapshot.unpublished("frames")[0].filter(wanted).select(columns)]
     for file in table.files():
         try:

@@ -6,7 +6,7 @@ from typing import Any
 import pyarrow as pa
 
 from lzn.pipeline.deduplicate.identity import digest
-from lzn.pipeline.records import Checkup, FailedFrame, Frame, Gap, Reception, Site
+from lzn.pipeline.records import FailedFrame, Frame, Gap, HealthRecord, Reception, Site
 from lzn.sinks.payloads.interpreter import CLEAR_FIELDS
 from lzn.sinks.rows import as_row
 
@@ -15,8 +15,12 @@ Row = dict[str, Any]
 #: Rows by table.
 Rows = dict[str, list[Row]]
 
-_TIME, _REAL, _WHOLE, _LONG = pa.timestamp("us", "UTC"), pa.float64(), pa.int32(), pa.int64()
-_TEXT, _FLAG = pa.string(), pa.bool_()
+_TIME = pa.timestamp("us", "UTC")
+_REAL = pa.float64()
+_WHOLE = pa.int32()
+_LONG = pa.int64()
+_TEXT = pa.string()
+_FLAG = pa.bool_()
 _TRANSMISSION = {
     "time": _TIME, "frequency_hz": _REAL, "bandwidth_hz": _REAL, "sf": _WHOLE, "cr": _WHOLE, "sync_word": _WHOLE,
     "inverted": _FLAG, "ldro": _FLAG, "implicit": _FLAG, "preamble_symbols": _WHOLE, "airtime_s": _REAL,
@@ -91,8 +95,8 @@ def gap_row(gap: Gap) -> Row:
     return {"gap_id": f"{gap.gateway} {gap.time} {gap.duration_s:.6f}"} | asdict(gap)
 
 
-def health_row(checkup: Checkup) -> Row:
-    return {"health_id": f"{checkup.gateway} {checkup.time}"} | asdict(checkup)
+def health_row(health_record: HealthRecord) -> Row:
+    return {"health_id": f"{health_record.gateway} {health_record.time}"} | asdict(health_record)
 
 
 def site_row(gateway: str, site: Site) -> Row:

@@ -10,7 +10,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
-from lzn.pipeline.records import Checkup, FailedFrame, Gap, InputError, Reception, Site
+from lzn.pipeline.records import FailedFrame, Gap, HealthRecord, InputError, Reception, Site
 
 from . import journal
 from .files import DamagedFileError
@@ -25,7 +25,9 @@ from .table import Table, seconds
 SEGMENT_S, STRAGGLERS_S = 49.0, 8.0
 _SEGMENT_ROWS, _BATCH_ROWS, _ROWS_APART = 20_000, 60_000, 2000
 SYNC_S = 5.0  # each sync writes a whole block of the disk, however little is new
-_STEP_S, _RETRY_S, _LAST_TRIES = 0.25, 10.0, 3
+_STEP_S = 0.25
+_RETRY_S = 10.0
+_LAST_TRIES = 3
 _SAME_FRAME_S = 60.0
 _HEALTH_ROWS = 5000  # in which each gateway's last is looked for
 log = logging.getLogger("lzn")
@@ -80,15 +82,18 @@ class Store:
     ) -> None:  # fmt: skip
         self.location = location = Location(address)
         self._settings = {SETTINGS: [] if uncertainty_s is None else [{"uncertainty_s": uncertainty_s}]}
-        self._now_s, self._steady_s = clock or time.time, clock or time.monotonic
-        self._publisher, self._lock = Publisher(location, keep_days), threading.Lock()
+        self._now_s = clock or time.time
+        self._steady_s = clock or time.monotonic
+        self._publisher = Publisher(location, keep_days)
+        self._lock = threading.Lock()
         self._open: Segment | None = None
         #: The writes to the journal so far, and how many of them would survive a power cut.
         self.n_written = self.n_synced = 0
         self._sync_lock = threading.Lock()
         self._closed: deque[_Closed] = deque()
         self._closes_s = self._retry_s = self._tidied_s = 0.0
-        self._failing, self._closing = False, threading.Event()
+        self._failing = False
+        self._closing = threading.Event()
         self._error: Exception | None = None
         with _explaining(location):
             location.scratch.mkdir(parents=True, exist_ok=True)
@@ -119,7 +124,7 @@ class Store:
 
     def write(
         self, receptions: Iterable[Reception] = (), failures: Iterable[FailedFrame] = (),
-        gaps: Iterable[Gap] = (), checkups: Iterable[Checkup] = (), sites: Mapping[str, Site] | None = None,
+        gaps: Iterable[Gap] = (), health_records: Iterable[HealthRecord] = (), sites: Mapping[str, Site] | None = None,
     ) -> None:  # fmt: skip
         """When this returns, the rows survive the death of this process."""
         if self._error:
@@ -128,7 +133,7 @@ class Store:
             "receptions": list(map(measured, receptions)),
             "failures": list(map(failure_row, failures)),
             "gaps": list(map(gap_row, gaps)),
-            "health": list(map(health_row, checkups)),
+            "health": list(map(health_row, health_records)),
             "sites": [site_row(*item) for item in (sites or {}).items()],
         }
         if any(rows.values()):
@@ -202,7 +207,8 @@ class Store:
         with self._lock:
             waiting = [*(one.segment for one in self._closed), *filter(None, [self._open])]
             n_closed = len(self._closed)
-        rows, taken = journal.read([waiting[0].path]), 1
+        rows = journal.read([waiting[0].path])
+        taken = 1
         while taken < n_closed and sum(map(len, rows.values())) < _BATCH_ROWS:
             for name, more in journal.read([waiting[taken].path]).items():
                 rows[name] += more

@@ -51,7 +51,10 @@ class Table:
     """It remembers what it has listed, until it is told to `forget`."""
 
     def __init__(self, location: Location, name: str) -> None:
-        self.location, self.name, self.schema, self.key = location, name, SCHEMAS[name], SCHEMAS[name].names[0]
+        self.location = location
+        self.name = name
+        self.schema = SCHEMAS[name]
+        self.key = SCHEMAS[name].names[0]
         self._key_of = operator.itemgetter(self.key)
         self.metadata: Mapping[bytes, bytes] = {}  # that new files get, beside the format's version
         self._listed: dict[int, list[File]] = {}
@@ -63,7 +66,8 @@ class Table:
 
     def has_changed(self, days_s: Iterable[int]) -> bool:
         """List these days again, and tell whether another writer has been at work in them."""
-        before, self._listed = self._listed, {}
+        before = self._listed
+        self._listed = {}
         return any(
             {file[:2] for file in self.files_of(day_s)} != {file[:2] for file in before.get(day_s, ())}
             for day_s in list(days_s)
@@ -144,7 +148,8 @@ class Table:
             self.add(int(now_s // DAY_S * DAY_S), self.schema.empty_table())
 
     def add(self, day_s: int, table: pa.Table) -> None:
-        listed, name = self.files_of(day_s), files.new_name(table)
+        listed = self.files_of(day_s)
+        name = files.new_name(table)
         listed.append(self._write(files.describe(self.folder(day_s), day_s, name, 0, 0), table))
 
     def replace(self, file: File, table: pa.Table) -> None:
@@ -155,7 +160,8 @@ class Table:
     def apply(self, edits: Edits) -> None:
         """Each file is rewritten at most once, and not at all if it has these rows already."""
         times_s = pa.array([*map(seconds, edits.written.values()), *edits.deleted.values()], pa.float64())
-        keys, unplaced = pa.array([*edits.written, *edits.deleted], pa.string()), dict(edits.written)
+        keys = pa.array([*edits.written, *edits.deleted], pa.string())
+        unplaced = dict(edits.written)
         for file in self._near(times_s):
             if (part := self.read_if_sound(file, self._span(times_s, file))) is None:
                 continue

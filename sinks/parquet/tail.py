@@ -27,7 +27,8 @@ class Tail:
     """It gives what comes after its start. With `pending`, it also gives what is not yet published."""
 
     def __init__(self, location: Location, pending: bool = False) -> None:
-        self._location, self._recent = location, RecentFrames()
+        self._location = location
+        self._recent = RecentFrames()
         self._tables = {name: Table(location, name) for name in _FOLLOWED}
         known = journal.segments(location, journal.PUBLISHED, *[journal.PENDING] * (not pending))
         self._read_bytes = {path.stem: journal.read_segment(path).rfind(b"\n") + 1 for path in known}
@@ -37,7 +38,8 @@ class Tail:
 
     def poll(self) -> Rows:
         """Return the new rows of `receptions`, `health` and `sites`."""
-        paths, parts = journal.segments(self._location, journal.PENDING, journal.PUBLISHED), []
+        paths = journal.segments(self._location, journal.PENDING, journal.PUBLISHED)
+        parts = []
         self._read_bytes = {path.stem: self._read_bytes.get(path.stem, 0) for path in paths} | {
             stem: count for stem, count in self._read_bytes.items() if paths and stem >= paths[0].stem
         }
@@ -57,7 +59,8 @@ class Tail:
 
     def frames_of(self, receptions: list[Reception]) -> list[Frame]:
         """Merge receptions that it has given with the stored ones around them."""
-        table, payloads = self._tables["receptions"], pa.array({heard.payload for heard in receptions}, pa.binary())
+        table = self._tables["receptions"]
+        payloads = pa.array({heard.payload for heard in receptions}, pa.binary())
         if self._location.is_local:
             table.forget()
         for minute in {heard.sync_s // NAMING_S for heard in receptions if heard.time}:
@@ -75,7 +78,8 @@ class Tail:
         """A day from which files have gone was compacted, and its new files hold old rows."""
         if self._location.is_local or time.monotonic() < self._listed_s + _LISTING_S:
             return rows
-        listed, today_s = dict[tuple[str, int], set[str]](), int(time.time() // DAY_S * DAY_S)
+        listed = dict[tuple[str, int], set[str]]()
+        today_s = int(time.time() // DAY_S * DAY_S)
         for name, table in self._tables.items():
             table.forget()
             for day_s in {today_s - DAY_S, today_s, *table.days_s()[-2:]}:

@@ -29,7 +29,8 @@ _TIMINGS = pa.schema(
 
 
 def _timings(location: Location, file: File) -> pa.Table:
-    folder, parts = f"timings/{file.folder.rpartition('/')[2]}", [_TIMINGS.empty_table()]
+    folder = f"timings/{file.folder.rpartition('/')[2]}"
+    parts = [_TIMINGS.empty_table()]
     for info in (info for info in location.entries(folder) if info.is_file and info.extension == "parquet"):
         with contextlib.suppress(DamagedFileError), location.open(path := f"{folder}/{info.base_name}") as source:
             parts.append(files.read(location, path, source).select(_TIMINGS.names).cast(_TIMINGS))

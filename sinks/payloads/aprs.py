@@ -15,15 +15,14 @@ _PLAIN = re.compile(
     _OPENING + r"(\d\d)([0-5 ][\d ]\.[\d ]{2})([NS]).(\d{3})([0-5 ][\d ]\.[\d ]{2})([EW]).(.*)", re.ASCII
 )
 _COMPRESSED = re.compile(_OPENING + r"[/\\A-Za-j]([!-{]{4})([!-{]{4}).{4}(.*)", re.ASCII)
-_MESSAGE, _REPLY = re.compile(r":(.{9}):([^{]*)"), re.compile(r":(.{9}):(ack|rej)([A-Za-z0-9]{1,5})(?:}\w*)?\s*$")
+_MESSAGE = re.compile(r":(.{9}):([^{]*)")
+_REPLY = re.compile(r":(.{9}):(ack|rej)([A-Za-z0-9]{1,5})(?:}\w*)?\s*$")
 _DAO = re.compile(r"!(?:[A-Z]([\d ]{2})|[a-z]([ -{]{2}))!")
 _AX25 = re.compile(rb"((?:.{7}){2,10}?)\x03\xf0(.*)", re.DOTALL)  # addresses, and a UI frame's control and protocol
 #: By the number of digits that the sender hides: the size in minutes of the square that it is in.
 _SQUARE_MINUTES = (0.0, 0.1, 1.0, 10.0, 60.0)
-_MIC_E_DESTINATION, _MIC_E = (
-    re.compile(r"[0-9A-LP-Z]{3}[0-9LP-Z]{3}"),
-    re.compile(r"[`'][&-\x7f]{2}[\x1c-\x7f].{5}(.*)"),
-)
+_MIC_E_DESTINATION = re.compile(r"[0-9A-LP-Z]{3}[0-9LP-Z]{3}")
+_MIC_E = re.compile(r"[`'][&-\x7f]{2}[\x1c-\x7f].{5}(.*)")
 
 
 def _degrees(whole: int, minutes: float, negative: bool, n_hidden: int, finer_minutes: float) -> float:
@@ -54,7 +53,8 @@ def _mic_e(destination: str, info: str) -> Content:
     degrees, minutes, hundredths = (ord(c) - 28 for c in info[1:4])
     degrees += 100 * far
     degrees -= 190 if degrees >= 190 else 80 if degrees >= 180 else 0
-    n_hidden, finer = sum(c in "KLZ" for c in destination), _finer_minutes(info[9:])
+    n_hidden = sum(c in "KLZ" for c in destination)
+    finer = _finer_minutes(info[9:])
     return place(
         _degrees(int(digits[:2]), int(digits[2:]) / 100, not north, n_hidden, finer[0]),
         _degrees(degrees, minutes % 60 + hundredths / 100, west, n_hidden, finer[1]),
@@ -62,7 +62,8 @@ def _mic_e(destination: str, info: str) -> Content:
 
 
 def _plain(match: re.Match[str]) -> Content:
-    n_hidden, finer = match[2].count(" "), _finer_minutes(match[7])
+    n_hidden = match[2].count(" ")
+    finer = _finer_minutes(match[7])
     return place(
         _degrees(int(match[1]), float(match[2].replace(" ", "0")), match[3] == "S", n_hidden, finer[0]),
         _degrees(int(match[4]), float(match[5].replace(" ", "0")), match[6] == "W", n_hidden, finer[1]),
@@ -89,7 +90,8 @@ def _ax25_as_text(frame: bytes) -> str:
         return ""
     names = []
     for at in range(0, len(match[1]), 7):
-        letters, last = bytes(octet >> 1 for octet in frame[at : at + 6]).decode().rstrip(), frame[at + 6]
+        letters = bytes(octet >> 1 for octet in frame[at : at + 6]).decode().rstrip()
+        last = frame[at + 6]
         names.append(f"{letters}-{last >> 1 & 15}".removesuffix("-0") + "*" * (at > 7 and last >> 7))
     return f"{names[1]}>{','.join([names[0], *names[2:]])}:" + match[2].rstrip(b"\0\r\n").decode(errors="replace")
 
@@ -120,6 +122,7 @@ def header_fields(payload: bytes) -> dict[str, Any]:
 def read(payload: bytes) -> Meaning | None:
     if not (parsed := _parse(payload)):
         return None
-    outer, (source, destination, path, info) = parsed[0], parsed[1].groups()
+    outer = parsed[0]
+    (source, destination, path, info) = parsed[1].groups()
     content = _details(destination.partition("-")[0], info) | {"destination": destination, "path": path.split(",")[1:]}
     return Meaning("aprs", source, info, content | ({} if outer is parsed[1] else {"sent_on_by": outer[1]}))

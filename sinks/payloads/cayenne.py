@@ -23,11 +23,14 @@ def sensor_values(data: bytes) -> Content | None:
     while data:
         if len(data) < 2 or data[1] not in _TYPES:
             return None
-        (name, size, signed, steps), (channel, kind), data = _TYPES[data[1]], data[:2], data[2:]
+        (name, size, signed, steps) = _TYPES[data[1]]
+        (channel, kind) = data[:2]
+        data = data[2:]
         if len(data) < size * len(steps):
             return None
         wholes = (int.from_bytes(data[size * k :][:size], signed=signed) for k in range(len(steps)))
         values = [whole if step == 1 else whole / step for whole, step in zip(wholes, steps, strict=True)]
-        found[f"{name}_{channel}"], data = values[0] if len(values) == 1 else values, data[size * len(steps) :]
+        found[f"{name}_{channel}"] = values[0] if len(values) == 1 else values
+        data = data[size * len(steps) :]
         found |= place(*values[:2]) if kind == _GPS else {}
     return found

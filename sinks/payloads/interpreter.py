@@ -71,7 +71,8 @@ class Interpreter:
 
     def __init__(self, keys: Keys | None = None) -> None:
         self.keys = keys = keys or Keys()
-        self._sessions, self._meshtastic = Sessions(keys.lorawan), meshtastic.Reader(keys.meshtastic)
+        self._sessions = Sessions(keys.lorawan)
+        self._meshtastic = meshtastic.PacketParser(keys.meshtastic)
         self._remembered = functools.lru_cache(_FRAMES_KEPT)(self._read)
 
     def __call__(self, heard: Reception) -> Reception:

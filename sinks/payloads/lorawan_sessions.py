@@ -47,7 +47,8 @@ def _block(kind: int, frame: bytes, down: bool, counter: int, last: int) -> byte
 
 def _counter(session: _Session, frame: bytes, down: bool, low: int) -> int | None:
     """The one with which the MIC holds."""
-    known, thorough = session.highs.get(down, 0), session.searches > 0 and down not in session.highs
+    known = session.highs.get(down, 0)
+    thorough = session.searches > 0 and down not in session.highs
     for high in itertools.chain([known, known + 1, known - 1], range(_ALL_HIGHS if thorough else session.reach)):
         counter = high % _ALL_HIGHS << 16 | low
         if _holds(session.nwk_s_key, _block(0x49, frame, down, counter, len(frame) - 4) + frame):
@@ -81,7 +82,8 @@ class Sessions:
 
     def read(self, frame: bytes, header: dict[str, Any]) -> Meaning:
         """A device gets its name only on a frame whose MIC holds."""
-        kind, address = header["message_type"], header.get("dev_addr") or header.get("dev_eui")
+        kind = header["message_type"]
+        address = header.get("dev_addr") or header.get("dev_eui")
         if kind == "join_accept":
             return self._accept(frame)
         if kind == "join_request" and (devices := [one for one in self._joining if one.dev_eui == address]):
@@ -96,7 +98,10 @@ class Sessions:
 
     @staticmethod
     def _data(frame: bytes, header: dict[str, Any], session: _Session, counter: int) -> Meaning:
-        device, port, text, content = session.device, header["fport"], None, Content()
+        device = session.device
+        port = header["fport"]
+        text = None
+        content = Content()
         if port is not None and (key := session.app_s_key if port else session.nwk_s_key):
             first = _block(0x01, frame, header["message_type"].endswith("down"), counter, 1)
             data = aes_ctr(key, first, frame[9 + (frame[5] & 15) : -4])

@@ -12,7 +12,13 @@ from .meaning import Content, Meaning, place
 
 SYNC_WORD = 0x12
 _PUBLIC = MeshChannel("Public", bytes.fromhex("8b3387e9c5cdea6ac9e5edbaa115cd72"))
-DIRECT_TEXT, _ACK, _ADVERT, _GROUP_TEXT, _TRACE, _MULTIPART, _CONTROL = 2, 3, 4, 5, 9, 10, 11
+DIRECT_TEXT = 2
+_ACK = 3
+_ADVERT = 4
+_GROUP_TEXT = 5
+_TRACE = 9
+_MULTIPART = 10
+_CONTROL = 11
 _TYPES = (
     "request", "response", "direct_text", "ack", "advert", "text", "group_data", "anonymous_request", "path", "trace",
     "multipart", "control",
@@ -54,11 +60,14 @@ def _has_its_shape(packet: Packet) -> bool:
 
 def parse(payload: bytes) -> Packet | None:
     """Other networks share its sync word, so a frame must have the shape of one of its kinds."""
-    route, kind, version = payload[0] & 3, payload[0] >> 2 & 15, payload[0] >> 6
+    route = payload[0] & 3
+    kind = payload[0] >> 2 & 15
+    version = payload[0] >> 6
     routed = payload[5 if route in (0, 3) else 1 :]
     if version or not routed:
         return None
-    count, size = routed[0] & 63, (routed[0] >> 6) + 1
+    count = routed[0] & 63
+    size = (routed[0] >> 6) + 1
     path = [routed[1 + size * k : 1 + size * (k + 1)] for k in range(count)]
     packet = Packet(kind, route < 2, path, routed[1 + count * size :])
     return packet if _has_its_shape(packet) else None
@@ -85,7 +94,11 @@ def hashtag_key(name: str) -> bytes:
 
 
 def _advert(body: bytes) -> Meaning:
-    key, stamp, signature, flags, rest = body[:32], body[32:36], body[36:100], body[100], body[101:]
+    key = body[:32]
+    stamp = body[32:36]
+    signature = body[36:100]
+    flags = body[100]
+    rest = body[101:]
     name_at = 8 * bool(flags & 0x10) + 2 * (flags & 0x60).bit_count()
     if len(rest) < name_at or not is_signed(key, signature, key + stamp + body[100:]):
         return Meaning("meshcore", mic_ok=False)
@@ -98,7 +111,8 @@ def _advert(body: bytes) -> Meaning:
 
 
 def _group_text(body: bytes, channel: MeshChannel) -> Meaning | None:
-    tag, sealed = body[:3], body[3:]
+    tag = body[:3]
+    sealed = body[3:]
     if tag != hashlib.sha256(channel.key).digest()[:1] + hmac.digest(channel.key, sealed, "sha256")[:2]:
         return None
     plain = aes_blocks(channel.key, sealed, decrypt=True)
@@ -112,9 +126,12 @@ def _group_text(body: bytes, channel: MeshChannel) -> Meaning | None:
 
 def _route(packet: Packet) -> Content:
     """A trace's path is the one that it is to take, and it gathers the SNR of each hop on the way."""
-    path, body, more = packet.path, packet.body, dict[str, Any]()
+    path = packet.path
+    body = packet.body
+    more = dict[str, Any]()
     if packet.kind == _TRACE:
-        size, more = 1 << (body[8] & 3), {"snrs_db": [int.from_bytes(one, signed=True) / 4 for one in path]}
+        size = 1 << (body[8] & 3)
+        more = {"snrs_db": [int.from_bytes(one, signed=True) / 4 for one in path]}
         path = [body[at : at + size] for at in range(9, len(body), size)]
     route = "flood" if packet.floods else "direct"
     return {"type": _TYPES[packet.kind], "route": route, "path": [one.hex() for one in path]} | more

@@ -28,7 +28,9 @@ MODEMS = {
     "EdgeFastLow": (62.5e3, 8),
 }  # fmt: skip
 DEFAULT_KEY = bytes.fromhex("d4f1bb3a20290759f0bcffabcf4e6901")
-HEADER_BYTES, _NAMES_KEPT, _EVERYONE = 16, 10_000, 0xFFFFFFFF
+HEADER_BYTES = 16
+_NAMES_KEPT = 10_000
+_EVERYONE = 0xFFFFFFFF
 POSITION_PORT, NODE_PORT, _PORT_TAG = 3, 4, 0x08
 
 
@@ -75,10 +77,8 @@ def _hash_of(name: str, key: bytes) -> int:
 
 def may_go_to_mqtt(payload: bytes, content: Content | None) -> bool:
     """Tell whether its sender agrees, and it is a broadcast on a public channel that did not come by MQTT."""
-    header, is_agreed = (
-        read_header(payload),
-        all((content or {}).get(key) for key in ("channel", "public", "ok_to_mqtt")),
-    )
+    header = read_header(payload)
+    is_agreed = all((content or {}).get(key) for key in ("channel", "public", "ok_to_mqtt"))
     return is_agreed and header.to == _EVERYONE and not header.came_by_mqtt
 
 
@@ -99,7 +99,7 @@ def _full_key(key: bytes) -> bytes:
     return DEFAULT_KEY[:-1] + key if any(key) else b""
 
 
-class Reader:
+class PacketParser:
     """It knows the default channels, and learns each node's name when the node says it."""
 
     def __init__(self, channels: Iterable[MeshChannel]) -> None:
@@ -113,7 +113,8 @@ class Reader:
     def read(self, payload: bytes) -> Meaning | None:
         if not (sender := header_fields(payload).get("mesh_from")):
             return None
-        counter, sealed = payload[8:12] + bytes(4) + payload[4:8] + bytes(4), payload[HEADER_BYTES:]
+        counter = payload[8:12] + bytes(4) + payload[4:8] + bytes(4)
+        sealed = payload[HEADER_BYTES:]
         about: Content = {"to": f"{read_header(payload).to:08x}", "channel_hash": payload[13]}
         # A channel with a name of its own often keeps the published key, or has none.
         for channel in (*self._by_hash.get(payload[13], ()), MeshChannel("", DEFAULT_KEY), MeshChannel("", b"")):

@@ -12,7 +12,7 @@ from .protobuf import (
     TEXT,
     WHOLE,
     Kind,
-    Table,
+    Schema,
     field_numbers,
     fields,
     nested,
@@ -26,7 +26,7 @@ def _node(number: int) -> str:
     return f"{number & 0xFFFFFFFF:08x}"
 
 
-def _numbered(first: int, kind: Kind, *names: str) -> Table:
+def _numbered(first: int, kind: Kind, *names: str) -> Schema:
     return {number: (name, kind) for number, name in enumerate(names, first)}
 
 
@@ -35,7 +35,7 @@ _NODE_NUMBER: Kind = (0, _node)
 _NODES: Kind = (2, lambda data: list(map(_node, packed_fixed(data))))
 _SNRS: Kind = (2, lambda data: [None if one == _UNKNOWN_SNR else one / 4 for one in packed_signed(data)])
 
-_DATA: Table = {1: ("port", WHOLE), 2: ("payload", BYTES), 3: ("", WHOLE), 9: ("flags", WHOLE), 10: ("", BYTES)}
+_DATA: Schema = {1: ("port", WHOLE), 2: ("payload", BYTES), 3: ("", WHOLE), 9: ("flags", WHOLE), 10: ("", BYTES)}
 _DATA |= _numbered(4, FIXED, "", "", "request_id", "reply_id", "")
 _DEVICE = {1: ("battery_percent", WHOLE), 5: ("uptime_s", WHOLE)}
 _DEVICE |= _numbered(2, FLOAT, "voltage_v", "channel_use_percent", "airtime_percent")
@@ -54,7 +54,7 @@ _AIR |= _numbered(23, FLOAT, "voc_index", "nox_index")
 _POWER = _numbered(1, FLOAT, *(f"ch{k}_{name}" for k in range(1, 9) for name in ("voltage_v", "current_ma")))
 _METRICS = {2: _DEVICE, 3: _ENVIRONMENT, 4: _AIR, 5: _POWER}
 #: By port: its name, and its fields. Those without fields hold text.
-_PORTS: dict[int, tuple[str, Table | None]] = {
+_PORTS: dict[int, tuple[str, Schema | None]] = {
     1: ("text", None),
     3: (
         "position",
@@ -105,7 +105,8 @@ def read_data(plain: bytes) -> tuple[str | None, Content]:
     data = dict(fields(plain, _DATA))
     if plain[:1] != b"\x08" or not 0 < data["port"] <= _LAST_PORT:  # a radio writes the port first
         raise ValueError("it has no port")
-    (kind, table), body = _PORTS.get(data["port"], (f"port {data['port']}", {})), data.get("payload", b"")
+    (kind, table) = _PORTS.get(data["port"], (f"port {data['port']}", {}))
+    body = data.get("payload", b"")
     found: dict[str, Any] = {}
     for name, value in fields(body, table) if table else ():
         found |= (

@@ -10,7 +10,7 @@ from typing import Any
 #: A wire type, and what turns that field's data into its value.
 Kind = tuple[int, Callable[[Any], Any]]
 #: The name and the kind of each field, by its number.
-Table = dict[int, tuple[str, Kind]]
+Schema = dict[int, tuple[str, Kind]]
 
 
 def _float(bits: int) -> float | None:
@@ -41,7 +41,7 @@ def packed_signed(data: bytes) -> list[int]:
     return [_signed(sum((octet & 127) << 7 * k for k, octet in enumerate(number))) for number in numbers]
 
 
-def nested(table: Table) -> Kind:
+def nested(table: Schema) -> Kind:
     return 2, lambda data: dict(fields(data, table))
 
 
@@ -67,7 +67,7 @@ def field_numbers(data: bytes) -> list[int]:
     return [field.field_number for field in _raw_fields(data)]
 
 
-def fields(data: bytes, table: Table) -> Iterator[tuple[str, Any]]:
+def fields(data: bytes, table: Schema) -> Iterator[tuple[str, Any]]:
     """Give those that the table names, in order. Raise ValueError if the message is malformed."""
     for field in _raw_fields(data):
         if field.field_number in table:

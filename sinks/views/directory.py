@@ -21,7 +21,7 @@ from lzn.sinks.payloads.interpreter import Interpreter
 from lzn.sinks.payloads.keys import Keys
 
 from .filters import Filters
-from .sightings import COLUMNS, SightingReader, Sightings, with_names
+from .senders import COLUMNS, SenderReader, Senders, with_names
 
 #: Names, places and rhythms are looked for so far beyond the time that is asked about.
 REACH_S = 30 * DAY_S
@@ -70,8 +70,8 @@ class Directory:
 
     def __init__(self, location: Location, keys: Keys) -> None:
         self._keys = with_names(keys)
-        self._reader = SightingReader(follow_joins(location, Interpreter(self._keys)))
-        self._days: dict[tuple[int, float], tuple[Hashable, Sightings]] = {}
+        self._reader = SenderReader(follow_joins(location, Interpreter(self._keys)))
+        self._days: dict[tuple[int, float], tuple[Hashable, Senders]] = {}
 
     def fill(self, connection: duckdb.DuckDBPyConnection, snapshot: Snapshot, filters: Filters) -> None:
         """Make the tables `lzn_readings`, `lzn_claims`, `lzn_devices` and `lzn_recent` for the time that is wanted."""
@@ -86,26 +86,27 @@ class Directory:
         connection.register("keyed", pa.table({"name": names}))
         connection.execute(_TABLES)
 
-    def _of_day(self, snapshot: Snapshot, day_s: int, stop_s: float) -> Sightings:
+    def _of_day(self, snapshot: Snapshot, day_s: int, stop_s: float) -> Senders:
         files = tuple(snapshot.tables["frames"].files_of(day_s))
-        known_files, sightings = self._days.pop((day_s, stop_s), (None, None))
-        if sightings is None or known_files != files:
+        known_files, senders = self._days.pop((day_s, stop_s), (None, None))
+        if senders is None or known_files != files:
             rows = snapshot.day("frames", day_s, COLUMNS)
             if stop_s < math.inf:
                 stop = pa.scalar(datetime.fromtimestamp(stop_s, UTC), SCHEMAS["frames"].field("time").type)
                 rows = rows.filter(pc.field("time") < stop)
-            sightings = self._reader.read(rows)
-        self._days[day_s, stop_s] = files, sightings
+            senders = self._reader.read(rows)
+        self._days[day_s, stop_s] = files, senders
         if len(self._days) > _DAYS_KEPT:
             del self._days[next(iter(self._days))]
-        return sightings
+        return senders
 
 
 class DeviceFilter:
     """The frames of the devices that a text means. It may be any name that one has had, an address, or an id."""
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, text: str) -> None:
-        self._text, match = text.lower(), _ADDRESS.fullmatch(text.lower())
+        self._text = text.lower()
+        match = _ADDRESS.fullmatch(text.lower())
         protocol, _, rest = text.partition(":")
         self.is_id = protocol in ("lorawan", "meshtastic", "meshcore", "meshcom", "aprs") and bool(rest)
         typed = (
@@ -121,7 +122,8 @@ class DeviceFilter:
             column: [handle for own, handle in handles if own == column]
             for column in {column for column, _ in handles} - ({"frame_id"} if self.is_id else set())
         }
-        self._ids, self._typed = [one for one in ids if one], typed
+        self._ids = [one for one in ids if one]
+        self._typed = typed
 
     def roughly(self) -> duckdb.Expression:
         """Return a test that a scan can make at once. An address that two devices share passes it for both."""

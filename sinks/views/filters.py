@@ -32,7 +32,8 @@ class Filters:
 
     def condition(self, table: str) -> duckdb.Expression:
         """Return what a table's own columns can test. Only the directory knows which frames are a device's."""
-        columns, wanted = SCHEMAS[table].names, ConstantExpression(True)
+        columns = SCHEMAS[table].names
+        wanted = ConstantExpression(True)
         if self.since and table != "sites":
             wanted &= ColumnExpression("time") >= _moment(self.since)
         if self.until and table != "sites":

@@ -19,7 +19,8 @@ from .tabulate import Tabulator
 
 _NAMES = [*SCHEMAS["frames"].names, *ADDED]
 _BRIEF = ["time", "frequency_hz", "sf", "snr_db", "crc", "gateways", "device"]
-_POLL_S, _LISTED_KEPT = 0.5, 100_000
+_POLL_S = 0.5
+_LISTED_KEPT = 100_000
 _POLLS_HELD = 3  # for which a frame waits, so that it is listed with all its gateways
 
 
@@ -31,7 +32,8 @@ def _brief(row: list[Any], columns: list[str]) -> list[Any]:
 
 class Listing:
     def __init__(self, database: Database, style: str, file: IO[str]) -> None:
-        self._database, self._is_table = database, style == "table"
+        self._database = database
+        self._is_table = style == "table"
         self._brief = [*_BRIEF, "hops", "relay"] if database.filters.packet else _BRIEF
         self._tabulator = Tabulator([*self._brief, "message"] if self._is_table else _NAMES, style, file)
         self._listed: OrderedDict[str, None] = OrderedDict()
@@ -52,7 +54,8 @@ class Listing:
 
     def _narrow(self, limit: int, latest: bool) -> None:
         """Take more and more days from one end, until they have enough frames."""
-        days_s, count = [day_s for day_s in self._database.snapshot.days_s("frames") if day_s], 1
+        days_s = [day_s for day_s in self._database.snapshot.days_s("frames") if day_s]
+        count = 1
         while count < len(days_s):
             taken_s = days_s[-count:] if latest else days_s[:count]
             self._database.narrow((taken_s[0], taken_s[-1] + DAY_S))
@@ -63,7 +66,8 @@ class Listing:
 
     def _sql(self, limit: int | None, latest: bool) -> str:
         """For a `limit`, the times are sorted first, so that only a few files are read whole."""
-        frames, order = "SELECT * EXCLUDE (day) FROM frames", f"ORDER BY time {'DESC' * latest} LIMIT {limit}"
+        frames = "SELECT * EXCLUDE (day) FROM frames"
+        order = f"ORDER BY time {'DESC' * latest} LIMIT {limit}"
         if limit is None:
             return f"{frames} ORDER BY time"
         self._narrow(limit, latest)

@@ -18,8 +18,11 @@ def _spectrogram(chunks: Iterable[Chunk], first: int, stop: int, size: int) -> n
     """Decibels by column and frequency. Each column averages its windows, so memory does not grow."""
     hop = max(min((stop - first) // _COLUMNS, size), size // 8)
     n_columns = max(min(_COLUMNS, (stop - first) // hop), 1)
-    sums, counts, window = np.zeros((n_columns, size)), np.zeros(n_columns), np.hanning(size).astype(np.float32)
-    held, position = np.zeros(0, np.complex64), first
+    sums = np.zeros((n_columns, size))
+    counts = np.zeros(n_columns)
+    window = np.hanning(size).astype(np.float32)
+    held = np.zeros(0, np.complex64)
+    position = first
     for chunk in chunks:
         piece = chunk.first_antenna[max(first - chunk.position, 0) : max(stop - chunk.position, 0)]
         held = np.concatenate([held, np.nan_to_num(piece, posinf=0, neginf=0)])
@@ -31,7 +34,8 @@ def _spectrogram(chunks: Iterable[Chunk], first: int, stop: int, size: int) -> n
                 np.abs(np.fft.fft(rows * window, norm="forward")).astype(float) ** 2, starts
             )
             counts[touched] += tallies
-            held, position = held[len(rows) * hop :], position + len(rows) * hop
+            held = held[len(rows) * hop :]
+            position = position + len(rows) * hop
         if chunk.stop >= stop:
             break
     filled = np.flatnonzero(counts) if counts.any() else np.zeros(1, int)
@@ -47,7 +51,8 @@ def overview(
     size = 1 << min(max(round(np.log2(run.rate_hz / 4e3)), 6), 10)
     levels = _spectrogram(chunks, *span, size)
     figure = Figure(figsize=(13, 5), layout="constrained")
-    axes, half_khz = figure.subplots(), run.rate_hz / 2e3
+    axes = figure.subplots()
+    half_khz = run.rate_hz / 2e3
     low, high = np.percentile(levels, [25, 99.9])
     axes.imshow(
         levels.T,
@@ -69,14 +74,16 @@ def overview(
         kind = (
             "not decoded" if one.crc in (None, "bad") else "recovered by cancellation" if one.recovered else "decoded"
         )
-        start_s, height_khz = one.sample / run.rate_hz, one.bandwidth_hz / 1e3
+        start_s = one.sample / run.rate_hz
+        height_khz = one.bandwidth_hz / 1e3
         bottom_khz = (one.offset_hz + one.cfo_hz) / 1e3 - height_khz / 2
         kinds[kind] = axes.add_patch(
             Rectangle((start_s, bottom_khz), _length_s(one), height_khz, fill=False, edgecolor=_COLOURS[kind])
         )
         if len(shown) <= _LABELLED:
             place = max(start_s, first_s), bottom_khz + height_khz * (0.9 - 0.16 * (rows[one.offset_hz] % 6))
-            label, rows[one.offset_hz] = f"{number}: SF{one.sf} {round(one.snr_db)} dB", rows[one.offset_hz] + 1
+            label = f"{number}: SF{one.sf} {round(one.snr_db)} dB"
+            rows[one.offset_hz] = rows[one.offset_hz] + 1
             axes.text(*place, label, va="center", fontsize=8, bbox={"color": _COLOURS[kind], "pad": 1})
     if kinds:
         figure.legend(
@@ -89,14 +96,16 @@ def overview(
 
 
 def _length_s(heard: Reception) -> float:
-    return heard.airtime_s or heard.lead_s + 2.25 * heard.symbol_s
+    return heard.airtime_s or heard.to_downchirps_s + 2.25 * heard.symbol_s
 
 
 def synchronisation(ups: Samples, downs: Samples, n_preamble: int, title: str) -> Figure:
     """`ups` are the dechirped windows of preamble and sync word, and `downs` the two that follow."""
     spectra = np.fft.fftshift(np.fft.fft(np.concatenate([ups, downs])), axes=1)
-    m, levels = spectra.shape[1], 20 * np.log10(np.abs(spectra) + 1e-12)
-    bins, figure = np.arange(m) - m // 2, Figure(figsize=(13, 4.2), layout="constrained")
+    m = spectra.shape[1]
+    levels = 20 * np.log10(np.abs(spectra) + 1e-12)
+    bins = np.arange(m) - m // 2
+    figure = Figure(figsize=(13, 4.2), layout="constrained")
     windows, intersection, phases = figure.subplots(1, 3)
     times = np.arange(len(spectra)) - n_preamble - 2
     windows.imshow(

@@ -25,8 +25,8 @@ from lzn.sinks.rows import iso
 
 from .directory import DeviceFilter, Directory, with_device_ids
 from .filters import Filters
+from .senders import COLUMNS
 from .shared import shared_views
-from .sightings import COLUMNS
 
 _MEANING = pa.schema(dict.fromkeys(("device", "text", "content"), pa.string()) | {"mic_ok": pa.bool_()})  # as Meaning
 #: The columns that `frames` and `receptions` have beyond the stored ones.
@@ -34,7 +34,9 @@ ADDED = _MEANING.names
 _KEPT_COLUMNS = (*COLUMNS, "snr_db", "hops", "gateways", "bandwidth_hz", "length")
 _BATCH_ROWS = 50_000
 _CATALOGUE = re.compile(r"\b(show|information_schema|duckdb_\w+|pragma|export)\b")
-_SHARED_NAME, _ANY_SF, _WITH_IDS = re.compile(r"\blzn_\w+"), "_any_sf", "_with_ids"
+_SHARED_NAME = re.compile(r"\blzn_\w+")
+_ANY_SF = "_any_sf"
+_WITH_IDS = "_with_ids"
 #: From and until when, in seconds since 1970.
 Span = tuple[float, float]
 ALWAYS: Span = 0, math.inf
@@ -56,7 +58,8 @@ def _with_intervals_as_text(value: Any) -> Any:
 
 def _has_whole_frames(schema: pa.Schema) -> bool:
     """As they are stored, and with room for the ADDED columns."""
-    types, stored = dict(zip(schema.names, schema.types, strict=True)), SCHEMAS["frames"]
+    types = dict(zip(schema.names, schema.types, strict=True))
+    stored = SCHEMAS["frames"]
     as_stored = all(types.get(name) == stored.field(name).type for name in (*READ_FROM, "frame_id", "time"))
     return as_stored and len(types) == len(schema) and types.keys().isdisjoint(ADDED)
 
@@ -68,7 +71,9 @@ class Memory:
     """
 
     def __init__(self, address: str, keys: Keys | None = None, lasts: bool = False, most_bytes: float = 0) -> None:
-        self.location, self._keys, self.most_bytes = open_store(address), keys or Keys(), most_bytes
+        self.location = open_store(address)
+        self._keys = keys or Keys()
+        self.most_bytes = most_bytes
         self.interpreter = follow_joins(self.location, Interpreter(self._keys))
         self.small_files = SmallFiles() if lasts else None
 
@@ -84,7 +89,8 @@ class Database:
     """
 
     def __init__(self, memory: Memory, filters: Filters, snapshot: Snapshot | None = None) -> None:
-        self.filters, self._memory = filters, memory
+        self.filters = filters
+        self._memory = memory
         self.snapshot = snapshot or Snapshot(memory.location, memory.small_files)
         self._duckdb = duckdb.connect()
         self._duckdb.execute("SET TimeZone = 'UTC'; SET autoinstall_known_extensions = false")
@@ -101,7 +107,8 @@ class Database:
 
     def narrow(self, span: Span) -> None:
         """From here on, answer from only this time. Rows without a time lie at 0."""
-        self._span, self._has_meanings = span, False
+        self._span = span
+        self._has_meanings = False
         self._made: set[str] = set()
 
     def ask(self, sql: str, limit: int | None = None) -> tuple[list[str], Rows]:
@@ -144,7 +151,8 @@ class Database:
     def wanted(self, frames: pa.Table) -> Rows:
         """Those of these rows of `frames` that pass the filters, with the ADDED columns."""
         passed = self._duckdb.from_arrow(frames).filter(self.filters.condition("frames")).to_arrow_reader()
-        names, device = [*frames.schema.names, *ADDED], self._device
+        names = [*frames.schema.names, *ADDED]
+        device = self._device
         rows = self._rows(passed, True)
         return (row for row in rows if not device or device.passes(dict(zip(names, row, strict=True))))
 
@@ -215,7 +223,8 @@ class Database:
 
     def _register_health_before(self) -> None:
         """Its last files before the time that is wanted tell which gateways were there already."""
-        table, first_s = self.snapshot.tables["health"], self.filters.within(0, math.inf)[0]
+        table = self.snapshot.tables["health"]
+        first_s = self.filters.within(0, math.inf)[0]
         days_s = [day_s for day_s in table.days_s() if day_s < first_s][-2:]
         files = [file for day_s in days_s for file in table.files_of(day_s) if file.first_s < first_s][-4:]
         rows = pa.concat_tables([table.schema.empty_table(), *(table.read(file, (1, first_s)) for file in files)])
@@ -258,7 +267,8 @@ class Database:
         return with_ids.filter(device.exactly()).select("* EXCLUDE (device_id)")
 
     def _make_view(self, name: str, enriched: bool) -> None:
-        filters, sql = self.filters, f"SELECT * FROM wanted_{name}"
+        filters = self.filters
+        sql = f"SELECT * FROM wanted_{name}"
         if f"wanted_{name}" not in self._made:
             self._filtered(name, filters).create_view(f"wanted_{name}")
             self._made.add(f"wanted_{name}")

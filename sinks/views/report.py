@@ -13,7 +13,8 @@ from .summaries import SUMMARIES, TOTALS
 from .tabulate import as_text
 
 _BARS = 60
-_MOST_GATEWAYS, _MOST_ROWS = 24, 1000
+_MOST_GATEWAYS = 24
+_MOST_ROWS = 1000
 _TOTALS = """SELECT count(*) AS transmissions, (SELECT count(*) FROM receptions) AS receptions,
     (SELECT count(*) FROM (SELECT gateway FROM receptions UNION SELECT gateway FROM health)) AS gateways,
     (SELECT count(*) FROM gaps) AS gaps FROM frames"""
@@ -78,9 +79,11 @@ def page(database: Database, title: str) -> str:
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters["text"] = _text
-    (totals,), (gains,) = database.rows(_TOTALS), database.rows(TOTALS)
+    (totals,) = database.rows(_TOTALS)
+    (gains,) = database.rows(TOTALS)
     gateways = list(database.ask(_SNR, _MOST_GATEWAYS)[1])
-    shared, shown = {(a, b): count for a, b, count in database.ask(_OVERLAP)[1]}, [row[0] for row in gateways]
+    shared = {(a, b): count for a, b, count in database.ask(_OVERLAP)[1]}
+    shown = [row[0] for row in gateways]
     overlap = [[a, *(f"{shared.get((a, b), 0) / shared.get((a, a), 1):.0%}" for b in shown)] for a in shown]
     tables = {name: SUMMARIES[name] for name in ("overdue", "gateway", "channel", "link")}
     tables["collisions"] = _COLLISIONS

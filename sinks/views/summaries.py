@@ -1,6 +1,6 @@
 """Each figure about a store, defined once. `lzn query --summary`, the report and the page all use this SQL."""
 
-from .sightings import RECENT_MESSAGES
+from .senders import RECENT_MESSAGES
 
 _CLOCKS_M = 5  # what GPS clocks leave of an error, however many frames are averaged
 #: A device's name, or failing that the address in its id.

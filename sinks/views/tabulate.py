@@ -54,11 +54,16 @@ class Tabulator:
     """`style` is "table", "csv" or "json". The heading comes with the first call, even if that has no rows."""
 
     def __init__(self, names: list[str], style: str, file: IO[str]) -> None:
-        self._names, self._style, self._file = names, style, file
-        self._heading, self._widths = [names], [0] * len(names)
+        self._names = names
+        self._style = style
+        self._file = file
+        self._heading = [names]
+        self._widths = [0] * len(names)
 
     def write(self, rows: Iterable[list[Any]]) -> None:
-        names, heading, self._heading = self._names, self._heading, []
+        names = self._names
+        heading = self._heading
+        self._heading = []
         if self._style == "json":
             for row in rows:
                 print(to_json(dict(zip(names, map(_in_json, names, row), strict=True))), file=self._file)

@@ -19,7 +19,10 @@ from .asking import Answer, Asking, moment
 from .frames import frame, frames
 from .question import Question
 
-_PAGE_ROWS, _MOST_PLACES, _VALUE_FRAMES, _MOST_SERIES = 100, 2000, 600, 12
+_PAGE_ROWS = 100
+_MOST_PLACES = 2000
+_VALUE_FRAMES = 600
+_MOST_SERIES = 12
 _STEPS_S = (1, 10, 60, 300, 1200, 3600, 3 * 3600, 12 * 3600, DAY_S, 7 * DAY_S, 30 * DAY_S, 365 * DAY_S)
 _MOST_STEPS = 100
 _DUCKDB_BYTES = 600e6  # beyond which a question spills to the disk
@@ -59,7 +62,8 @@ def _overview(asking: Asking) -> Answer:
 
 
 def _devices(asking: Asking) -> Answer:
-    question, database = asking.question, asking.database()
+    question = asking.question
+    database = asking.database()
     overdue, devices = (
         _with_words(database, SUMMARIES[name], "device, device_id", question.words) for name in ("overdue", "device")
     )
@@ -90,7 +94,8 @@ def _device(asking: Asking) -> Answer:
     database.keep("frames")
     devices = database.rows(SUMMARIES["device"], _PAGE_ROWS)
     ((first, last),) = database.ask("SELECT min(time), max(time) FROM frames")[1]
-    chart, ids = _chart(asking, first), {asking.question.device, *(row["device_id"] for row in devices)}
+    chart = _chart(asking, first)
+    ids = {asking.question.device, *(row["device_id"] for row in devices)}
     signal = f"""SELECT (floor(epoch(time) / {chart["step_s"]}) + 0.5) * {chart["step_s"]} AS at_s,
         round(median(snr_db), 1) AS snr_db FROM lzn_sent WHERE is_direct AND time IS NOT NULL GROUP BY 1 ORDER BY 1"""
     last_day, its_last_day = (
@@ -114,7 +119,8 @@ def _channels(asking: Asking) -> Answer:
     database = asking.database()
     channels = _paged(database, SUMMARIES["channel"], asking.question.page)
     ((first,),) = database.ask("SELECT to_timestamp(min(start_s)) FROM lzn_airtime WHERE day != 'epoch'")[1]
-    chart, shown = _chart(asking, first), {(row["frequency_hz"], row["bandwidth_hz"]) for row in channels["rows"]}
+    chart = _chart(asking, first)
+    shown = {(row["frequency_hz"], row["bandwidth_hz"]) for row in channels["rows"]}
     load = [
         row for row in database.rows(load_sql(chart["step_s"])) if (row["frequency_hz"], row["bandwidth_hz"]) in shown
     ]
@@ -135,7 +141,8 @@ def _links(asking: Asking) -> Answer:
 
 def _map(asking: Asking) -> Answer:
     """For one device it has each located frame. Otherwise it has the located frames whose sender is not known."""
-    database, words = asking.database(), asking.question.words
+    database = asking.database()
+    words = asking.question.words
     reported, placed = (
         _with_words(database, sql, "device, device_id", words) for sql in (_REPORTED, SUMMARIES["place"])
     )

@@ -20,7 +20,8 @@ class Asker:
     """Any thread may use it. Questions take turns, and the process is started again if it has died."""
 
     def __init__(self) -> None:
-        self._lock, self._is_closed = threading.Lock(), False
+        self._lock = threading.Lock()
+        self._is_closed = False
         self._process: subprocess.Popen[bytes] | None = None
         self._store: tuple[str, Keys] | None = None
         self._told: tuple[str, Keys] | None = None
@@ -72,7 +73,8 @@ def answer_from_stdin() -> None:
     os.nice(_NICENESS)
     from .answers import Answers
 
-    answers, store = None, None
+    answers = None
+    store = None
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:
             fresh, question = pickle.load(sys.stdin.buffer)

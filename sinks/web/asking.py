@@ -28,7 +28,8 @@ class Asking(contextlib.ExitStack):
 
     def __init__(self, memory: Memory, question: Question, default_span_s: float) -> None:
         super().__init__()
-        self.memory, self.question = memory, question
+        self.memory = memory
+        self.question = question
         self.snapshot = Snapshot(memory.location, memory.small_files)
         #: The last time of which the store knows. It is 0 if nothing there has a time.
         self.latest_s = max(self._latest_s("frames"), self._latest_s("health"))

@@ -16,7 +16,8 @@ from .asking import UNTIMED_S, Answer, Asking, moment
 
 _PAGE_FRAMES, _SEARCHED_FRAMES = 50, 4000
 _SEARCH_S = 0.5  # after which a search answers with what it has, and the browser asks it to go on
-_FIRST_STRETCH_S, _WIDENING = 900.0, 8
+_FIRST_INTERVAL_S = 900.0
+_WIDENING = 8
 _COPIES_S, _MOST_COPIES = 3600.0, 200  # before and after a frame
 _COLUMNS = f"""frame_id, frequency_hz, bandwidth_hz, sf, snr_db, crc, payload, sync_word, implicit, own.protocol, hops,
     relay, device_id, {DEVICE} AS sender, {", ".join(f"{test} AS {name}" for name, test in GAINS.items())}"""
@@ -60,16 +61,19 @@ def _with_frame(database: Database, at_s: float, frame_id: str) -> Database:
 
 def _batches(asking: Asking, limit: int) -> Iterator[tuple[list[dict[str, Any]], tuple[float, str]]]:
     """Give frames, the latest first, each batch with the place that it has reached. Those without a time come last."""
-    question, database, days_s = asking.question, asking.database(), asking.snapshot.days_s("frames")
-    place, stretch_s = question.frame or (asking.stop_s + DAY_S * (not question.until_s), ""), _FIRST_STRETCH_S
+    question = asking.question
+    database = asking.database()
+    days_s = asking.snapshot.days_s("frames")
+    place = question.frame or (asking.stop_s + DAY_S * (not question.until_s), "")
+    interval_s = _FIRST_INTERVAL_S
     condition = "(at_s, frame_id) < (SELECT (at_s, frame_id) FROM asked)" + f" AND {IS_GAINED}" * question.only_gained
     earliest_s = max(asking.first_s, min((day_s for day_s in days_s if day_s), default=place[0]))
     while place[0] > max(earliest_s, UNTIMED_S):
-        first_s = max(min(place[0], asking.stop_s) - stretch_s, earliest_s)
+        first_s = max(min(place[0], asking.stop_s) - interval_s, earliest_s)
         database.narrow((first_s, place[0] + 1e-3))
         rows = _with_frame(database, *place).rows(_listed(_TIMED, condition, limit))
         place = (rows[-1]["at_s"], rows[-1]["frame_id"]) if len(rows) == limit else (first_s, "")
-        stretch_s *= 1 if len(rows) == limit else _WIDENING
+        interval_s *= 1 if len(rows) == limit else _WIDENING
         yield rows, place
     database.narrow((0, DAY_S))
     while 0 in days_s and not asking.filters.since:
@@ -80,7 +84,9 @@ def _batches(asking: Asking, limit: int) -> Iterator[tuple[list[dict[str, Any]],
 
 def frames(asking: Asking) -> Answer:
     """`older` is the place from which the list goes on, if it does."""
-    words, deadline_s, found = asking.question.words, time.monotonic() + _SEARCH_S, list[Answer]()
+    words = asking.question.words
+    deadline_s = time.monotonic() + _SEARCH_S
+    found = list[Answer]()
     for rows, (at_s, frame_id) in _batches(asking, _SEARCHED_FRAMES if words else _PAGE_FRAMES + 1):
         for frame in (_shown(row, asking) for row in rows):
             if _has_words(frame, words):

@@ -9,7 +9,9 @@ from lzn.pipeline.records import InputError
 #: The lengths of time that can be chosen, in seconds.
 SPANS_S = {"1h": 3600.0, "24h": 86_400.0, "7d": 7 * 86_400.0, "30d": 30 * 86_400.0, "all": math.inf}
 VIEW_NAMES = ("overview", "frames", "frame", "devices", "device", "channels", "gateways", "links", "map")
-_LONGEST_TEXT, _LATEST_S, _LAST_PAGE = 300, 9e9, 100_000
+_LONGEST_TEXT = 300
+_LATEST_S = 9e9
+_LAST_PAGE = 100_000
 
 
 @dataclass(frozen=True, slots=True)

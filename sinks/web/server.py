@@ -15,7 +15,7 @@ from aiohttp import web
 
 from lzn.pipeline.records import InputError
 
-from .board import Board
+from .live_state import LiveState
 from .question import VIEW_NAMES, read_question
 
 _POLICY = (
@@ -55,13 +55,18 @@ class Server:
     """
 
     def __init__(
-        self, board: Board, listening: socket.socket, names: Collection[str], private: bool, token: str | None,
+        self, live_state: LiveState, listening: socket.socket, names: Collection[str], private: bool, token: str | None,
         tiles: str | None = None,
     ) -> None:  # fmt: skip
-        self._board, self._names, self._private, self._token = board, names, private, token
+        self._live_state = live_state
+        self._names = names
+        self._private = private
+        self._token = token
         self._cookie = f"lzn-{listening.getsockname()[1]}"  # cookies do not tell ports apart
         self._pass = hashlib.sha256((token or "").encode(errors="replace")).hexdigest()  # a cookie cannot hold any text
-        self._files, self._tiles, self._n_waiting = _files(), tiles, 0
+        self._files = _files()
+        self._tiles = tiles
+        self._n_waiting = 0
         self._policy = _POLICY + (
             "{0.scheme}://{0.netloc}".format(urlsplit(tiles.replace("{s}", "*"))) if tiles else ""
         )
@@ -78,7 +83,7 @@ class Server:
         self._thread.start()
 
     def close(self) -> None:
-        self._board.asker.close()
+        self._live_state.asker.close()
         asyncio.run_coroutine_threadsafe(self._runner.cleanup(), self._loop).result()
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
@@ -112,7 +117,7 @@ class Server:
         run, after, gateway = (request.query.get(name, "") for name in ("run", "after", "gateway"))
         version = int(after[:18]) if after.isdecimal() else 0
         return web.json_response(
-            self._board.state(run, version, gateway, "draws" in request.query) | {"tiles": self._tiles}
+            self._live_state.state(run, version, gateway, "draws" in request.query) | {"tiles": self._tiles}
         )
 
     async def _answer(self, request: web.Request) -> web.Response:
@@ -124,7 +129,7 @@ class Server:
             return web.json_response({"problem": "lzn has too many questions to answer"}, status=503)
         self._n_waiting += 1
         try:
-            status, body = await asyncio.to_thread(self._board.asker.ask, question)
+            status, body = await asyncio.to_thread(self._live_state.asker.ask, question)
         finally:
             self._n_waiting -= 1
         return web.Response(body=body, status=status, content_type="application/json")

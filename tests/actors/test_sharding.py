@@ -17,8 +17,8 @@ from bench.scenarios import crowd, record
 from lzn.actors import coarse_actor
 from lzn.actors.coarse_actor import CoarseActor
 from lzn.actors.engine import remote_route
+from lzn.actors.engine.batcher import CallBatcher
 from lzn.actors.engine.cluster_receiver import ClusterReceiver
-from lzn.actors.engine.courier import Courier
 from lzn.actors.engine.dispatch import Dispatch
 from lzn.actors.engine.routes import Request
 from lzn.actors.frame_actor import FrameActor
@@ -83,7 +83,7 @@ def test_any_shards_and_actors(session, sizes, n_workers):
 
 
 def test_gateways_that_share_calls_get_their_own_frames(session, monkeypatch):
-    monkeypatch.setattr(Courier, "_call", calling := Mock(wraps=Courier._call))
+    monkeypatch.setattr(CallBatcher, "_call", calling := Mock(wraps=CallBatcher._call))
     engine = functools.partial(ClusterReceiver, Dispatch("g", pool(), keep_excerpts=False))
     with ThreadPoolExecutor(4) as threads:
         assert list(threads.map(through, [engine] * 4, [[50_000], [50_000], [60_000], [300_000]])) == [reference()] * 4
@@ -95,7 +95,7 @@ def test_routes_are_spread_evenly_and_only_a_workers_own_share_moves_when_it_com
     workers = [Worker(str(k), None, None, ("node", k)) for k in range(n_workers + 1)]
     dispatch, routes = Dispatch("g", workers[1:], False), [object() for _ in range(n_routes)]
     for route in routes:
-        dispatch.seat(route)
+        dispatch.assign(route)
 
     def moves(to):
         before = list(map(dispatch.worker_of, routes))
@@ -150,7 +150,12 @@ def test_only_a_route_s_prompt_next_shard_is_spared_its_context(monkeypatch, fir
 @pytest.fixture
 def short_spans(monkeypatch):
     """The positions at which spans are cut."""
-    for name, value in {"_LEAD_SAMPLES": 0, "_SHARED_LEADS": 3, "_SHARED_S": 0, "_FIRST_CALL_SAMPLES": 1 << 14}.items():
+    for name, value in {
+        "_PRE_ROLL_SAMPLES": 0,
+        "_SHARED_PRE_ROLLS": 3,
+        "_SHARED_S": 0,
+        "_FIRST_CALL_SAMPLES": 1 << 14,
+    }.items():
         monkeypatch.setattr(remote_route, name, value)
     cuts, split = [], remote_route.RemoteRoute.split
 
@@ -171,7 +176,7 @@ def at_once(samples, channels, dispatch):
 
 
 def test_a_faint_frame_under_the_tail_of_a_loud_one_that_crosses_a_spans_end(session, short_spans, monkeypatch):
-    monkeypatch.setattr(remote_route, "_SHARED_LEADS", 15)
+    monkeypatch.setattr(remote_route, "_SHARED_PRE_ROLLS", 15)
     loud = Transmission(bytes(range(200)), 0.95, snr_db=25)
     frames = [loud, Transmission(bytes(range(250)), loud.stop_s - 0.06, snr_db=0, cfo_hz=900), Transmission(b"last", 2)]
     batch = at_once(record(frames), (Channel(sfs=(7,)),), Dispatch("g", pool(), False))
@@ -189,7 +194,7 @@ def test_a_channel_that_falls_behind_is_shared_out_in_time(session, short_spans)
 def test_the_spans_of_dead_actors_are_decoded_again(session, short_spans, monkeypatch):
     doomed = [Worker(name, start_actor(CoarseActor, None), start_actor(FrameActor, None), (name, 0)) for name in "xy"]
     frames, take = beacons(60), remote_route.RemoteRoute._take
-    dispatch = Dispatch("g", doomed, False, mend=lambda: dispatch.follow(pool()))
+    dispatch = Dispatch("g", doomed, False, repair=lambda: dispatch.follow(pool()))
 
     def killing(route, done):
         for worker in doomed if done.batch.receptions else ():

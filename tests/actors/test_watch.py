@@ -8,15 +8,15 @@ def minutes(monkeypatch, act):
     """Two gateways that each hear a frame a second for three minutes, but for what `act` undoes at b."""
     statuses, now, said = {"a": Status(), "b": Status()}, [0], []
     monkeypatch.setattr(watch.log, "warning", said.append)
-    watcher, checkups = watch.Watch(statuses, lambda: now[0]), []
+    watcher, health_records = watch.Watch(statuses, lambda: now[0]), []
     for now[0] in range(180):
         for name, status in statuses.items():
             sends, hears, status.health.flat = act(now[0]) if name == "b" else (1, 1, False)
             status.health.samples += sends
             status.health.signal_s += sends
             status.frames += hears
-        checkups += watcher.look()
-    return [one for one in checkups + watcher.look(last=True) if one.gateway == "b"], said, watcher.online()
+        health_records += watcher.look()
+    return [one for one in health_records + watcher.look(last=True) if one.gateway == "b"], said, watcher.online()
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,10 @@ def minutes(monkeypatch, act):
     ids=["well", "remote", "never calls", "dies", "antenna off", "zeros for a while"],
 )
 def test_states_warnings_and_uptime(monkeypatch, act, states, signal_s):
-    checkups, said, online = minutes(monkeypatch, act)
-    assert list(dict.fromkeys(one.state for one in checkups)) == states and len(said) == len(set(states) - {"up"})
-    assert (sum(one.signal_s for one in checkups), sum(one.duration_s for one in checkups)) == (signal_s, 179)
+    health_records, said, online = minutes(monkeypatch, act)
+    assert list(dict.fromkeys(one.state for one in health_records)) == states and len(said) == len(set(states) - {"up"})
+    assert (sum(one.signal_s for one in health_records), sum(one.duration_s for one in health_records)) == (
+        signal_s,
+        179,
+    )
     assert ("b" in online) == (signal_s == 180)

@@ -92,7 +92,7 @@ def test_only_a_trickle_of_bare_messages_is_left_to_gather(
         return zmq.Frame(message)
 
     monkeypatch.setattr(zeromq, "time", types.SimpleNamespace(monotonic=lambda: now_s[0], sleep=sleep))
-    inbox = zeromq._Inbox(types.SimpleNamespace(recv=recv), zeromq._Interpreter(Source("", "cs16", 250e3), None))
+    inbox = zeromq._Inbox(types.SimpleNamespace(recv=recv), zeromq._MessageParser(Source("", "cs16", 250e3), None))
     takes = []
     while due:
         takes.append(b"".join(inbox.take()))

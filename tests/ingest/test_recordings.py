@@ -211,14 +211,14 @@ def test_the_python_interface_refuses_bad_input():
             lzn.decode(samples, **flags)
 
 
-def test_finding_nothing_is_a_success_with_hints(cli):
+def test_finding_nothing_is_a_success_with_advice(cli):
     SAMPLES.tofile("a.cf32")
-    for flags, hint in ((["--sf", "9"], "lzn scan a.cf32 --rate 250k"), (["--sync-word", "0x12"], "--sync-word 0x34")):
+    for flags, line in ((["--sf", "9"], "lzn scan a.cf32 --rate 250k"), (["--sync-word", "0x12"], "--sync-word 0x34")):
         result = cli("decode", "a.cf32", "--rate", "250k", *flags)
-        assert result.rows == [] and hint in result.err
+        assert result.rows == [] and line in result.err
     on_air(beacons(2, implicit=True)).tofile("a.cf32")
-    hints = cli("decode", "a.cf32", "--rate", "250k").err
-    assert "--implicit" in hints and "lzn scan a.cf32" in hints
+    advice = cli("decode", "a.cf32", "--rate", "250k").err
+    assert "--implicit" in advice and "lzn scan a.cf32" in advice
 
 
 @pytest.mark.parametrize("receiver", ["best", "paper"])

@@ -170,7 +170,7 @@ def test_live_uplinks_wait_until_a_real_gateways_copy_is_dealt_with(server, monk
         forwarder.write(reception(payload=payload))
     for step in range(300):
         now_s = step / 10
-        forwarder.tend([])
+        forwarder.maintain([])
     forwarder.close()
     assert sent == {"Q": 0.9, "g": 20}  # how base64 begins an unconfirmed and a confirmed uplink
 
@@ -206,7 +206,7 @@ def test_the_environment_gives_the_mqtt_password(monkeypatch):
 def test_a_quiet_gateway_sends_its_status_again_and_again(server, monkeypatch):
     monkeypatch.setattr(semtech_udp, "_STATUS_S", 0.1)
     outputs = Outputs(Destinations(udp=f"127.0.0.1:{server.getsockname()[1]}", quiet=True), live=True)
-    outputs.tend(["a", "b"])
+    outputs.maintain(["a", "b"])
     datagrams = [server.recv(2000) for _ in range(6)]
     outputs.close()
     assert len({one[4:12] for one in datagrams}) == 2 and {

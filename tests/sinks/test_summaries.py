@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from bench.town import mesh_packet, node_info
-from lzn.pipeline.records import Checkup, FailedFrame, Gap
+from lzn.pipeline.records import FailedFrame, Gap, HealthRecord
 from tests.helpers import START, reception, uplink
 from tests.sinks.test_payloads import ACCEPT, JOINED, KEYS_FILE, REQUEST, TEST
 from tests.stored import fill
@@ -131,7 +131,7 @@ def test_recordings_without_times_are_not_laid_on_top_of_each_other(query):
 
 def test_uptime_counts_the_time_in_which_the_service_was_down(query):
     minutes = *range(1, 11), *range(31, 41)
-    fill("store", checkups=[Checkup("a", at(60 * k), 60, "up", 60, 0, -50.0, 0, None) for k in minutes])
+    fill("store", health_records=[HealthRecord("a", at(60 * k), 60, "up", 60, 0, -50.0, 0, None) for k in minutes])
     assert columns(query("--summary"), "uptime_percent") == [(50,)]
     assert columns(query("--summary", "--since", at(1200)), "uptime_percent") == [(50,)]
 

@@ -17,10 +17,10 @@ from lzn.pipeline.locate.earth import from_metres
 from lzn.pipeline.records import Batch, Chunk, Run, Site
 from lzn.sinks.parquet.store import Store
 from lzn.sinks.payloads.keys import Keys
-from lzn.sinks.web import board as board_module
+from lzn.sinks.web import live_state as live_state_module
 from lzn.sinks.web.answers import VIEWS
 from lzn.sinks.web.question import VIEW_NAMES
-from lzn.sinks.web.waterfall import BINS, strip
+from lzn.sinks.web.waterfall import BINS, waterfall_row
 from tests.helpers import free_port, noise, reception, until, uplink
 from tests.page import ask, get, running
 from tests.sinks.test_payloads import KEYS_FILE, TEST
@@ -30,8 +30,8 @@ from tests.stored import fill
 
 @contextlib.contextmanager
 def showing(store):
-    with open_page(str(port := free_port())) as board:
-        board.asker.use(str(store), Keys())
+    with open_page(str(port := free_port())) as live_state:
+        live_state.asker.use(str(store), Keys())
         yield port
 
 
@@ -44,7 +44,7 @@ def test_it_is_read_only_and_answers_only_to_its_own_names():
         assert get(port, method="POST")[0] == 405
         paths = "/../board.py", "/state?after=x", "/api/sql", "/api/frames?until=nan", "/api/frames?span=1", "/api/map"
         assert [get(port, path)[0] for path in paths] == [404, 200, 404, 400, 400, 503]
-        names = [path.name for path in Path(board_module.__file__).with_name("page").iterdir()]
+        names = [path.name for path in Path(live_state_module.__file__).with_name("page").iterdir()]
         assert {get(port, f"/{name.removesuffix('index.html')}")[0] for name in (*names, "leaflet.js")} == {200}
 
 
@@ -79,31 +79,33 @@ def test_a_port_in_use_is_refused(cli):
 
 
 def test_browsers_that_never_read_hold_up_nobody():
-    with open_page(str(port := free_port())) as board, contextlib.ExitStack() as stack:
-        board.draw("a", strip(Chunk(Run(250e3), 0, noise(2_500_000))))
+    with open_page(str(port := free_port())) as live_state, contextlib.ExitStack() as stack:
+        live_state.draw("a", waterfall_row(Chunk(Run(250e3), 0, noise(2_500_000))))
         for _ in range(3):
             stack.enter_context(socket.create_connection(("127.0.0.1", port))).sendall(
                 b"GET /state?draws=1 HTTP/1.1\r\nHost: localhost\r\n\r\n" * 40
             )
-        board.mark([reception()])
+        live_state.box([reception()])
         assert len(ask(port, "state", draws=1)["waterfalls"][0]["boxes"]) == 1
 
 
 def test_a_strip_shows_a_tone_where_and_when_it_is():
     tone = np.exp(2j * np.pi * 0.25 * np.arange(50_000)) * (np.arange(50_000) >= 25_000)
-    drawn = strip(Chunk(Run(250e3, shift_hz=1e5), 500_000, (tone + 1e-3 * noise(50_000)).astype(np.complex64)))
+    drawn = waterfall_row(Chunk(Run(250e3, shift_hz=1e5), 500_000, (tone + 1e-3 * noise(50_000)).astype(np.complex64)))
     levels = np.frombuffer(drawn.levels, np.uint8).reshape(-1, BINS)
     assert drawn[:4] == (2.0, 0.2, -25e3, 225e3) and set(levels[11:].argmax(axis=1)) == {192}
-    assert levels[11:].max() > levels[:9].max() + 60 and strip(Chunk(Run(1e6), 0, np.full(999, np.nan, np.complex64)))
+    assert levels[11:].max() > levels[:9].max() + 60 and waterfall_row(
+        Chunk(Run(1e6), 0, np.full(999, np.nan, np.complex64))
+    )
 
 
 def test_a_live_source_that_stops_is_silent_since_its_last_samples(monkeypatch):
-    clock_s, board = [0.0], board_module.Board()
+    clock_s, live_state = [0.0], live_state_module.LiveState()
     monkeypatch.setattr("lzn.cli.streams.time.monotonic", lambda: clock_s[0])
-    streams, states = Streams(board, live=True), []
+    streams, states = Streams(live_state, live=True), []
     for clock_s[0], chunk in ((1, None), (20, None), (21, Chunk(Run(250e3), 0, noise(999))), (51, None)):
         streams.take("pi", chunk, Batch())
-        states += board.state("", 0, "")["gateways"]
+        states += live_state.state("", 0, "")["gateways"]
     assert [one["state"] for one in states] == ["waiting", "absent", "up", "silent"]
     assert datetime.now(UTC).timestamp() - states[-1]["since"] >= 30
 

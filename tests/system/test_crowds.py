@@ -58,7 +58,7 @@ def test_a_nuisance_costs_a_bounded_number_of_attempts_and_no_frame(label):
 
 
 @pytest.mark.parametrize(("cfo_hz", "flags"), [(45e3, ()), (33e3, ()), (9e3, ("--max-cfo", "6k"))])
-def test_a_frame_too_far_off_gives_a_hint_and_a_failure_though_others_decode(cli, cfo_hz, flags):
+def test_a_frame_too_far_off_gives_advice_and_a_failure_though_others_decode(cli, cfo_hz, flags):
     near, far = lone(1, 2, sf=10, snr_db=15)
     on_air([near, replace(far, cfo_hz=cfo_hz)], 500e3).tofile("air.cf32")
     result = cli("decode", "air.cf32", "--rate", "500k", "--json", "--out", "store", *flags)

@@ -308,5 +308,5 @@ def test_a_fleet_with_antennas_keys_and_a_page_outlives_its_cooperation_actor(tm
         serve.until(lambda: [row["text"] for row in serve.reported if row["payload"] == TEST] == texts)
         shown = state(port)
         serve.interrupt()
-    assert [(name, bool(strips)) for name, strips in shown["waterfalls"]] == [("a", True), ("b", True)]
+    assert [(name, bool(waterfall_rows)) for name, waterfall_rows in shown["waterfalls"]] == [("a", True), ("b", True)]
     assert shown["gained"] >= 10 and "restart for" not in serve.err

@@ -8,8 +8,8 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+from lzn.cli.advice import Tally
 from lzn.cli.console import Progress, gentle_stop, log, log_times, migration_progress
-from lzn.cli.hints import Tally
 from lzn.cli.inputs import Batches, Input, alone, can_cooperate, open_inputs, together
 from lzn.cli.options import SOURCES, Arguments, Given, Positional
 from lzn.cli.streams import Streams
@@ -53,13 +53,16 @@ _MOST_THREADS = 4  # by default: more would only wait for Python's lock
 
 
 def _with_progress(batches: Batches, total_s: float) -> Batches:
-    progress, began_s, done_s = Progress(), time.monotonic(), 0.0
+    progress = Progress()
+    began_s = time.monotonic()
+    done_s = 0.0
     for name, chunk, batch in batches:
         if batch:
             progress.clear()
         yield name, chunk, batch
         done_s += chunk.duration_s if chunk else 0.0
-        speed, share = done_s / (time.monotonic() - began_s), f" ({done_s / total_s:.0%})" if total_s else ""
+        speed = done_s / (time.monotonic() - began_s)
+        share = f" ({done_s / total_s:.0%})" if total_s else ""
         progress.show(f"{name}: {done_s:.0f} s{share}, {speed:.1f}× real time")
     progress.clear()
 
@@ -69,8 +72,10 @@ def _receive(
 ) -> tuple[Tally, bool]:
     """And whether it was asked to stop."""
     with contextlib.ExitStack() as stack:
-        engine, tally = _open_engine(stack, own, inputs[0].recording is None), Tally()
-        stop, failed = stack.enter_context(gentle_stop()), None
+        engine = _open_engine(stack, own, inputs[0].recording is None)
+        tally = Tally()
+        stop = stack.enter_context(gentle_stop())
+        failed = None
         if "save_failed" in own:
             from lzn.sinks.sigmf import FailedFrames
 
@@ -101,13 +106,16 @@ def _receive(
 
 
 def _wanted(own: Settings, plan: ChannelPlan) -> Wanted:
-    euis, outputs = {own["name"]: own["eui"]} if "eui" in own else {}, {k: own[k] for k in LIVE_OUTPUTS if k in own}
+    euis = {own["name"]: own["eui"]} if "eui" in own else {}
+    outputs = {k: own[k] for k in LIVE_OUTPUTS if k in own}
     destinations = Destinations("json" in own, euis=euis, plans={"": plan}, **outputs)
     return Wanted(destinations, own.get("out"), keys=own.get("keys", Keys()))
 
 
 def run(given: Given) -> None:
-    radio, own, files = given.radio, given.own, given.typed.files
+    radio = given.radio
+    own = given.own
+    files = given.typed.files
     plan = make_plan(radio, detect_only=given.typed.command == "detect")
     inputs = open_inputs([make_source(one, radio, socket=own["socket"]) for one in files], plan, "annotate" in own)
     if own.keys() & {"name", "eui"}:
@@ -127,7 +135,8 @@ def run(given: Given) -> None:
         one.name: site for one in inputs if (site := make_site(radio, one.recording.site if one.recording else None))
     }
     with contextlib.ExitStack() as stack:
-        board, wanted = None, _wanted(own, plan)
+        live_state = None
+        wanted = _wanted(own, plan)
         piped = not live and inputs[0].duration_s is None
         if "web" in own:
             from lzn.cli.page import open_page
@@ -138,19 +147,19 @@ def run(given: Given) -> None:
                 )
                 is_endless = (live or piped) and "start" not in radio
                 wanted = replace(wanted, store=folder, keep_days=_TEMPORARY_DAYS if is_endless else None)
-            board = stack.enter_context(open_page(own["web"], own.get("tiles")))
-        delivery = Delivery(wanted, board, live=live, piped=piped, progress=migration_progress())
+            live_state = stack.enter_context(open_page(own["web"], own.get("tiles")))
+        delivery = Delivery(wanted, live_state, live=live, piped=piped, progress=migration_progress())
         with contextlib.closing(delivery):
             delivery.place(sites)
             if live:
                 log_times()
-            tally, stopped = _receive(inputs, plan, own, delivery, Streams(board, live or piped))
-        for hint in tally.hints(given.source_arguments(files[0])):
-            log.info(hint)
-        if board and not (stopped or live):
-            board.phase = "ended"
+            tally, stopped = _receive(inputs, plan, own, delivery, Streams(live_state, live or piped))
+        for line in tally.advice(given.source_arguments(files[0])):
+            log.info(line)
+        if live_state and not (stopped or live):
+            live_state.phase = "ended"
             for one in inputs:
-                board.note(one.name, "ended")
+                live_state.note(one.name, "ended")
             with gentle_stop() as stop:
                 log.info("all is decoded; the page stays until Ctrl-C")
                 stop.wait(own.get("idle_exit"))

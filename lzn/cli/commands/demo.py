@@ -20,7 +20,7 @@ from lzn.gateway.setup import Follower
 from lzn.gateway.station import Sending, Station
 from lzn.ingest.link.invitation import Invitation
 from lzn.ingest.link.spool import Spool
-from lzn.ingest.live.arrival_clock import Bookmark
+from lzn.ingest.live.arrival_clock import Checkpoint
 from lzn.ingest.live.reader import Rejects
 from lzn.ingest.source import Source
 from lzn.pipeline.locate.earth import to_metres
@@ -45,9 +45,14 @@ ARGUMENTS = Arguments(
 )
 
 _RUN = Run(500e3, 868.2e6)
-_DECODES, _DROPS_OUT, _OUTAGE_S, _IDLE_S = "mast", "shed", 1.0, 4.0
-_NOISE_S, _SOME_SAMPLES_BYTES = 0.25, 10_000
-_UPLINK_BITS_PER_S, _SPOOL_BYTES = 500e3, 1 << 26
+_DECODES = "mast"
+_DROPS_OUT = "shed"
+_OUTAGE_S = 1.0
+_IDLE_S = 4.0
+_NOISE_S = 0.25
+_SOME_SAMPLES_BYTES = 10_000
+_UPLINK_BITS_PER_S = 500e3
+_SPOOL_BYTES = 1 << 26
 _LISTING = """SELECT strftime(time, '%H:%M:%S.%g') AS time, frequency_hz / 1e6 AS MHz, sf, snr_db, gateways,
     recovered, protocol, device, text FROM frames ORDER BY frames.time"""
 _FAINT = """SELECT text, snr_db, latitude, longitude, error_m FROM frames JOIN positions USING (frame_id)
@@ -58,9 +63,11 @@ class _Start:
     """The gateways' streams begin together, with noise. The frames follow once the service is decoding them all."""
 
     def __init__(self) -> None:
-        self.time_ns, self.frames_from_s = 0, math.inf
+        self.time_ns = 0
+        self.frames_from_s = math.inf
         self.barrier = threading.Barrier(len(SITES), lambda: setattr(self, "time_ns", time.time_ns()))
-        self._ready, self._lock = set[str](), threading.Lock()
+        self._ready = set[str]()
+        self._lock = threading.Lock()
 
     def note_ready(self, name: str, at_s: float) -> None:
         with self._lock:
@@ -73,7 +80,9 @@ class _Gateway:
     """A real gateway with a simulated radio."""
 
     def __init__(self, name: str, address: str, folder: Path, start: _Start, endless: bool) -> None:
-        self._name, self._start, self._turns = name, start, itertools.count() if endless else range(1)
+        self._name = name
+        self._start = start
+        self._turns = itertools.count() if endless else range(1)
         sending = (
             Sending("frames", uplink_bits_per_s=_UPLINK_BITS_PER_S, speed=1) if name == _DECODES else Sending(speed=1)
         )
@@ -100,7 +109,7 @@ class _Gateway:
         for turn in self._turns:
             yield from air(heard_in(turn)[self._name], _RUN.rate_hz, DURATION_S, seed + 1000 * turn, 1e-3)
 
-    def _read(self, source: Source, rejects: Rejects, bookmark: Bookmark | None) -> Iterator[Chunk | None]:
+    def _read(self, source: Source, rejects: Rejects, checkpoint: Checkpoint | None) -> Iterator[Chunk | None]:
         yield None
         self._start.barrier.wait()
         position = 0
@@ -130,8 +139,10 @@ def _show(database: Database, endless: bool) -> None:
 def run(given: Given) -> None:
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lzn-demo-", ignore_cleanup_errors=True)))
-        out, address = given.own.get("out") or str(folder / "store"), _free_address()
-        start, endless = _Start(), "web" in given.own
+        out = given.own.get("out") or str(folder / "store")
+        address = _free_address()
+        start = _Start()
+        endless = "web" in given.own
         config = parse_config({
             "output": {"path": out, "status_interval": 0, "web": given.own.get("web")},
             "radio": {"offset": OFFSETS_HZ, "sf": "7-9", "clock": "gps"},
@@ -141,10 +152,8 @@ def run(given: Given) -> None:
         often = f" every {DURATION_S:.0f} s" * endless
         log.info(f"three simulated gateways, 3 km apart, hear {FRAMES} frames{often}")
         log.info(f"{_DECODES} decodes them itself; the others send their samples through ZeroMQ to Ray")
-        quiet, gateways = (
-            config.sending(quiet=True),
-            (_Gateway(name, address, folder, start, endless) for name in SITES),
-        )
+        quiet = config.sending(quiet=True)
+        gateways = (_Gateway(name, address, folder, start, endless) for name in SITES)
         serve(lambda: quiet, "local", None if endless else _IDLE_S, [str(folder)], ready=lambda: list(gateways))
         _show(database := Database(Memory(out), Filters(since=to_time(start.time_ns))), endless)
         ((count,),) = database.ask("SELECT count(*) FROM frames")[1]

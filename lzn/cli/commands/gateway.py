@@ -29,7 +29,9 @@ from lzn.settings.radio import RADIO, STREAM, TUNING
 from lzn.settings.setting import Setting, Settings
 from lzn.sinks.state import state_folder
 
-_BIND, _UPLINK, _SPOOL_MIB = "tcp://127.0.0.1:5555", "200k", 512
+_BIND = "tcp://127.0.0.1:5555"
+_UPLINK = "200k"
+_SPOOL_MIB = 512
 ARGUMENTS = Arguments(
     [Positional("source", "a recording, - for stdin, rtl_tcp://HOST:PORT, kraken://HOST or soapy:ARGS")],
     radio={name: setting for name, setting in RADIO.items() if name != "position"},
@@ -64,7 +66,8 @@ def _flags(names: set[str]) -> str:
 
 
 def _check_flags(own: Settings, radio: Settings) -> None:
-    dials, decodes = bool(own.keys() & {"connect", "invite"}), own["send"] == "frames"
+    dials = bool(own.keys() & {"connect", "invite"})
+    decodes = own["send"] == "frames"
     if dials and (own.keys() & {"bind", "allowed_keys"} or own.get("socket") == "pub"):
         raise InputError("--connect and --invite dial out: leave out --bind, --socket and --allowed-keys")
     if "invite" in own and (told := own.keys() & {"name", "secret_key", "server_key"}):
@@ -116,10 +119,12 @@ def _dial(name: str, follower: Follower, own: Settings, speed: float) -> None:
         spool = stack.enter_context(contextlib.closing(_open_spool(own, invitation)))
         sending = Sending(own["send"], own.get("bits"), uplink, speed)
         station = Station(invitation, follower, sending, spool, stack.enter_context(gentle_stop()))
-        progress, began_s = Progress(every_s=600), time.monotonic()
+        progress = Progress(every_s=600)
+        began_s = time.monotonic()
 
         def show() -> None:
-            elapsed_s, state = time.monotonic() - began_s, "connected" if station.uplink.is_up else "dialling"
+            elapsed_s = time.monotonic() - began_s
+            state = "connected" if station.uplink.is_up else "dialling"
             rate = f"{station.uplink.sent_bytes * 8e-3 / elapsed_s:.1f} kbit/s"
             progress.show(f"{invitation.name}: {state}, {rate}, {spool.size_bytes / 1e6:.1f} MB not yet stored")
 
@@ -131,7 +136,8 @@ def _dial(name: str, follower: Follower, own: Settings, speed: float) -> None:
 
 def _wait_to_be_dialled(name: str, setup: Setup, own: Settings, speed: float) -> None:
     binding = Binding(own.get("bind", _BIND), own.get("socket", "pub"), own.get("secret_key"), own.get("allowed_keys"))
-    samples, finished = PlainSamples(name, setup, own.get("bits")), False
+    samples = PlainSamples(name, setup, own.get("bits"))
+    finished = False
     sender = Sender(name, binding, setup.source.kind == "file", samples.packer)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -140,7 +146,9 @@ def _wait_to_be_dialled(name: str, setup: Setup, own: Settings, speed: float) ->
         if setup.source.kind == "file":
             sender.wait_for_receiver()
         with contextlib.closing(Feed(name, setup.source)) as feed:
-            progress, began_s, chunk = Progress(), time.monotonic(), None
+            progress = Progress()
+            began_s = time.monotonic()
+            chunk = None
             for chunk in filter(None, paced(pieces(feed), speed) if speed else pieces(feed)):
                 for one in samples.cut(chunk):
                     sender.send(one)
@@ -163,10 +171,12 @@ def _wait_to_be_dialled(name: str, setup: Setup, own: Settings, speed: float) ->
 
 
 def run(given: Given) -> None:
-    radio, own = given.radio, given.own
+    radio = given.radio
+    own = given.own
     _check_flags(own, radio)
     follower = Follower(given.typed.source, radio, {key: getattr(given.typed, key) for key in radio})
-    name, speed = check_name(own.get("name", socket.gethostname())), own.get("speed", float(follower.is_recording))
+    name = check_name(own.get("name", socket.gethostname()))
+    speed = own.get("speed", float(follower.is_recording))
     if own.keys() & {"connect", "invite"}:
         _dial(name, follower, own, speed)
     else:

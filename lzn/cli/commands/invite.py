@@ -21,7 +21,8 @@ ARGUMENTS = Arguments(
 
 
 def run(given: Given) -> None:
-    name, listen = check_name(given.typed.name), read_toml(given.typed.config).get("listen")
+    name = check_name(given.typed.name)
+    listen = read_toml(given.typed.config).get("listen")
     if Path(name).name != name or name.startswith("."):
         raise InputError(f"{name!r} cannot name a key file: use a plain name")
     if not isinstance(listen, dict) or not all(
@@ -31,7 +32,8 @@ def run(given: Given) -> None:
             f'{given.typed.config} has no [listen] with keys: give it address = "tcp://*:5600", '
             'secret_key = "server.key_secret" and allowed_keys = "allowed"'
         )
-    address, secret = str(given.own.get("address", listen["address"])), Path(values.path(listen["secret_key"]))
+    address = str(given.own.get("address", listen["address"]))
+    secret = Path(values.path(listen["secret_key"]))
     if any(anywhere in address for anywhere in ("*", "//0.0.0.0:", "[::]")):
         raise InputError(f"a gateway cannot dial {address}: give --address tcp://HOST:PORT, as it reaches this machine")
     check_address(Source(address))

@@ -39,17 +39,21 @@ ARGUMENTS = Arguments(
 
 
 def _windows(recording: Recording, heard: Reception, sdr_ppm: float) -> tuple[Samples, Samples, int]:
-    rate_hz, count = recording.runs()[0].rate_hz, min(heard.preamble_symbols, PREAMBLE_USED)
+    rate_hz = recording.runs()[0].rate_hz
+    count = min(heard.preamble_symbols, PREAMBLE_USED)
     first, stop = (max(round(heard.sync_sample + k * heard.symbol_s * rate_hz), 0) for k in (-count - 4, 4))
     channeliser = Channeliser(
         rate_hz, [Channel(heard.offset_hz, heard.bandwidth_hz, heard.frequency_hz, sdr_ppm=sdr_ppm)], first
     )
-    (origin,), (ratio,), outputs = channeliser.positions, channeliser.ratios, []
+    (origin,) = channeliser.positions
+    (ratio,) = channeliser.ratios
+    outputs = []
     for chunk in recording.chunks():
         outputs += channeliser.push(chunk.first_antenna[max(first - chunk.position, 0) : stop - chunk.position].copy())
         if chunk.stop >= stop:
             break
-    excerpt, workspace = Excerpt(np.concatenate(outputs + channeliser.flush()), origin), make_workspace(heard.sf)
+    excerpt = Excerpt(np.concatenate(outputs + channeliser.flush()), origin)
+    workspace = make_workspace(heard.sf)
     cfo_bins = heard.cfo_hz * heard.symbol_s * (-1 if heard.inverted else 1)
     tones = functools.partial(
         cut_tones, excerpt, workspace, anchor=heard.sync_sample * ratio, cfo_bins=cfo_bins, inverted=heard.inverted
@@ -58,12 +62,12 @@ def _windows(recording: Recording, heard: Reception, sdr_ppm: float) -> tuple[Sa
 
 
 def run(given: Given) -> None:
-    radio, own = given.radio, given.own
-    recording, out = (
-        given.one_recording(given.typed.file),
-        Path(own.get("out") or Path(given.typed.file).with_suffix(".png").name),
-    )
-    first_run, total = recording.runs()[0], recording.n_samples or 0
+    radio = given.radio
+    own = given.own
+    recording = given.one_recording(given.typed.file)
+    out = Path(own.get("out") or Path(given.typed.file).with_suffix(".png").name)
+    first_run = recording.runs()[0]
+    total = recording.n_samples or 0
     first, stop = (min(round(at_s * first_run.rate_hz), total) for at_s in own.get("span", (0, 1e9)))
     if first >= stop:
         raise InputError(
@@ -71,7 +75,9 @@ def run(given: Given) -> None:
         )
     if out.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg") or not os.access(out.parent, os.W_OK):
         raise InputError(f"cannot draw into {out}: name a .png, .svg, .pdf or .jpg in a writable folder")
-    stream, batch, progress = GatewayStream(recording.name, make_plan(radio)), Batch(), Progress()
+    stream = GatewayStream(recording.name, make_plan(radio))
+    batch = Batch()
+    progress = Progress()
     for chunk in recording.chunks():
         batch += stream.push(chunk)
         progress.show(f"decoding: {chunk.stop / total:.0%}")
@@ -82,7 +88,8 @@ def run(given: Given) -> None:
         for failure in batch.failures
         if failure.is_frame and failure.reception not in batch.receptions
     ]
-    heard, name = sorted(batch.receptions + failed, key=lambda one: one.sample), printable(Path(given.typed.file).name)
+    heard = sorted(batch.receptions + failed, key=lambda one: one.sample)
+    name = printable(Path(given.typed.file).name)
     if own.get("frame", 0) > len(heard):
         raise InputError(f"{given.typed.file} has {len(heard)} frame(s): choose one of the numbers in its plain plot")
     if "frame" in own:

@@ -7,7 +7,7 @@ from lzn.cli.options import Arguments, Given, Positional
 from lzn.pipeline.records import InputError
 from lzn.settings import values
 from lzn.settings.common import JSON, KEYS
-from lzn.settings.setting import Setting, Settings, Table
+from lzn.settings.setting import Setting, Settings, SettingTable
 from lzn.sinks.parquet.reading import open_store
 from lzn.sinks.parquet.tail import Tail
 from lzn.sinks.views.filters import Filters
@@ -16,7 +16,7 @@ from lzn.sinks.views.query import Database, Memory, unknown_gateway
 from lzn.sinks.views.summaries import SUMMARIES
 from lzn.sinks.views.tabulate import Tabulator
 
-FILTERS: Table = {
+FILTERS: SettingTable = {
     "since": Setting(values.moment, "a UTC time, or 90s, 15m, 2h, 7d ago"),
     "until": Setting(values.moment, "likewise"),
     "gateway": Setting(values.text, "heard by this gateway"),
@@ -46,7 +46,8 @@ def make_filters(flags: Settings) -> Filters:
 
 
 def run(given: Given) -> None:
-    flags, sql = given.own, given.typed.sql or given.own.get("summary")
+    flags = given.own
+    sql = given.typed.sql or given.own.get("summary")
     style = "json" if "json" in flags else "csv" if "csv" in flags else "table"
     if "json" in flags and "csv" in flags:
         raise InputError("give either --json or --csv, not both")

@@ -20,8 +20,10 @@ ARGUMENTS = Arguments(
 
 
 def run(given: Given) -> None:
-    out, title = Path(given.own["out"]), Path(given.typed.dir.partition("?")[0]).resolve().name
-    memory, filters = Memory(given.typed.dir, given.own.get("keys")), make_filters(given.own)
+    out = Path(given.own["out"])
+    title = Path(given.typed.dir.partition("?")[0]).resolve().name
+    memory = Memory(given.typed.dir, given.own.get("keys"))
+    filters = make_filters(given.own)
     if problem := unknown_gateway(memory, filters):
         raise InputError(problem)
     out.write_text(page(Database(memory, filters), title), encoding="utf-8")

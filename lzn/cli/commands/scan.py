@@ -22,7 +22,8 @@ from lzn.settings.radio import STREAM, TUNING, make_plan, make_source
 from lzn.settings.setting import Setting
 from lzn.sinks.rows import printable, to_json
 
-_SEARCHED_SAMPLES, _LONGEST_S = 8e6, 600.0
+_SEARCHED_SAMPLES = 8e6
+_LONGEST_S = 600.0
 
 
 ARGUMENTS = Arguments(
@@ -58,7 +59,9 @@ def _command(given: Given, files: list[str], findings: list[Finding]) -> str:
 
 
 def _search(recording: Recording, asked_s: float | None) -> list[Finding]:
-    first_run, progress, passes = recording.runs()[0], Progress(), 0
+    first_run = recording.runs()[0]
+    progress = Progress()
+    passes = 0
     total = min(recording.n_samples or 0, round((asked_s or _LONGEST_S) * first_run.rate_hz))
 
     def chunks() -> Iterator[Chunk]:
@@ -70,7 +73,8 @@ def _search(recording: Recording, asked_s: float | None) -> list[Finding]:
             progress.show(f"pass {passes}: {min(chunk.stop / total, 1):.0%}")
             yield chunk
 
-    ranges, count = [(0, total)], max(round(_SEARCHED_SAMPLES / first_run.rate_hz / RANGE_S), 2)
+    ranges = [(0, total)]
+    count = max(round(_SEARCHED_SAMPLES / first_run.rate_hz / RANGE_S), 2)
     if not asked_s and total > 1.5 * count * RANGE_S * first_run.rate_hz:
         ranges = onsets(chunks(), first_run, count)
     if (searched := sum(stop - first for first, stop in ranges)) < (recording.n_samples or 0):
@@ -103,7 +107,8 @@ def _fitting_preset(found: Finding) -> str | None:
 
 
 def _scan(given: Given, address: str) -> tuple[Run, list[Finding]]:
-    source, asked_s = make_source(address, given.radio, socket=given.own["socket"]), given.own.get("seconds")
+    source = make_source(address, given.radio, socket=given.own["socket"])
+    asked_s = given.own.get("seconds")
     with tempfile.TemporaryDirectory(prefix="lzn-scan-") as folder:
         if source.kind == "file" and source.address != "-" and not Path(source.address).is_fifo():
             recording = given.one_recording(address)

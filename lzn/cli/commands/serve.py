@@ -29,7 +29,7 @@ from lzn.settings.setting import Setting
 from lzn.sinks.delivery import Delivery
 from lzn.sinks.parquet.store import check_store
 from lzn.sinks.payloads.keys import Keys
-from lzn.sinks.web.board import Board
+from lzn.sinks.web.live_state import LiveState
 
 if TYPE_CHECKING:
     from lzn.actors.supervisor import Service
@@ -79,14 +79,20 @@ def _not_reloaded(config: Config) -> Config:
 class _Running:
     """What is done between the service's steps."""
 
-    def __init__(self, config: Config, reread: Callable[[], Config], delivery: Delivery, board: Board | None) -> None:
-        self._config, self._reread, self._keys = config, reread, _keys(config.fleet)
-        self._delivery, self._board = delivery, board
+    def __init__(
+        self, config: Config, reread: Callable[[], Config], delivery: Delivery, live_state: LiveState | None
+    ) -> None:
+        self._config = config
+        self._reread = reread
+        self._keys = _keys(config.fleet)
+        self._delivery = delivery
+        self._live_state = live_state
         delivery.place(config.fleet.sites)
         self.statuses: dict[str, Status] = {}
         self.totals: Totals = {}
         self.listener: Listener | None = None
-        self.reload_asked, self._status_due_s = False, 0.0
+        self.reload_asked = False
+        self._status_due_s = 0.0
 
     def tick(self, service: "Service") -> None:
         if self.reload_asked:
@@ -95,15 +101,15 @@ class _Running:
                 self._reload(service)
             except (InputError, OSError) as error:
                 log.warning(f"the config is not reloaded, and nothing has changed: {error}")
-        if self._board:
-            self._show_gateways(self._board)
+        if self._live_state:
+            self._show_gateways(self._live_state)
             if service.callers:
-                service.callers.watched = self._board.is_watched
+                service.callers.watched = self._live_state.is_watched
         self.totals.update(service.ingest.work.items())
         self.totals.update(
             workers=len(service.pool.workers),
             output_dropped_total=self._delivery.dropped,
-            combining_given_up_total=service.relay.given_up.total(),
+            combining_given_up_total=service.cooperation.given_up.total(),
             listener_refused_total=self.listener.refused if self.listener else 0,
         )
         if time.monotonic() > self._status_due_s:
@@ -115,13 +121,13 @@ class _Running:
         for line in status_lines(self.statuses) if self._config.status_s else ():
             log.info(line)
 
-    def _show_gateways(self, board: Board) -> None:
-        board.phase = "live"
-        board.keep_only(self.statuses)
+    def _show_gateways(self, live_state: LiveState) -> None:
+        live_state.phase = "live"
+        live_state.keep_only(self.statuses)
         for name, status in self.statuses.items():
-            board.note(name, status.state, SILENT_S * (status.state in ("absent", "silent")), status.health.lag_s)
-            while status.strips:
-                board.draw(name, status.strips.pop(0))
+            live_state.note(name, status.state, SILENT_S * (status.state in ("absent", "silent")), status.health.lag_s)
+            while status.waterfall_rows:
+                live_state.draw(name, status.waterfall_rows.pop(0))
 
     def _reload(self, service: "Service") -> None:
         check(config := self._reread())
@@ -150,10 +156,10 @@ def serve(
     """
     check(config := read())
     with contextlib.ExitStack() as stack:
-        board = stack.enter_context(open_page(config.web, config.tiles)) if config.web else None
-        delivery = Delivery(config.wanted, board, live=True, once=True, progress=migration_progress())
+        live_state = stack.enter_context(open_page(config.web, config.tiles)) if config.web else None
+        delivery = Delivery(config.wanted, live_state, live=True, once=True, progress=migration_progress())
         stack.callback(delivery.close)
-        running = _Running(config, read, delivery, board)
+        running = _Running(config, read, delivery, live_state)
         stack.enter_context(handling(signal.SIGHUP, lambda: setattr(running, "reload_asked", True)))
         if config.metrics:
             stack.enter_context(server := serve_metrics(config.metrics, running.statuses, running.totals))

@@ -49,7 +49,8 @@ class _Gateway:
 def _fleet(
     flags: Settings, path: Path, frames: list[Transmission], places: np.ndarray, random: np.random.Generator
 ) -> list[_Gateway]:
-    gateways, began = [], datetime.now(UTC).replace(microsecond=0)
+    gateways = []
+    began = datetime.now(UTC).replace(microsecond=0)
     for number, station in enumerate(ring(flags["gateways"], flags["spacing"]), 1):
         error_ppm, error_s = random.uniform(-1, 1, 2) * [3, 0.95] * (not flags["clock"])
         station = replace(station, clock_ppm=float(error_ppm), carrier_hz=flags["center"])
@@ -90,13 +91,16 @@ def _write_truth(path: Path, simulation: Simulation, flags: Settings) -> None:
 
 
 def run(given: Given) -> None:
-    flags, path = given.own, Path(given.typed.file)
+    flags = given.own
+    path = Path(given.typed.file)
     is_sigmf = path.suffix in (".sigmf-meta", ".sigmf-data", "")
     sample_format = CF32 if is_sigmf else find_format(path.suffix[1:])
     if sample_format is None or sample_format.bits == 24 or not path.name:
         raise InputError(f"cannot tell a format from {path}: end it in .sigmf-meta, .cf32, .cs16, .cs8 or .cu8")
     simulation = Simulation(flags, _MOST_SAMPLES)
-    frames, rate_hz, duration_s = simulation.frames, simulation.rate_hz, simulation.duration_s
+    frames = simulation.frames
+    rate_hz = simulation.rate_hz
+    duration_s = simulation.duration_s
     gateways = [_Gateway(path, frames)]
     if flags["gateways"] > 1:
         gateways = _fleet(flags, path, frames, simulation.places * flags["spacing"], simulation.random)

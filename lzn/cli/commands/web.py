@@ -18,9 +18,9 @@ ARGUMENTS = Arguments(
 
 def run(given: Given) -> None:
     open_store(given.typed.dir)
-    with gentle_stop() as stop, open_page(given.own["bind"], given.own.get("tiles")) as board:
-        board.asker.use(given.typed.dir, given.own.get("keys", Keys()))
-        board.phase = "store"
+    with gentle_stop() as stop, open_page(given.own["bind"], given.own.get("tiles")) as live_state:
+        live_state.asker.use(given.typed.dir, given.own.get("keys", Keys()))
+        live_state.phase = "store"
         for view in ("devices", "links"):  # the first answers read the most, so no browser need wait for them
-            threading.Thread(target=board.asker.ask, args=[Question(view)], daemon=True).start()
+            threading.Thread(target=live_state.asker.ask, args=[Question(view)], daemon=True).start()
         stop.wait()

@@ -66,7 +66,7 @@ class GainTracker(CoherentTracker):
         return self.symbols.peaks[self.data] * np.exp(-1j * np.angle(self._gains[self.data]))
 
     @property
-    def luck(self) -> float:
+    def chance_log_ratio(self) -> float:
         """A gain that is followed sinks to the level of the noise's own peaks."""
         return math.log(self._workspace.m)
 

@@ -97,8 +97,8 @@ def search_symbols(
         _cut(samples, which.origin, symbols, i, model, workspace)
         _transform(symbols, i, workspace, row)
         count, n_bins, candidates[0].bin = 1, 1, 0
-        if kind == DATA and i < model.told.size:
-            candidates[0].bin = model.told[i]
+        if kind == DATA and i < model.known_bins.size:
+            candidates[0].bin = model.known_bins[i]
         elif kind in (SYNC, DATA):
             for k in range(m):
                 levels[k] = workspace.powers[k] / row[k] * (model.allowed[k] if kind == SYNC else np.float32(1))

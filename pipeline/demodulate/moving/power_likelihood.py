@@ -23,7 +23,7 @@ _LEAST_TAP = 1.2  # four standard deviations of what noise puts in the profile
 
 
 @jit
-def luck(m: int) -> float:
+def chance_log_ratio(m: int) -> float:
     """The log ratio that `weigh_powers` gives noise alone, at most, in four windows of five."""
     return math.log(m) + 1.5 - _UNKNOWN_GAIN_COST
 

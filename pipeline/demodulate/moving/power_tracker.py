@@ -10,7 +10,7 @@ from lzn.pipeline.records import OVERSAMPLING, Channel, Doubles, Excerpt, Floats
 from lzn.pipeline.symbols.dechirp import DOWN, UP, cut_tone
 from lzn.pipeline.symbols.workspace import Workspace
 
-from .power_likelihood import PROFILE_REACH, luck
+from .power_likelihood import PROFILE_REACH, chance_log_ratio
 from .power_tracking import MEMORY, TONE, PowerModel, follow_powers
 
 # Standard deviations at the first symbol, and what is gained in each later one.
@@ -45,7 +45,8 @@ class PowerTracker(Tracker):
             filters["mean"][TONE, :ACCELERATION] = self.sync.cfo_bins, 0
             filters["covariance"][TONE, RATE, RATE] = _SLOPE_BINS**2
             filters["process_noise"][TONE, RATE] = 0
-        self._priors, self._filters = filters, filters.copy()
+        self._priors = filters
+        self._filters = filters.copy()
         self._power_model = PowerModel(
             anchor=self._model.anchor,
             inverted=self._model.inverted,
@@ -103,8 +104,8 @@ class PowerTracker(Tracker):
         carrier[:-1, ACCELERATION] = np.diff(carrier[:, RATE]) / np.diff(times)
 
     @property
-    def luck(self) -> float:
-        return luck(self._workspace.m)
+    def chance_log_ratio(self) -> float:
+        return chance_log_ratio(self._workspace.m)
 
     @property
     def amplitude(self) -> float:

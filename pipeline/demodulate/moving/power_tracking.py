@@ -20,7 +20,7 @@ from lzn.pipeline.symbols.dechirp import DOWN, PER_MOMENT, UP, correlate, cut_to
 from lzn.pipeline.symbols.resample import Window
 from lzn.pipeline.symbols.workspace import Workspace
 
-from .power_likelihood import learn_profile, luck, weigh_powers
+from .power_likelihood import chance_log_ratio, learn_profile, weigh_powers
 
 TONE = CARRIER  # its filter takes the carrier's place
 _TONE_VARIANCE = 12 / (8 * math.pi**2)  # in bins², times the peak's SNR
@@ -90,7 +90,11 @@ def _measure(symbols: Symbols, i: int, bin_powers: Floats, filters: np.ndarray, 
         by_sweep * peak.conjugate() * (PER_MOMENT / power),
         by_time * peak.conjugate() * (PER_MOMENT / power),
     )
-    odds = symbols.log_ratios[i] - luck(m) if kind == DATA else power / noise - _PRESENT_NOISES * (1 + abs(off))
+    odds = (
+        symbols.log_ratios[i] - chance_log_ratio(m)
+        if kind == DATA
+        else power / noise - _PRESENT_NOISES * (1 + abs(off))
+    )
     presence = 1 / (1 + math.exp(min(-odds, 30.0)))
     weight = symbols.posteriors[i] * presence
     if kind != DOWNCHIRP:

@@ -10,14 +10,14 @@ export class Waterfall {
   constructor(name) {
     this.name = name;
     this.canvas = Object.assign(document.createElement("canvas"), { role: "img", ariaLabel: `Waterfall of ${name}` });
-    this.strips = [];
+    this.rows = [];
     this.boxes = [];
     this.floor = null;
   }
 
-  add({ strips, boxes }) {
-    for (const strip of strips) {
-      const levels = Uint8Array.from(atob(strip.levels), (letter) => letter.charCodeAt(0)), columns = levels.length / BINS;
+  add({ rows, boxes }) {
+    for (const row of rows) {
+      const levels = Uint8Array.from(atob(row.levels), (letter) => letter.charCodeAt(0)), columns = levels.length / BINS;
       const quiet = levels.slice().sort()[levels.length >> 2];
       this.floor ??= quiet;
       this.floor += (quiet - this.floor) * (quiet < this.floor ? 0.5 : 0.02);
@@ -29,28 +29,28 @@ export class Waterfall {
       });
       const picture = Object.assign(document.createElement("canvas"), { width: columns, height: BINS });
       picture.getContext("2d").putImageData(image, 0, 0);
-      this.strips.push({ ...strip, levels: null, picture });
+      this.rows.push({ ...row, levels: null, picture });
     }
-    const nowS = this.strips.at(-1)?.first_s;
+    const nowS = this.rows.at(-1)?.first_s;
     const isRecent = (one) => Math.abs(one.first_s + one.duration_s - nowS) < LONGEST_S + one.duration_s;
-    this.strips = this.strips.filter(isRecent);
+    this.rows = this.rows.filter(isRecent);
     this.boxes = [...this.boxes, ...boxes].filter(isRecent);
   }
 
   draw() {
-    const { canvas, strips } = this, ratio = devicePixelRatio, width = canvas.clientWidth || 600;
-    if (!strips.length) return;
+    const { canvas, rows } = this, ratio = devicePixelRatio, width = canvas.clientWidth || 600;
+    if (!rows.length) return;
     Object.assign(canvas, { width: width * ratio, height: (HEIGHT + AXIS) * ratio });
-    const pen = canvas.getContext("2d"), most = (read) => Math.max(...strips.map(read));
+    const pen = canvas.getContext("2d"), most = (read) => Math.max(...rows.map(read));
     const stopS = most((one) => one.first_s + one.duration_s), [lowHz, highHz] = [-most((one) => -one.low_hz), most((one) => one.high_hz)];
     const spanS = Math.min(Math.max(stopS + most((one) => -one.first_s), SHORTEST_S), LONGEST_S);
     const rectangle = (one) => [
       width * (1 + (one.first_s - stopS) / spanS), HEIGHT * (highHz - one.high_hz) / (highHz - lowHz),
       Math.max(width * one.duration_s / spanS, 1), HEIGHT * (one.high_hz - one.low_hz) / (highHz - lowHz)];
     pen.scale(ratio, ratio);
-    for (const strip of strips) {
-      const [x, y, wide, high] = rectangle(strip);
-      pen.drawImage(strip.picture, x, y, wide + 1, high);
+    for (const row of rows) {
+      const [x, y, wide, high] = rectangle(row);
+      pen.drawImage(row.picture, x, y, wide + 1, high);
     }
     for (const box of this.boxes) {
       pen.strokeStyle = box.is_bad ? "#ff6b6b" : "#7cfc8a";
@@ -65,7 +65,7 @@ export class Waterfall {
       pen.fillStyle = "#e6ebf5";
       pen.fillText(text, left + 4, y + 12);
     };
-    const centreHz = strips.at(-1).center_hz, frequency = (hz) => (centreHz ? `${((centreHz + hz) / 1e6).toFixed(3)} MHz` : `${(hz / 1e3).toFixed(0)} kHz`);
+    const centreHz = rows.at(-1).center_hz, frequency = (hz) => (centreHz ? `${((centreHz + hz) / 1e6).toFixed(3)} MHz` : `${(hz / 1e3).toFixed(0)} kHz`);
     write(frequency(highHz), 0, 0);
     write(frequency(lowHz), 0, HEIGHT - AXIS);
     write(this.name, width, 0);

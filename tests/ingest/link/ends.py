@@ -55,7 +55,7 @@ class Ends:
 
     def start_gateway(self):
         if self.spool:
-            self.uplink.tend_spool(self.own_ns, last=True)
+            self.uplink.maintain_spool(self.own_ns, last=True)
             self.spool.close()
         self.spool = Spool(self._folder, self._limit_bytes)
         self.uplink = Uplink(
@@ -94,7 +94,7 @@ class Ends:
         self.caller.send_receipt()
         answers = [self.caller.to_send.popleft() for _ in range(len(self.caller.to_send))]
         self._carry(self.down, answers, lambda data: self.uplink.receive(data, self.own_ns))
-        self.uplink.tend_spool(self.own_ns)
+        self.uplink.maintain_spool(self.own_ns)
 
     def _make(self):
         stop_ns, number = self.own_ns + round(STEP_S * 1e9), self.step_number

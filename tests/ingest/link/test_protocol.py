@@ -161,7 +161,7 @@ def test_sound_messages_come_back_as_they_were():
 
 
 def test_rubbish_is_refused_or_harmless_at_both_ends_and_in_cooperation(tmp_path):
-    chance, ends, cooperator, refused, accounts = random.Random(0), Ends(tmp_path, "frames"), Cooperator(2.0), 0, 0
+    chance, ends, cooperator, refused, updates = random.Random(0), Ends(tmp_path, "frames"), Cooperator(2.0), 0, 0
     run(ends, 2, makes=False)
     for count in range(6000):
         message, body = chance.choice([*SOUND, *[SOUND[0]] * 3])
@@ -175,10 +175,10 @@ def test_rubbish_is_refused_or_harmless_at_both_ends_and_in_cooperation(tmp_path
             ends.caller.receive(memoryview(data), ends.now_ns)
         except InputError:
             refused += 1
-        accounts += len(taken := ends.caller.take().accounts)
+        updates += len(taken := ends.caller.take().updates)
         if taken:
             cooperator.add(taken, count)
-    assert 2000 < refused < 5500 and accounts > 100
+    assert 2000 < refused < 5500 and updates > 100
 
 
 def test_a_message_that_would_inflate_is_refused():

@@ -7,7 +7,7 @@ from bench.scenarios import record
 from lzn.pipeline.clean.blanker import blank
 from lzn.pipeline.clean.limiter import PROBE_SAMPLES, TILE_SAMPLES, limit_tile, loud_probes
 from lzn.pipeline.records import Excerpt
-from lzn.pipeline.schedule.loud_stretches import LoudStretches
+from lzn.pipeline.schedule.loud_intervals import LoudIntervals
 from lzn.pipeline.simd.planar import aligned
 from lzn.pipeline.simulate.transmitter import Transmission
 from tests.helpers import noise
@@ -25,10 +25,10 @@ def test_a_probe_gives_the_highest_cell_of_its_block_and_noise_gives_none():
 
 @pytest.mark.parametrize("size", [17, 63, 705, 5000])
 def test_every_probe_is_seen_however_the_stream_is_cut(size):
-    stretches, samples = LoudStretches(0, 0), LOUD[:20_000]
+    intervals, samples = LoudIntervals(0, 0), LOUD[:20_000]
     for first in range(0, len(samples), size):
-        stretches.watch(samples[first : first + size])
-    assert stretches._probes == loud_probes(Excerpt(samples, 0))[0].tolist()
+        intervals.watch(samples[first : first + size])
+    assert intervals._probes == loud_probes(Excerpt(samples, 0))[0].tolist()
 
 
 def test_limiting_takes_a_loud_chirp_down_to_the_noise_and_hardly_touches_noise():

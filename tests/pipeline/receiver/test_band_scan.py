@@ -2,7 +2,7 @@
 
 from lzn.pipeline.receiver.band_scan import USUAL_BANDWIDTHS_HZ, survey
 from lzn.pipeline.records import Chunk, Hypothesis, Run
-from lzn.pipeline.schedule.duplicates import crests
+from lzn.pipeline.schedule.duplicates import strongest_of_each_window
 from lzn.pipeline.simulate.transmitter import Transmission
 from tests.helpers import on_air
 
@@ -10,7 +10,7 @@ from tests.helpers import on_air
 def test_only_the_crest_of_each_ridge_is_kept():
     ridge = [Hypothesis(7, False, 2.0 * k, 0.0, 100.0 - abs(k - 40.2), 2048) for k in range(128)]
     apart = [Hypothesis(7, False, 0.0, 0.0, 5.0, 2304), Hypothesis(7, True, 0.0, 0.0, 5.0, 2048)]
-    assert crests([*ridge, *apart]) == [ridge[40], ridge[41], *apart]
+    assert strongest_of_each_window([*ridge, *apart]) == [ridge[40], ridge[41], *apart]
 
 
 def test_a_faint_channel_is_found_during_a_loud_frame():

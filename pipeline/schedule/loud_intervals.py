@@ -11,11 +11,11 @@ from lzn.pipeline.records import Excerpt, Samples
 _REMAINS_SHARE = 1 / 30  # of a cancelled frame's power. Cancelling removes at least 15 dB
 
 
-class LoudStretches:
-    """A second pass over a loud probe starts `lead_samples` before it, or earlier where a frame has failed."""
+class LoudIntervals:
+    """A second pass over a loud probe starts `pre_roll_samples` before it, or earlier where a frame has failed."""
 
-    def __init__(self, position: int, lead_samples: int) -> None:
-        self._lead_samples = lead_samples
+    def __init__(self, position: int, pre_roll_samples: int) -> None:
+        self._pre_roll_samples = pre_roll_samples
         self._tail = Excerpt(np.zeros(0, np.complex64), position)  # too short to hold a probe
         self._probes: list[int] = []
         self._starts: dict[int, int] = {}  # for some probes, the first position of a failed frame that they lie in
@@ -28,14 +28,15 @@ class LoudStretches:
 
     @property
     def needed_from(self) -> float:
-        return min([self.first - self._lead_samples, *self._starts.values()])
+        return min([self.first - self._pre_roll_samples, *self._starts.values()])
 
     def watch(self, samples: Samples) -> None:
         """Probe the stream's next samples."""
-        tail, fresh = self._tail, Excerpt(samples, self._tail.end)
+        tail = self._tail
+        fresh = Excerpt(samples, self._tail.end)
         if 0 < tail.end % PROBE_SAMPLES < BLOCK_SAMPLES and len(tail.samples):
-            seam = Excerpt(np.concatenate([tail.samples, samples[: BLOCK_SAMPLES - 1]]), tail.origin)
-            self._probes += loud_probes(seam)[0].tolist()
+            across = Excerpt(np.concatenate([tail.samples, samples[: BLOCK_SAMPLES - 1]]), tail.origin)
+            self._probes += loud_probes(across)[0].tolist()
         self._probes += loud_probes(fresh)[0].tolist()
         if len(samples) < BLOCK_SAMPLES and len(tail.samples):
             samples = np.concatenate([tail.samples, samples])

@@ -1,4 +1,4 @@
-"""Carry the gateways' accounts to the cooperation actor, and its frames back, without ever waiting for it."""
+"""Carry the gateways' updates to the cooperation actor, and its frames back, without ever waiting for it."""
 
 import logging
 import time
@@ -8,14 +8,14 @@ from dataclasses import replace
 from lzn.actors.fleet import Fleet
 from lzn.actors.ray_session import store_bytes
 from lzn.actors.supervised import ActorDied, Supervised
-from lzn.pipeline.records import Account, Reception, Request, Stretch
+from lzn.pipeline.records import Reception, Request, SampleRef, StreamUpdate
 
 from .cooperation_actor import CooperationActor
 
 _EVERY_S = 0.4
 # Shares of the object store: for its history, and for what waits while it works.
 _HISTORY_SHARE, _BEHIND_SHARE, _WAITING_SHARE = 0.4, 0.06, 0.2
-_MOST_WAITING = 20_000  # accounts
+_MOST_WAITING = 20_000  # updates
 _WARNINGS = {
     "behind": "combining gateways has fallen behind, and skips some samples: add cores",
     "history": "combining gateways has too little memory for their recent samples: add memory, or run several services",
@@ -24,42 +24,48 @@ _WARNINGS = {
 log = logging.getLogger("lzn")
 
 
-def _size_bytes(accounts: list[Account]) -> int:
-    return sum(clue.size_bytes for account in accounts for clue in account.clues if isinstance(clue, Stretch))
+def _size_bytes(updates: list[StreamUpdate]) -> int:
+    return sum(clue.size_bytes for update in updates for clue in update.clues if isinstance(clue, SampleRef))
 
 
-class Relay:
+class CooperationClient:
     def __init__(self, fleet: Fleet) -> None:
-        self._store_bytes, self._is_wanted = store_bytes(), fleet.combining
-        names, most_bytes = [gateway.name for gateway in fleet.gateways], int(_HISTORY_SHARE * self._store_bytes)
+        self._store_bytes = store_bytes()
+        self._is_wanted = fleet.combining
+        names = [gateway.name for gateway in fleet.gateways]
+        most_bytes = int(_HISTORY_SHARE * self._store_bytes)
         self._actor = Supervised(CooperationActor, None, fleet.uncertainty_s, names, most_bytes)
-        self._waiting: list[Account] = []
-        self._waiting_bytes, self._asked_s = 0, 0.0
-        self.pace_s = 0.0  # at which gateways that decode for themselves send their accounts
+        self._waiting: list[StreamUpdate] = []
+        self._waiting_bytes = 0
+        self._asked_s = 0.0
+        self.pace_s = 0.0  # at which gateways that decode for themselves send their updates
         self.gone: list[str] = []  # gateways that have left, of which the actor is yet to be told
         self.requests: list[Request] = []  # for gateways that decode for themselves, until they are passed on
         self.neighbours: set[str] = set()  # the gateways that can help another
-        self.given_up = Counter[str]()  # by cause: accounts, stretches of samples or leads
+        self.given_up = Counter[str]()  # by cause: updates, intervals of samples or leads
 
     @property
     def behind(self) -> bool:
         """Whether sources that can wait should."""
         return self._waiting_bytes > _BEHIND_SHARE * self._store_bytes
 
-    def exchange(self, accounts: list[Account], at_once: bool = False) -> list[Reception]:
+    def exchange(self, updates: list[StreamUpdate], at_once: bool = False) -> list[Reception]:
         """Return whatever frames have come back."""
-        self._waiting += accounts
-        self._waiting_bytes += _size_bytes(accounts)
-        self._is_wanted |= bool(accounts)
+        self._waiting += updates
+        self._waiting_bytes += _size_bytes(updates)
+        self._is_wanted |= bool(updates)
         if self._waiting_bytes > _WAITING_SHARE * self._store_bytes or len(self._waiting) > _MOST_WAITING:
-            self._count(Counter(behind=sum(bool(account.clues) for account in self._waiting)))
-            self._waiting = [replace(account, clues=[]) for account in self._waiting[-_MOST_WAITING // 2 :]]
+            self._count(Counter(behind=sum(bool(update.clues) for update in self._waiting)))
+            self._waiting = [replace(update, clues=[]) for update in self._waiting[-_MOST_WAITING // 2 :]]
             self._waiting_bytes = 0
         found = self._answer() if self._actor.has_answered() else []
         due = self._waiting if at_once else time.monotonic() > self._asked_s + _EVERY_S
         if due and self._is_wanted and self._actor.can_be_asked():
             self._actor.ask("add", self._waiting, self.gone, self.pace_s)
-            self._waiting, self._waiting_bytes, self.gone, self._asked_s = [], 0, [], time.monotonic()
+            self._waiting = []
+            self._waiting_bytes = 0
+            self.gone = []
+            self._asked_s = time.monotonic()
         return found
 
     def finish(self, deadline_s: float) -> list[Reception]:

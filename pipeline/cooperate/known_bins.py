@@ -49,7 +49,8 @@ def bins_of(heard: Reception) -> Ints:
 
 def _with_gain(excerpt: Excerpt, sync: SyncEstimate, context: Context) -> SyncEstimate:
     """And with the preamble's own fractions of time and frequency, if it is strong."""
-    workspace, inverted = context.workspace, sync.inverted
+    workspace = context.workspace
+    inverted = sync.inverted
     prior = Prior(*drift_priors(sync.sf, context.channel.bandwidth_hz)[0], clock_spread_samples(sync.sf))
     guess = SymbolGrid(sync.position(-2) - excerpt.origin, float(sync.cfo_bins), 0.0, 0.0, inverted)
     power, grid = fit_preamble(excerpt.samples, guess, prior, workspace)
@@ -74,13 +75,13 @@ def _with_gain(excerpt: Excerpt, sync: SyncEstimate, context: Context) -> SyncEs
     return replace(sync, turns=cmath.phase(peak) / (2 * math.pi), amplitude=abs(peak), drift_prior=0)
 
 
-def _contrary(seen: Ints, told: Ints, layout: Layout) -> int:
+def _contrary(seen: Ints, known_bins: Ints, layout: Layout) -> int:
     """Symbols that differ in more than their padding."""
     if layout.header.is_long:
-        return int(np.count_nonzero((seen != told)[blocks(layout)[0].first_symbol : -1]))
+        return int(np.count_nonzero((seen != known_bins)[blocks(layout)[0].first_symbol : -1]))
     count = 0
     for block in blocks(layout):
-        differ = received_bits(seen, layout.sf, block) != received_bits(told, layout.sf, block)
+        differ = received_bits(seen, layout.sf, block) != received_bits(known_bins, layout.sf, block)
         count += int(differ[: layout.n_nibbles - block.first_nibble].any(axis=0).sum())
     return count
 
@@ -90,18 +91,19 @@ def _in_phase(tracker: CoherentTracker) -> float:
     return float(peaks.real.sum() / (np.abs(peaks).sum() + 1e-30))
 
 
-def follow_told(excerpt: Excerpt, sync: SyncEstimate, heard: Reception, context: Context) -> Decoded | None:
+def follow_known(excerpt: Excerpt, sync: SyncEstimate, heard: Reception, context: Context) -> Decoded | None:
     """The frame that `heard` describes, about where `sync` has it. None if it is not there."""
     if excerpt.samples.ndim > 1:
         hypothesis = Hypothesis(sync.sf, sync.inverted, sync.position(-2), sync.cfo_bins, 0.0, 0)
         excerpt = steer(excerpt, hypothesis, context.workspace)[0].cover(excerpt.origin, excerpt.end)
     sync = _with_gain(excerpt, sync, context)
-    layout, told = layout_of(heard), bins_of(heard)
+    layout = layout_of(heard)
+    known_bins = bins_of(heard)
     trackers: list[CoherentTracker] = []
     for kind in (PhaseTracker, GainTracker):
         for phase_model in (PhaseModel.HARDWARE, PhaseModel.TEXTBOOK):
             trackers.append(kind(excerpt, sync, context.channel, context.workspace, phase_model))
-            trackers[-1].tell(told)
+            trackers[-1].read_known(known_bins)
             if _in_phase(trackers[-1]) > _IN_PHASE:
                 break
         tracker = max(trackers, key=_in_phase)
@@ -109,11 +111,12 @@ def follow_told(excerpt: Excerpt, sync: SyncEstimate, heard: Reception, context:
             break
     tracker.refit(tracker.symbols.bins[tracker.data].copy(), 1.0)
     tracker.reread()
-    symbols, bins = tracker.symbols, tracker.symbols.bins[tracker.data].copy()
-    levels = np.minimum(np.abs(symbols.peaks[tracker.data]) ** 2 / symbols.noise[tracker.data], 6.0)[bins == told]
+    symbols = tracker.symbols
+    bins = tracker.symbols.bins[tracker.data].copy()
+    levels = np.minimum(np.abs(symbols.peaks[tracker.data]) ** 2 / symbols.noise[tracker.data], 6.0)[bins == known_bins]
     if (
-        levels.sum() < len(told) + _PRESENT_DEVIATIONS * math.sqrt(len(told))
-        or _contrary(bins, told, layout) > _MOST_CONTRARY
+        levels.sum() < len(known_bins) + _PRESENT_DEVIATIONS * math.sqrt(len(known_bins))
+        or _contrary(bins, known_bins, layout) > _MOST_CONTRARY
     ):
         return None
     frame = DecodedFrame(layout, heard.payload or b"", heard.crc or "none", True, bins, np.ones(len(bins)), 0.0)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from lzn.pipeline.records import OVERSAMPLING, Floats, Hypothesis, SyncEstimate
 
+from .history import History
 from .residuals import MARGIN_SYMBOLS
-from .tape import Tape
 
 _USUAL_SYMBOLS = 56  # after the hypothesis, until a header says more
 _ANCHOR_SYMBOLS = -3.0, 8.0  # after a hypothesis, where its frame's downchirps may start
@@ -16,19 +16,23 @@ _GRID_SAMPLES = 3.0  # by which a hypothesis may miss its frame's tone
 
 
 @dataclass(slots=True, eq=False)
-class Case:
-    tape: Tape
+class FleetCandidate:
+    history: History
     hypothesis: Hypothesis
     sync: SyncEstimate | None = None
     uncovered: bool = False  # a frame on top of it has been cancelled since it was last tried alone
     recovered: bool = False  # or ever
     symbols: int = _USUAL_SYMBOLS  # that must be in hand after the hypothesis
     patient_until_s: float = math.inf  # for other gateways, once its own has all its samples
-    tried: set[object] = field(default_factory=set)  # known frames, and other gateways' tapes
+    tried: set[object] = field(default_factory=set)  # known frames, and other gateways' histories
     levels: dict[str, float] = field(default_factory=dict)  # of the hints that agree on it, by gateway
-    beliefs: Floats | None = None  # by symbol and bin, once they have been needed
-    agreements: "dict[Case, float]" = field(default_factory=dict)  # of those beliefs with other gateways' cases
-    awaited: dict[Tape, tuple[float, float]] = field(default_factory=dict)  # samples that gateways have been asked for
+    posteriors: Floats | None = None  # by symbol and bin, once they have been needed
+    agreements: "dict[FleetCandidate, float]" = field(
+        default_factory=dict
+    )  # of those posteriors with other gateways' candidates
+    awaited: dict[History, tuple[float, float]] = field(
+        default_factory=dict
+    )  # samples that gateways have been asked for
     closed: bool = False
 
     @property
@@ -49,7 +53,7 @@ class Case:
         return self.hypothesis.level > _SURE_LEVEL or (self.sync is not None and self.sync.score > _SURE_SCORE)
 
     @property
-    def is_long_shot(self) -> bool:
+    def is_doubtful(self) -> bool:
         """Whether it is no more than noise gives all the time."""
         return not self.is_sure and sum(self.levels.values()) < _LIKELY_LEVELS
 
@@ -63,7 +67,8 @@ class Case:
 
     def early_samples(self, sync: SyncEstimate, reach_samples: float = 0.0) -> float | None:
         """By how much that frame's preamble lies before this one. None if it is another."""
-        ours, size = self.hypothesis, self.size
+        ours = self.hypothesis
+        size = self.size
         after = sync.anchor - ours.boundary
         off = (OVERSAMPLING * (sync.cfo_bins - ours.cfo_bins) - after + size / 2) % size - size / 2
         alike = (sync.sf, sync.inverted) == (ours.sf, ours.inverted)

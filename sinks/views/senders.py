@@ -17,7 +17,8 @@ from lzn.sinks.payloads.keys import Keys
 COLUMNS = ["frame_id", "time", "protocol", "address", "packet_id", "message_type", "fcnt", *READ_FROM]
 #: A device's rhythm is judged from so many of its last messages.
 RECENT_MESSAGES = 12
-_TEXT, _TIME = pa.string(), SCHEMAS["frames"].field("time").type
+_TEXT = pa.string()
+_TIME = SCHEMAS["frames"].field("time").type
 #: A frame's *handle* is its address, or failing that its packet id, or failing that its frame id.
 READINGS = pa.schema({
     "protocol": _TEXT, "handle": _TEXT, "handle_column": _TEXT, "time": _TIME, "name": _TEXT,
@@ -45,7 +46,7 @@ _GROUP_TEXTS = """SELECT DISTINCT ON (packet_id) * FROM rows
     WHERE protocol = 'meshcore' AND hex(payload[1:1]) IN ('14', '15', '16', '17')"""
 
 
-class Sightings(NamedTuple):
+class Senders(NamedTuple):
     readings: pa.Table  # as READINGS
     recent: pa.Table  # the times of each address's last messages
 
@@ -55,15 +56,15 @@ def with_names(keys: Keys) -> Keys:
     return replace(keys, lorawan=tuple(replace(d, name=d.name or d.dev_eui or d.dev_addr) for d in keys.lorawan))
 
 
-class SightingReader:
+class SenderReader:
     """Its `interpreter` must have been given the joins before the frames that follow them."""
 
     def __init__(self, interpreter: Interpreter) -> None:
         self._interpreter = interpreter
-        self._meshtastic = meshtastic.Reader(interpreter.keys.meshtastic)
+        self._meshtastic = meshtastic.PacketParser(interpreter.keys.meshtastic)
         self._duckdb = duckdb.connect()
 
-    def read(self, rows: pa.Table) -> Sightings:
+    def read(self, rows: pa.Table) -> Senders:
         self._duckdb.register("rows", rows)
         protocols = set(rows["protocol"].unique().to_pylist())
         telling = self._ask(_OTHERS) + self._ask(_GROUP_TEXTS) if protocols & {"meshcore", "aprs"} else []
@@ -77,7 +78,7 @@ class SightingReader:
                 readings[column].append(value)
         recent = self._duckdb.sql(_RECENT).to_arrow_table()
         self._duckdb.unregister("rows")
-        return Sightings(pa.table(readings, READINGS) if readings else READINGS.empty_table(), recent)
+        return Senders(pa.table(readings, READINGS) if readings else READINGS.empty_table(), recent)
 
     def _ask(self, sql: str, **parameters: Any) -> list[dict[str, Any]]:
         return list(self._duckdb.sql(sql, params=parameters or None).to_arrow_table().to_pylist())
@@ -99,10 +100,8 @@ class SightingReader:
         return self._ask(f"FROM sifted {_FIRST_AND_LAST}")
 
     def _reading(self, row: dict[str, Any]) -> tuple[Any, ...]:
-        meaning, column = (
-            self._interpreter.read_row(row),
-            next(c for c in ("address", "packet_id", "frame_id") if row[c]),
-        )
+        meaning = self._interpreter.read_row(row)
+        column = next(c for c in ("address", "packet_id", "frame_id") if row[c])
         content = meaning.content or {}
         name = (
             content.get("long_name") if row["protocol"] == "meshtastic" else meaning.device if meaning.mic_ok else None

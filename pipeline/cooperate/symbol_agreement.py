@@ -7,9 +7,9 @@ from lzn.pipeline.demodulate.symbols import PhaseModel
 from lzn.pipeline.fine_sync.steering import steer
 from lzn.pipeline.records import Floats, Reception
 
-from .case import Case
+from .candidate import FleetCandidate
+from .known_bins import bins_of
 from .residuals import Residuals, context_of
-from .told import bins_of
 
 _COMPARED = slice(8, 44)  # data symbols; unrelated frames often share a header, so it is left out
 _WELL_READ = 0.7  # the chance that a symbol of the same frame was read with the right phase and timing
@@ -18,25 +18,25 @@ _LEAST_COMPARED = 4  # symbols
 LEAST_AGREEMENT = 3.0
 
 
-def beliefs(case: Case, residuals: Residuals) -> Floats:
+def posteriors(candidate: FleetCandidate, residuals: Residuals) -> Floats:
     """The probability of each bin, for the symbols that are compared."""
-    if case.beliefs is None:
-        assert case.sync is not None
-        excerpt, context = (
-            residuals.between(case.tape, case.first, case.stop, case.sync.sf),
-            context_of(case.tape, case.sync.sf),
-        )
+    if candidate.posteriors is None:
+        assert candidate.sync is not None
+        excerpt = residuals.between(candidate.history, candidate.first, candidate.stop, candidate.sync.sf)
+        context = context_of(candidate.history, candidate.sync.sf)
         phase_models = [PhaseModel.HARDWARE, PhaseModel.TEXTBOOK]
         if excerpt.samples.ndim > 1:  # the estimate's phase may be another beam's
-            excerpt = steer(excerpt, case.hypothesis, context.workspace)[0].cover(excerpt.origin, excerpt.end)
+            excerpt = steer(excerpt, candidate.hypothesis, context.workspace)[0].cover(excerpt.origin, excerpt.end)
             phase_models.append(PhaseModel.MAGNITUDE)
-        trackers = [PhaseTracker(excerpt, case.sync, context.channel, context.workspace, one) for one in phase_models]
+        trackers = [
+            PhaseTracker(excerpt, candidate.sync, context.channel, context.workspace, one) for one in phase_models
+        ]
         for tracker in trackers:
             tracker.extend(_COMPARED.stop)
         best = max(trackers, key=lambda tracker: tracker.symbols.log_ratios[tracker.data].clip(0).sum())
         rows = best.symbols.rows[best.data][_COMPARED]
-        case.beliefs = rows / rows.sum(axis=1, keepdims=True)
-    return case.beliefs
+        candidate.posteriors = rows / rows.sum(axis=1, keepdims=True)
+    return candidate.posteriors
 
 
 def _agreement(chances: np.ndarray, m: int) -> float:

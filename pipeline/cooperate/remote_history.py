@@ -5,14 +5,15 @@ import math
 
 from lzn.pipeline.records import Answer, Channel, Excerpt, Held, Request, Samples, Timebase, silence
 
-from .tape import Tape
+from .history import History
 
-_CELL_SAMPLES, _CELLS_A_REQUEST = 512, 32
-_SAMPLE_BYTES = 0.8  # on the link, where there is little but noise
+_CELL_SAMPLES = 512
+_CELLS_A_REQUEST = 32
+_SAMPLE_BYTES = 0.8  # on the clock map, where there is little but noise
 _PATIENCE_S = 8.0  # for an answer
 
 
-class RemoteTape(Tape):
+class RemoteHistory(History):
     """It is asked in cells. `requests` collects what is yet to be passed on to its gateway."""
 
     def __init__(self, gateway: str, channel: Channel, ratio: float, timebase: Timebase) -> None:
@@ -30,7 +31,8 @@ class RemoteTape(Tape):
     def hold(self, held: Held, now_s: float) -> None:
         self.grown_s = now_s if held.stop != self.end else self.grown_s
         self._first, self.end = max(self._first, held.first), held.stop
-        self.uplink_bytes, self.spare_bytes = held.uplink_bytes, held.spare_bytes
+        self.uplink_bytes = held.uplink_bytes
+        self.spare_bytes = held.spare_bytes
 
     def take(self, answer: Answer) -> None:
         for cell in range(answer.first // _CELL_SAMPLES, -(-answer.stop // _CELL_SAMPLES)):

@@ -40,9 +40,11 @@ class Tally:
         )
 
     def _was_decoded(self, stray: Reception) -> bool:
-        return any(0 < stray.stream_s + stray.lead_s - one.stream_s < (one.airtime_s or 1) for one in self._latest)
+        return any(
+            0 < stray.stream_s + stray.to_downchirps_s - one.stream_s < (one.airtime_s or 1) for one in self._latest
+        )
 
-    def hints(self, scan_arguments: list[str]) -> list[str]:
+    def advice(self, scan_arguments: list[str]) -> list[str]:
         """`scan_arguments` are those that `lzn scan` would need."""
         found = [f"{self._failures[why]} frame(s) {advice}" for why, advice in _ADVICE.items() if self._failures[why]]
         found += [

@@ -30,7 +30,8 @@ class Bundle:
     """Shards that go into the object store together, when the first of them is needed there."""
 
     def __init__(self, ref: Any = None) -> None:
-        self._ref, self._lock = ref, threading.Lock()
+        self._ref = ref
+        self._lock = threading.Lock()
         self._shards: list[Shard] = []
         self._size_bytes = 0
 
@@ -52,7 +53,8 @@ class Bundle:
     def ref(self) -> Any:
         with self._lock:
             if self._ref is None:
-                self._ref, self._shards = ray.put(self._shards), []
+                self._ref = ray.put(self._shards)
+                self._shards = []
             return self._ref
 
     def load(self, index: int, channel: int, antennas: int) -> Samples:
@@ -96,14 +98,16 @@ def _hand_out(results: Sequence[Future[Done]], call: Future[list[Done | Exceptio
             result.set_result(outcome)
 
 
-class Courier:
+class CallBatcher:
     """Any thread may use it."""
 
     def __init__(self) -> None:
         self.turns = Turns()
         self._open: dict[object, Bundle] = {}
         self._orders: list[_Order] = []
-        self._lock, self._sending, self._storing = threading.Lock(), threading.Lock(), threading.Lock()
+        self._lock = threading.Lock()
+        self._sending = threading.Lock()
+        self._storing = threading.Lock()
 
     def store(self, shard: Shard, destination: object) -> Stored:
         """Only shards with one destination share a bundle, so that none travels to a node that does not need it."""
@@ -139,7 +143,8 @@ class Courier:
         with self._sending:
             with self._lock:
                 orders, self._orders = self._orders, []
-            calls, turns = defaultdict(list), Counter[str]()
+            calls = defaultdict(list)
+            turns = Counter[str]()
             for order in orders:
                 turns[order.request.route] += 1
                 calls[turns[order.request.route], order.searcher.name, order.worker.name].append(order)
