@@ -29,7 +29,7 @@ class CoarseActor:
         search(make_scanner(Channel(), 0), silence(1 << 17, 1), True)  # loads the kernels before any samples wait
 
     def ready(self) -> None:
-        """It answers once the actor has started."""
+        """Answer once the actor has started."""
 
     def search_each(self, jobs: list[Job], *bundles: list[Shard]) -> list[Found | WorkerError]:
         return [carry_out(self.search, job, bundles) for job in jobs]

@@ -47,7 +47,7 @@ class Fleet:
 
 @dataclass(slots=True)
 class Status:
-    """One gateway, over all the ingest actors that it has had."""
+    """This is the state of one gateway, over all the ingest actors that it has had."""
 
     health: Health = field(default_factory=Health)
     frames: int = 0

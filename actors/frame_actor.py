@@ -21,7 +21,7 @@ class FrameActor:
         warm_up()
 
     def forget(self, owner: str, route: str | None = None) -> None:
-        """One route that has ended or moved away, or all that a dead ingest actor left."""
+        """Drop one route that has ended or moved away, or all the routes that a dead ingest actor left."""
         self._routes = {
             key: kept for key, kept in self._routes.items() if key[0] != owner or route not in (None, key[1])
         }

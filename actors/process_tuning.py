@@ -10,7 +10,10 @@ _ARENA_MAX = -8
 
 
 def reuse_freed_memory() -> None:
-    """By default, arrays of samples go back to the system when freed, and fresh pages cost more than their FFTs."""
+    """Have the allocator keep the memory that is freed.
+
+    By default, arrays of samples go back to the system when freed, and fresh pages cost more than their FFTs.
+    """
     settings = {_MMAP_THRESHOLD: 1 << 25, _TRIM_THRESHOLD: 1 << 27, _TOP_PAD: 1 << 24, _ARENA_MAX: 1}
     with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
         for setting in settings.items():

@@ -32,7 +32,7 @@ def _status(process: psutil.Process) -> str:
 
 
 class Guard:
-    """Ends Ray whole, and this process with it, if Ray cannot go on or is told to stop while it starts.
+    """This ends Ray, and this process with it, if Ray cannot go on or is told to stop while it starts.
 
     `folders` are then removed. The first is Ray's own. `stopped_code` is the exit code for such a stop.
     """

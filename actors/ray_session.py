@@ -58,7 +58,10 @@ def _check_reachable(address: str) -> None:
 
 @contextlib.contextmanager
 def _ignoring_signals() -> Iterator[None]:
-    """Ray's processes inherit this, so that a signal to all reaches only the one that finishes the work in hand."""
+    """Ignore the stop signals for a while.
+
+    Ray's processes inherit this, so that a signal to all reaches only the one that finishes the work in hand.
+    """
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM, signal.SIGHUP})
     handler = signal.getsignal(signal.SIGTERM)
     try:
@@ -121,7 +124,9 @@ def _start(stack: contextlib.ExitStack, folders: Sequence[str], stop: Stop | Non
 
 @contextlib.contextmanager
 def ray_session(address: str | None, folders: Sequence[str] = (), stop: Stop | None = None) -> Iterator[None]:
-    """None joins the cluster that `ray job submit` or RAY_ADDRESS names, and otherwise starts Ray here.
+    """Start or join Ray.
+
+    An address of None joins the cluster that `ray job submit` or RAY_ADDRESS names, and otherwise starts Ray here.
 
     `folders` are temporary ones, to be removed if this process has to end at once. It does so if it is told to stop
     while Ray starts. That counts as a success for a service, which gives its `stop`.
@@ -151,7 +156,7 @@ def this_node() -> str:
 
 
 def store_bytes() -> int:
-    """The size of this node's object store."""
+    """Return the size of this node's object store."""
     import ray
 
     here = this_node()

@@ -14,7 +14,7 @@ _HEALTHY_S = 60.0  # whatever has lived this long is started again at once
 
 
 class Backoff:
-    """It doubles the pause before each restart of something that keeps dying."""
+    """This doubles the pause before each restart of something that keeps dying."""
 
     def __init__(self) -> None:
         self._pause_s = 0.0
@@ -34,11 +34,14 @@ class Backoff:
 
 
 class ActorDied(Exception):
-    """Its text gives the cause, and says when the next actor starts."""
+    """An actor has died. The text gives the cause, and says when the next actor starts."""
 
 
 class Supervised:
-    """An actor that is asked one thing at a time, and is never waited for. A dead one is replaced after a pause."""
+    """This is an actor that is asked one thing at a time, and is never waited for.
+
+    A dead one is replaced after a pause.
+    """
 
     def __init__(self, kind: type, node_id: str | None, *arguments: Any) -> None:
         self._start = lambda: start_actor(kind, node_id, *arguments)

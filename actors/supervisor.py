@@ -37,7 +37,7 @@ def _check_nodes(fleet: Fleet) -> None:
 
 
 class Service:
-    """`statuses` is kept current, by gateway."""
+    """This is the loop of `lzn serve`. It keeps each gateway's entry in `statuses` up to date."""
 
     def __init__(
         self, fleet: Fleet, listener: Listener | None, statuses: dict[str, Status], delivery: Delivery
@@ -63,7 +63,7 @@ class Service:
             status.decoded_until_ns = store.decoded_until_ns.get(name)
 
     def run(self, stop: Stop, idle_exit_s: float | None, ready: Callable[[], object], tick: Callable[[], None]) -> None:
-        """Until `stop` is set, all sources have ended, or they have been idle; then finishes the work in hand."""
+        """Serve until `stop` is set, or all sources have ended or been idle. Then finish the work in hand."""
         while not (self.pool.all_ready or stop.is_set()):
             time.sleep(0.1)
             self.pool.maintain()

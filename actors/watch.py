@@ -25,7 +25,7 @@ log = logging.getLogger("lzn")
 
 @dataclass(slots=True)
 class _Seen:
-    """Times are on the monotonic clock."""
+    """This is what was last seen of one gateway. Times are on the monotonic clock."""
 
     sent_s: float  # when its samples last grew
     varied_s: float  # when they were last not all alike
@@ -49,7 +49,10 @@ class Watch:
         return [name for name, seen in self._seen.items() if seen.samples and now_s < seen.sent_s + SILENT_S]
 
     def look(self, last: bool = False) -> list[HealthRecord]:
-        """Brings each status's `state` up to date. Health records are due each minute, at each change, and at the `last`."""
+        """Bring each gateway's `state` up to date, and return the health records that are due.
+
+        Health records are due each minute, at each change, and at the `last`.
+        """
         self._seen = {name: seen for name, seen in self._seen.items() if name in self._statuses}
         now_s = self._clock()
         health_records = []

@@ -17,7 +17,10 @@ Core = tuple[str, int]
 
 @dataclass(frozen=True, slots=True)
 class Worker:
-    """One that takes a dead one's place has another name and the same core, so that no other route has to move."""
+    """A worker is a coarse actor and a frame actor that share a core.
+
+    One that replaces a dead worker has another name and the same core, so that no other route has to move.
+    """
 
     name: str
     coarse: Any
@@ -46,7 +49,7 @@ class Pool:
 
     @property
     def workers(self) -> list[Worker]:
-        """Those that have loaded their kernels, or that replace one which had."""
+        """Return the workers that have loaded their kernels, or that replace one which had."""
         return [pair.worker for pair in self._pairs.values() if pair.worker and all(pair.has_answered)]
 
     @property

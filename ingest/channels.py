@@ -14,7 +14,7 @@ def distinct_channels(plan: ChannelPlan, run: Run) -> list[Channel]:
 
 
 class _RunCutter:
-    """Cuts the channels out of one unbroken run, which starts with this chunk."""
+    """This cuts the channels out of one unbroken run, which starts with the given chunk."""
 
     def __init__(self, first: Chunk, plan: ChannelPlan, oversampling: float) -> None:
         from lzn.pipeline.channelise.channeliser import Channeliser  # a plain gateway needs no Numba
@@ -33,7 +33,7 @@ class _RunCutter:
         ]  # fmt: skip
 
     def cut(self, chunk: Chunk | None) -> Iterator[Chunk]:
-        """None ends the run."""
+        """Yield each channel's next samples. None ends the run."""
         channeliser = self._channeliser
         positions = self._channeliser.positions
         streams = channeliser.push(chunk.samples) if chunk else channeliser.flush()

@@ -20,7 +20,7 @@ _CLIPPING_SAMPLES = 4096
 
 @dataclass(frozen=True, slots=True)
 class Format:
-    """I then Q, each of one kind ("f", "i" or "u") and width."""
+    """A format stores I and then Q, each of one kind ("f", "i" or "u") and width."""
 
     kind: str
     bits: int
@@ -35,7 +35,7 @@ class Format:
 
     @property
     def datatype(self) -> str:
-        """SigMF's name."""
+        """Return the name that SigMF has for it."""
         return f"c{self.kind}{self.bits}" + ("" if self.bits == 8 else "_be" if self.big_endian else "_le")
 
     @property
@@ -81,7 +81,7 @@ class Format:
         return parts.astype(self._dtype).tobytes()
 
     def clipped(self, samples: Samples) -> float:
-        """The share of values at the converter's limit, judged from the first few. Floats have none."""
+        """Return the share of values at the converter's limit, judged from the first few. Floats have none."""
         if self.kind == "f" or not len(samples):
             return 0.0
         parts = samples[:_CLIPPING_SAMPLES].view(np.float32)
@@ -89,7 +89,7 @@ class Format:
 
 
 def find_format(name: str) -> Format | None:
-    """By a usual name, a file extension or a SigMF datatype."""
+    """Find a format by a usual name, a file extension or a SigMF datatype."""
     match = _DATATYPE.fullmatch(_ALIASES.get(name.lower(), name.lower()))
     if match is None:
         return None
@@ -110,7 +110,10 @@ CU8 = Format("u", 8)
 
 
 def _plausible(raw: bytes, candidate: Format) -> bool:
-    """Radio samples crowd around zero. Bytes read the wrong way fill the range, or its ends."""
+    """Tell whether these bytes look like samples of this format.
+
+    Radio samples crowd around zero. Bytes read the wrong way fill the range, or its ends.
+    """
     parts = np.abs(candidate.decode(raw).view(np.float32))
     if candidate.kind == "f":
         exponents = parts[parts != 0].view(np.int32) >> 23
@@ -120,7 +123,7 @@ def _plausible(raw: bytes, candidate: Format) -> bool:
 
 
 def likelier_format(raw: bytes, stated: Format) -> Format | None:
-    """Another usual format, if the start of a recording fits it and does not fit the stated one."""
+    """Return another usual format, if the start of a recording fits it and does not fit the stated one."""
     raw = raw[: len(raw) // 48 * 48]
     stated = replace(stated, antennas=1)
     if len(raw) < 4096 or stated.real or _plausible(raw, stated):

@@ -45,11 +45,11 @@ class Source:
 
     @property
     def can_wait(self) -> bool:
-        """Whether reading slowly slows the sender down, instead of losing samples."""
+        """Tell whether reading slowly slows the sender down, instead of losing samples."""
         return self.kind == "file" or (self.kind == "zmq" and self.socket == "pull")
 
     def known_runs(self) -> list[Run]:
-        """What a live source will be, if that is known before it is read. Tags may yet bring its centre."""
+        """Return what a live source will be, if that is known before it is read. Tags may yet bring its centre."""
         return (
             [Run(self.rate_hz, self.center_hz, antennas=self.antennas or 1)] if self.rate_hz and self.center_hz else []
         )

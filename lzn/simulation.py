@@ -64,7 +64,7 @@ SIMULATION: SettingTable = {
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Truth(Transmission):
-    """A simulated frame, with its place in the samples. It is one line of a `.truth.jsonl` file."""
+    """This is a simulated frame, with its place in the samples. It is one line of a `.truth.jsonl` file."""
 
     sample: float  # where its preamble starts
     sync_sample: float  # where its downchirps start
@@ -98,7 +98,7 @@ def _traffic(flags: Settings, channels: list[Channel], center_hz: float) -> list
 
 
 class Simulation:
-    """The frames that some flags ask for. More than `most_samples` on each antenna are refused."""
+    """A simulation holds the frames that some flags ask for. More than `most_samples` on each antenna are refused."""
 
     def __init__(self, flags: Settings, most_samples: int) -> None:
         self._flags = flags

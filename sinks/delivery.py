@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, slots=True)
 class Wanted:
-    """What is to become of the frames."""
+    """This says what is to become of the frames."""
 
     destinations: Destinations = field(default_factory=Destinations)
     store: str | None = None
@@ -32,7 +32,9 @@ class Wanted:
 
 
 class Delivery:
-    """If it is `live`, nothing holds its caller up but the journal's write. A pipe may be live, but can wait.
+    """This hands results to the store, the page and the live outputs.
+
+    If it is `live`, nothing holds its caller up but the journal's write. A pipe may be live, but can wait.
 
     With `once`, a reception that was delivered in the last minutes, even by an earlier run, is not delivered again.
     `progress` is told how far a migration of the store has come.
@@ -63,7 +65,7 @@ class Delivery:
 
     @property
     def dropped(self) -> int:
-        """The number of receptions that did not reach a live output."""
+        """Return the number of receptions that did not reach a live output."""
         return self._outputs.dropped
 
     def take(self, batch: Batch, is_stale: Callable[[Reception], bool] = lambda _: False) -> list[Reception]:
@@ -86,7 +88,10 @@ class Delivery:
         self._outputs.maintain(online)
 
     def place(self, sites: Mapping[str, Site]) -> None:
-        """Only a site that is new to this writer is stored, so that another writer's change to the rest is kept."""
+        """Store where the gateways stand.
+
+        Only a site that is new to this writer is stored, so that another writer's change to the rest is kept.
+        """
         changed = {name: site for name, site in sites.items() if self._sites.get(name) != site}
         self._sites = dict(sites)
         if self.store:

@@ -18,7 +18,7 @@ _SHORTEST_SURE_TEXT = 4  # bytes. Fewer are often text by chance
 
 
 def printable(text: str) -> str:
-    """With control characters escaped, so that a name cannot steer the terminal."""
+    """Escape control characters, so that a name cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == _JOINER else c.encode("unicode_escape").decode() for c in text)
 
 
@@ -38,7 +38,7 @@ def from_row(row: dict[str, Any]) -> Reception:
 
 
 def message(meaning: Meaning | Reception, payload: bytes) -> str:
-    """For people: the text, or else the content, or else the payload in hex."""
+    """Return what people should see: the text, or else the content, or else the payload in hex."""
     if meaning.text:
         return meaning.text if len(payload) >= _SHORTEST_SURE_TEXT else f'{payload.hex()} "{meaning.text}"'
     content = meaning.content or {}

@@ -61,7 +61,7 @@ def annotate(path: Path, meta: dict[str, Any], receptions: Iterable[Reception], 
 
 
 class FailedFrames:
-    """Keeps each as one channel at two samples a chip, with the frames decoded so far taken out."""
+    """This saves each failed frame as one channel at two samples a chip, with the frames decoded so far taken out."""
 
     def __init__(self, folder: str) -> None:
         self._folder = Path(folder)

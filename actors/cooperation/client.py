@@ -46,7 +46,7 @@ class CooperationClient:
 
     @property
     def behind(self) -> bool:
-        """Whether sources that can wait should."""
+        """Tell whether sources that can wait should."""
         return self._waiting_bytes > _BEHIND_SHARE * self._store_bytes
 
     def exchange(self, updates: list[StreamUpdate], at_once: bool = False) -> list[Reception]:

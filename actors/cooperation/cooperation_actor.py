@@ -10,7 +10,10 @@ from lzn.pipeline.records import Reception, Request, StreamUpdate
 
 
 class CooperationActor:
-    """It loads kernels only as it needs them, which saves memory. The service has compiled them."""
+    """This actor runs the fleet's Cooperator.
+
+    It loads kernels only as it needs them, which saves memory. The service has compiled them.
+    """
 
     def __init__(self, uncertainty_s: float, gateways: Collection[str], most_bytes: int) -> None:
         reuse_freed_memory()

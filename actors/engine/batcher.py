@@ -27,7 +27,7 @@ _LOAD_S = 2.0
 
 
 class Bundle:
-    """Shards that go into the object store together, when the first of them is needed there."""
+    """A bundle is several shards that go into the object store together, when the first of them is needed there."""
 
     def __init__(self, ref: Any = None) -> None:
         self._ref = ref
@@ -66,7 +66,7 @@ class Bundle:
 
 
 class Stored(NamedTuple):
-    """Where a shard lies, and each channel's positions in it."""
+    """This says where a shard lies, and gives each channel's positions in it."""
 
     bundle: Bundle
     number: int
@@ -99,7 +99,7 @@ def _hand_out(results: Sequence[Future[Done]], call: Future[list[Done | Exceptio
 
 
 class CallBatcher:
-    """Any thread may use it."""
+    """This gathers requests into calls, and shards into bundles. Any thread may use it."""
 
     def __init__(self) -> None:
         self.turns = Turns()
@@ -110,7 +110,10 @@ class CallBatcher:
         self._storing = threading.Lock()
 
     def store(self, shard: Shard, destination: object) -> Stored:
-        """Only shards with one destination share a bundle, so that none travels to a node that does not need it."""
+        """Add a shard to a bundle.
+
+        Only shards with one destination share a bundle, so that none travels to a node that does not need it.
+        """
         with self._storing:
             while (index := (bundle := self._open.setdefault(destination, Bundle())).add(shard)) is None:
                 del self._open[destination]
@@ -130,7 +133,10 @@ class CallBatcher:
         searched: Sequence[Stored],
         scheduled: Sequence[Stored],
     ) -> Future[Done]:
-        """The first worker searches the first shards, and the second decodes what it finds in the others."""
+        """Queue a request for the next call.
+
+        The first worker searches the first shards, and the second decodes what it finds in the others.
+        """
         order = _Order(request, searcher, worker, searched, scheduled, Future())
         with self._lock:
             self._orders.append(order)

@@ -22,7 +22,10 @@ _BURST_S = 0.5  # after a large shard, in which more is likely to come: one late
 
 
 class ClusterReceiver:
-    """Channelises here. An empty push sends what has gathered; a full backlog makes `push` wait."""
+    """This engine channelises here, and has the pool's workers do the rest.
+
+    An empty push sends what has gathered; a full backlog makes `push` wait.
+    """
 
     def __init__(
         self,
@@ -71,12 +74,12 @@ class ClusterReceiver:
 
     @property
     def awaited(self) -> list[futures.Future[Done]]:
-        """The results that are due next."""
+        """Return the results that are due next."""
         return [route.in_flight[0].result for route in self._routes if route.in_flight]
 
     @property
     def has_work(self) -> bool:
-        """Whether an empty push is worth making now, and not only with the next samples."""
+        """Tell whether an empty push is worth making now, and not only with the next samples."""
         return any(route.has_work for route in self._routes)
 
     def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
@@ -122,7 +125,7 @@ class ClusterReceiver:
                     self._held.append((-math.inf, Batch(clues=[ref])))
 
     def _advance(self) -> Batch:
-        """Until there is room for another shard, or at the end, until all routes are finished."""
+        """Exchange work with the workers until there is room for another shard, or at the end, until all routes finish."""
         while True:
             for spans in self._spans:
                 for route in list(spans):

@@ -22,7 +22,7 @@ _RETRY_S = 0.3
 
 
 class Load(Protocol):
-    """A route, as far as it keeps a worker busy."""
+    """This is all that the dispatch needs to know of a route."""
 
     @property
     def is_busy(self) -> bool: ...
@@ -30,7 +30,10 @@ class Load(Protocol):
 
 @dataclass(slots=True)
 class Dispatch:
-    """Its owner calls `follow` when the pool changes, at the latest when `repair` is called. Any thread may use it."""
+    """This assigns one process's routes to workers. Any thread may use it.
+
+    Its owner calls `follow` when the pool changes, at the latest when `repair` is called.
+    """
 
     owner: str  # the name by which the workers know these routes
     workers: Sequence[Worker]
@@ -117,6 +120,9 @@ class Dispatch:
         return Counter(worker.core for worker in self._assignments.values() if worker)
 
     def _emptiest(self) -> Worker | None:
-        """Each owner breaks ties in its own way, so that they do not all begin with the same worker."""
+        """Return the worker with the fewest routes.
+
+        Each owner breaks ties in its own way, so that they do not all begin with the same worker.
+        """
         counts = self._counts()
         return min(self.workers, key=lambda one: (counts[one.core], hash((self.owner, one.core))), default=None)

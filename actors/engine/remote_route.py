@@ -46,7 +46,10 @@ class _Call(NamedTuple):
 
 
 class RemoteRoute:
-    """Arrays of positions are by channel. Single positions and lengths count the input's samples."""
+    """This sends one route's shards to its worker, and takes in the results.
+
+    Arrays of positions have an entry for each channel. Single positions and lengths count the input's samples.
+    """
 
     def __init__(
         self, dispatch: Dispatch, gateway: str, rate_hz: float, channels: Sequence[Channel], ratios: Sequence[float],
@@ -76,7 +79,7 @@ class RemoteRoute:
 
     @property
     def position(self) -> float:
-        """As far as its results have come."""
+        """Return the position of the input up to which results have come."""
         return float(((self.in_flight[0].firsts if self.in_flight else self._sent) / self._ratios).min())
 
     @property
@@ -86,7 +89,7 @@ class RemoteRoute:
 
     @property
     def unsent_samples(self) -> float:
-        """Of its span."""
+        """Return how many samples of its span have not been sent to a worker."""
         if not self._has_unsent:
             return 0.0
         unsent = np.minimum(self._end, self._span[1] * self._ratios) - self._sent
@@ -102,7 +105,7 @@ class RemoteRoute:
 
     @property
     def has_work(self) -> bool:
-        """Whether a result has come that holds news, or that makes room for samples which wait."""
+        """Tell whether a result has come that holds news, or that makes room for samples which wait."""
         done = itertools.takewhile(Future.done, (call.result for call in self.in_flight))
         return any(self._has_last or one.exception() or one.result().batch or self._has_unsent for one in done)
 
@@ -113,7 +116,10 @@ class RemoteRoute:
             self._end = shard.stops
 
     def worth_splitting(self) -> bool:
-        """Each worker that falls idle does a lead's work again, so a small pool can afford shorter spans."""
+        """Tell whether the backlog is long enough to share with another worker.
+
+        Each new span decodes its pre-roll again, so a small pool can afford shorter spans than a large one.
+        """
         pre_rolls = _SHARED_PRE_ROLLS * min(len(self._dispatch.workers), _LARGE_POOL)
         return self.unsent_samples > max(pre_rolls * self.pre_roll_samples, _SHARED_S / self._cost_s)
 
@@ -169,7 +175,10 @@ class RemoteRoute:
         return self._own(done.batch)
 
     def _own(self, batch: Batch) -> Batch:
-        """A frame that fails outside its span is the neighbour's to report, and one that both decode is the first's."""
+        """Keep only the results that belong to this span.
+
+        A frame that fails outside its span is the neighbour's to report, and one that both decode is the first's.
+        """
 
         def inside(heard: Reception) -> bool:
             return self._span[0] <= heard.sync_sample < self._span[1]

@@ -16,7 +16,7 @@ _Outcome = TypeVar("_Outcome")
 
 @dataclass(frozen=True, slots=True)
 class Request:
-    """Positions are by channel."""
+    """This asks a worker to decode some of a route's samples. Positions are listed by channel."""
 
     owner: str
     route: str
@@ -45,7 +45,10 @@ class Done(NamedTuple):
 
 
 class Job(NamedTuple):
-    """One of the requests in a call. Each of its shards is named by a bundle of that call, and an index in it."""
+    """This is one of the requests in a call.
+
+    Each of its shards is named by a bundle of that call, and an index in it.
+    """
 
     request: Request
     shards: list[tuple[int, int]]
@@ -65,7 +68,7 @@ def carry_out(
 
 
 def parts(shards: Sequence[Shard], index: int, first: int, stop: int) -> list[Excerpt]:
-    """Views of those of one channel's positions that these shards hold. There is at least one."""
+    """Return views of the parts of one channel's positions that these shards hold. There is at least one."""
     views = [
         Excerpt(one.samples[max(first - one.origin, 0) : max(stop - one.origin, 0)], max(first, one.origin))
         for one in (shard[index] for shard in shards)

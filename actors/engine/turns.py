@@ -17,7 +17,7 @@ class Turns:
 
     @property
     def are_wanted(self) -> bool:
-        """Whether any thread is at work, or is waiting to be."""
+        """Tell whether any thread is at work, or is waiting to be."""
         return bool(self._wanting)
 
     def take(self) -> None:

@@ -30,7 +30,7 @@ log = logging.getLogger("lzn")
 
 @dataclass(slots=True)
 class _Known:
-    """What is kept of a caller that is here, or has just left."""
+    """This is what the service keeps of a caller that is here, or has just left."""
 
     boot: int = 0
     earlier: Health = field(default_factory=Health)  # the counts of its earlier processes
@@ -38,7 +38,10 @@ class _Known:
 
 
 class Callers:
-    """In each step it attends only to those that have sent something, or whose samples are being decoded."""
+    """This connects the gateways that dial in to the ingest actors and the store.
+
+    In each step it attends only to those that have sent something, or whose samples are being decoded.
+    """
 
     def __init__(
         self, fleet: Fleet, listener: Listener, statuses: dict[str, Status], store: Store, ingest: IngestPool,

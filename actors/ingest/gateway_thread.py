@@ -63,7 +63,7 @@ def _joined(updates: Sequence[StreamUpdate]) -> list[StreamUpdate]:
 
 
 class GatewayThread:
-    """It sets `news` when it has frames to report, or has finished."""
+    """This thread reads and decodes one gateway. It sets `news` when it has frames to report, or has finished."""
 
     def __init__(
         self, gateway: Gateway, fleet: Fleet, checkpoint: Checkpoint | None, dispatch: Dispatch, news: threading.Event

@@ -15,7 +15,7 @@ _FULL_BYTES = 1 << 21
 
 
 class Inbox:
-    """It is taken from as a Feed is. Nothing is ever dropped here: when it is full, the rest waits at the gateway."""
+    """This queue is read as a Feed is. It drops nothing: when it is full, the rest waits at the gateway."""
 
     behind = False
     silent_s = 0.0

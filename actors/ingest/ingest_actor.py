@@ -27,7 +27,7 @@ _LARGEST_SHARD_BYTES, _SHARDS_STORED = 1 << 26, 16
 
 @dataclass(slots=True)
 class Orders:
-    """What the service tells an ingest actor. Each reading of a gateway has a number."""
+    """These are the service's instructions to an ingest actor. Each reading of a gateway has a number."""
 
     workers: Sequence[Worker] | None  # None if they have not changed
     busy_elsewhere: frozenset[str]

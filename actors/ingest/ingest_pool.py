@@ -28,14 +28,14 @@ log = logging.getLogger("lzn")
 
 
 def _weight(gateway: Gateway) -> int:
-    """A radio's driver can crash its process, so it has one to itself."""
+    """Return a gateway's share of an actor. A radio's driver can crash its process, so it gets a whole one."""
     if gateway.source and gateway.source.kind == "soapy":
         return _CHANNELS_AN_ACTOR
     return min(max(len(gateway.plan.channels), _LEAST_CHANNELS), _MOST_CHANNELS)
 
 
 class _Host:
-    """One ingest actor, and the tasks in it."""
+    """This is one ingest actor, and the tasks in it."""
 
     def __init__(self, node_id: str) -> None:
         self.node_id = node_id
@@ -144,7 +144,7 @@ class IngestPool:
             self._unplaced += reading
 
     def _place(self, task: IngestTask) -> bool:
-        """Return False if its node is away."""
+        """Put a task in an ingest actor that has room. Return False if its node is away."""
         gateway = task.gateway
         node_id = node_at(gateway.node) if gateway.node else this_node() if gateway.source else self._emptiest_node()
         if node_id is None:
@@ -156,7 +156,10 @@ class IngestPool:
         return True
 
     def _emptiest_node(self) -> str:
-        """A gateway that dials in can be read anywhere, since its samples come packed with the orders."""
+        """Return the node with the least load for each core.
+
+        A gateway that dials in can be read anywhere, since its samples come packed with the orders.
+        """
         loads = Counter[str]()
         cores = {node: count for node, count in cores_by_node().items() if count}
         for host in self._hosts:

@@ -19,8 +19,9 @@ log = logging.getLogger("lzn")
 
 
 class IngestTask:
-    """A recording is taken up where its frames were last stored. A live source cannot be.
+    """This is one source that an ingest actor is to read.
 
+    After a restart, a recording is taken up where its frames were last stored. A live source cannot be.
     A gateway without a source dials in. It reports its own gaps, and sends again whatever is lost here.
     """
 
@@ -54,7 +55,10 @@ class IngestTask:
                 self.samples = []
 
     def hear(self, report: Report, may_refuse: bool) -> Batch:
-        """With `may_refuse`, a source that cannot be opened raises InputError."""
+        """Take in a report from the ingest actor, and return its results.
+
+        With `may_refuse`, a source that cannot be opened raises InputError.
+        """
         name = self.gateway.name
         status = self.status
         dials_in = self.gateway.source is None

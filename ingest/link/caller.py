@@ -56,7 +56,10 @@ class _Unsettled:
 
 @dataclass(slots=True)
 class Lane:
-    """Its `samples` wait for an ingest actor, each with the bytes that count as taken once it has gone there."""
+    """A lane is one of the link's two queues, for live items or for the backlog.
+
+    Its `samples` wait for an ingest actor, each with the bytes that count as taken once it has gone there.
+    """
 
     samples: deque[tuple[bytearray, int]] = field(default_factory=deque)
     unsettled: deque[_Unsettled] = field(default_factory=deque)
@@ -83,7 +86,10 @@ class Lane:
 
 
 class Caller:
-    """It outlasts a gateway's connections. `to_send` collects the messages for it."""
+    """This is one gateway as the listener sees it.
+
+    It outlasts a gateway's connections. `to_send` collects the messages for it.
+    """
 
     def __init__(self, name: str, planner: Planner) -> None:
         self.name = name

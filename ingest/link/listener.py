@@ -94,11 +94,11 @@ class Listener:
 
     @property
     def refused(self) -> int:
-        """Unusable messages, and callers that were turned away."""
+        """Count unusable messages, and callers that were turned away."""
         return self.rejects.count + self.authenticator.refused
 
     def reload(self, taken_names: set[str]) -> None:
-        """Callers whose keys or names are no longer allowed are cut off."""
+        """Read the allowed keys again. Callers whose keys or names are no longer allowed are cut off."""
         self._taken_names = taken_names
         self.authenticator.reload()
 

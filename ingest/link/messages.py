@@ -38,7 +38,7 @@ BEAT_S, DEAD_S = 2.0, 8.0
 
 
 class Heard(NamedTuple):
-    """A reception, or what is known of a frame that failed."""
+    """This is a reception, or what is known of a frame that failed."""
 
     sample: Place
     sync_sample: Place
@@ -76,7 +76,7 @@ class Failed(NamedTuple):
 
 
 class Missed(NamedTuple):
-    """A gap. One that `starts` a stream begins no earlier than where the service last had that gateway."""
+    """This is a gap. One that `starts` a stream begins no earlier than where the service last had that gateway."""
 
     since_ns: TimeNs | None
     until_ns: TimeNs
@@ -119,14 +119,14 @@ class Beat(NamedTuple):
 
 
 class Running(NamedTuple):
-    """The settings that a gateway follows, and why they are not the plan's if they are not."""
+    """These are the settings that a gateway follows, and why they are not the plan's if they are not."""
 
     layers: Layers
     problem: Sentence | None
 
 
 class Item(NamedTuple):
-    """Something that the gateway keeps until it is acknowledged. Its body follows it."""
+    """This is something that the gateway keeps until it is acknowledged. Its body follows it."""
 
     epoch: Count
     lane: Annotated[int, LIVE, BACKLOG]
@@ -146,7 +146,7 @@ class Stream(NamedTuple):
 
 
 class Kept(NamedTuple):
-    """The samples of one channel that the gateway could still send."""
+    """These are the samples of one channel that the gateway could still send."""
 
     offset_hz: Real
     bandwidth_hz: BandwidthHz
@@ -168,7 +168,7 @@ class Synchronised(NamedTuple):
 
 
 class Preamble(NamedTuple):
-    """A lead: a preamble whose frame was not decoded."""
+    """This is a lead, which is a preamble whose frame was not decoded."""
 
     channel: Index
     sf: SpreadingFactor
@@ -180,7 +180,7 @@ class Preamble(NamedTuple):
 
 
 class Clues(NamedTuple):
-    """What neighbours need to decode together. The hints follow it, packed."""
+    """This is what neighbours need to decode together. The hints follow it, packed."""
 
     stream: Stream
     timestamps: Annotated[list[tuple[Annotated[int, -(1 << 30), 1 << 53], TimeNs]], 500]
@@ -194,7 +194,10 @@ class Clues(NamedTuple):
 
 
 class Excerpted(NamedTuple):
-    """Samples of one channel: asked for by the service, and sent after this, packed. None follow if it has none."""
+    """This asks for samples of one channel, or announces them.
+
+    Packed samples then follow it, if the gateway has any. None follow if it has none.
+    """
 
     session: Count
     channel: Index
@@ -203,7 +206,7 @@ class Excerpted(NamedTuple):
 
 
 class Waterfall(NamedTuple):
-    """Its levels follow it."""
+    """This describes one row of a waterfall, whose levels follow it."""
 
     first_s: Real
     duration_s: Annotated[float, 0.0, 60.0]
@@ -223,7 +226,7 @@ class Welcome(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """The answer to a Hello or a Beat."""
+    """This is the answer to a Hello or a Beat."""
 
     asked_ns: Count
     time_ns: TimeNs

@@ -41,7 +41,7 @@ class Outbox:
 
     @property
     def n_unsent(self) -> int:
-        """The number of items that wait in the live lane."""
+        """Return the number of items that wait in the live lane."""
         return self.spool.last_number - self._sent[LIVE] if self.spool.after(self._sent[LIVE]) else 0
 
     def restart(self, now_ns: int, is_live: bool) -> None:
@@ -86,7 +86,10 @@ class Outbox:
         self.spool.delete(self._overlap.last_shared + 1 if self._overlap else 0, live)
 
     def _note_overflow(self, first: Spooled, last: Spooled, now_ns: int) -> None:
-        """A gap that has not been sent yet grows, so that a long outage leaves one."""
+        """Record that the spool has dropped these items.
+
+        A gap that has not been sent yet grows, so that a long outage leaves one.
+        """
         since_ns = first.first_ns + (first.shift_ns or 0) - (last.shift_ns or 0)
         if self._overflow:
             since_ns = min(since_ns, self._overflow.first_ns + (self._overflow.shift_ns or 0) - (last.shift_ns or 0))

@@ -193,7 +193,10 @@ class Spool:
             return []
 
     def _set_aside(self, error: Exception) -> None:
-        """A gateway that nobody watches must go on after a power cut has damaged its card."""
+        """Put a damaged spool aside, and start a new one.
+
+        A gateway that nobody watches must go on after a power cut has damaged its card.
+        """
         if self._database:
             self._database.close()
         self._database = None

@@ -64,7 +64,7 @@ class Uplink:
 
     @property
     def taken_bytes(self) -> int:
-        """What the service has begun to work on in this epoch."""
+        """Return what the service has begun to work on in this epoch."""
         return sum(self._window.taken_bytes)
 
     def add(self, item: Spooled, by_own_clock: bool) -> None:

@@ -12,7 +12,7 @@ _MAX_SLEW = 2e-4  # the worst crystal
 
 @dataclass(frozen=True, slots=True)
 class Checkpoint:
-    """The end of the last chunk read, from which a restarted reader takes up the time, or a recording its place."""
+    """This is the end of the last chunk read, from which a restarted reader takes up its time or its place."""
 
     position: int
     time_ns: int
@@ -21,7 +21,9 @@ class Checkpoint:
 
 
 class ArrivalClock:
-    """With `watchful`, a stream that falls behind the wall clock is taken to have lost samples.
+    """This clock gives times to a stream that has none.
+
+    With `watchful`, a stream that falls behind the wall clock is taken to have lost samples.
 
     Without a `start_ns`, any stream that stays ahead of the wall clock by a steady amount is set back by that.
     """
@@ -40,7 +42,7 @@ class ArrivalClock:
         self._stepped_ns = 0
 
     def interrupt(self) -> None:
-        """Positions no longer follow on: take the next time from its arrival."""
+        """Take the next time from its arrival, since positions no longer follow on."""
         self._reanchor = True
 
     def set(self, position: int, time_ns: int) -> None:
@@ -51,7 +53,7 @@ class ArrivalClock:
         self._by_arrival = False
 
     def stamp(self, position: int, count: int, rate_hz: float, arrival_ns: int) -> tuple[int, float]:
-        """The time of `position`, and the seconds that have now proved to be lost."""
+        """Return the time of `position`, and the seconds that have now proved to be lost."""
         arrived_ns = arrival_ns - round(count / rate_hz * 1e9)
         if self._anchor is None and self._start_ns is not None:
             self._anchor = position, self._start_ns

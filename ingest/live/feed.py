@@ -35,7 +35,10 @@ _RATE_TOLERANCE = 0.05
 
 
 def _read_file(source: Source, rejects: Rejects, checkpoint: Checkpoint | None) -> Iterator[Chunk | None]:
-    """What has no time of its own starts now. A pipe may have an SDR behind it, which can lose samples."""
+    """Read a file or a pipe as a live source.
+
+    What has no time of its own starts now. A pipe may have an SDR behind it, which can lose samples.
+    """
     recordings = open_recordings(source)
     yield None
     for index, recording in enumerate(recordings):
@@ -63,7 +66,7 @@ _READERS: dict[str, Reader] = {
 
 
 def join_chunks(chunks: list[Chunk]) -> list[Chunk]:
-    """Fewer and larger chunks, in which each stream keeps its order."""
+    """Join chunks into fewer and larger ones, in which each stream keeps its order."""
     groups: list[list[Chunk]] = []
     latest: dict[object, list[Chunk]] = {}
     for chunk in chunks:
@@ -81,8 +84,10 @@ def join_chunks(chunks: list[Chunk]) -> list[Chunk]:
 
 
 class Feed:
-    """When the queue is full, a source that can wait does. Otherwise the queue is dropped whole:
-    one long gap costs fewer frames than many short ones. A backlog is taken in shards of up to `shard_bytes`.
+    """A feed queues the chunks of one source.
+
+    When the queue is full, a source that can wait does. Otherwise the queue is dropped whole: one long gap costs fewer
+    frames than many short ones. A backlog is taken in shards of up to `shard_bytes`.
     """
 
     def __init__(
@@ -119,12 +124,12 @@ class Feed:
 
     @property
     def behind(self) -> bool:
-        """Whether samples will be shed unless the reader hurries."""
+        """Tell whether samples will be shed unless the reader hurries."""
         return not self._source.can_wait and self._queued_bytes > self._limit_bytes / 2
 
     @property
     def plenty(self) -> bool:
-        """Whether `take` has all that it would give at once."""
+        """Tell whether `take` has all that it would give at once."""
         return self._queued_bytes >= self._shard_bytes
 
     @property

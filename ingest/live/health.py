@@ -12,7 +12,7 @@ from .arrival_clock import Checkpoint
 
 @dataclass(slots=True)
 class Health:
-    """A source's state. Counts run from the start of the Feed."""
+    """This is the state of a source. Counts run from the start of the Feed."""
 
     samples: int = 0
     signal_s: float = 0.0  # that they make
@@ -37,7 +37,7 @@ class Health:
             self.noise_dbfs = level_dbfs
 
     def after(self, earlier: "Health") -> "Health":
-        """With the counts of an earlier Feed of the same source added."""
+        """Return this state with the counts of an earlier Feed of the same source added."""
         counts = {
             name: getattr(self, name) + getattr(earlier, name) for name in ("samples", "signal_s", "shed_s", "rejected")
         }

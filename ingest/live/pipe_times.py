@@ -12,7 +12,10 @@ _HELD_S, _PAUSE_S, _EARLY_S, _HELD_BYTES = 5.0, 1.0, 10.0, 1 << 27
 
 
 class PipeTimes:
-    """Holds a pipe's first chunks until their pace is known. A pipe that proves live later has times from then on."""
+    """This holds a pipe's first chunks until their pace is known.
+
+    A pipe that proves live later has times from then on.
+    """
 
     def __init__(self) -> None:
         self._live = False

@@ -38,11 +38,11 @@ class BareStream:
         self._rest = b""
 
     def stays_whole(self, data: memoryview) -> bool:
-        """Whether it begins and ends between samples."""
+        """Tell whether it begins and ends between samples."""
         return not self._rest and len(data) % self.format.sample_bytes == 0
 
     def skip(self, count: int) -> None:
-        """So many samples are known to be lost."""
+        """Move on by this many samples, which are known to be lost."""
         self._position += count
 
     def take(self, data: memoryview, hardware_ns: int | None = None) -> Chunk | None:
@@ -82,7 +82,10 @@ class BareStream:
             self._clock.set(position, time_ns)
 
     def _tagged(self, setting: str, given_hz: float | None, tagged_hz: float) -> float:
-        """Blocks that decimate or shift pass the radio's tags on unchanged, so what the user gave wins."""
+        """Choose between a setting that was given and the one in a tag.
+
+        Blocks that decimate or shift pass the radio's tags on unchanged, so what the user gave wins.
+        """
         if given_hz and abs(tagged_hz / given_hz - 1) > _SAME and setting not in self._overruled:
             self._overruled.add(setting)
             log.warning(

@@ -17,7 +17,7 @@ _IDLE_S = 3.0
 
 
 def record_sample(source: Source, path: Path, seconds: float | None, stop: threading.Event) -> Recording:
-    """Of its first stream, until that is retuned. What the source loses meanwhile is closed up."""
+    """Record a source's first stream, until that is retuned. What the source loses meanwhile is closed up."""
     run: Run | None = None
     with path.open("wb") as file, contextlib.closing(live_chunks(source.name, source, _IDLE_S, stop)) as chunks:
         count = 0

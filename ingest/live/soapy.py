@@ -21,7 +21,7 @@ _START_NS = 200_000_000
 
 @contextlib.contextmanager
 def _opened(soapy: Any, source: Source) -> Iterator[tuple[Any, Any]]:
-    """The device, tuned, and its stream."""
+    """Open and tune the device, and yield it with its stream."""
     receive = soapy.SOAPY_SDR_RX
     device = soapy.Device(source.address.removeprefix("soapy:").removeprefix("//"))
     with contextlib.ExitStack() as stack:
@@ -47,7 +47,7 @@ def _opened(soapy: Any, source: Source) -> Iterator[tuple[Any, Any]]:
 
 
 def _read(soapy: Any, device: Any, handle: Any, stream: BareStream) -> Iterator[Chunk | None]:
-    """Until it raises RuntimeError, as SoapySDR does."""
+    """Yield the device's chunks until SoapySDR raises RuntimeError."""
     heard_s = time.monotonic()
     while time.monotonic() < heard_s + _DEAD_S:
         samples = np.empty((stream.format.antennas, 1 << 16), np.complex64)
@@ -64,7 +64,7 @@ def _read(soapy: Any, device: Any, handle: Any, stream: BareStream) -> Iterator[
 
 
 def read_soapy(source: Source, rejects: Rejects, checkpoint: Checkpoint | None) -> Iterator[Chunk | None]:
-    """A device that fails once it has been opened is opened again and again."""
+    """Yield the chunks of a SoapySDR device. A device that fails once it has been opened is opened again and again."""
     if source.rate_hz is None or source.center_hz is None:
         raise InputError(f"{source.address} must be tuned: give --center and --rate")
     try:

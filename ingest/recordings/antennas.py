@@ -15,7 +15,10 @@ from .recording import Recording
 
 
 class _Interleaved(io.RawIOBase):
-    """Offsets count from the first capture. It is read in whole samples."""
+    """This reads several antennas' files as one interleaved file.
+
+    Offsets count from the first capture. It is read in whole samples.
+    """
 
     def __init__(self, files: Sequence[IO[bytes]], starts: Sequence[int], value_bytes: int) -> None:
         self._files = files
@@ -44,7 +47,10 @@ def _open(members: Sequence[Recording]) -> Iterator[Any]:
 
 
 def on_one_clock(members: Sequence[Recording]) -> bool:
-    """As far as their metadata tells. Their last captures may differ in length."""
+    """Tell whether these recordings share a clock, as far as their metadata shows.
+
+    Their last captures may differ in length.
+    """
 
     def shape(one: Recording) -> object:
         start = one.captures[0].offset_bytes

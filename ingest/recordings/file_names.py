@@ -34,7 +34,7 @@ def _utc(stamp: str) -> datetime | None:
 
 
 def read_name(stem: str) -> Named:
-    """Knows gqrx, SDR#, SDR++, SatDump, URH and rtl_433. `stem` has no extension."""
+    """Read what gqrx, SDR#, SDR++, SatDump, URH or rtl_433 has put in a file's name. `stem` has no extension."""
     if match := _GQRX.search(stem):
         return Named("cf32", float(match[3]), float(match[2]), _utc(match[1]))
     if match := _SATDUMP.search(stem):

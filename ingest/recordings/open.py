@@ -75,7 +75,10 @@ def _open(path: Path, stated: str | None) -> list[Recording]:
 
 
 def _times_ns(recording: Recording, rate_hz: float, start_ns: int | None) -> Iterator[int | None]:
-    """Of each capture's first sample. One without a time of its own counts on from the last that has one."""
+    """Yield the time of each capture's first sample.
+
+    One without a time of its own counts on from the last that has one.
+    """
     zero_ns, missing = start_ns, 0  # the time of the source's sample 0
     for capture in recording.captures:
         missing += capture.missing_samples
@@ -120,7 +123,7 @@ def _complete(recording: Recording, source: Source, named: Named) -> Recording:
 
 
 def open_recordings(source: Source) -> list[Recording]:
-    """One recording, or each of an archive's. The address "-" is stdin, which is named after this host."""
+    """Open one recording, or each of an archive's. The address "-" is stdin, which is named after this host."""
     if source.address == "-":
         if source.format is None:
             raise InputError("stdin needs --format and --rate: rtl_sdr writes cu8, and hackrf_transfer cs8")

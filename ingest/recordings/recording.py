@@ -25,7 +25,7 @@ def _widen_pipe(file: IO[bytes]) -> None:
 
 @dataclass(frozen=True, slots=True)
 class Capture:
-    """Samples that lie together in the file and in time."""
+    """A capture is some samples that lie together in the file and in time."""
 
     offset_bytes: int
     size_bytes: int | None  # None runs to the end

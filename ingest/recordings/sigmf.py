@@ -78,7 +78,7 @@ def _captures(meta: dict[str, Any], sample_bytes: int, size_bytes: int) -> Itera
 
 
 def _site(meta: dict[str, Any]) -> Site | None:
-    """A place that makes no sense is no reason to refuse the samples."""
+    """Return the place in the metadata. A place that makes no sense is no reason to refuse the samples."""
     match ((meta.get("captures") or [{}])[0] or {}).get("core:geolocation") or meta["global"].get("core:geolocation"):
         case {"coordinates": [int() | float() as longitude, int() | float() as latitude, *rest]}:
             height_m = rest[0] if rest and isinstance(rest[0], int | float) and abs(rest[0]) < 1e5 else 0.0
@@ -130,7 +130,7 @@ def _recording(name: str, meta: dict[str, Any], opener: Opener, size_bytes: int)
 
 
 def meta_path(path: Path) -> Path | None:
-    """The metadata that belongs to a path, if there is any."""
+    """Return the metadata that belongs to a path, if there is any."""
     beside = [path.with_suffix(_META), path.with_name(path.name + _META)]
     return next((candidate for candidate in beside if candidate.is_file()), None)
 

@@ -15,7 +15,7 @@ log = logging.getLogger("lzn")
 
 
 def make_keys(name: str, folder: Path) -> tuple[str, str]:
-    """The paths of the public and the secret file."""
+    """Write a new pair of keys, and return the paths of the public and the secret file."""
     if Path(name).name != name or name.startswith("."):
         raise InputError(f"{name!r} cannot name a key file: use a plain name, and --out for the folder")
     if (folder / f"{name}.key").exists() or (folder / f"{name}.key_secret").exists():
@@ -31,7 +31,7 @@ def make_keys(name: str, folder: Path) -> tuple[str, str]:
 
 
 def read_key(path: str | Path, secret: bool = False) -> tuple[bytes, bytes]:
-    """The public key, and the secret one if that is asked for."""
+    """Return the public key, and the secret one if that is asked for."""
     try:
         public, private = zmq.auth.load_certificate(path)
     except (OSError, ValueError, IndexError):
@@ -68,7 +68,7 @@ def check_allowed_keys(secret_key: str | None, allowed: str | None) -> None:
 
 
 class Authenticator:
-    """Admits the holders of the public keys in a folder, which may change while it runs."""
+    """This admits the holders of the public keys in a folder, which may change while it runs."""
 
     def __init__(self, socket: zmq.Socket, secret_key: str | None, allowed: str | None) -> None:
         self.names: dict[str, str] = {}  # of the key files, by key

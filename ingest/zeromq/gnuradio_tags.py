@@ -26,7 +26,7 @@ class Tagged:
 
 
 def _value(data: memoryview, at: int) -> tuple[Any, int]:
-    """One serialised PMT, and where it ends. Arrays are skipped."""
+    """Return one serialised PMT, and where it ends. Arrays are skipped."""
     kind = data[at]
     at = at + 1
     if kind in _CONSTANTS:
@@ -50,7 +50,7 @@ def _value(data: memoryview, at: int) -> tuple[Any, int]:
 
 
 def read_tags(message: memoryview) -> Tagged | None:
-    """None if the message does not start with a whole header."""
+    """Read a message's tags, or return None if it does not start with a whole header."""
     if message[:3] != _START:
         return None
     try:

@@ -29,7 +29,7 @@ _GATHERED_PER_S = 1000  # messages. Any more could fill the queue during that pa
 
 
 class _MessageParser:
-    """Learns from the first header what kind of stream this is; others then count as damaged."""
+    """This learns from the first header what kind of stream it has. Messages of other kinds then count as damaged."""
 
     def __init__(self, source: Source, checkpoint: Checkpoint | None) -> None:
         self.bare = BareStream(source, checkpoint)
@@ -41,7 +41,7 @@ class _MessageParser:
         self._kind = None
 
     def can_join(self, message: memoryview) -> bool:
-        """Whether it is whole bare samples, which mean the same as part of a longer message."""
+        """Tell whether it is whole bare samples, which mean the same as part of a longer message."""
         bare = self._configured and self._kind is None and message[:4] != wire.MAGIC
         return bare and self.bare.stays_whole(message) and read_tags(message) is None
 
@@ -79,7 +79,10 @@ class _Inbox:
         self._n_since_pause = 0
 
     def take(self) -> list[memoryview]:
-        """The next message, and any bare ones behind it as one. Pausing first keeps their time of arrival true."""
+        """Return the next message, and any bare ones behind it as one.
+
+        Pausing first keeps their time of arrival true.
+        """
         if self._emptied and self._n_since_pause < _GATHERED_PER_S * (time.monotonic() - self._paused_s):
             self._paused_s = time.monotonic()
             self._n_since_pause = 0

@@ -11,7 +11,7 @@ log = logging.getLogger("lzn")
 
 
 def is_exposed(address: str) -> bool:
-    """Whether other machines can reach a socket that is bound there."""
+    """Tell whether other machines can reach a socket that is bound there."""
     return address.startswith("tcp://") and not is_loopback(address.removeprefix("tcp://").rpartition(":")[0])
 
 

@@ -34,7 +34,7 @@ def check_name(name: str) -> str:
 
 
 def _scale(chunk: Chunk, sample_format: Format) -> float:
-    """The value that full scale stands for, so that few bits are well used at any level."""
+    """Return the value that full scale stands for, so that few bits are well used at any level."""
     if sample_format.kind == "f":
         return 1.0
     parts = np.abs(np.nan_to_num(chunk.samples.ravel().view(np.float32), posinf=0, neginf=0))
@@ -91,7 +91,7 @@ class Packer:
 
 
 def sender(message: memoryview) -> str:
-    """The gateway's name. Raises InputError unless this starts as a message of a known version."""
+    """Return the gateway's name. Raise InputError unless this starts as a message of a known version."""
     if len(message) < _HEADER.size or message[:4] != MAGIC:
         raise InputError("a message is not from `lzn gateway`: for bare samples, set format and rate")
     if message[4] not in (_ONE_ANTENNA, _SEVERAL_ANTENNAS, _PACKED):
@@ -103,7 +103,7 @@ def sender(message: memoryview) -> str:
 
 
 def session_of(message: memoryview) -> int | None:
-    """For a message that has passed `sender`. None if it says that the source has ended."""
+    """Return the session of a message that has passed `sender`, or None if it says that the source has ended."""
     count, session = _HEADER.unpack_from(message)[4:6]
     return session if count else None
 

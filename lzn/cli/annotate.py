@@ -16,7 +16,7 @@ from .console import log
 
 
 def _is_plain(data: Path, recording: Recording) -> bool:
-    """Whether SigMF can describe its bytes as they lie in one file."""
+    """Tell whether SigMF can describe its bytes as they lie in one file."""
     sample_format = recording.format
     suffix = data.suffix.lower()
     packed = suffix in (*COMPRESSED, COLLECTION, ".mat") or (suffix == ".npy" and sample_format.antennas > 1)
@@ -24,7 +24,10 @@ def _is_plain(data: Path, recording: Recording) -> bool:
 
 
 class Annotator:
-    """A recording that is not SigMF gets metadata that points to it."""
+    """This writes a recording's frames into its SigMF metadata.
+
+    A recording that is not SigMF gets metadata that points to it.
+    """
 
     def __init__(self, source: Source, recording: Recording) -> None:
         data = Path(source.address)

@@ -40,14 +40,14 @@ def start_logging() -> None:
 
 
 def log_times() -> None:
-    """From here on, for a command that runs unattended."""
+    """Begin each later log line with the time, as suits a command that runs unattended."""
     for handler in log.handlers:
         if isinstance(handler, _Handler):
             handler.timed = True
 
 
 class Progress:
-    """One line that is redrawn on a terminal, and a line `every_s` elsewhere. Brief work shows none."""
+    """This shows one line that is redrawn on a terminal, and a line `every_s` elsewhere. Brief work shows none."""
 
     def __init__(self, every_s: float = 10.0) -> None:
         self._redraws = sys.stderr.isatty()
@@ -108,7 +108,7 @@ def gentle_stop() -> Iterator[Stop]:
 
 @contextlib.contextmanager
 def handling(number: int, action: Callable[[], object]) -> Iterator[None]:
-    """Of a signal."""
+    """Run this action on a signal, for as long as the context lasts."""
     before = signal.signal(number, lambda *_: action())
     try:
         yield

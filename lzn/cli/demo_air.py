@@ -26,7 +26,7 @@ _CHAT = ("anyone on the ridge?", "rain in ten minutes", "back at the hut", "loud
 
 
 def _meshtastic(node: int, number: int, text: str) -> bytes:
-    """On the default channel."""
+    """Return a Meshtastic text packet on the default channel."""
     data = b"\x08\x01\x12" + bytes([len(text)]) + text.encode()
     counter = struct.pack("<I4xI4x", number, node)
     return struct.pack("<IIIBBxx", 0xFFFFFFFF, node, number, 0x63, 0x08) + aes_ctr(DEFAULT_KEY, counter, data)
@@ -51,7 +51,10 @@ def _sent(sender: int, turn: int, place_m: list[float], random: np.random.Genera
 
 
 def heard_in(turn: int) -> dict[str, list[Transmission]]:
-    """In one turn of DURATION_S. Each gateway hears most frames, each at a level of its own."""
+    """Return the frames that each gateway hears in one turn of DURATION_S.
+
+    Each gateway hears most frames, each at a level of its own.
+    """
     places_m = np.random.default_rng(0).uniform(-900, 900, (FRAMES - 1, 2)).tolist()
     random = np.random.default_rng([7, turn])
     heard = {name: list[Transmission]() for name in STATIONS}

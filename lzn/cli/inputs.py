@@ -42,14 +42,14 @@ class Input:
 
     @property
     def duration_s(self) -> float | None:
-        """None if it is live, or a pipe."""
+        """Return its length in seconds, or None if it is live or a pipe."""
         if self.recording is None or self.recording.n_samples is None:
             return None
         return self.recording.n_samples / self.recording.runs()[0].rate_hz
 
 
 def _say_channels(plan: ChannelPlan, placed: list[Channel], address: str) -> None:
-    """Where a preset has chosen them."""
+    """Tell the user which channels a preset has chosen."""
     if plan.lenient and not plan.at_centre:
         log.info(f"{len(placed)} of the preset's {len(plan.channels)} channels lie in {address}")
     elif usual := sorted({c.frequency_hz or 0 for c in placed if c.offset_hz} & {c.frequency_hz for c in plan.usual}):
@@ -57,7 +57,7 @@ def _say_channels(plan: ChannelPlan, placed: list[Channel], address: str) -> Non
 
 
 def open_inputs(sources: list[Source], plan: ChannelPlan, annotate: bool) -> list[Input]:
-    """Everything that can be refused is, before any is read."""
+    """Open every source. Everything that can be refused is, before any is read."""
     if len(sources) > 1 and any(source.kind != "file" for source in sources):
         raise InputError("decode takes one live source at a time: `lzn serve` takes many")
     inputs = [Input(sources[0].name, sources[0])]

@@ -53,7 +53,7 @@ def _overview() -> argparse.ArgumentParser:
 
 
 def parse(name: str, words: Sequence[str]) -> tuple[Any, Any]:
-    """A command's module, and what it is given."""
+    """Return a command's module, and its parsed arguments."""
     gc.disable()  # imports make much that lasts, and nothing worth collecting
     try:
         command = importlib.import_module(f"lzn.cli.commands.{name}")

@@ -25,7 +25,7 @@ class Positional:
 
 @dataclass(frozen=True, slots=True)
 class Arguments:
-    """A command's arguments: the radio settings that it takes, and its own."""
+    """These are the radio settings that a command takes, and its own arguments."""
 
     positionals: Sequence[Positional] = ()
     own: SettingTable = field(default_factory=dict)
@@ -68,7 +68,7 @@ class Given:
     radio: Settings  # without, since a preset outranks them
 
     def one_recording(self, path: str) -> Recording:
-        """For commands that read their file more than once."""
+        """Open one recording in a file, for a command that reads it more than once."""
         source = make_source(path, self.radio)
         recordings = open_recordings(source) if source.kind == "file" else []
         if len(recordings) != 1 or recordings[0].n_samples is None:
@@ -76,7 +76,7 @@ class Given:
         return recordings[0]
 
     def source_arguments(self, address: str) -> list[str]:
-        """What another command needs to open the same source."""
+        """Return what another command needs to open the same source."""
         keys = ("format", "rate", "center", "antennas", "gain", "socket")
         given = {f"--{key}": str(value) for key in keys if (value := getattr(self.typed, key, None))}
         return [address, *itertools.chain(*given.items()), *["--swap-iq"] * bool(self.typed.swap_iq)]

@@ -11,7 +11,10 @@ from .console import log
 
 
 class Streams:
-    """If the source is `live`, it is in trouble once it has sent nothing for a while."""
+    """This follows the sources of `lzn decode` for the page and the log.
+
+    If the source is `live`, it is in trouble once it has sent nothing for a while.
+    """
 
     def __init__(self, live_state: LiveState | None, live: bool) -> None:
         self._live_state = live_state

@@ -19,7 +19,7 @@ _LARGEST_HALF = 3e4  # to which samples are scaled, so that half-precision float
 
 
 class _History:
-    """One channel's latest samples, at half precision."""
+    """This holds one channel's latest samples, at half precision."""
 
     def __init__(self, ref: SampleRef) -> None:
         self.channel = ref.channel
@@ -53,7 +53,7 @@ class _History:
 
 
 class Helper:
-    """It gathers the updates of one stream until they are told."""
+    """This gathers the updates of one stream until they are sent to the service."""
 
     def __init__(self) -> None:
         self._run: Run | None = None

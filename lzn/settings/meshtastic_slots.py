@@ -61,7 +61,10 @@ def _hashed(name: str) -> int:
 
 
 def _in_band(modem: str, band: _Band, every: bool) -> Iterator[dict[str, Any]]:
-    """Firmware up to 2.7 rounds the number of slots down, and 2.8 to the nearest. Radios of both kinds are heard."""
+    """Yield the channels that a modem preset has in one band.
+
+    Firmware up to 2.7 rounds the number of slots down, and 2.8 to the nearest. Radios of both kinds are heard.
+    """
     bandwidth_hz = MODEMS[modem][0] * band.widening
     sf = MODEMS[modem][1]
     first_hz = round(band.first_mhz * 1e6)

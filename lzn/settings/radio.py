@@ -128,7 +128,10 @@ RADIO: SettingTable = {
 
 
 def overlay(base: Settings, own: Settings) -> Settings:
-    """A gateway that names channels, in either way, replaces all of the shared ones."""
+    """Lay a gateway's own settings over the shared ones.
+
+    A gateway that names channels, in either way, replaces all of the shared ones.
+    """
     named = own.keys() & {"channel", "offset", "region", "slots"} or any(one.channels for one in own.get("preset", ()))
     dropped = ["channel", "offset"] * bool(named)
     if own.keys() & {"channel", "offset"} or ("preset" in own and not any(one.modems for one in own["preset"])):
@@ -149,7 +152,7 @@ def stacked(layers: Iterable[dict[str, Any]]) -> Settings:
 
 
 def _merged(tables: Iterable[Settings]) -> list[Settings]:
-    """One table for each place and bandwidth, with all their spreading factors."""
+    """Return one table for each place and bandwidth, with all their spreading factors."""
     found: dict[tuple[Any, float], Settings] = {}
     for table in tables:
         earlier = found.get(place := (table.get("frequency"), table["bw"]), table)
@@ -158,7 +161,7 @@ def _merged(tables: Iterable[Settings]) -> list[Settings]:
 
 
 def _with_slots(chosen: Preset, radio: Settings) -> Preset:
-    """With the channels that a Meshtastic preset has, going by the region and the slots."""
+    """Return a Meshtastic preset with its channels, going by the region and the slots."""
     every = radio.get("slots", False)
     regions = [radio["region"]] if "region" in radio else REGIONS
     placed = every or "region" in radio
@@ -207,7 +210,9 @@ def _plan(chosen: Preset, radio: Settings, detect_only: bool) -> ChannelPlan:
         return tuple(dict.fromkeys(_channel(chosen.settings | table, chosen, detect_only) for table in tables))
 
     def picked(tables: Iterable[Settings]) -> list[Settings]:
-        """--bw picks among a preset's channels; it does not widen them."""
+        """Keep the channels that have the bandwidth of --bw, which picks among a preset's channels and does not widen
+        them.
+        """
         own = [({"bw": 125e3} | chosen.settings | table) for table in tables]
         return [table | flags for table in own if table["bw"] == radio.get("bw", table["bw"])]
 

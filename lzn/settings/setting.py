@@ -40,7 +40,7 @@ def _brief(value: Any) -> str:
 
 
 def check(given: Mapping[str, Any], table: SettingTable, where: str = "") -> Settings:
-    """The given values, parsed. None counts as not given. `where` names a config table; without it, keys are flags."""
+    """Parse the given values. None counts as not given. `where` names a config table; without it, keys are flags."""
     parsed = {}
     for key, value in given.items():
         if key not in table:

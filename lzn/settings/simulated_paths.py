@@ -16,7 +16,7 @@ _SECONDS = values.number(1e-9, 1e4)
 
 
 def _parts(form: str, meaning: str, *parsers: Callable[[Any], float], repeats: bool = False) -> Setting:
-    """Numbers between colons. Those that `form` has in brackets may be left out."""
+    """Declare a setting whose value is numbers between colons. Those that `form` has in brackets may be left out."""
 
     def parse_one(value: Any) -> list[float]:
         parts = values.between_colons(value)
@@ -56,7 +56,7 @@ _BURSTS_PER_S = 10.0
 
 
 def make_path(flags: Settings) -> RadioPath | None:
-    """None if it stands still."""
+    """Return the path that the flags describe, or None if it stands still."""
     fields: dict[str, Any] = {}
     for flag, names in _PATH_FIELDS.items():
         fields.update(zip(names, flags.get(flag, ()), strict=False))

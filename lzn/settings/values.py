@@ -24,7 +24,7 @@ _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
 def number(low: float = -math.inf, high: float = math.inf) -> Callable[[Any], float]:
-    """Takes 125000, 125e3, 125k, 868.1MHz and 2Msps."""
+    """Make a parser of numbers such as 125000, 125e3, 125k, 868.1MHz and 2Msps."""
 
     def parse(value: Any) -> float:
         if isinstance(value, str) and (match := _QUANTITY.fullmatch(value.strip())):
@@ -70,7 +70,7 @@ def flag(value: Any) -> bool:
 
 
 def items(value: Any) -> list[Any]:
-    """A list, the parts of a text between commas, or one value."""
+    """Return the items of a list, the parts of a text between commas, or a single value as a list."""
     if isinstance(value, str):
         return [part.strip() for part in value.split(",")]
     if isinstance(value, Iterable) and not isinstance(value, dict):
@@ -138,7 +138,7 @@ def moment(value: Any) -> datetime:
 
 
 def hex_digits(count: int) -> Callable[[Any], str]:
-    """In groups or not, as consoles show them: 26011BDA, 26:01:1b:da or { 0x26, 0x01, 0x1B, 0xDA }."""
+    """Make a parser of hex digits, as consoles show them: 26011BDA, 26:01:1b:da or { 0x26, 0x01, 0x1B, 0xDA }."""
 
     def parse(value: Any) -> str:
         digits = re.sub(r"0x|[-:,{}\s]", "", text(value).lower())
@@ -150,7 +150,7 @@ def hex_digits(count: int) -> Callable[[Any], str]:
 
 
 def path(value: Any) -> str:
-    """Made absolute, since an actor may not share the working folder. An address, or -, stays as it is."""
+    """Make a path absolute, since an actor may not share the working folder. An address, or -, stays as it is."""
     return value if "://" in text(value) or value == "-" else os.path.abspath(os.path.expanduser(value))
 
 

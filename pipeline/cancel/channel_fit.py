@@ -15,7 +15,7 @@ _SIGNIFICANT = 3.0  # times what fitting noise alone would remove
 
 @jit
 def _inner(first: Floats, second: Floats) -> complex:
-    """Σ first · conj(second), over interleaved parts."""
+    """Return Σ first · conj(second), over interleaved parts."""
     re = im = F32(0)
     for n in range(min(first.size, second.size) // 2):
         a, b, c, d = first[2 * n], first[2 * n + 1], second[2 * n], second[2 * n + 1]
@@ -113,7 +113,7 @@ def _planar_inner(first: Floats, at: int, second: Floats, start: int) -> complex
 
 @jit(allocates=True)
 def _correlations(received: Floats, model: Floats) -> tuple[np.ndarray, np.ndarray]:
-    """By lag: the model with itself, and what it leaves with the model."""
+    """Correlate, at each lag, the model with itself, and what it leaves with the model."""
     reach = _FILTER_REACH
     own, cross = np.zeros(2 * reach + 1, np.complex128), np.zeros(2 * reach + 1, np.complex128)
     ours, left = np.zeros((2, _TILE_SAMPLES + 16), F32), np.zeros((2, _TILE_SAMPLES + 16), F32)
@@ -139,7 +139,7 @@ def _add_filtered(model: Floats, taps: np.ndarray) -> None:
 
 @jit(allocates=True)
 def _solve(own: np.ndarray, ridge: float, cross: np.ndarray) -> np.ndarray:
-    """The filter's normal equations. They are positive definite, so elimination needs no pivots."""
+    """Solve the filter's normal equations. They are positive definite, so elimination needs no pivots."""
     size, taps = own.size, cross.copy()
     gram = np.empty((size, size), np.complex128)
     for row, column in np.ndindex(size, size):
@@ -175,7 +175,7 @@ def fit(received: Samples, model: Samples, step_samples: int, moving: bool = Fal
 def fit_branches(
     received: Samples, model: Samples, step_samples: int, moving: bool
 ) -> tuple[Samples, int, float, float]:
-    """The model as each branch has it; the branch with the best SNR; and the two powers of `fit` there.
+    """Return the model as each branch has it, the branch with the best SNR, and the two powers of `fit` there.
 
     It is fitted along the covariance's own axes, where a jammer spoils one fit instead of all.
     """

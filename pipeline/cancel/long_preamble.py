@@ -21,7 +21,7 @@ PREAMBLE_SYMBOL = np.dtype([("centre", float), ("turns", float), ("cfo_bins", fl
 
 @jit(allocates=True)
 def walk_back(samples: Samples, known: Window, spacing: float, amplitude: float, workspace: Workspace) -> np.ndarray:
-    """The preamble symbols before the `known` one, latest first. They lie `spacing` samples apart."""
+    """Return the preamble symbols before the `known` one, latest first. They lie `spacing` samples apart."""
     m, tone = workspace.m, workspace.tone
     centre, turns, cfo_bins = known.centre, known.turns, known.turns_per_sample * spacing
     found = np.empty(max(int(centre / spacing + 0.1), 1), PREAMBLE_SYMBOL)

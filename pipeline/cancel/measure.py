@@ -39,7 +39,7 @@ def _quiet_power(samples: Samples, grid: SymbolGrid, times: Doubles, count: int,
 
 
 def residual_noise_power(residual: Excerpt, sync: SyncEstimate, times: Doubles, workspace: Workspace) -> float:
-    """The power inside a frame's bandwidth where that is least, in a stream that it was taken out of.
+    """Return the power inside a frame's bandwidth where that is least, in a stream that it was taken out of.
 
     `times` are those of its symbols.
     """
@@ -49,7 +49,7 @@ def residual_noise_power(residual: Excerpt, sync: SyncEstimate, times: Doubles, 
 
 
 def snr_db(residual: Excerpt, rebuilt: Rebuilt, sync: SyncEstimate, times: Doubles, workspace: Workspace) -> float:
-    """Of a frame that has been taken out of the stream, at the antenna that hears it best."""
+    """Return the SNR of a frame that has been taken out of the stream, at the antenna that hears it best."""
     if residual.samples.ndim > 1:
         first, stop = max(rebuilt.first - REACH_SAMPLES, residual.origin), rebuilt.end + REACH_SAMPLES
         residual = Excerpt(residual.between(first, stop)[:, rebuilt.antenna].copy(), first)

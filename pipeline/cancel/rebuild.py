@@ -21,7 +21,7 @@ _LONGEST_STEP_SAMPLES = 256  # of the fitted gain: a millisecond at 125 kHz
 
 @dataclass(frozen=True, slots=True)
 class Rebuilt:
-    """A frame's share of a channel stream."""
+    """This is a frame's share of a channel stream."""
 
     first: int
     samples: Samples
@@ -34,7 +34,7 @@ class Rebuilt:
 
     @property
     def end(self) -> int:
-        """The position after the last of its samples."""
+        """Return the position after the last of its samples."""
         return self.first + len(self.samples)
 
 

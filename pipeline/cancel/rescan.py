@@ -16,7 +16,7 @@ _HARMLESS_SNR, _HARMLESS_WINDOWS = 0.25, 1.0
 
 
 class Rescanner:
-    """Keeps, for each search, the ranges of windows whose sums are out of date."""
+    """This keeps, for each search, the ranges of windows whose sums are out of date."""
 
     def __init__(self, channel: Channel, make_detector: Callable[[int, bool, Channel], Detector]) -> None:
         self._stale: dict[tuple[int, bool], list[tuple[int, int]]] = {
@@ -37,12 +37,12 @@ class Rescanner:
             ranges[:] = sorted([*(set(ranges) - set(touching)), merged])
 
     def covers(self, hypothesis: Hypothesis) -> bool:
-        """Whether a pending search takes in the windows that this came from."""
+        """Tell whether a pending search takes in the windows that this came from."""
         window = round(hypothesis.boundary / (OVERSAMPLING << hypothesis.sf)) - 1
         return any(low <= window < high for low, high in self._stale[hypothesis.sf, hypothesis.inverted])
 
     def earliest(self) -> float:
-        """The first position still to be searched."""
+        """Return the first position still to be searched."""
         firsts = (stale[0][0] * (OVERSAMPLING << sf) for (sf, _), stale in self._stale.items() if stale)
         return min(firsts, default=float("inf"))
 
@@ -66,7 +66,7 @@ class Rescanner:
         return found
 
     def _take_due(self, end: int, ended: bool) -> list[tuple[int, int, int, bool]]:
-        """The first and last position, the SF and the polarity of each search that is worth making now."""
+        """Return the first and last position, the SF and the polarity of each search that is worth making now."""
         due = []
         for (sf, inverted), ranges in self._stale.items():
             size = OVERSAMPLING << sf

@@ -25,13 +25,13 @@ class ResidualBuffer:
         self.end += len(samples)
 
     def give_up(self, first: int) -> None:
-        """The samples before this position, for good."""
+        """Drop the samples before this position."""
         self.first = min(max(first, self.first), self.end)
         while self._waiting and self._waiting[0].end <= self.first:
             self._waiting.popleft()
 
     def show(self, stop: int) -> None:
-        """All that has not been given up, as far as this position."""
+        """Make visible all that has not been dropped, as far as this position."""
         stop = max(min(stop, self.end), self.first)
         self._make_room(stop)
         for waiting in self._waiting:

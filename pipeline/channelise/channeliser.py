@@ -52,11 +52,14 @@ class Channeliser:
         return self._by_antenna[0][-1].positions
 
     def push(self, *chunks: Samples) -> list[Samples]:
-        """The next samples of each channel, from consecutive chunks of input. NaN and infinite input counts as zero."""
+        """Return the next samples of each channel, from consecutive chunks of input.
+
+        NaN and infinite input counts as zero.
+        """
         return self._run(chunks, last=False)
 
     def flush(self, *chunks: Samples) -> list[Samples]:
-        """What these last chunks yield and what is still inside, as if silence followed."""
+        """Return what these last chunks yield and what is still inside, as if silence followed."""
         return self._run(chunks, last=True)
 
     def _run(self, chunks: Sequence[Samples], last: bool) -> list[Samples]:

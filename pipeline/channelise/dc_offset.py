@@ -20,13 +20,13 @@ _STATE = np.dtype([("offset", complex), ("variance", float), ("averaged_s", floa
 
 
 def dc_state(block_s: float) -> np.ndarray:
-    """For `follow_dc`, which is then called once for each block of this length."""
+    """Make the state for `follow_dc`, which is then called once for each block of this length."""
     return np.array([(0j, 0.0, 0.0, block_s)], _STATE)
 
 
 @jit
 def follow_dc(mean: complex, states: np.ndarray) -> complex:
-    """What to subtract from a block with this mean, on any fixed scale."""
+    """Return what to subtract from a block with this mean, on any fixed scale."""
     state, spike = states[0], 0j
     error = mean - state.offset
     error_power, averaged_s = power_of(error), min(state.averaged_s + state.block_s, _MEMORY_S)

@@ -11,7 +11,7 @@ MARGIN_SAMPLES = 32  # of a channel: the filter's tails have died away by then
 
 @functools.cache
 def _every_size() -> list[int]:
-    """Those whose FFTs fill the widest vectors."""
+    """Return the sizes whose FFTs fill the widest vectors."""
     sizes = (odd << bits for odd in range(1, 126, 2) for bits in range(4, 32))
     return sorted(size for size in sizes if size >= 256 and shape(size))
 
@@ -21,13 +21,13 @@ def _sizes(least: float, most: float) -> list[int]:
 
 
 def _fft_cost(size: int) -> float:
-    """Roughly: it grows with an odd factor's own size, and when the work leaves the fastest cache."""
+    """Estimate an FFT's cost, which grows with an odd factor's size, and when the work leaves the fastest cache."""
     twos = size & -size
     return size * (math.log2(twos) + 1.3 * math.log2(size // twos)) * min(1 + size / 4096, 2.5) / min(twos, 16)
 
 
 def output_size(samples: float) -> tuple[int, int]:
-    """For a block that holds this many of a channel's samples: its bins, and the size of its FFTs."""
+    """Return the bins and the FFT size for a block that holds this many of a channel's samples."""
     if abs(samples - round(samples)) < 1e-6 and shape(round(samples)):
         return round(samples), round(samples)
     bins = math.ceil(samples)
@@ -36,7 +36,10 @@ def output_size(samples: float) -> tuple[int, int]:
 
 @functools.cache
 def block_size(ratios: tuple[float, ...]) -> int:
-    """Of the input. A channel costs about two FFTs of its size, or five with a chirp-z transform."""
+    """Choose the size of the input's blocks.
+
+    A channel costs about two FFTs of its size, or five with a chirp-z transform.
+    """
 
     def cost(size: int) -> float:
         outputs = (output_size(size * ratio) for ratio in ratios)

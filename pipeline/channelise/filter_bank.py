@@ -40,7 +40,7 @@ _CUT = np.dtype(
 
 @functools.cache
 def _tables(n_in: int, ratio: float) -> Floats:
-    """A channel's weights by bin, and what a chirp-z transform needs: (which, re or im, index)."""
+    """Return a channel's weights by bin, and what a chirp-z transform needs, with the shape (which, re or im, index)."""
     bins, size = output_size(n_in * ratio)
     signed = np.rint(np.fft.fftfreq(size) * size)
     edge = (np.abs(signed) / (n_in * ratio) * OVERSAMPLING - _EDGE_BANDWIDTHS) / (_EDGE_WIDTH_BANDWIDTHS * math.sqrt(2))
@@ -55,7 +55,7 @@ def _tables(n_in: int, ratio: float) -> Floats:
 
 
 def _write_forward(writer: Writer, size: int, wanted: tuple[int, ...]) -> None:
-    """Only the `wanted` sixteenths of the spectrum are sure to be worked out."""
+    """Write the forward FFT. Only the `wanted` sixteenths of the spectrum are sure to be worked out."""
 
     def load(j: Any, first: int, width: int) -> Complex:
         at = writer.source.step(j, 2 * width) + 2 * first
@@ -69,7 +69,9 @@ def _write_forward(writer: Writer, size: int, wanted: tuple[int, ...]) -> None:
 
 
 class _Bins(NamedTuple):
-    """Neighbouring bins of the wideband spectrum, where they go in a channel's, and the delay that they get."""
+    """These are neighbouring bins of the wideband spectrum, with their place in a channel's and the delay that they
+    get.
+    """
 
     source: int
     target: int
@@ -95,7 +97,7 @@ class _Bank(NamedTuple):
 
 @jit(fastmath=False)
 def _edge(hop: int, ratio: float, block: int) -> int:
-    """The position of a block's first output, rounded as `FilterBank.positions` rounds it."""
+    """Return the position of a block's first output, rounded as `FilterBank.positions` rounds it."""
     return math.ceil(block * hop * ratio)
 
 
@@ -134,7 +136,7 @@ def _conjugate_product(source: Floats, by: Floats, out: Floats) -> None:
 
 @jit(noalias=True)
 def _retune(re: Floats, im: Floats, count: int, turns: np.float32, step: np.float32, out: Floats) -> None:
-    """Conjugate, turn back and interleave."""
+    """Conjugate the samples, turn them back and interleave them."""
     steady = phasor(turns)
     for n in range(count):
         cos, sin = phasor(turns + step * F32(np.int32(n))) if step else steady
@@ -169,7 +171,7 @@ def _transform(bank: _Bank, blocks: BlockRun, origins: Ints, out: Floats) -> Non
 
 
 def _stacked(arrays: list[Floats]) -> Floats:
-    """Each padded to the longest."""
+    """Stack the arrays, each padded to the longest."""
     out = aligned(len(arrays), *arrays[0].shape[:-1], -(-max(array.shape[-1] for array in arrays) // 16) * 16)
     for row, array in zip(out, arrays, strict=True):
         row[..., : array.shape[-1]] = array

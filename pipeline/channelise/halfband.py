@@ -35,7 +35,10 @@ GENTLE, SHARP = HalfBand(0.275, 5), HalfBand(0.45, 23)
 
 
 def _taps(band: HalfBand) -> list[float]:
-    """At the odd distances; the middle one is a half. Lawson's reweighting evens out the ripple."""
+    """Return the taps at odd distances from the middle one, which is a half.
+
+    Lawson's reweighting evens out the ripple.
+    """
     basis = 2 * np.cos(np.pi * np.linspace(0, band.flat, 16 * band.pairs)[:, None] * np.arange(1, 2 * band.pairs, 2))
     weights = np.ones(len(basis))
     for _ in range(_LAWSON_ROUNDS):
@@ -45,7 +48,7 @@ def _taps(band: HalfBand) -> list[float]:
 
 
 def _lengths(bands: tuple[HalfBand, ...]) -> list[int]:
-    """Of a lane, before each filter and after the last."""
+    """Return a lane's length before each filter and after the last."""
     lengths = [_BLOCK_SAMPLES // _LANES]
     for band in reversed(bands):
         lengths.insert(0, 2 * lengths[0] + 4 * band.pairs)
@@ -53,7 +56,7 @@ def _lengths(bands: tuple[HalfBand, ...]) -> list[int]:
 
 
 def _filtered(middle: Pointer, taps: list[float]) -> list[Vector]:
-    """A group of outputs. Each has two sums, so that no product waits for the one before."""
+    """Write a group of outputs. Each has two sums, so that no product waits for the one before."""
     sample = functools.cache(lambda index: (middle + index * WIDTH).load(WIDTH))
     sums = [[sample(2 * k) * 0.5] for k in range(_GROUP)]
     for pair, tap in enumerate(taps):
@@ -115,7 +118,10 @@ def _halve(routine: Routine, hop: int, blocks: BlockRun, dc: np.ndarray, out: Fl
 
 
 class Halver:
-    """One filter after another. A SHARP one ends in a channel stream, so the DC spike is then taken out too."""
+    """This applies one half-band filter after another.
+
+    A SHARP one ends in a channel stream, so the DC spike is then taken out too.
+    """
 
     def __init__(self, rate_hz: float, bands: tuple[HalfBand, ...], start_sample: int) -> None:
         length = _lengths(bands)[0]

@@ -13,7 +13,7 @@ LARGEST_SAMPLE = 1e12
 
 
 class BlockRun(NamedTuple):
-    """Blocks that start a hop apart in `samples`."""
+    """These are blocks that start a hop apart in `samples`."""
 
     samples: Samples
     first_block: int
@@ -48,5 +48,5 @@ class OverlapSave:
             self._held = np.concatenate([self._held[used:], samples[max(used - held, 0) :]])
 
     def silence(self) -> Samples:
-        """Enough to bring out all that is held."""
+        """Return enough silence to bring out all that is held."""
         return np.zeros(self._hop + 3 * self._margin, np.complex64)

@@ -26,7 +26,10 @@ def _level(sample_powers: Floats, first: int) -> float:
 
 @jit
 def _alternate_level(sample_powers: Floats, first: int) -> float:
-    """Where the input had one sample a chip, a frame beats with its image, and every other sample is nearly nil."""
+    """Return the level of every other sample.
+
+    Where the input had one sample a chip, a frame beats with its image, and every other sample is nearly nil.
+    """
     cell = sample_powers[first : first + _CELL_SAMPLES]
     return max(noise_power(cell[::2]), noise_power(cell[1::2])) / 2
 
@@ -43,7 +46,10 @@ def _died_away(sample_powers: Floats, start: int, step: int, skirt: float) -> in
 
 @jit
 def _is_a_chirp(parts: Floats, first: int, stop: int) -> bool:
-    """A wider chirp that crosses the channel is one tone at a time, and that tone moves. The limiter deals with it."""
+    """Tell whether these samples are a chirp, and no pulse.
+
+    A wider chirp that crosses the channel is one tone at a time, and that tone moves. The limiter deals with it.
+    """
     whole, pieces, energy = 0j, 0.0, 0.0
     for start in range(first, stop - _PIECE_SAMPLES, _PIECE_SAMPLES):
         piece = 0j
@@ -59,7 +65,10 @@ def _is_a_chirp(parts: Floats, first: int, stop: int) -> bool:
 
 @jit
 def blank(parts: Floats, sample_powers: Floats, out: Floats) -> None:
-    """Copy interleaved samples without their margins and their pulses. `sample_powers` is scratch, one for each."""
+    """Copy interleaved samples without their margins and their pulses.
+
+    `sample_powers` is scratch, one for each.
+    """
     _sample_powers(parts, sample_powers)
     inner = parts[2 * MARGIN_SAMPLES :]
     for n in range(out.size):

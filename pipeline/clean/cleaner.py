@@ -30,7 +30,7 @@ class _Scratch(NamedTuple):
 
 @jit
 def _clean(blocks: BlockRun, has_lines: np.ndarray, scratch: _Scratch, out: Floats) -> None:
-    """`has_lines` remembers whether the middle block of each of the last three tiles had any."""
+    """Clean one tile. `has_lines` remembers whether the middle block of each of the last three tiles had any."""
     for index, tile in enumerate(range(blocks.first_block, blocks.stop_block)):
         parts = as_floats(blocks.samples[index * _TILE_SAMPLES :])
         has_lines[(tile + 1) % 3] = find_lines(parts[4 * _TILE_SAMPLES :], scratch.notch)
@@ -57,7 +57,7 @@ _of_thread = threading.local()  # all channels share one scratch space, which th
 
 
 class Cleaner:
-    """One channel stream. It starts a tile early, since each tile looks for the next one's carriers."""
+    """This cleans one channel stream. It starts a tile early, since each tile looks for the next one's carriers."""
 
     def __init__(self, position: int) -> None:
         self._has_lines = np.zeros(3, bool)
@@ -66,7 +66,7 @@ class Cleaner:
         self.position = position
 
     def push(self, chunks: Sequence[Samples], last: bool) -> Samples:
-        """The output lags by up to two tiles."""
+        """Return the next cleaned samples. The output lags by up to two tiles."""
         given = [*self._padding, *chunks, *([self._tiles.silence()] if last else [])]
         given, self._padding, first = [np.concatenate(given)] if len(given) > 1 else given, [], self._tiles.next_block
         out = aligned_samples(self._tiles.completed_by(given) * _TILE_SAMPLES)

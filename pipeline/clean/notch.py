@@ -59,7 +59,7 @@ def _windowed(parts: Floats, hann: Floats, re: Floats, im: Floats) -> None:
 
 @jit
 def _floor(tops: Floats, group: int) -> float:
-    """The mean top of the quieter groups around this one."""
+    """Return the mean top of the quieter groups around this one."""
     total = 0.0
     for other in range(group - _REACH_GROUPS, group + _REACH_GROUPS + 1):
         total += math.log(tops[other % _GROUPS] + 1e-30)

@@ -22,7 +22,9 @@ _FALSE_ALARM_DEVIATIONS = 4.75  # once in a million cells, about as for one ante
 
 
 def _mean_scale(count: int) -> float:
-    """What makes noise in the mean of so many branches reach the threshold that rarely, by Wilson and Hilferty."""
+    """Return the scale at which noise in the mean of so many branches reaches the threshold as rarely, by Wilson and
+    Hilferty.
+    """
     spread = 1 / (9 * WINDOWS * count)
     return THRESHOLD / (WINDOWS * (1 - spread + _FALSE_ALARM_DEVIATIONS * math.sqrt(spread)) ** 3)
 
@@ -79,7 +81,7 @@ def branch_levels(windows: Floats, routine: Routine, scratch: Floats, out: Float
 
 
 class AntennaSums:
-    """The detector for a stream with a row for each antenna."""
+    """This is the detector for a stream with a row for each antenna."""
 
     depth_windows = WINDOWS
 

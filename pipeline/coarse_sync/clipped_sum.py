@@ -27,7 +27,7 @@ _FAINT_THRESHOLD = 22.0  # noise passes five times a second at 125 kHz, but seld
 def _search(
     windows: Floats, first_window: int, routine: Routine, powers: Floats, state: SlidingSum, earlier: np.ndarray
 ) -> np.ndarray:
-    """The earlier hits, and those in these windows."""
+    """Return the earlier hits, and those in these windows."""
     hits, count = earlier, len(earlier)
     index, top = slide(windows, 0, first_window, routine, powers, state)
     while index >= 0:
@@ -55,7 +55,7 @@ _scratch = _Scratch()
 
 
 class ClippedSum:
-    """The `best` receiver's detector. Faint hypotheses, if they are wanted, change none of the others."""
+    """This is the `best` receiver's detector. Faint hypotheses, if they are wanted, change none of the others."""
 
     depth_windows = WINDOWS
 

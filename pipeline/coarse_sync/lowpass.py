@@ -51,7 +51,7 @@ def lowpass_groups(routine: Routine, parts: Floats, out: Floats) -> None:
 
 
 def lowpass_excerpt(excerpt: Excerpt, first: int, stop: int) -> Floats:
-    """These positions, which are edges of windows. Only those at the excerpt's ends are padded."""
+    """Filter these positions, which are edges of windows. Only those at the excerpt's ends are padded."""
     if excerpt.samples.ndim > 1:
         branches = each_branch(excerpt.between(first - LOWPASS_REACH, stop + LOWPASS_REACH))
         return np.stack([lowpass_excerpt(Excerpt(one, first - LOWPASS_REACH), first, stop) for one in branches])
@@ -66,14 +66,17 @@ def lowpass_excerpt(excerpt: Excerpt, first: int, stop: int) -> Floats:
 
 
 class StreamFilter:
-    """For one antenna's stream, from this position on."""
+    """This filters one antenna's stream, from the given position on."""
 
     def __init__(self, position: int) -> None:
         self._unfiltered = np.zeros(LOWPASS_REACH + position % GROUP_SAMPLES, np.complex64)
         self.kept = aligned(0)
 
     def extended(self, samples: Samples) -> Floats:
-        """What was kept, and these samples filtered. Only the first few are copied, to join those before them."""
+        """Return what was kept, and these samples filtered.
+
+        Only the first few are copied, to join those before them.
+        """
         held = len(self._unfiltered)
         kept = len(self.kept)
         count = max(held + len(samples) - 2 * LOWPASS_REACH, 0) // GROUP_SAMPLES * GROUP_SAMPLES

@@ -86,7 +86,7 @@ def _intersect(windows: Floats, first_window: int, start: int, routine: Routine,
 
 
 class Intersection:
-    """The `paper` receiver's detector. A smaller `grid` is the paper's ablation."""
+    """This is the `paper` receiver's detector. A smaller `grid` is the paper's ablation."""
 
     def __init__(
         self, sf: int, inverted: bool, preamble_symbols: int, grid: tuple[tuple[int, int], ...] = GRID

@@ -39,13 +39,13 @@ def _apart(first: float, second: float, m: int) -> float:
 
 @jit
 def _peak_chips(cell: int, m: int) -> float:
-    """Where the symbol's edge seems to be: the lag, less the half bin."""
+    """Return where the symbol's edge seems to be, which is the lag less the half bin."""
     return (cell // (2 * m) - cell % (2 * m)) / 2
 
 
 @jit
 def _next_over(sums: np.ndarray, start: int, least: int) -> int:
-    """The next cell that reaches this, or -1. Groups without one are passed over in vectors."""
+    """Return the next cell that reaches this, or -1. Groups without one are passed over in vectors."""
     for first in range(start - start % 128, sums.size, 128):
         group, top = sums[first : first + 128], np.int16(0)
         for k in range(group.size):
@@ -75,7 +75,10 @@ def _drop_skirt(index: int, itself: bool, state: SlidingSum, cells: np.ndarray) 
 
 @jit(allocates=True)
 def pick_hits(threshold: float, state: SlidingSum, window: int, out: np.ndarray) -> int:
-    """The cells over the threshold, strongest first, less those that are a stronger one's skirt. Returns how many."""
+    """Pick the cells over the threshold, strongest first, and return their number.
+
+    Those that are a stronger cell's skirt are left out.
+    """
     sums, cells = state.sums, np.empty(_MAX_CELLS, _CELL)
     m, count, least = sums.size // 4, 0, int(threshold * STEPS)
     k = _next_over(sums, 0, least)
@@ -106,7 +109,7 @@ def pick_hits(threshold: float, state: SlidingSum, window: int, out: np.ndarray)
 
 @jit(allocates=True)
 def classify_hits(hits: np.ndarray, m: int) -> Ints:
-    """For each: OUTDONE by a neighbour, a RUN_END, or INSIDE_RUN."""
+    """Class each hit as OUTDONE by a neighbour, as a RUN_END, or as INSIDE_RUN."""
     kinds = np.full(len(hits), RUN_END)
     for judging_ends in range(2):
         for a in range(len(hits)):

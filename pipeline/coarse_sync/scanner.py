@@ -16,7 +16,7 @@ _FLUSH_WINDOWS = 6
 
 
 class Detector(Protocol):
-    """A search at one spreading factor and polarity that remembers its last windows."""
+    """A detector searches at one spreading factor and polarity, and remembers its last windows."""
 
     depth_windows: int  # how many windows each decision rests on
 
@@ -28,7 +28,7 @@ class Detector(Protocol):
 
 
 class Scanner:
-    """Filters a channel stream, once, and deals whole windows to the detectors.
+    """A scanner filters a channel stream once, and deals whole windows to the detectors.
 
     Hypotheses that are ready by the position `wanted_from` may be wrong, or left out.
     """
@@ -76,5 +76,5 @@ def read_until(window: int, sf: int) -> int:
 
 
 def context_samples(sf: int) -> int:
-    """A hypothesis rests on no more than these, before the position at which it is ready."""
+    """Return the most samples that a hypothesis rests on, before the position at which it is ready."""
     return _CONTEXT_WINDOWS * (OVERSAMPLING << sf)

@@ -60,7 +60,10 @@ def _encode(powers: Floats, scale: np.float32, codes: np.ndarray) -> None:
 
 @jit(noalias=True)
 def _replace(codes: np.ndarray, oldest: np.ndarray, sums: np.ndarray) -> float:
-    """Returns the highest sum. Apart from `_encode`, this loop has twice the lanes."""
+    """Replace the oldest window in the sums, and return the highest sum.
+
+    Apart from `_encode`, this loop has twice the lanes.
+    """
     top, clip = np.int16(0), np.uint16(_CLIP_CODE)
     for k in range(sums.size):
         total = np.int16(sums[k] + np.int16(min(codes[k], clip)) - np.int16(min(oldest[k], clip)))
@@ -70,7 +73,7 @@ def _replace(codes: np.ndarray, oldest: np.ndarray, sums: np.ndarray) -> float:
 
 @jit
 def code_level(code: np.uint16) -> float:
-    """In mean noise powers."""
+    """Return the level that a code stands for, in mean noise powers."""
     return float(np.int32(min(int(code), _TOP_CODE) << 15 | 1 << 14).view(F32) - _BIAS) / STEPS
 
 

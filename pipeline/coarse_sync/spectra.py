@@ -19,7 +19,7 @@ from lzn.pipeline.simd.routine import Routine, call_routine, compiled
 
 
 def _place(chip: Any) -> Any:
-    """Of a chip's first float, in a filtered stream."""
+    """Return the index of a chip's first float in a filtered stream."""
     return chip // WIDTH * 4 * WIDTH + chip % WIDTH
 
 
@@ -49,11 +49,11 @@ def _tables(sf: int) -> Floats:
 
 
 def spectra_routine(sf: int, inverted: bool) -> Routine:
-    """For `cell_powers`."""
+    """Compile the routine that `cell_powers` calls."""
     return fft_routine(2 << sf, compiled(_write_powers, 1 << sf, inverted), _tables(sf))
 
 
 @jit
 def cell_powers(routine: Routine, window: Floats, out: Floats) -> None:
-    """The work of four FFTs."""
+    """Write each cell's power in one window, which is the work of four FFTs."""
     call_routine(routine, window, out, 0)

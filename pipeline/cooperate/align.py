@@ -53,7 +53,7 @@ def _retime(samples: Samples, start: float, step: float, turns_per_sample: float
 
 
 def retime(theirs: Excerpt, clock_map: ClockMap, first: int, stop: int, rate_hz: float) -> Excerpt:
-    """Their samples at these positions of ours."""
+    """Return their samples at these positions of ours."""
     branches = each_branch(theirs.samples)
     start = clock_map.position(first) - theirs.origin
     outs = np.empty((len(branches), stop - first), np.complex64)
@@ -63,7 +63,7 @@ def retime(theirs: Excerpt, clock_map: ClockMap, first: int, stop: int, rate_hz:
 
 
 def _spectra(excerpt: Excerpt, hypothesis: Hypothesis, steps: np.ndarray, workspace: Workspace) -> np.ndarray:
-    """(step, branch, window) over the noise, for a frame so many steps late."""
+    """Return the preamble's peaks over the noise for a frame so many steps late, with the shape (step, branch, window)."""
     tones = preamble_tones(excerpt, hypothesis, workspace)
     tones = np.tensordot(whitening(tones).astype(np.complex64), tones, 1)
     return np.fft.fft(tones, _STEPS * workspace.m)[..., -steps].transpose(2, 0, 1)
@@ -76,7 +76,9 @@ def refine(
     rate_hz: float,
     workspace: Workspace,
 ) -> tuple[list[ClockMap], float]:
-    """The clock maps, with this transmitter's own delays and Doppler, and how plainly the others show its preamble.
+    """Fit the clock maps to this transmitter's delays and Doppler.
+
+    Return them, and how plainly the others show its preamble.
 
     Each gateway's windows are matched to the sum of all the others', which has the transmitter's drift in it.
     """

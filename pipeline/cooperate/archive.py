@@ -1,4 +1,6 @@
-"""All that is kept of every gateway: histories, known frames, who hears with whom, and the clock maps between their clocks."""
+"""All that is kept of every gateway: histories, known frames, who hears with whom, and the clock maps between their
+clocks.
+"""
 
 import heapq
 import itertools
@@ -29,7 +31,7 @@ _KNOWN_FRAMES_KEPT = 1024 * SMALL_FLEET  # over all gateways, beyond those whose
 
 
 class Archive:
-    """`awaited` are the gateways that are yet to be heard from."""
+    """This holds what cooperation knows. `awaited` are the gateways that are yet to be heard from."""
 
     def __init__(self, uncertainty_s: float, most_bytes: int, awaited: Collection[str]) -> None:
         self.uncertainty_s = uncertainty_s
@@ -44,7 +46,7 @@ class Archive:
         #: For each gateway, how many frames it has lately shared with each of its neighbours.
         self.shared: dict[str, Counter[str]] = defaultdict(Counter)
         self.known_frames = KnownFrames()
-        self.n_cut = 0  # intervals that were given up for lack of room, though they might have been needed
+        self.n_cut = 0  # pieces of history that were given up for lack of room, though they might have been needed
 
     @property
     def histories(self) -> list[History]:
@@ -58,7 +60,7 @@ class Archive:
         return self._histories_of.get(gateway, [])
 
     def enter(self, update: StreamUpdate, now_s: float) -> dict[Channel, History]:
-        """Returns its stream's histories."""
+        """File a stream's update, and return that stream's histories."""
         self._began_s = now_s if self._began_s is None else self._began_s
         run = update.run
         streams = self._streams.setdefault(update.gateway, {})
@@ -94,7 +96,10 @@ class Archive:
         return histories
 
     def add(self, known_frame: KnownFrame, copy: KnownFrame | None = None) -> bool:
-        """Whether it is new at its gateway. Without a known `copy`, it is joined to those that seem to be one."""
+        """Add a frame, and tell whether it is new at its gateway.
+
+        Without a known `copy`, it is joined to those that seem to be one.
+        """
         history = known_frame.history
         if any(
             map(
@@ -139,7 +144,7 @@ class Archive:
             }
 
     def _copy_at(self, other: History, known_frame: KnownFrame) -> KnownFrame | None:
-        """Of a payload that repeats, the one that the clocks point to."""
+        """Find this frame's copy at another gateway. If its payload repeats, take the one that the clocks point to."""
         alike = [
             one for one in self.within_reach(known_frame.history, known_frame.anchor, other) if one.is_like(known_frame)
         ]
@@ -154,7 +159,7 @@ class Archive:
         return min(alike, key=lambda one: abs(one.anchor - there))
 
     def within_reach(self, ours: History, position: float, other: History) -> list[KnownFrame]:
-        """The other's known frames that could be of this moment, going by the gateways' own times."""
+        """Return the other's known frames that could be of this moment, going by the gateways' own times."""
         at_s = other.position(ours.time_s(position)) / other.rate_hz
         return [
             one for one in self.known_frames.around(other.gateway, at_s, self.uncertainty_s) if one.history is other
@@ -165,7 +170,10 @@ class Archive:
         return self._on_the_channel(ours, self._streams if self.is_small else self.shared.get(ours.gateway, ()))
 
     def _on_the_channel(self, ours: History, gateways: Iterable[str]) -> list[History]:
-        """Return those of other gateways' histories that may be of the same channel. An unknown frequency matches any."""
+        """Return those of other gateways' histories that may be of the same channel.
+
+        An unknown frequency matches any.
+        """
         width_hz = ours.channel.bandwidth_hz
         known = ours.channel.frequency_hz is not None
         return [
@@ -186,7 +194,10 @@ class Archive:
         return clock_maps[key]
 
     def forget(self, histories: Iterable[History], needed_s: Mapping[History, float], now_s: float) -> None:
-        """Drop the samples of these histories that no gateway can ask for any more. Some are needed from these times on."""
+        """Drop the samples of these histories that no gateway can ask for any more.
+
+        Some are needed from these times on.
+        """
         for gateway in self._learned:
             for history in self.histories_of(gateway):
                 self._clock_maps.pop(history, None)

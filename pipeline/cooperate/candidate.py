@@ -49,16 +49,16 @@ class FleetCandidate:
 
     @property
     def is_sure(self) -> bool:
-        """Whether its own gateway leaves little doubt that a frame is there."""
+        """Tell whether its own gateway leaves little doubt that a frame is there."""
         return self.hypothesis.level > _SURE_LEVEL or (self.sync is not None and self.sync.score > _SURE_SCORE)
 
     @property
     def is_doubtful(self) -> bool:
-        """Whether it is no more than noise gives all the time."""
+        """Tell whether it is no more than noise gives all the time."""
         return not self.is_sure and sum(self.levels.values()) < _LIKELY_LEVELS
 
     def need(self, position: float) -> bool:
-        """Whether that is more than it asked for so far."""
+        """Extend the candidate to this position, and tell whether that is further than it reached before."""
         more = position > self.stop
         if more:
             self.symbols = math.ceil((position - self.hypothesis.boundary) / self.size) + 1
@@ -66,7 +66,7 @@ class FleetCandidate:
         return more
 
     def early_samples(self, sync: SyncEstimate, reach_samples: float = 0.0) -> float | None:
-        """By how much that frame's preamble lies before this one. None if it is another."""
+        """Return by how much that frame's preamble lies before this one, or None if it is another frame."""
         ours = self.hypothesis
         size = self.size
         after = sync.anchor - ours.boundary

@@ -24,7 +24,7 @@ _MOST_DOUBT_S = 1e-4
 
 @dataclass(frozen=True, slots=True)
 class ClockMap:
-    """From the positions of one history to those of another, near one moment."""
+    """This maps the positions of one history to those of another, near one moment."""
 
     ours: float
     theirs: float
@@ -52,7 +52,7 @@ class ClockMap:
 
 
 def clock_map_between(ours: SyncEstimate, theirs: SyncEstimate, bandwidth_hz: float) -> ClockMap:
-    """From two estimates of one frame."""
+    """Make a clock map from two gateways' estimates of one frame."""
     size = OVERSAMPLING << ours.sf
     sign = -1 if ours.inverted else 1
     rate = (size + theirs.clock_offset_samples) / (size + ours.clock_offset_samples)
@@ -71,7 +71,7 @@ class _Vote(NamedTuple):
 
 
 def _variances(heard: Reception) -> tuple[float, float]:
-    """Of a frame's own measure of its chip rate, and of its carrier in hertz."""
+    """Return the variances of a frame's own measure of its chip rate, and of its carrier in hertz."""
     m = 1 << heard.sf
     symbols = (heard.airtime_s or 0) / heard.symbol_s
     turns_variance = 1 / (8 * math.pi**2 * m * 10 ** (heard.snr_db / 10))  # of one symbol's phase
@@ -92,7 +92,10 @@ def _vote(ours: KnownFrame, theirs: KnownFrame, at_s: float) -> _Vote:
 
 
 def _agreeing(votes: list[_Vote]) -> list[_Vote]:
-    """With the nearest that has a second. A relayed frame votes falsely, and a clock may step."""
+    """Keep the votes that agree with the nearest one that has support.
+
+    A relayed frame votes falsely, and a clock may step.
+    """
 
     def agree(a: _Vote, b: _Vote) -> bool:
         return abs(a.offset_s - b.offset_s) < _AGREE_S + _WORST_RATE * abs(a.after_s - b.after_s)
@@ -104,7 +107,10 @@ def _agreeing(votes: list[_Vote]) -> list[_Vote]:
 def fit_clock_map(
     ours: History, theirs: History, position: float, known_frames: Iterable[KnownFrame]
 ) -> ClockMap | None:
-    """From our gateway's known frames around this position. None if they say too little, or of another channel."""
+    """Fit a clock map to the frames that both gateways decoded around this position.
+
+    Return None if they say too little, or are of another channel.
+    """
     at_s = position / ours.rate_hz
     gateway = theirs.gateway
     shared = sorted((one for one in known_frames if gateway in one.copies), key=lambda one: abs(one.at_s - at_s))

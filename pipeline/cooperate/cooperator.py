@@ -49,20 +49,20 @@ _PATIENCE_S, _SILENT_S = 1.5, 1.0  # for a gateway that is behind, unless it has
 _SLACK_S = 0.05  # between gateways whose clocks agree
 _HINTS_S = 2.0, 3.0  # the least and the most of a history whose hints are compared at a time
 _LOUD_DB = -6.0  # a frame's data raises false hypotheses from this SNR up, and hides other frames
-# Long shots are followed only while faint frames are about: so many for each frame that took several gateways.
+# Each try of a doubtful candidate costs one credit, and each frame that took several gateways earns so many.
 _CREDIT_EARNED, _MOST_CREDIT = 8, 64
 _CLOCK_MAP_S = 8.0  # for which one fit of two clocks serves to compare hints
 _IDLE_PARTNERS, _BUSY_PARTNERS = 2, 7  # of each gateway, without and with faint frames about
 _HELD_SAMPLES = 100_000  # about what a remote history grows by from one update to the next
 _BUSY_S = 60.0  # for which a frame that took several gateways makes its like worth asking for
 _SWEEP_S = 10.0  # at which a large fleet's histories are looked at though nothing new has come
-_STALE_S = 8.0  # after which a large fleet gives up a long shot
+_STALE_S = 8.0  # after which a large fleet gives up a doubtful candidate
 _GATEWAY = operator.attrgetter("gateway")
 _SAME_SYMBOLS = 4  # within which two hypotheses on one tone are one preamble
 
 
 class Cooperator:
-    """Give it every gateway's updates as they come. `uncertainty_s` is the most by which their clocks differ."""
+    """This decodes frames from all gateways' updates. `uncertainty_s` is the most by which their clocks differ."""
 
     def __init__(self, uncertainty_s: float, awaited: Collection[str] = (), most_bytes: int = _HISTORY_BYTES) -> None:
         self._archive = Archive(uncertainty_s + _SLACK_S, most_bytes, awaited)
@@ -172,7 +172,10 @@ class Cooperator:
         return candidate
 
     def _partners(self, ours: History) -> Iterator[History]:
-        """With whose hints its own are compared. All pairs would cost a large fleet more than its search does."""
+        """Yield the histories with whose hints this one's are compared.
+
+        All pairs would cost a large fleet more than its search does.
+        """
         later = sorted(
             (history for history in self._archive.others(ours) if history.gateway > ours.gateway), key=_GATEWAY
         )
@@ -205,7 +208,7 @@ class Cooperator:
                     first = compared[theirs] = stop
 
     def _is_explained(self, candidate: FleetCandidate) -> bool:
-        """By a frame that its own gateway has."""
+        """Tell whether a frame that the candidate's own gateway has decoded explains it."""
         ours = candidate.hypothesis
         for one in self._archive.known_frames.overlapping(
             candidate.history, ours.boundary - 8 * candidate.size, ours.boundary + candidate.size
@@ -267,7 +270,7 @@ class Cooperator:
         return self._doubtful_credit > 0 or not candidate.is_doubtful
 
     def _try(self, candidate: FleetCandidate, clock_maps: dict[History, ClockMap], unmapped: list[History]) -> bool:
-        """Whether it is now a frame."""
+        """Try each way of decoding the candidate, and tell whether it is now a frame."""
         if candidate.uncovered and self._has_samples(candidate):
             decoded = read_alone(candidate, self._residuals)
             candidate.uncovered = False
@@ -319,7 +322,7 @@ class Cooperator:
     def _known(
         self, candidate: FleetCandidate, clock_maps: dict[History, ClockMap], unmapped: list[History]
     ) -> tuple[KnownFrame, SyncEstimate] | None:
-        """The frame that another gateway has decoded here, and where it lies."""
+        """Return the frame that another gateway has decoded here, and where it lies."""
         history = candidate.history
         boundary = candidate.hypothesis.boundary
         for other, clock_map in clock_maps.items():
@@ -342,7 +345,9 @@ class Cooperator:
         return (best, candidate.sync) if odds[best] > 2 * LEAST_AGREEMENT else None
 
     def _paired(self, candidate: FleetCandidate, unmapped: list[History]) -> dict[History, ClockMap]:
-        """At each gateway whose clock is unknown, the lead whose symbols agree best."""
+        """Map the clock of each gateway that has shared no frame, from its lead whose symbols agree best with the
+        candidate's.
+        """
         sync = candidate.sync
         found = dict[History, ClockMap]()
         best = dict[History, float]()
@@ -423,7 +428,10 @@ class Cooperator:
             self._found.append(history.timebase.stamp(known_frame.heard, history.gateway))
 
     def _look_under(self, frame: KnownFrame, residual: Excerpt) -> None:
-        """Leads that lie in it are most likely its own doing. If not, they are found again."""
+        """Search again under a frame that has been cancelled.
+
+        Leads that lie in it are most likely its own doing. If not, they are found again.
+        """
         history = frame.history
         rescanner = Rescanner(frame.history.channel, METHODS["best"].detector)
         under = [

@@ -26,7 +26,10 @@ class Fetcher:
         self.now_s = 0.0
 
     def require(self, candidate: FleetCandidate, ranges: Ranges, reserve: float) -> set[History]:
-        """Return the histories that have these samples, or raise AwaitingSamples. Without the candidate's own, none do."""
+        """Return the histories that have these samples, or raise AwaitingSamples.
+
+        Without the candidate's own, none do.
+        """
         wanted = {history: self._with_frames_on_top(history, *span, candidate) for history, span in ranges.items()}
         lacking = {
             history: span

@@ -20,7 +20,7 @@ def _strongest(history: History, first: float, stop: float) -> np.ndarray:
 def agreeing(
     ours: History, theirs: History, clock_map: ClockMap, first: float, stop: float
 ) -> list[tuple[History, Hypothesis, dict[str, float]]]:
-    """Among our hints between these positions: the stronger of each pair with its peaks in one place; both levels."""
+    """Find hints of both gateways whose peaks lie in one place. Return the stronger of each pair, with both levels."""
     margin = _NEAR_SYMBOLS * OVERSAMPLING << max(ours.channel.sfs)
     own = _strongest(ours, first, stop)
     other = _strongest(theirs, clock_map.position(first) - margin, clock_map.position(stop) + margin)

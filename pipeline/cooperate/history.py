@@ -9,7 +9,7 @@ from lzn.pipeline.records import OVERSAMPLING, Channel, Excerpt, SampleRef, Time
 
 
 class History:
-    """Positions are the channel's own. *Seconds* count them at the nominal rate, and so are alike on all channels."""
+    """This holds the recent past of one channel. Its seconds count positions at the nominal rate."""
 
     def __init__(self, gateway: str, channel: Channel, ratio: float, timebase: Timebase) -> None:
         self.gateway = gateway
@@ -30,12 +30,15 @@ class History:
         return self._refs[0].first if self._refs else self.end
 
     def time_s(self, position: float) -> float:
-        """By its gateway's clock. Recordings without a time are taken to have started together."""
+        """Return the time of a position, by its gateway's clock.
+
+        Recordings without a time are taken to have started together.
+        """
         time_ns = self.timebase.time_ns(position / self.ratio)
         return position / self.rate_hz if time_ns is None else time_ns / 1e9
 
     def position(self, time_s: float) -> float:
-        """Roughly."""
+        """Return roughly the position of this time."""
         return self.end + (time_s - self.time_s(self.end)) * self.rate_hz
 
     def append(self, ref: SampleRef, now_s: float) -> None:
@@ -46,7 +49,7 @@ class History:
             self.end, self.grown_s, self.size_bytes = ref.stop, now_s, self.size_bytes + ref.size_bytes
 
     def forget(self, position: float) -> None:
-        """What lies wholly before it."""
+        """Drop the samples and hints that lie wholly before this position."""
         while self._refs and self._refs[0].stop <= position:
             self.size_bytes -= self._refs.popleft().size_bytes
         self.hints = self.hints[self.hints[:, 2] > self.first]
@@ -59,7 +62,7 @@ class History:
         return True
 
     def between(self, first: int, stop: int) -> Excerpt:
-        """A copy, with silence where there are no samples."""
+        """Return a copy of these samples, with silence where there are none."""
         samples = silence(stop - first, self.channel.antennas)
         index = self._index(first)
         while index < len(self._refs) and (ref := self._refs[index]).first < stop:

@@ -48,7 +48,7 @@ def bins_of(heard: Reception) -> Ints:
 
 
 def _with_gain(excerpt: Excerpt, sync: SyncEstimate, context: Context) -> SyncEstimate:
-    """And with the preamble's own fractions of time and frequency, if it is strong."""
+    """Add the gain to a sync estimate. A strong preamble also refines its time and frequency."""
     workspace = context.workspace
     inverted = sync.inverted
     prior = Prior(*drift_priors(sync.sf, context.channel.bandwidth_hz)[0], clock_spread_samples(sync.sf))
@@ -76,7 +76,7 @@ def _with_gain(excerpt: Excerpt, sync: SyncEstimate, context: Context) -> SyncEs
 
 
 def _contrary(seen: Ints, known_bins: Ints, layout: Layout) -> int:
-    """Symbols that differ in more than their padding."""
+    """Count the symbols that differ in more than their padding."""
     if layout.header.is_long:
         return int(np.count_nonzero((seen != known_bins)[blocks(layout)[0].first_symbol : -1]))
     count = 0
@@ -92,7 +92,7 @@ def _in_phase(tracker: CoherentTracker) -> float:
 
 
 def follow_known(excerpt: Excerpt, sync: SyncEstimate, heard: Reception, context: Context) -> Decoded | None:
-    """The frame that `heard` describes, about where `sync` has it. None if it is not there."""
+    """Follow the frame that `heard` describes, about where `sync` has it. Return None if it is not there."""
     if excerpt.samples.ndim > 1:
         hypothesis = Hypothesis(sync.sf, sync.inverted, sync.position(-2), sync.cfo_bins, 0.0, 0)
         excerpt = steer(excerpt, hypothesis, context.workspace)[0].cover(excerpt.origin, excerpt.end)

@@ -36,7 +36,7 @@ class KnownFrame:
 
     @property
     def sync(self) -> SyncEstimate:
-        """Without a gain."""
+        """Return its sync estimate, which has no gain."""
         heard = self.heard
         return SyncEstimate(
             sf=heard.sf,
@@ -54,14 +54,14 @@ class KnownFrame:
         return ours.payload == theirs.payload and (ours.symbol_s, ours.inverted) == (theirs.symbol_s, theirs.inverted)
 
     def join(self, other: "KnownFrame") -> None:
-        """Unless some gateway has them as two."""
+        """Make the two copies of one transmission, unless some gateway has them as two frames."""
         if not self.copies.keys() & other.copies.keys():
             for gateway, copy in list(self.copies.items()):
                 other.copies[gateway], copy.copies = copy, other.copies
 
 
 class KnownFrames:
-    """Each gateway's, in order of its own seconds."""
+    """This holds each gateway's known frames, in the order of that gateway's own time."""
 
     def __init__(self) -> None:
         self._by_gateway: dict[str, list[KnownFrame]] = defaultdict(list)
@@ -74,12 +74,12 @@ class KnownFrames:
         self._longest_s[history] = max(self._longest_s.get(history, 0.0), known_frame.heard.airtime_s or 0.0)
 
     def around(self, gateway: str, at_s: float, reach_s: float) -> list[KnownFrame]:
-        """Those anchored within reach, on any channel."""
+        """Return a gateway's frames that are anchored within reach of this time, on any channel."""
         own = self._by_gateway[gateway]
         return own[bisect.bisect(own, at_s - reach_s, key=_SECONDS) : bisect.bisect(own, at_s + reach_s, key=_SECONDS)]
 
     def nearest(self, gateway: str, at_s: float, count: int) -> list[KnownFrame]:
-        """Up to this many on each side."""
+        """Return up to `count` of a gateway's frames on each side of this time."""
         index = bisect.bisect(own := self._by_gateway[gateway], at_s, key=_SECONDS)
         return own[max(index - count, 0) : index + count]
 
@@ -94,7 +94,7 @@ class KnownFrames:
         del own[: max(bisect.bisect(own, before_s, key=_SECONDS) - n_kept, 0)]
 
     def drop(self, history: History) -> None:
-        """All of one whose positions have started again."""
+        """Drop all the frames of a history whose positions have started again."""
         for known_frame in self._by_gateway[history.gateway]:
             if known_frame.history is history:
                 known_frame.copies.pop(history.gateway, None)

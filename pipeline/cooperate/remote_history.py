@@ -14,7 +14,7 @@ _PATIENCE_S = 8.0  # for an answer
 
 
 class RemoteHistory(History):
-    """It is asked in cells. `requests` collects what is yet to be passed on to its gateway."""
+    """Samples are asked for in cells of a fixed size. `requests` collects what is yet to be sent to the gateway."""
 
     def __init__(self, gateway: str, channel: Channel, ratio: float, timebase: Timebase) -> None:
         super().__init__(gateway, channel, ratio, timebase)

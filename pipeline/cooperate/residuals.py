@@ -33,7 +33,10 @@ def subtract(excerpt: Excerpt, rebuilt: Rebuilt) -> None:
 
 
 class Residuals:
-    """It also bounds the work, so that a hopeless pile-up costs a bounded time."""
+    """This gives a history's samples with the known frames cancelled.
+
+    It also bounds the work, so that a hopeless pile-up costs a bounded time.
+    """
 
     def __init__(self, known_frames: KnownFrames) -> None:
         self._known_frames = known_frames
@@ -48,11 +51,11 @@ class Residuals:
         self._credit = min(self._credit + _WORK_PER_SAMPLE * samples, _SAVED_SAMPLES)
 
     def forget(self) -> None:
-        """Frames whose samples are gone."""
+        """Drop the rebuilt frames whose samples are gone."""
         self.rebuilt = {one: rebuilt for one, rebuilt in self.rebuilt.items() if one.stop > one.history.first}
 
     def between(self, history: History, first: float, stop: float, sf: int, over_dbfs: float = -math.inf) -> Excerpt:
-        """For a frame of this spreading factor, without those that are stronger than `over_dbfs`."""
+        """Return samples for a frame of this spreading factor, with the frames stronger than `over_dbfs` cancelled."""
         excerpt = history.between(math.floor(first), math.ceil(stop))
         self._credit -= excerpt.samples.size
         for one in self._known_frames.overlapping(history, first, stop):

@@ -19,7 +19,7 @@ LEAST_AGREEMENT = 3.0
 
 
 def posteriors(candidate: FleetCandidate, residuals: Residuals) -> Floats:
-    """The probability of each bin, for the symbols that are compared."""
+    """Return the probability of each bin, for the symbols that are compared."""
     if candidate.posteriors is None:
         assert candidate.sync is not None
         excerpt = residuals.between(candidate.history, candidate.first, candidate.stop, candidate.sync.sf)
@@ -40,7 +40,10 @@ def posteriors(candidate: FleetCandidate, residuals: Residuals) -> Floats:
 
 
 def _agreement(chances: np.ndarray, m: int) -> float:
-    """The best running total, since a short frame ends before the compared symbols do."""
+    """Return the log odds of agreement.
+
+    That is the best running total, since a short frame ends before the compared symbols do.
+    """
     totals = np.log(_WELL_READ * m * chances + 1 - _WELL_READ).cumsum()
     return float(totals[_LEAST_COMPARED - 1 :].max(initial=0.0))
 

@@ -52,7 +52,9 @@ def read_together(
     fetcher: Fetcher,
     reserve: float,
 ) -> tuple[Decoded, dict[History, ClockMap]] | None:
-    """The frame in the candidate's own positions, and where it lies at the others.
+    """Decode a candidate from the sum of several gateways.
+
+    Return the frame in its own positions, and where it lies at the others.
 
     Its preamble is looked at first, for which a gateway must keep the `reserve` of its uplink.
     """

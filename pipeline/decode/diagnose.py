@@ -26,7 +26,7 @@ _MOST_RISE = 1.5  # of a symbol's energy, over which another signal has come
 
 
 def _lit_parts(excerpt: Excerpt, sync: SyncEstimate) -> np.ndarray:
-    """Where the preamble's sweeps are plainly present, as in _ALONG. None are if it is faint."""
+    """Return where the preamble's sweeps are plainly present, as in _ALONG. None are if it is faint."""
     m, size = 1 << sync.sf, OVERSAMPLING << sync.sf
     times = (np.arange(len(_ALONG) * size // _PARTS) / size + _ALONG[0] - 0.5 / _PARTS).reshape(len(_ALONG), -1)
     angles = (-2 * np.pi * ((sync.cfo_bins + m / 2 * times) * times % 1)).astype(F32)
@@ -44,16 +44,16 @@ def _from_the_middle(sync: SyncEstimate) -> np.ndarray:
 
 
 def is_a_neighbour(excerpt: Excerpt, sync: SyncEstimate) -> bool:
-    """Whether the sweeps show only at the channel's edge. Any frame of its own crosses the middle."""
+    """Tell whether the sweeps show only at the channel's edge. Any frame of its own crosses the middle."""
     lit = _lit_parts(excerpt, sync)
     return bool(lit.any() and _from_the_middle(sync)[lit].min() > _MIDDLE_BANDWIDTHS)
 
 
 def misfit(excerpt: Excerpt, sync: SyncEstimate, ratio: float) -> str | None:
-    """The reason, if the preamble's sweeps do not begin and end where the estimate has them.
+    """Return the reason for a failure, if the preamble's sweeps do not begin and end where the estimate has them.
 
-    A chirp of the same slope synchronises on a neighbouring channel, and at twice or half the bandwidth.
-    `ratio` is the channel's samples for each of the input's.
+    A chirp of the same slope synchronises on a neighbouring channel, and at twice or half the bandwidth. `ratio` is the
+    channel's samples for each of the input's.
     """
     visible = _from_the_middle(sync) < _VISIBLE_BANDWIDTHS
     if ratio > _WRAPPING_RATIO:
@@ -67,7 +67,7 @@ def misfit(excerpt: Excerpt, sync: SyncEstimate, ratio: float) -> str | None:
 
 
 def looks_like_a_frame(excerpt: Excerpt, sync: SyncEstimate, workspace: Workspace) -> bool:
-    """Whether the preamble and both downchirps stand out of all that is in their windows.
+    """Tell whether the preamble and both downchirps stand out of all that is in their windows.
 
     Fine sync measures them against the noise alone, so the pieces of a strong signal can pass there.
     """
@@ -94,13 +94,16 @@ def lies_under_chirps(excerpt: Excerpt, sync: SyncEstimate, workspace: Workspace
 
 
 def is_of_another_channel(excerpt: Excerpt, sync: SyncEstimate, ratio: float, workspace: Workspace) -> bool:
-    """Surely enough not to read it. Fading and colliders can make a frame of this channel look narrow."""
+    """Tell whether a preamble is so surely another channel's that it need not be read.
+
+    Fading and colliders can make a frame of this channel look narrow.
+    """
     reason = misfit(excerpt, sync, ratio)
     return reason == "off frequency" or (reason is not None and not looks_like_a_frame(excerpt, sync, workspace))
 
 
 def has_lost_samples(tracker: Tracker, decoded: DecodedFrame) -> bool:
-    """Whether the frame is right up to some block and wrong from there on, though it is as strong as before."""
+    """Tell whether the frame is right up to some block and wrong from there on, though it is as strong as before."""
     right = [not suspect for suspect in decoded.suspect]
     first_wrong = right.index(False) if False in right else len(right)
     later = right[first_wrong:]

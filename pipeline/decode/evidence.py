@@ -16,7 +16,7 @@ _NATS_PER_NIBBLE = 4 * math.log(2)
 
 @dataclass(frozen=True, slots=True)
 class Evidence:
-    """The data symbols' likelihoods."""
+    """These are the data symbols' likelihoods."""
 
     sf: int
     rows: Floats  # (n, M) by bin; the best of each row is 1
@@ -27,15 +27,15 @@ class Evidence:
 
     @property
     def crowded(self) -> bool:
-        """Whether other frames' peaks are about, so that the likelihoods are rougher."""
+        """Tell whether other frames' peaks are about, so that the likelihoods are rougher."""
         return bool(np.count_nonzero(self.n_peaks > 1) > len(self.n_peaks) / 5)
 
     def margin(self, block: Block, decision: DecodedBlock) -> float:
-        """By how much a decision explains the signal better than the luckiest wrong one would."""
+        """Return by how much a decision explains the signal better than the luckiest wrong one would."""
         return decision.score + float(self.log_ratios[block.symbols].sum()) - block.rows * _NATS_PER_NIBBLE
 
     def ldro_odds(self, symbols: slice) -> float:
-        """Log odds that these symbols use only every fourth bin."""
+        """Return the log odds that these symbols use only every fourth bin."""
         rows = self.rows[symbols]
         return float(np.log(4 * rows[:, 1::4].sum(axis=1) / rows.sum(axis=1)).sum())
 

@@ -33,7 +33,7 @@ _LDRO_PRIOR, _LDRO_SURE = 2.0, 8.0  # log odds: for the usual rule, and past whi
 
 @dataclass(frozen=True, slots=True)
 class HeaderResult:
-    """A frame read to the end of its first block."""
+    """This is a frame read to the end of its first block."""
 
     tracker: CoherentTracker
     sx126x_short: bool
@@ -43,7 +43,7 @@ class HeaderResult:
 
 @dataclass(frozen=True, slots=True)
 class FrameAttempt:
-    """How far a sync estimate got. Without a `decoded`, the header failed or announced long interleaving."""
+    """This says how far a sync estimate got. Without a `decoded`, the header failed or announced long interleaving."""
 
     tracker: Tracker
     header: Header | None = None
@@ -55,13 +55,13 @@ class FrameAttempt:
 
 
 def end_position(sync: SyncEstimate, data_symbols: int) -> int:
-    """How much of the stream must be in hand to read this many symbols after the downchirps."""
+    """Return how much of the stream must be in hand to read this many symbols after the downchirps."""
     nominal = (DOWNCHIRPS + data_symbols) * (OVERSAMPLING << sync.sf)
     return int(sync.anchor + nominal * (1 + _CLOCK_LIMIT)) + REACH_SAMPLES
 
 
 def framings(sf: int, channel: Channel) -> tuple[bool, ...]:
-    """Values of `sx126x_short` to try. The SX127x has SF6 too, but only without a header."""
+    """Return the values of `sx126x_short` to try. The SX127x has SF6 too, but only without a header."""
     return (False,) if sf > 6 else (True, False) if sf == 6 and channel.implicit else (True,)
 
 
@@ -83,7 +83,7 @@ def decide_header(
 
 
 def _read_header(tracker: CoherentTracker, channel: Channel, sx126x_short: bool) -> HeaderResult:
-    """A first block that nearly fits is read again, along tracks that are fitted to it."""
+    """Read the header. A first block that nearly fits is read again, along tracks that are fitted to it."""
     header, margin, decision = decide_header(tracker, channel, sx126x_short)
     if decision and not (header or margin < _HOPEFUL_HEADER_MARGIN or sx126x_short):
         tracker.refit(decision.bins, decision.posteriors)
@@ -93,7 +93,7 @@ def _read_header(tracker: CoherentTracker, channel: Channel, sx126x_short: bool)
 
 
 def layouts(sf: int, header: Header, sx126x_short: bool, channel: Channel) -> list[Layout]:
-    """Shortest first. Two that differ only in name are one."""
+    """Return the layouts that a header allows, shortest first. Two that differ only in name are one."""
     off, on = (Layout(sf, header, channel.implicit is not None, ldro, sx126x_short) for ldro in (False, True))
     if channel.ldro is not None:
         return [on if channel.ldro else off]
@@ -151,7 +151,7 @@ def failed_with(tracker: Tracker, decoded: DecodedFrame) -> FrameAttempt:
 
 
 def read_payload(header_result: HeaderResult, channel: Channel) -> Generator[int, None, FrameAttempt]:
-    """Yields as `read_frame` does."""
+    """Read the rest of a frame, and yield positions as `read_frame` does."""
     tracker, header = header_result.tracker, header_result.header
     if header is None or not is_readable(header, channel):
         return FrameAttempt(tracker, header)
@@ -172,7 +172,7 @@ _Result = TypeVar("_Result")
 
 
 def to_the_end(steps: Generator[int, None, _Result]) -> _Result:
-    """For samples that are all in hand."""
+    """Run some steps to their end, on samples that are all in hand."""
     try:
         while True:
             next(steps)
@@ -189,7 +189,7 @@ def _in_phase(tracker: CoherentTracker) -> bool:
 def header_results(
     excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, fades: bool
 ) -> Iterator[HeaderResult]:
-    """Ways to read the frame, likeliest first. The later ones cost nothing unless they are asked for."""
+    """Yield the ways to read the frame, likeliest first. The later ones cost nothing unless they are asked for."""
 
     def under(phase_model: PhaseModel) -> list[HeaderResult]:
         make_tracker = GainTracker if fades else make_still_tracker
@@ -216,7 +216,7 @@ def header_results(
 def read_frame(
     excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, fades: bool = False
 ) -> Generator[int, None, FrameAttempt]:
-    """Yields the position that `excerpt` must reach before it can go on."""
+    """Read one frame, and yield each position that `excerpt` must reach before it can go on."""
     yield end_position(sync, first_block(sync.sf, sync.sf <= 6).symbols.stop)
     first = None
     for header_result in header_results(excerpt, sync, channel, workspace, fades):

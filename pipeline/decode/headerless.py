@@ -27,7 +27,7 @@ _LEAST_SHARE = 0.85  # of the preamble's amplitude
 
 
 def _fitting(tracker: Tracker, longest: Layout) -> Generator[int, None, tuple[float, Block]]:
-    """The sum of the margins of as many blocks as fit this layout, and the last of them."""
+    """Return the sum of the margins of as many blocks as fit this layout, and the last of them."""
     total, last = 0.0, blocks(longest)[0]
     for block in blocks(longest)[1:]:
         yield end_position(tracker.sync, block.symbols.stop)
@@ -40,7 +40,7 @@ def _fitting(tracker: Tracker, longest: Layout) -> Generator[int, None, tuple[fl
 
 
 def _ends(tracker: Tracker, count: int) -> bool:
-    """Whether the signal stops short after so many symbols. Fading away, or straying in phase, is no end."""
+    """Tell whether the signal stops short after so many symbols. Fading away, or straying in phase, is no end."""
     evidence, after = gather(tracker), slice(count, count + _SYMBOLS_AFTER)
     going_on = (evidence.log_ratios[after] + np.log(evidence.rows[after].mean(axis=1))).sum()
     heights, noise = np.abs(tracker.symbols.peaks[tracker.data][:count]), tracker.symbols.noise[tracker.data][:count]
@@ -96,7 +96,7 @@ def _any_frame(
 def read_frame(
     excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace, fades: bool = False
 ) -> Generator[int, None, FrameAttempt]:
-    """As `frame_reader.read_frame`, which comes first. A CRC that holds outranks a header."""
+    """Read a frame as `frame_reader.read_frame` does, which is tried first. A CRC that holds outranks a header."""
     plain = yield from frame_reader.read_frame(excerpt, sync, channel, workspace, fades)
     if sync.sf == channel.beacon_sf and not (plain.header or sync.inverted):
         told = replace(channel, implicit=beacon_header(sync.sf))

@@ -36,7 +36,7 @@ def _nibble_effect(layout: Layout, nibble: int, bit: int) -> int:
 
 @functools.lru_cache(maxsize=64)
 def _effects(layout: Layout, first_block: int, free_padding: bool) -> list[list[int]]:
-    """For each symbol from this block on, what an error in each bit of its word does."""
+    """Return, for each symbol from this block on, what an error in each bit of its word does."""
     effects, first_check = [], _PAYLOAD_BITS + _CRC_BITS
     for block in blocks(layout)[first_block:]:
         for symbol in range(4 + block.cr):
@@ -61,7 +61,7 @@ def _reduced(effect: int, basis: dict[int, int]) -> int:
 
 
 def has_rival(effects: Sequence[Sequence[int]], values: Ints, whole: Sequence[bool]) -> bool:
-    """Whether another payload fits if a break falls in the first of these symbols, which read as `values`."""
+    """Tell whether another payload fits if a break falls in the first of these symbols, which read as `values`."""
     basis: dict[int, int] = {}
     for effect in (effect for own, sure in zip(effects, whole, strict=True) if not sure for effect in own):
         if (left := _reduced(effect, basis)) >> _PAYLOAD_BITS:

@@ -21,7 +21,7 @@ _MAX_SHORTFALL_WITHOUT_CRC = 12.0  # of a symbol's decided bin, under its likeli
 
 
 def _posteriors(log_likelihoods: Doubles, bits: Ints, odds: Doubles) -> Doubles:
-    """Of each row's words, whose bits are these, given each bit's log odds of being 1."""
+    """Return the probability of each row's words, which have these bits, given each bit's log odds of being 1."""
     scores = log_likelihoods + odds @ bits.T
     weights = np.exp(scores - scores.max(axis=1, keepdims=True))
     return weights / weights.sum(axis=1, keepdims=True)
@@ -33,7 +33,7 @@ def _added_odds(posteriors: Doubles, bits: Ints, odds: Doubles) -> Doubles:
 
 
 def _beliefs(evidence: Evidence, layout: Layout) -> tuple[Doubles, Ints, Doubles]:
-    """The probability of each nibble's values, and each symbol's likeliest bin with its probability."""
+    """Return the probability of each nibble's values, and each symbol's likeliest bin with its probability."""
     block, codebook = long_block(layout), CODEBOOKS[layout.header.parity_bits]
     widths, coded = np.array(block.widths, np.int64), len(block.nibbles) * codebook.shape[1]
     groups = []

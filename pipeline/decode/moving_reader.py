@@ -33,7 +33,10 @@ _EVERY_SYMBOL = 1 << 12
 
 
 def _can_be_checked(header: Header | None) -> bool:
-    """At CR 4/5 and 4/6, symbols that are a bin off often make another codeword. Only one reading is then safe."""
+    """Tell whether a wrong reading of this frame would be noticed.
+
+    At CR 4/5 and 4/6, symbols that are a bin off often make another codeword. Only one reading is then safe.
+    """
     return header is None or header.has_crc or header.parity_bits > 2
 
 
@@ -64,7 +67,10 @@ def _open(tracker: PowerTracker, channel: Channel, sx126x_short: bool) -> Header
 def _read_powers(
     make_tracker: Callable[[range], PowerTracker], sf: int, channel: Channel, sx126x_short: bool
 ) -> Generator[int, None, tuple[FrameAttempt, PowerTracker]]:
-    """The track depends on which bins a symbol can take, so each layout is read afresh."""
+    """Read a frame by its powers alone.
+
+    The track depends on which bins a symbol can take, so each layout is read afresh.
+    """
     block = first_block(sf, sx126x_short).symbols
     tracker = make_tracker(range(0 if sx126x_short else block.stop))
     header = _open(tracker, channel, sx126x_short)

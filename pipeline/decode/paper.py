@@ -15,7 +15,7 @@ from .validate import DecodedFrame
 
 
 def received_bits(bins: Ints, sf: int, block: Block) -> Ints:
-    """(rows, 4 + cr): each codeword as it arrived."""
+    """Return each codeword as it arrived, with the shape (rows, 4 + cr)."""
     dropped = sf - block.rows
     values = (bins[block.symbols] - 1 + (1 << dropped >> 1)) % (1 << sf) >> dropped
     row, symbol = np.arange(block.rows)[:, None], np.arange(4 + block.cr)
@@ -23,7 +23,7 @@ def received_bits(bins: Ints, sf: int, block: Block) -> Ints:
 
 
 def decode_block(bins: Ints, sf: int, block: Block) -> tuple[Ints, Ints]:
-    """Nibbles, and the bits corrected in each. A tie keeps the data bits as they arrived."""
+    """Return the nibbles, and the number of bits corrected in each. A tie keeps the data bits as they arrived."""
     wrong = received_bits(bins, sf, block)[:, None] != CODEBOOKS[block.cr]
     nibbles = (8 * wrong.sum(axis=2) + wrong[..., :4].sum(axis=2)).argmin(axis=1)
     return nibbles, wrong[np.arange(block.rows), nibbles].sum(axis=1)
@@ -41,7 +41,10 @@ def decode_hard(bins: Ints, layout: Layout) -> DecodedFrame:
 def read_frame(
     excerpt: Excerpt, sync: SyncEstimate, channel: Channel, workspace: Workspace
 ) -> Generator[int, None, FrameAttempt]:
-    """As `frame_reader.read_frame`. The clock is still followed, or no long frame would decode."""
+    """Read a frame as `frame_reader.read_frame` does, by hard decisions.
+
+    The clock is still followed, or no long frame would decode.
+    """
     yield end_position(sync, first_block(sync.sf, sync.sf <= 6).symbols.stop)
     tracker = PhaseTracker(excerpt, sync, channel, workspace, PhaseModel.MAGNITUDE)
     result = FrameAttempt(tracker)

@@ -19,7 +19,10 @@ _NEGLIGIBLE_RIVALS = 1.001  # the sum of a symbol's likelihoods, where its best 
 
 
 def _decide(evidence: Evidence, layout: Layout, block: Block) -> tuple[SoftBlock, DecodedBlock]:
-    """Most transmitters pad the last block with codewords, which helps; one that does not is noticed."""
+    """Decide one block.
+
+    Most transmitters pad the last block with codewords, which helps; one that does not is noticed.
+    """
     used = layout.n_nibbles - block.first_nibble
     soft = SoftBlock(evidence.rows, layout.sf, block, used)
     decision = soft.decide()
@@ -37,7 +40,10 @@ def _decide(evidence: Evidence, layout: Layout, block: Block) -> tuple[SoftBlock
 
 
 def decode(evidence: Evidence, layout: Layout, thorough: bool = False) -> DecodedFrame:
-    """`thorough` searches the weakest blocks harder, and spends the CRC on a few close rivals."""
+    """Decode a frame of this layout.
+
+    `thorough` searches the weakest blocks harder, and spends the CRC on a few close rivals.
+    """
     if layout.header.is_long:
         return decode_long(evidence, layout)
     softs, decisions = map(list, zip(*(_decide(evidence, layout, block) for block in blocks(layout)), strict=True))

@@ -24,7 +24,7 @@ _MOST_UNMENDED = 2  # bad blocks, after which the frame is given up
 
 
 def _score(rows: Floats, sf: int, block: Block, first: int = 0, bins: int = 0) -> float:
-    """If the block's symbols from its `first` on lay so many bins lower."""
+    """Return the block's score if its symbols from `first` on lay so many bins lower."""
     own = rows[block.symbols].copy()
     own[first:] = np.roll(own[first:], -bins, axis=1)
     return SoftBlock(own, sf, replace(block, first_symbol=0), block.rows).decide().score
@@ -46,7 +46,10 @@ def allow_late_slips(tracker: PowerTracker, layout: Layout) -> None:
 
 
 def repair_slips(tracker: PowerTracker, every: Sequence[Block], reduced: bool) -> bool:
-    """In these blocks, whose symbols take every fourth bin if they are `reduced`. Whether any was mended."""
+    """Repair slips in these blocks, and tell whether there was any.
+
+    The symbols take every fourth bin if they are `reduced`.
+    """
     rows, sf, mended, unmended = tracker.symbols.rows[tracker.data], tracker.sync.sf, False, 0
     steps = [sign * size * (1 + 3 * reduced) for size in range(1, _LARGEST_SLIPS[reduced] + 1) for sign in (1, -1)]
     # The code can fit a slip at two places. The likelier is where the track jumped.

@@ -28,7 +28,7 @@ _CLEAN = 1e-5  # the likelihood of all other bins of a block, under which there 
 
 @dataclass(frozen=True, slots=True)
 class DecodedBlock:
-    """A decoded block."""
+    """This is the likeliest reading of one block."""
 
     nibbles: Ints
     bins: Ints
@@ -162,7 +162,10 @@ def _climb(table: Doubles, codebook: Ints, used: int, nibbles: Ints) -> float:
 
 @jit(allocates=True)
 def _gather(rows: Floats, bins: Ints, width: int, coded: int) -> Doubles:
-    """Likelihoods by interleaved word. Bits of rows from `coded` on may be anything, so they count for nothing."""
+    """Return the likelihoods by interleaved word.
+
+    Bits of rows from `coded` on may be anything, so they count for nothing.
+    """
     table = np.empty((len(rows), bins.size))
     for symbol in range(len(rows)):
         for word in range(bins.size):
@@ -181,7 +184,7 @@ def _gather(rows: Floats, bins: Ints, width: int, coded: int) -> Doubles:
 def _finish(
     rows: Floats, bins: Ints, table: Doubles, codebook: Ints, nibbles: Ints, coded: int
 ) -> tuple[Ints, Doubles, float]:
-    """Each symbol's word, with free bits as observed; its share of the symbol's likelihood; the score."""
+    """Return each symbol's word with its free bits as observed, its share of the symbol's likelihood, and the score."""
     words, shares, score = np.empty(len(rows), np.int64), np.empty(len(rows)), 0.0
     for symbol in range(len(rows)):
         word, free = _word(nibbles, codebook, symbol), 0
@@ -213,7 +216,10 @@ def _best_and_rest(row: Floats) -> tuple[int, float]:
 
 @jit(allocates=True)
 def _read_clean(rows: Floats, codebook: Ints, width: int) -> tuple[Ints, Ints, Doubles, float]:
-    """Nibbles, bins, posteriors and the chance of error, which is 1 unless the best bins are an unrivalled codeword."""
+    """Return the nibbles, bins, posteriors and chance of error.
+
+    That chance is 1 unless the best bins are an unrivalled codeword.
+    """
     count, m = rows.shape
     nibbles, bins, posteriors = np.zeros(width, np.int64), np.empty(count, np.int64), np.ones(count)
     spacing, rivals = m >> width, 0.0
@@ -229,7 +235,7 @@ def _read_clean(rows: Floats, codebook: Ints, width: int) -> tuple[Ints, Ints, D
 
 
 class SoftBlock:
-    """A block's likelihoods. Of its codewords, `used` carry the frame and the rest are padding.
+    """This holds a block's likelihoods. Of its codewords, `used` carry the frame and the rest are padding.
 
     With `free_padding`, the padding need not be valid codewords.
     """
@@ -263,7 +269,7 @@ class SoftBlock:
         return nibbles, max(error_probability, _climb(self._table, self._codebook, self._used, nibbles))
 
     def rivals(self, decision: DecodedBlock) -> list[DecodedBlock]:
-        """This and the decisions that follow from distrusting each of its symbols in turn, best first."""
+        """Return this decision and those that follow from distrusting each of its symbols in turn, best first."""
         found = {decision.nibbles[: self._used].tobytes(): decision.nibbles}
         for symbol, row in enumerate(self._table):
             word = _word(decision.nibbles, self._codebook, symbol)
@@ -285,7 +291,7 @@ class SoftBlock:
         return DecodedBlock(nibbles, self._bins[words], score, error_probability, sure + (1 - sure) * shares)
 
     def likelihoods(self, candidates: Ints) -> Doubles:
-        """Of each row of nibbles."""
+        """Return the likelihood of each row of nibbles."""
         return _likelihoods(self._table, candidates, self._codebook)
 
 

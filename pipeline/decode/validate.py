@@ -28,7 +28,7 @@ _MIN_TAIL_SUPPORT = -1.0  # log odds: a true tail near the floor can fall just u
 
 @dataclass(frozen=True, slots=True)
 class DecodedFrame:
-    """The likeliest frame of one layout."""
+    """This is the likeliest frame of one layout."""
 
     layout: Layout
     payload: bytes
@@ -46,10 +46,10 @@ class DecodedFrame:
 
 @functools.cache
 def _blind_spots() -> Ints:
-    """Changes to the last eight nibbles that the CRC misses.
+    """Return the changes to the last eight nibbles that the CRC misses.
 
-    The last two payload bytes enter the CRC by XOR alone, so the same error in one of their
-    nibbles and in the CRC's passes; and the interleaver makes such pairs of errors common.
+    The last two payload bytes enter the CRC by XOR alone, so the same error in one of their nibbles and in the CRC's
+    passes; and the interleaver makes such pairs of errors common.
     """
     chosen = np.arange(1, 16)[:, None] >> np.arange(4) & 1
     payload = (np.arange(1, 16)[:, None, None] * chosen).reshape(-1, 4)
@@ -71,10 +71,10 @@ def _blind_error_probability(evidence: Evidence, layout: Layout, nibbles: Ints) 
 
 
 def _tail_support(evidence: Evidence, layout: Layout, bins: Ints) -> float:
-    """The least log ratio, against no peaks at all, of any tail of the frame that holds a data symbol.
+    """Return the least log ratio, against no peaks at all, of any tail of the frame that holds a data symbol.
 
-    Where a frame is cut short or its carrier is lost, the true bins do not show, so no rival looks likely;
-    and about one guess in a hundred at the last symbols falls in the CRC's blind spot.
+    Where a frame is cut short or its carrier is lost, the true bins do not show, so no rival looks likely; and about
+    one guess in a hundred at the last symbols falls in the CRC's blind spot.
     """
     index = np.arange(len(bins))
     ratios = evidence.log_ratios[index] + np.log(evidence.rows[index, bins] + 1e-30) - evidence.chance_log_ratio
@@ -83,14 +83,14 @@ def _tail_support(evidence: Evidence, layout: Layout, bins: Ints) -> float:
 
 
 def _near_corrections(evidence: Evidence, layout: Layout, bins: Ints) -> int:
-    """Symbols of the last two blocks whose likeliest bin is next to the decoded one."""
+    """Count the symbols of the last two blocks whose likeliest bin is next to the decoded one."""
     tail, m = slice(blocks(layout)[-2:][0].first_symbol, len(bins)), 1 << layout.sf
     apart = np.abs((evidence.rows[tail].argmax(axis=1) - bins[tail] + m // 2) % m - m // 2)
     return int(np.count_nonzero((apart > 0) & (apart <= (4 if layout.ldro else 2))))
 
 
 def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBlock]) -> DecodedFrame:
-    """The frame that these blocks make, and whether it is `good`."""
+    """Return the frame that these blocks make, and whether it is `good`."""
     nibbles = np.concatenate([decision.nibbles for decision in decisions])
     payload, crc = unpack(nibbles, layout)
     margins = [evidence.margin(*pair) for pair in zip(blocks(layout), decisions, strict=True)]

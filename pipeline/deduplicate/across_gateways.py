@@ -34,7 +34,7 @@ _Clocks = dict[tuple[str, str], ClockOffset]
 
 
 def influence_s(uncertainty_s: float) -> float:
-    """No reception that is further than this from a frame bears on it."""
+    """Return the time beyond which no reception bears on a frame."""
     return VOTING_S + _REPEATING_S + NAMING_S + 8 * (uncertainty_s + AGREE_S)
 
 

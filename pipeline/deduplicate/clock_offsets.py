@@ -34,7 +34,7 @@ class Vote(NamedTuple):
 
 
 def _elected(votes: list[Vote], at_s: float) -> Vote | None:
-    """The nearest of the votes for an offset that has most of them, or over twice as many as any other."""
+    """Return the nearest of the votes for an offset that has most of them, or over twice as many as any other."""
     if len(votes) < 2:
         return None
     times, offsets = np.array(votes).T
@@ -47,7 +47,10 @@ def _elected(votes: list[Vote], at_s: float) -> Vote | None:
 
 
 def _standing_out(offsets_s: list[float]) -> float | None:
-    """Among the votes of repeated payloads. One does where the intervals between the repeats vary."""
+    """Return the offset that stands out among the votes of repeated payloads.
+
+    One does where the intervals between the repeats vary.
+    """
     ordered = np.sort(offsets_s)
     for reach_s in (_CLOSELY_S, AGREE_S / 2) if offsets_s else ():
         counts = np.searchsorted(ordered, ordered + reach_s) - np.searchsorted(ordered, ordered - reach_s)
@@ -58,7 +61,7 @@ def _standing_out(offsets_s: list[float]) -> float | None:
 
 
 def _around(votes: list[Vote], at_s: float, n_before: int, n_after: int) -> list[list[Vote]]:
-    """The votes before and after this time, nearest first. A frame does not vote on itself."""
+    """Return the votes before and after this time, nearest first. A frame does not vote on itself."""
     first, stop = bisect.bisect_left(votes, at_s, key=_AT_S), bisect.bisect(votes, at_s, key=_AT_S)
     low, high = (bisect.bisect(votes, at_s + step_s, key=_AT_S) for step_s in (-VOTING_S, VOTING_S))
     return [votes[max(first - n_before, low) : first][::-1], votes[stop : min(stop + n_after, high)]]
@@ -74,7 +77,10 @@ def _has_a_run(sides: list[list[Vote]], at_s: float, offset_s: float, most_doubt
 
 @dataclass(slots=True)
 class ClockOffset:
-    """The votes of two gateways, in order of time. An offset is the second one's clock less the first one's."""
+    """This holds the votes of two gateways, in order of time.
+
+    An offset is the second one's clock less the first one's.
+    """
 
     votes: list[Vote] = field(default_factory=list)
     repeated_votes: list[Vote] = field(default_factory=list)

@@ -27,7 +27,7 @@ def reception_id(heard: Reception) -> str:
 
 
 def same_channel(first: Reception, second: Reception) -> bool:
-    """An unknown frequency matches any."""
+    """Tell whether two receptions are on one channel. An unknown frequency matches any."""
     if first.frequency_hz is None or second.frequency_hz is None:
         return True
     apart_hz = first.frequency_hz + first.cfo_hz - second.frequency_hz - second.cfo_hz

@@ -14,7 +14,10 @@ _SHARED_FRAMES = 16  # the latest that several gateways heard, which show the of
 
 
 class RecentFrames:
-    """It remembers receptions for five minutes. One that is not `live` remembers as many as fit."""
+    """This merges receptions into frames as they come.
+
+    It remembers receptions for five minutes. One that is not `live` remembers as many as fit.
+    """
 
     def __init__(self, uncertainty_s: float = CLOCK_UNCERTAINTY_S, live: bool = True) -> None:
         self._uncertainty_s = uncertainty_s

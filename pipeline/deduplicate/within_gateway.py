@@ -22,13 +22,13 @@ def _is_duplicate(heard: Reception, other: Reception, rate_hz: float, leak_db: f
 
 
 def end_sample(heard: Reception, rate_hz: float) -> float:
-    """Without a header, as far as the header would reach."""
+    """Return where a frame ends. Without a header, return where the header would end."""
     after_s = heard.airtime_s - heard.to_downchirps_s if heard.airtime_s else _HEADER_END_SYMBOLS * heard.symbol_s
     return heard.sync_sample + after_s * rate_hz
 
 
 def _explains(frame: Reception, failed: Reception, rate_hz: float) -> bool:
-    """Whether a failure on another channel is this frame again: off centre, or as an image or a harmonic."""
+    """Tell whether a failure on another channel is this frame again: off centre, or as an image or a harmonic."""
     if (frame.offset_hz, frame.bandwidth_hz) == (failed.offset_hz, failed.bandwidth_hz):
         return frame.sf == failed.sf and abs(frame.sync_sample - failed.sync_sample) / rate_hz < frame.symbol_s / 50
     together = frame.sample < failed.sync_sample < end_sample(frame, rate_hz)
@@ -36,7 +36,10 @@ def _explains(frame: Reception, failed: Reception, rate_hz: float) -> bool:
 
 
 class DuplicateFilter:
-    """If it `keeps_leaks`, a weak copy on another channel stays, for a scan that will decode it to be sure."""
+    """This drops one gateway's second reports of a frame.
+
+    If it `keeps_leaks`, a weak copy on another channel stays, for a scan that will decode it to be sure.
+    """
 
     def __init__(self, keeps_leaks: bool = False) -> None:
         self._leak_db = math.inf if keeps_leaks else _LEAK_DB
@@ -44,7 +47,7 @@ class DuplicateFilter:
         self._latest: deque[Reception] = deque(maxlen=_COPIES_KEPT)
 
     def __call__(self, batch: Batch, rate_hz: float) -> Batch:
-        """What is new in it. Receptions come in the order of their downchirps."""
+        """Return what is new in a batch. Receptions come in the order of their downchirps."""
         fresh = []
         for heard in sorted(batch.receptions, key=lambda one: (one.crc == "bad", -one.power_dbfs)):
             key = heard.payload, heard.sf, heard.bandwidth_hz

@@ -17,11 +17,11 @@ class BranchGains:
 
     @property
     def memory(self) -> int:
-        """Which has foretold the peaks best. 0 is a still path."""
+        """Return which length of memory has foretold the peaks best. 0 is a still path."""
         return int((self._misses.sum(axis=0) + _HANDICAPS).argmin())
 
     def keep(self, count: int) -> None:
-        """Have room for this many symbols, and forget any later ones."""
+        """Make room for this many symbols, and forget any later ones."""
         for name in ("_peaks", "_precisions", "_misses"):
             kept = getattr(self, name)[:count]
             setattr(self, name, np.concatenate([kept, np.zeros((count - len(kept), *kept.shape[1:]), kept.dtype)]))
@@ -31,7 +31,7 @@ class BranchGains:
         self._peaks[i], self._precisions[i] = peaks, precision
 
     def guesses(self, i: int) -> np.ndarray:
-        """(memory, branch)."""
+        """Return the gains that each length of memory foretells, with the shape (memory, branch)."""
         near = slice(max(i - _REACH, 0), min(i + _REACH, len(self._peaks)))
         apart, precisions = np.abs(np.arange(near.start, near.stop) - i), self._precisions[near]
         shares, size = _MEMORIES[:, None] ** apart * (apart > 0), precisions.shape[1]

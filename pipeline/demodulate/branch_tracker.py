@@ -62,7 +62,7 @@ class BranchTracker(PhaseTracker):
         self.moves = gains.memory > 0
 
     def _cut(self, i: int) -> tuple[Samples, np.ndarray]:
-        """Each whitened branch's tone, and their covariance in one bin."""
+        """Return each whitened branch's tone, and their covariance in one bin."""
         beam, symbols, m = self.excerpt, self.symbols, self._workspace.m
         assert beam.whitening is not None
         window = symbol_window(

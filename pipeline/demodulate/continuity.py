@@ -78,7 +78,7 @@ def _predict(gains: np.ndarray, untracked: np.ndarray, times: Doubles, ahead: In
 def _best_prediction(
     tracker: Tracker, own: slice, bins: Ints, peaks: np.ndarray, ahead: Ints, asked: Ints
 ) -> tuple[np.ndarray, np.ndarray, Doubles]:
-    """For each symbol that is asked about: the gains from it on, their prediction, and its usual squared error."""
+    """Return, for each symbol that is asked about, the gains from it on, their prediction, and its usual squared error."""
     symbols, seen, predicted = tracker.symbols, [], []
     times, carrier = symbols.times[own], symbols.states[own, CARRIER]
     untracked = np.exp(2j * np.pi * (carrier[:, VALUE] - carrier[0, RATE] * times))
@@ -97,7 +97,7 @@ def _best_prediction(
 
 
 def _are_pure(spectra: np.ndarray, bins: Ints, noise: Doubles) -> np.ndarray:
-    """Whether each spectrum has a peak in its bin, and no other."""
+    """Tell whether each spectrum has a peak in its bin, and no other."""
     powers, index = np.abs(spectra) ** 2, np.arange(len(bins))
     own, floor = powers[index, bins], noise * (math.log(spectra.shape[1]) + _PEAK_MARGIN)
     powers[index, bins] = 0

@@ -21,7 +21,7 @@ _PEAK_MARGIN = 3.0  # noise passes ln M + 3 mean powers in one window of twenty
 
 
 class Expected(NamedTuple):
-    """What is known of a symbol's peak before its bin is."""
+    """This is what is known of a symbol's peak before its bin is."""
 
     amplitude: float
     coherent: bool  # whether `phases` hold
@@ -36,7 +36,7 @@ class Weighed(NamedTuple):
 
 @functools.cache
 def peak_phases(sf: int, hardware: bool) -> Floats:
-    """The phase of a data symbol's peak, by bin. Hardware's data starts one chip early."""
+    """Return the phase of a data symbol's peak, by bin. Hardware's data starts one chip early."""
     m = 1 << sf
     return planar(np.exp(2j * np.pi * hardware * ((np.arange(m) - 1) / m + 0.25)))
 
@@ -84,7 +84,7 @@ def weigh(spectrum: Floats, expected: Expected, bin_powers: Floats, row: Floats)
 
 @jit
 def likeliest(row: Floats) -> tuple[int, float]:
-    """The best bin and its probability."""
+    """Return the best bin and its probability."""
     top, total, best = peak_power(row), F32(0), np.int32(0)
     for k in range(row.size):
         total += row[k]

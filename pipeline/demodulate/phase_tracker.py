@@ -22,7 +22,7 @@ _PHASE_VARIANCE, _OFFSET_VARIANCE, _DELAY_VARIANCE = 0.1, 0.1, 1.0
 
 @functools.cache
 def _priors(sf: int, bandwidth_hz: float, drift_prior: int) -> np.ndarray:
-    """The carrier's and the clock's filter, less what fine sync measures."""
+    """Return the carrier's and the clock's filter, less what fine sync measures."""
     (mean_drift, drift), filters = drift_priors(sf, bandwidth_hz)[drift_prior], np.zeros(2, FILTER)
     filters["mean"][CARRIER, ACCELERATION] = mean_drift
     filters["covariance"][CARRIER] = np.diag([_PHASE_VARIANCE, _OFFSET_VARIANCE, drift**2])

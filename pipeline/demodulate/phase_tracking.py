@@ -63,7 +63,7 @@ def predict_symbol(i: int, guided: bool, symbols: Symbols, filters: np.ndarray) 
 def decide_symbol(
     i: int, guided: bool, symbols: Symbols, filters: np.ndarray, model: Model, workspace: Workspace
 ) -> None:
-    """From its tone, and let the filters follow."""
+    """Decide a symbol from its tone, and let the filters follow."""
     kind, row = symbols.kinds[i], symbols.rows[i]
     fft(workspace.fft, symbols.tones[i], workspace.spectrum)
     phases = model.data_phases if kind == DATA else model.sync_phases

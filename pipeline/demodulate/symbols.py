@@ -20,11 +20,11 @@ PREAMBLE, SYNC, DOWNCHIRP, DATA = range(4)
 CARRIER, CLOCK = range(2)
 #: The sync word and the two whole downchirps lie between the preamble and the data.
 SYNC_AND_DOWNCHIRPS = 4
-_KNOWN_BIN_WRONG = 1e-6  # the likelihood under which a bin that was told gives way to what is seen
+_KNOWN_BIN_WRONG = 1e-6  # the likelihood under which a known bin gives way to what is seen
 
 
 class PhaseModel(enum.Enum):
-    """What the phase of a data symbol's peak is taken to be."""
+    """This says what the phase of a data symbol's peak is taken to be."""
 
     HARDWARE = enum.auto()
     TEXTBOOK = enum.auto()
@@ -33,7 +33,7 @@ class PhaseModel(enum.Enum):
 
 
 class Symbols(NamedTuple):
-    """One row a symbol."""
+    """These arrays have one row for each symbol."""
 
     times: Doubles  # of the middle, in symbols from the anchor
     kinds: Ints
@@ -51,7 +51,7 @@ class Symbols(NamedTuple):
 
 
 class Model(NamedTuple):
-    """What is assumed of a frame."""
+    """This is what is assumed of a frame."""
 
     anchor: float
     inverted: bool
@@ -64,7 +64,10 @@ class Model(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """Which symbols to read. Guided ones are cut where their states say, and others where the filters predict."""
+    """This says which symbols to read.
+
+    Guided ones are cut where their states say, and others where the filters predict.
+    """
 
     first: int
     stop: int
@@ -85,7 +88,7 @@ def symbol_window(state: Doubles, time: float, anchor: float, size: int, inverte
 
 @jit
 def decide_bin(symbols: Symbols, i: int, model: Model) -> None:
-    """Take the likeliest bin that this symbol can lie in, or the one that was told unless it plainly is not."""
+    """Take the likeliest bin that this symbol can lie in, or the known one unless it plainly is not."""
     kind, row = symbols.kinds[i], symbols.rows[i]
     if kind == SYNC:
         for k in range(row.size):
@@ -108,7 +111,7 @@ def _lay_out(symbols: Symbols, preamble_symbols: int, turns: float, grid: Symbol
 
 
 def make_symbols(count: int, sync: SyncEstimate) -> Symbols:
-    """With each symbol's time and kind, and the states that the sync estimate alone predicts."""
+    """Make the arrays, with each symbol's time and kind, and the states that the sync estimate alone predicts."""
     m, (kinds, bins, n_peaks) = 1 << sync.sf, np.zeros((3, count), np.int64)
     times, posteriors, peak_turns, noise, log_ratios = np.empty((5, count))
     symbols = Symbols(

@@ -23,7 +23,7 @@ _SILENCE = 1e-4  # of the preamble's noise: a symbol with less lies past the end
 
 
 class Track(NamedTuple):
-    """The clock and the carrier at some times."""
+    """These are the clock and the carrier at some times."""
 
     positions: Doubles
     turns: Doubles
@@ -69,7 +69,7 @@ def _sync_mask(sf: int) -> Floats:
 
 
 class Tracker(ABC):
-    """One frame at one gateway, read as far as has been asked.
+    """A tracker holds one frame at one gateway, read as far as has been asked.
 
     `symbols` holds `count` symbols, of which the first `known` come before the data.
     """
@@ -121,7 +121,7 @@ class Tracker(ABC):
     @property
     @abstractmethod
     def chance_log_ratio(self) -> float:
-        """By how much a symbol's log ratio can be high where there is no peak at all."""
+        """Return how high a symbol's log ratio can be where there is no peak at all."""
 
     @property
     def amplitude(self) -> float:
@@ -160,7 +160,7 @@ class Tracker(ABC):
 
 
 class CoherentTracker(Tracker):
-    """A tracker that uses the peaks' phases, and so reads better once it is told what the code has decided."""
+    """This tracker uses the peaks' phases, and so reads better once it knows what the code has decided."""
 
     @abstractmethod
     def refit(self, bins: Ints, posteriors: Doubles | float) -> None:

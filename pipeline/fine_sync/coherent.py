@@ -36,7 +36,9 @@ _EVIDENCE, _EVIDENCE_PER_SF = 3.5, 2.3
 def synchronise(
     excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, workspace: Workspace
 ) -> Iterable[SyncEstimate] | None:
-    """A few estimates, likeliest first. None if there is no preamble at all.
+    """Return a few sync estimates, likeliest first, or None if there is no preamble at all.
+
+    None if there is no preamble at all.
 
     Those under the narrow priors on drift are worked out only if they are asked for.
     """

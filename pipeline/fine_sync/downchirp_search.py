@@ -51,7 +51,7 @@ class Search(NamedTuple):
 
 @jit
 def _log_ratio(value: complex, expected: complex, noise: float) -> float:
-    """How much likelier this bin is with the expected peak in it than without."""
+    """Return how much likelier this bin is with the expected peak in it than without."""
     error = value - expected
     absent, present = power_of(value), power_of(error)
     return (_TAIL + 1) * math.log((_TAIL * noise + absent) / (_TAIL * noise + present))
@@ -59,7 +59,7 @@ def _log_ratio(value: complex, expected: complex, noise: float) -> float:
 
 @jit
 def _in_phase_bound(value: complex, power: float, noise: float) -> float:
-    """No less than `_log_ratio` for a peak of this power and any phase, and far cheaper."""
+    """Return a bound on `_log_ratio` for a peak of this power and any phase, at far less cost."""
     absent = power_of(value)
     present = absent + power - 2 * math.sqrt(absent * power)
     ratio = (_TAIL * noise + absent) / (_TAIL * noise + present)
@@ -73,7 +73,7 @@ def _bin(spectra: Floats, window: int, bin_: int) -> complex:
 
 @jit
 def _preamble_peak(ups: Floats, noise: Doubles) -> complex:
-    """The mean of bin 0 over the windows that hold the preamble."""
+    """Return the mean of bin 0 over the windows that hold the preamble."""
     peak, typical = 0j, 0.0
     for j in range(-FIRST_WINDOW - PREAMBLE_USED, -FIRST_WINDOW):
         typical += noise[j] / PREAMBLE_USED
@@ -90,7 +90,10 @@ def _preamble_peak(ups: Floats, noise: Doubles) -> complex:
 
 @jit
 def _sync_score(spectra: WindowSpectra, first: int, k: int, peak: complex, table: SyncTable) -> float:
-    """Of the best word in the two windows from `first`. One that is not among the likely pays their bonus."""
+    """Return the score of the best sync word in the two windows from `first`.
+
+    One that is not among the likely pays their bonus.
+    """
     ups, noise = spectra.ups, spectra.noise
     m, any_word = ups.shape[2], 0.0
     best = -1e30
@@ -112,7 +115,7 @@ def _sync_score(spectra: WindowSpectra, first: int, k: int, peak: complex, table
 
 @jit
 def _preamble_score(spectra: WindowSpectra, place: int, shortest: int, peak: complex) -> tuple[float, int]:
-    """For downchirps at this place: the log ratio of the likeliest length of preamble, and that length."""
+    """Return the log ratio of the likeliest length of preamble before downchirps at this place, and that length."""
     best, total, length = _UNUSED, 0.0, 0
     for count in range(1, place - 1):
         j = place - 2 - count
@@ -124,7 +127,7 @@ def _preamble_score(spectra: WindowSpectra, place: int, shortest: int, peak: com
 
 @jit
 def _shortlist(spectra: WindowSpectra, peak: complex, search: Search, out: np.ndarray) -> None:
-    """The placements that the preamble and the downchirps favour."""
+    """List the placements that the preamble and the downchirps favour."""
     downs, noise, m, power, worst = spectra.downs, spectra.noise, spectra.downs.shape[2], power_of(peak), 0
     for place in range(EARLIEST_DOWNCHIRP - FIRST_WINDOW, LATEST_DOWNCHIRP + 1 - FIRST_WINDOW):
         before, length = _preamble_score(spectra, place, search.shortest_preamble, peak)
@@ -153,7 +156,7 @@ def _shortlist(spectra: WindowSpectra, peak: complex, search: Search, out: np.nd
 
 @jit(allocates=True)
 def find_downchirps(spectra: WindowSpectra, search: Search) -> tuple[complex, np.ndarray]:
-    """The preamble's peak, and the likeliest placements in any order. Unused ones have a very low score."""
+    """Return the preamble's peak, and the likeliest placements in any order. Unused ones have a very low score."""
     peak, placements = _preamble_peak(spectra.ups, spectra.noise), np.zeros(_SHORTLIST, PLACEMENT)
     spectra = WindowSpectra(spectra.ups, spectra.downs, spectra.noise.copy())
     for j in range(spectra.noise.size):

@@ -49,18 +49,24 @@ _SCORE_PER_EVIDENCE = 4.0  # two downchirps 13 dB over a window's mean power are
 
 
 def _evidence(levels: np.ndarray) -> np.ndarray:
-    """For a peak, from its power over the mean. It grows slowly, so that no one window decides, and is 0 at 5 dB."""
+    """Return the evidence for a peak, from its power over the mean.
+
+    It grows slowly, so that no one window decides, and is 0 at 5 dB.
+    """
     return np.log1p(levels / 2) - 1
 
 
 def moving_positions_read(hypothesis: Hypothesis) -> int:
-    """The position after the last that this reads."""
+    """Return the position after the last that this reads."""
     return int(hypothesis.boundary) + (_LATEST_DOWNCHIRP + 3) * (OVERSAMPLING << hypothesis.sf)
 
 
 @jit(allocates=True)
 def _half_bin_levels(samples: Samples, grid: SymbolGrid, symbols: Ints, direction: int, workspace: Workspace) -> Floats:
-    """(window, half bin): powers over their window's mean. Two neighbours' difference holds the half bin between."""
+    """Return powers over their window's mean, with the shape (window, half bin).
+
+    Two neighbours' difference holds the half bin between.
+    """
     m, spectrum = workspace.m, workspace.spectrum
     levels = np.empty((symbols.size, 2 * m), F32)
     for j in range(symbols.size):
@@ -79,7 +85,7 @@ def _half_bin_levels(samples: Samples, grid: SymbolGrid, symbols: Ints, directio
 
 
 def _preamble_line(ups: Floats, windows: Ints, steepest_bins: float) -> tuple[Doubles, float, Doubles]:
-    """The straight line that the tone follows: its bin in each window, its slope, and each window's evidence."""
+    """Return the straight line that the tone follows: its bin in each window, its slope, and each window's evidence."""
     steps = int(steepest_bins / _SLOPE_STEP_BINS)
     slopes = np.arange(-steps, steps + 1) * _SLOPE_STEP_BINS
     middles = np.arange(-2 * _TONE_REACH_BINS, 2 * _TONE_REACH_BINS + 1) / 2
@@ -93,7 +99,7 @@ def _preamble_line(ups: Floats, windows: Ints, steepest_bins: float) -> tuple[Do
 def _placements(
     samples: Samples, hypothesis: Hypothesis, grid: SymbolGrid, channel: Channel, workspace: Workspace
 ) -> list[SymbolGrid]:
-    """The likeliest places of the downchirps, each as a grid whose origin is the anchor."""
+    """Return the likeliest places of the downchirps, each as a grid whose origin is the anchor."""
     m = workspace.m
     windows = np.arange(FIRST_WINDOW, _LATEST_DOWNCHIRP)
     steepest = min(_FASTEST_HZ_PER_S * (m / channel.bandwidth_hz) ** 2 + _WORST_CLOCK * m, _STEEPEST_BINS)
@@ -126,7 +132,7 @@ def _placements(
 
 
 def _zoomed(samples: Samples, grid: SymbolGrid, sync_bins: Ints, workspace: Workspace) -> tuple[Doubles, Doubles]:
-    """For the symbols at _TIMES: the power near the bin that each should peak in, and its window's mean power."""
+    """Return, for the symbols at _TIMES, the power near the bin that each should peak in, and its window's mean power."""
     m = workspace.m
     tones = np.empty((len(_TIMES), workspace.m), np.complex64)
     cut_tones_on(samples, grid, _TIMES[0] - 0.5, UP, workspace, tones[:-2])
@@ -175,7 +181,7 @@ def _refine(
 
 
 def _blaming_the_clock(sync: SyncEstimate) -> SyncEstimate:
-    """With the same tones at the middle of the downchirps."""
+    """Return an estimate that blames the slope on the clock, and has the same tones at the middle of the downchirps."""
     late_samples = OVERSAMPLING * sync.drift_bins
     return replace(
         sync,
@@ -187,7 +193,7 @@ def _blaming_the_clock(sync: SyncEstimate) -> SyncEstimate:
 
 
 def synchronise(excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, workspace: Workspace) -> list[SyncEstimate]:
-    """A few estimates, likeliest first. They know nothing of the phase."""
+    """Return a few estimates, likeliest first. They know nothing of the phase."""
     guess = SymbolGrid(hypothesis.boundary - excerpt.origin, hypothesis.cfo_bins, 0.0, 0.0, hypothesis.inverted)
     placements = _placements(excerpt.samples, hypothesis, guess, channel, workspace)
     ranked = sorted(

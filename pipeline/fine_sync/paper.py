@@ -39,7 +39,7 @@ def _has_downchirps(windows: Samples, amplitude: float) -> bool:
 
 @dataclass(frozen=True, slots=True)
 class _Alignment:
-    """A guess at where the downchirps start and at the carrier offset, and the windows that follow from it."""
+    """This is a guess at where the downchirps start and at the carrier offset, and the windows that follow from it."""
 
     anchor: float
     cfo_bins: float
@@ -58,7 +58,10 @@ class _Alignment:
 
 
 def _whole_offsets(guess: _Alignment, m: int, max_cfo_bins: float) -> _Alignment:
-    """Step I. An eighth of a symbol late, both windows lie inside the downchirps."""
+    """Find the whole chips and bins, which is the paper's step I.
+
+    An eighth of a symbol late, both windows lie inside the downchirps.
+    """
     reach = min(2 * math.ceil(max_cfo_bins) + 1, m // 2)
     least = np.abs(np.fft.fft(guess.downs(1 / 8))).min(axis=0)
     shift = (_strongest(least, np.arange(-reach, reach + 1) - m // 8) + m // 8) / 2
@@ -70,7 +73,7 @@ def _whole_offsets(guess: _Alignment, m: int, max_cfo_bins: float) -> _Alignment
 
 
 def _fraction_of_a_bin(guess: _Alignment) -> _Alignment:
-    """Step II, from the turn of the peak between symbols."""
+    """Find the fraction of a bin from the turn of the peak between symbols, which is step II."""
     spectra = np.fft.fft(guess.ups())
     peaks = spectra[:, _strongest(np.abs(spectra).min(axis=0), _NEAR)]
     steps = peaks[1:] * peaks[:-1].conj()
@@ -81,13 +84,13 @@ def _fraction_of_a_bin(guess: _Alignment) -> _Alignment:
 
 
 def _fraction_of_a_chip(guess: _Alignment, m: int) -> _Alignment:
-    """Step III, from a zoomed spectrum of the summed preamble."""
+    """Find the fraction of a chip from a zoomed spectrum of the summed preamble, which is step III."""
     zoomed = np.fft.fft(guess.ups().sum(axis=0), _ZOOM * m)
     return guess.moved(chips=-_strongest(zoomed, np.arange(-2 * _ZOOM, 2 * _ZOOM + 1)) / _ZOOM)
 
 
 def _remaining_offsets(guess: _Alignment) -> _Alignment:
-    """Step IV: any whole chips and bins that are left."""
+    """Find any whole chips and bins that are left, which is step IV."""
     up, down = (_strongest(np.fft.fft(windows.sum(axis=0)), _NEAR) for windows in (guess.ups(), guess.downs()))
     shift = round((up + down) / 2)
     return guess.moved(shift - up, shift)
@@ -119,7 +122,7 @@ def _validate(guess: _Alignment, hypothesis: Hypothesis, channel: Channel) -> Sy
 def synchronise(
     excerpt: Excerpt, hypothesis: Hypothesis, channel: Channel, workspace: Workspace
 ) -> list[SyncEstimate] | None:
-    """One estimate, or None if the sync word is not there."""
+    """Return one estimate, or None if the sync word is not there."""
     m = workspace.m
     guess = _Alignment(
         anchor=hypothesis.boundary + 2 * OVERSAMPLING * m,

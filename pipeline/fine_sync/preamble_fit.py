@@ -31,7 +31,7 @@ _MOST_OVER_THIRD = 1.3  # in amplitude: the spread that noise gives a preamble n
 
 
 class Prior(NamedTuple):
-    """Gaussian, in bins or samples for each symbol."""
+    """These priors are Gaussian, in bins or samples for each symbol."""
 
     mean_drift_bins: float
     drift_spread_bins: float
@@ -40,7 +40,7 @@ class Prior(NamedTuple):
 
 @jit
 def _vertex(before: float, top: float, after: float) -> float:
-    """Where the parabola through three equally spaced values peaks, in steps from the middle."""
+    """Return where the parabola through three equally spaced values peaks, in steps from the middle."""
     bend = before - 2 * top + after
     return min(max(0.5 * (before - after) / bend, -0.5), 0.5) if bend < 0 else 0.0
 
@@ -63,7 +63,7 @@ def _tone_index(tone: int, slope: float, window: int) -> int:
 
 @jit(allocates=True)
 def _best_tone(zoom: np.ndarray, phases: np.ndarray, expected: float, spread: float) -> tuple[float, float]:
-    """The tone's index at the middle, and its slope in bins a symbol. No `phases` sums powers."""
+    """Return the tone's index at the middle, and its slope in bins a symbol. No `phases` sums powers."""
     best, best_tone, best_slope = -1e30, 0.0, 0.0
     reach, scores = int(3 * spread / _SLOPE_STEP_BINS), np.empty(_TONES.size)
     for step in range(-reach, reach + 1):
@@ -86,7 +86,7 @@ def _best_tone(zoom: np.ndarray, phases: np.ndarray, expected: float, spread: fl
 
 @jit(allocates=True)
 def _best_carrier(peaks: np.ndarray, mean: float, spread: float) -> tuple[float, float, float]:
-    """Coherent power, and the offset and drift in bins, that best turn these peaks into one."""
+    """Return the coherent power, and the offset and drift in bins that best turn these peaks into one."""
     reach = int(2.5 * spread / _DRIFT_STEP_BINS + 0.7)
     scores, straight = np.empty((2 * reach + 1, _STEPS_PER_BIN)), np.empty(PREAMBLE_USED, np.complex128)
     row = column = 0
@@ -135,7 +135,9 @@ def _level_out(zoom: np.ndarray) -> None:
 
 @jit(allocates=True)
 def _zoom(samples: Samples, grid: SymbolGrid, workspace: Workspace) -> np.ndarray:
-    """(window, tone): the spectra near bin 0 of the windows before the grid's origin, each over its own noise."""
+    """Return the spectra near bin 0 of the windows before the grid's origin, each over its own noise, as (window,
+    tone).
+    """
     m, tone, zoom = workspace.m, workspace.tone, np.zeros((PREAMBLE_USED, _TONES.size), np.complex128)
     for j in range(PREAMBLE_USED):
         cut_tone(samples, window_at(grid, j + 0.5 - PREAMBLE_USED, m), UP, workspace, tone)
@@ -152,7 +154,7 @@ def _zoom(samples: Samples, grid: SymbolGrid, workspace: Workspace) -> np.ndarra
 
 @jit(allocates=True)
 def fit_preamble(samples: Samples, guess: SymbolGrid, prior: Prior, workspace: Workspace) -> tuple[float, SymbolGrid]:
-    """The coherent power over noise of the windows before the guess's origin, and the grid that gives it."""
+    """Return the coherent power over noise of the windows before the guess's origin, and the grid that gives it."""
     zoom, scale = _zoom(samples, guess, workspace), PREAMBLE_USED**-0.5
     _level_out(zoom)
     phases, peaks = np.empty(PREAMBLE_USED, np.complex128), np.empty(PREAMBLE_USED, np.complex128)

@@ -14,7 +14,7 @@ _ENOUGH_LEVEL, _LEAST_LEVEL = 8.0, 2.2
 
 
 def preamble_tones(branches: Excerpt, hypothesis: Hypothesis, workspace: Workspace) -> Samples:
-    """(branch, window, chip), dechirped."""
+    """Return the dechirped preamble, with the shape (branch, window, chip)."""
     first = int(hypothesis.boundary) - PREAMBLE_USED * OVERSAMPLING * workspace.m - REACH_SAMPLES
     part = branches.between(first, int(hypothesis.boundary) + 2 * REACH_SAMPLES)
     return np.stack(
@@ -29,14 +29,14 @@ def preamble_tones(branches: Excerpt, hypothesis: Hypothesis, workspace: Workspa
 
 
 def whitening(tones: Samples) -> np.ndarray:
-    """The matrix that makes each branch's noise 1 in a bin, and takes out of it what earlier branches share."""
+    """Return the matrix that makes each branch's noise 1 in a bin, and takes out of it what earlier branches share."""
     flat = tones.reshape(len(tones), -1).astype(complex)
     covariance = flat @ flat.conj().T / tones.shape[1]
     return np.linalg.inv(np.linalg.cholesky(covariance + np.diag(_LOADING * covariance.diagonal().real + 1e-30)))
 
 
 def steer(branches: Excerpt, hypothesis: Hypothesis, workspace: Workspace) -> list[Beam]:
-    """The beams to try in turn: a branch that may do alone, then the sum of all, and then the other branches."""
+    """Return the beams to try in turn: a branch that may do alone, then the sum of all, and then the other branches."""
     tones = preamble_tones(branches, hypothesis, workspace)
     zoom = tones @ np.exp(-2j * np.pi / workspace.m * np.outer(np.arange(workspace.m), _TONES_BINS))
     levels = (np.abs(zoom) ** 2 / (np.vecdot(tones, tones).real[..., None] + 1e-30)).mean(axis=1).max(axis=1)

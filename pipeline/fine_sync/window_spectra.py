@@ -26,7 +26,7 @@ class WindowSpectra(NamedTuple):
 
 
 def positions_read(hypothesis: Hypothesis) -> tuple[int, int]:
-    """The first position that fine sync reads, and the one after its last."""
+    """Return the first position that fine sync reads, and the one after its last."""
     size = OVERSAMPLING << hypothesis.sf
     boundary = int(hypothesis.boundary)
     return boundary + FIRST_WINDOW * size, boundary + (LATEST_DOWNCHIRP + 2) * size + 2 * REACH_SAMPLES

@@ -33,7 +33,7 @@ def to_metres(site: Site, origin: Site) -> Doubles:
 
 
 def from_metres(east_m: float, north_m: float, origin: Site) -> Site:
-    """At the origin's height."""
+    """Return the site that lies so far east and north of the origin, at the origin's height."""
     x, y, z = _from_the_centre(origin) + np.array([east_m, north_m, 0]) @ _axes(origin)
     flattened = 1 - _ECCENTRICITY_SQUARED * _RADIUS_M / (_RADIUS_M + origin.height_m)
     latitude = math.atan2(z, math.hypot(x, y) * flattened)

@@ -30,7 +30,7 @@ _SAME_PLACE_M = 200.0  # frames from one place have the same echoes, and so coun
 
 
 class _Ranges(NamedTuple):
-    """What the gateways measured of one frame, about the lowest of them."""
+    """This is what the gateways measured of one frame, about the lowest of them."""
 
     origin: Site
     sites_m: Doubles
@@ -39,7 +39,7 @@ class _Ranges(NamedTuple):
 
 
 class _Residual(NamedTuple):
-    """How well a frame's ranges agree with each other."""
+    """This is how well a frame's ranges agree with each other."""
 
     place: tuple[Site, int, int]
     misfit: float
@@ -48,7 +48,7 @@ class _Residual(NamedTuple):
 
 
 def timing_error_s(heard: Reception) -> float:
-    """Of the downchirps, in white noise."""
+    """Return the standard error of the downchirps' time, in white noise."""
     symbols = min(_TIMING_SHARE * (heard.airtime_s or 0) / heard.symbol_s, _MOST_TIMING_SYMBOLS)
     energy = (1 << heard.sf) * 10 ** (min(heard.snr_db, 25) / 10) * symbols
     return math.hypot(math.sqrt(12 / (8 * math.pi**2 * energy)) / heard.bandwidth_hz, _CLOCK_ERROR_S)
@@ -107,7 +107,7 @@ def locate(frame: Frame, timed: Timed, earlier: Sequence[Timed]) -> Position | N
 
 
 class Locator:
-    """Locates frames as they come, each with the evidence of those before it."""
+    """This locates frames as they come, each with the evidence of those before it."""
 
     def __init__(self) -> None:
         self._earlier: dict[str, Timed] = {}

@@ -36,7 +36,7 @@ def multilaterate(sites_m: Doubles, ranges_m: Doubles, errors_m: Doubles) -> Fix
     prior = (_RANGE_M + spread_m) ** -2.0
 
     def fit(places: Doubles) -> tuple[Doubles, Doubles, Doubles]:
-        """Chi-squared, and the gradient and the curvature of half of it with the prior."""
+        """Return chi-squared, and the gradient and the curvature of half of it with the prior."""
         apart = places[:, None] - sites_m[:, :2]
         distances = np.sqrt((apart**2).sum(axis=2) + sites_m[:, 2] ** 2 + 1e-6)
         misses = distances - ranges_m

@@ -12,7 +12,10 @@ def beacon_header(sf: int) -> Header:
 
 
 def beacon_parts(payload: bytes, sf: int) -> tuple[bytes, bytes] | None:
-    """Its four bytes of GPS time, and what its gateway says of itself. None unless both CRCs hold."""
+    """Return a beacon's four bytes of GPS time, and what its gateway says of itself.
+
+    Return None unless both CRCs hold.
+    """
     parts = payload[: sf - 1], payload[sf - 1 :]
     sound = all(binascii.crc_hqx(part[:-2], 0) == int.from_bytes(part[-2:], "little") for part in parts)
     return (parts[0][-6:-2], parts[1][:7]) if len(payload) == _LENGTHS.get(sf) and sound else None

@@ -41,7 +41,7 @@ CODEBOOKS = {cr: np.array([_codeword(nibble, cr) for nibble in range(16)]) for c
 
 
 def payload_crc(payload: bytes) -> int:
-    """The payload, read as a polynomial, modulo 0x11021."""
+    """Return the payload, read as a polynomial, modulo 0x11021."""
     return binascii.crc_hqx(payload[:-2], 0) ^ int.from_bytes(payload[-2:], "big")
 
 
@@ -52,7 +52,7 @@ def header_nibbles(header: Header) -> list[int]:
 
 
 def parse_header(nibbles: Ints) -> Header | None:
-    """None if the checksum fails."""
+    """Return the header in these nibbles, or None if its checksum fails."""
     seen = nibbles[:HEADER_NIBBLES].tolist()
     header = Header(seen[0] << 4 | seen[1], seen[2] >> 1, bool(seen[2] & 1))
     return header if header.cr and header_nibbles(header) == seen else None
@@ -64,7 +64,7 @@ def usual_ldro(sf: int, bandwidth_hz: float) -> bool:
 
 @functools.cache
 def word_values(sf: int, rows: int) -> Ints:
-    """The symbol value for each interleaved word of `rows` bits."""
+    """Return the symbol value for each interleaved word of `rows` bits."""
     words = np.arange(1 << rows)
     values = np.empty_like(words)
     values[words ^ words >> 1] = words
@@ -73,7 +73,7 @@ def word_values(sf: int, rows: int) -> Ints:
 
 @dataclass(frozen=True, slots=True)
 class Block:
-    """One interleaver block: `rows` codewords spread over 4 + cr symbols."""
+    """This is one interleaver block, in which `rows` codewords are spread over 4 + cr symbols."""
 
     first_symbol: int
     first_nibble: int
@@ -96,7 +96,7 @@ def first_block(sf: int, sx126x_short: bool) -> Block:
 
 @dataclass(frozen=True, slots=True)
 class Layout:
-    """Everything that decides where a frame's bits go."""
+    """This is everything that decides where a frame's bits go."""
 
     sf: int
     header: Header
@@ -128,7 +128,10 @@ def blocks(layout: Layout) -> tuple[Block, ...]:
 
 @dataclass(frozen=True, slots=True)
 class LongBlock:
-    """Long interleaving: all the codewords, transposed. Sent bit i is bit i // K of codeword i % K, of K."""
+    """In long interleaving, one block holds all the codewords, transposed.
+
+    Sent bit i is bit i // K of codeword i % K, of K.
+    """
 
     first_symbol: int
     nibbles: range
@@ -163,7 +166,7 @@ def _interleave_long(nibbles: Ints, layout: Layout) -> Ints:
 
 
 def interleave(nibbles: Ints, sf: int, cr: int) -> Ints:
-    """One block's symbol values. Bit b of symbol i belongs to codeword (i + b) mod rows."""
+    """Return one block's symbol values. Bit b of symbol i belongs to codeword (i + b) mod rows."""
     rows = len(nibbles)
     symbol = np.arange(4 + cr)[:, None]
     bit = np.arange(rows)
@@ -171,7 +174,7 @@ def interleave(nibbles: Ints, sf: int, cr: int) -> Ints:
 
 
 def encode(payload: bytes, layout: Layout) -> Ints:
-    """The values of the symbols after the downchirps, padded with zero nibbles."""
+    """Return the values of the symbols after the downchirps, padded with zero nibbles."""
     octets = (np.frombuffer(payload, np.uint8) ^ _WHITENING[: len(payload)]).tolist()
     if layout.header.has_crc:
         octets += payload_crc(payload).to_bytes(2, "little")
@@ -189,7 +192,7 @@ def encode(payload: bytes, layout: Layout) -> Ints:
 
 
 def unpack(nibbles: Ints, layout: Layout) -> tuple[bytes, str]:
-    """The payload and its CRC state: ok, bad or none."""
+    """Return the payload and its CRC state: ok, bad or none."""
     body = nibbles[layout.payload_nibble : layout.n_nibbles]
     length = layout.header.length
     octets = (body[::2] | body[1::2] << 4).astype(np.uint8)

@@ -11,12 +11,13 @@ _DRIFT_MATTERS_BINS = 0.002  # a symbol: under this, drift turns the downchirps 
 
 
 def clock_spread_samples(sf: int) -> float:
-    """The standard deviation of a symbol's length."""
+    """Return the standard deviation of a symbol's length."""
     return _CLOCK_SPREAD_PPM * 1e-6 * (OVERSAMPLING << sf)
 
 
 def drift_priors(sf: int, bandwidth_hz: float) -> list[tuple[float, float]]:
-    """Mean and spread of the drift, in bins a symbol: one wide prior, then narrow ones for faint frames.
+    """Return the mean and spread of the drift in bins a symbol, for one wide prior and then narrow ones for faint
+    frames.
 
     A faint preamble measures its own drift badly, and where that matters a good guess does better.
     """

@@ -36,6 +36,9 @@ def sync_table(sf: int, asked: tuple[int, ...]) -> SyncTable:
 
 
 def sync_bins(word: int, sf: int, signed: bool = True) -> tuple[int, int]:
-    """Radios send a nibble from 8 up as a negative number; most software does not."""
+    """Return the bins of a sync word's two symbols.
+
+    Radios send a nibble from 8 up as a negative number; most software does not.
+    """
     high, low = (8 * (n - 16 if signed and n >= 8 else n) % (1 << sf) for n in (word >> 4, word & 15))
     return high, low

@@ -19,7 +19,7 @@ DOWNCHIRPS = 2.25
 
 
 class Chirps(NamedTuple):
-    """A frame as a list of sweeps."""
+    """This is a frame as a list of sweeps."""
 
     sf: int
     edges: Doubles  # (n + 1,), in symbols from the anchor

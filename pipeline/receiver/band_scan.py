@@ -44,7 +44,7 @@ _CELL_S, _BANDS, _CELLS_BEFORE = 0.02, 32, 4
 
 @dataclass(frozen=True, slots=True)
 class Finding:
-    """One kind of frame on one channel."""
+    """This is one kind of frame on one channel."""
 
     offset_hz: float
     frequency_hz: float | None
@@ -69,7 +69,7 @@ def _receive(chunks: Callable[[], Iterable[Chunk]], channels: list[Channel]) -> 
 
 
 def _snap(offset_hz: float, bandwidth_hz: float, run: Run) -> float:
-    """The roundest frequency that the carrier offset allows, inside the stream."""
+    """Return the roundest frequency that the carrier offset allows, inside the stream."""
     center_hz = run.center_hz or 0.0
     limit_hz = (run.rate_hz - bandwidth_hz) / 2
     rounded = (round((center_hz + offset_hz) / grid_hz) * grid_hz - center_hz for grid_hz in _GRIDS_HZ)
@@ -78,7 +78,10 @@ def _snap(offset_hz: float, bandwidth_hz: float, run: Run) -> float:
 
 
 def _channels(detections: list[Reception], run: Run, known: Sequence[Channel] = ()) -> list[Channel]:
-    """Each at every spreading factor, since a frame may show only once a stronger one is cancelled."""
+    """Return a channel for each new place among the detections.
+
+    Each has every spreading factor, since a frame may show only once a stronger one is cancelled.
+    """
     channels = list(known)
     for seen in sorted(detections, key=lambda seen: -seen.power_dbfs):
         at_hz = seen.offset_hz + seen.cfo_hz
@@ -90,7 +93,10 @@ def _channels(detections: list[Reception], run: Run, known: Sequence[Channel] = 
 
 
 def _overlap(first: Reception, second: Reception, rate_hz: float) -> bool:
-    """In time, as far as is known. A frame's skirts and harmonics can be anywhere in the band."""
+    """Tell whether two frames overlap in time, as far as is known.
+
+    A frame's skirts and harmonics can be anywhere in the band.
+    """
     spans = [
         (one.sample, one.sample + rate_hz * (one.airtime_s or one.to_downchirps_s + 10 * one.symbol_s))
         for one in (first, second)
@@ -121,7 +127,10 @@ def _sort_out_spurs(detections: list[Reception], run: Run) -> tuple[list[Recepti
 
 
 def _decode_channels(chunks: Callable[[], Iterable[Chunk]], detections: list[Reception], run: Run) -> Batch:
-    """On a channel that may be an image, only a payload that no stronger frame has at that time counts."""
+    """Decode the channels on which preambles were found.
+
+    On a channel that may be an image, only a payload that no stronger frame has at that time counts.
+    """
     sure, suspected = _sort_out_spurs(detections, run)
     channels = _channels(sure, run)
     batch = _receive(chunks, channels)
@@ -141,7 +150,7 @@ def _implicit(alike: list[Reception]) -> str | None:
 
 
 def onsets(chunks: Iterable[Chunk], run: Run, count: int) -> list[tuple[int, int]]:
-    """The ranges of a long recording most worth searching: its start, and where power rises most in any band."""
+    """Return the ranges of a long recording most worth searching: its start, and where power rises most in any band."""
     cell = _BANDS * math.ceil(_CELL_S * run.rate_hz / _BANDS)
     levels = []
     held = np.zeros(0, np.complex64)

@@ -38,7 +38,7 @@ def _is_doppler(measured: list[tuple[Reception, float]], was_so: bool) -> bool:
 
 
 class ClockSearch:
-    """What one gateway's frames have said of its SDR's clock. It outlasts gaps."""
+    """This holds what one gateway's frames have said of its SDR's clock. It outlasts gaps."""
 
     def __init__(self, name: str, make_engine: MakeEngine) -> None:
         self._name = name
@@ -86,7 +86,7 @@ class ClockSearch:
 
 
 class _SearchingEngine:
-    """Each channel once for each guess. When the search is done, a plain engine takes over."""
+    """This engine decodes each channel once for each guess. When the search is done, a plain engine takes over."""
 
     def __init__(self, search: ClockSearch, rate_hz: float, channels: Sequence[Channel], start_sample: int) -> None:
         self._search = search
@@ -137,7 +137,7 @@ class _SearchingEngine:
         return self._corrected(wide.finish()) if wide else Batch()
 
     def _corrected(self, batch: Batch) -> Batch:
-        """As if it had come from the channels themselves, with the clock error that is known so far."""
+        """Restate a batch as if it came from the channels themselves, with the clock error that is known so far."""
         for heard in batch.receptions:
             channel, ppm = self._guesses[heard.offset_hz, heard.bandwidth_hz]
             if heard.crc != "bad":

@@ -20,7 +20,7 @@ _LATE_STAGE = Path(__file__).parents[1] / "demodulate" / "phase_tracking.py"  # 
 
 @functools.cache
 def compile_ahead() -> None:
-    """Returns at once. The helpers end with this process, if not before."""
+    """Start the helpers, and return at once. The helpers end with this process, if not before."""
     folder = cache_folder(_LATE_STAGE)
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)

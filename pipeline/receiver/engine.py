@@ -7,11 +7,11 @@ from lzn.pipeline.records import Batch, Channel, Samples
 
 
 class Engine(Protocol):
-    """A receiver, here or spread over actors. `push` returns what is ready so far."""
+    """An engine is a receiver, in this process or spread over actors. `push` returns what is ready so far."""
 
     @property
     def settled(self) -> float:
-        """The position of the input before which every frame has been returned."""
+        """Return the position of the input before which every frame has been returned."""
 
     def push(self, samples: Samples, skip_retries: bool = False) -> Batch: ...
 

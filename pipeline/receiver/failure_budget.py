@@ -10,7 +10,7 @@ FAILURES_PER_MINUTE = 20
 
 
 class FailureBudget:
-    """It counts by each stream's own minutes, so a recording gets the same rows however fast it is read."""
+    """This counts by each stream's own minutes, so a recording gets the same rows however fast it is read."""
 
     def __init__(self) -> None:
         self._minutes: dict[str, tuple[float, int]] = {}  # by gateway: its latest, and the failures in it

@@ -30,13 +30,13 @@ class FrontEnd:
         self.gathered_samples += len(samples)
 
     def take(self, last: bool) -> list[Sequence[Samples]]:
-        """What has gathered, by channel, for `clean`. After the `last` there is no more."""
+        """Return what has gathered, by channel, for `clean`. After the `last` there is no more."""
         gathered = [*self._gathered, *([self._channeliser.flush()] if last else [])]
         self._gathered, self.gathered_samples = [], 0
         return list(zip(*gathered, strict=True))
 
     def clean(self, index: int, chunks: Sequence[Samples], last: bool) -> Samples:
-        """That channel's next samples. Different channels may be cleaned by different threads."""
+        """Return that channel's next cleaned samples. Different channels may be cleaned by different threads."""
         if not self._cleaners[index]:
             return np.concatenate(chunks)
         by_antenna = zip(self._cleaners[index], zip(*map(each_branch, chunks), strict=True), strict=True)

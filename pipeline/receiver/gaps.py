@@ -14,7 +14,7 @@ class GapLog:
         self._recent: deque[tuple[int, int]] = deque(maxlen=_KEPT)
 
     def note(self, began_ns: int | None, duration_s: float, cause: str) -> list[Gap]:
-        """The parts of it that are not yet known."""
+        """Note a gap, and return the parts of it that were not yet known."""
         if began_ns is None or duration_s <= 0:
             return [Gap(self._gateway, None if began_ns is None else to_time(began_ns), max(duration_s, 0.0), cause)]
         whole = began_ns, began_ns + round(duration_s * 1e9)

@@ -37,7 +37,7 @@ class _Stream(Timebase):
 
 
 class GatewayStream:
-    """`engine` is called for each run."""
+    """This decodes one gateway's chunks. It calls `engine` to make a receiver for each run."""
 
     def __init__(self, name: str, plan: ChannelPlan, engine: MakeEngine = Receiver) -> None:
         self._name = name
@@ -70,7 +70,10 @@ class GatewayStream:
         yield None, self.finish()
 
     def push(self, chunk: Chunk, skip_retries: bool = False) -> Batch:
-        """If the chunk does not suit the plan, this raises InputError and changes nothing."""
+        """Decode one chunk, and return what is ready.
+
+        If the chunk does not suit the plan, this raises InputError and changes nothing.
+        """
         batch = Batch()
         stream = self._streams.get(chunk.stream)
         restarted = chunk.run.session != self._session
@@ -107,7 +110,10 @@ class GatewayStream:
         return batch
 
     def settled(self) -> tuple[int, int, int] | None:
-        """The time, the position and the session before which every frame has been given out. None without a time."""
+        """Return the time, the position and the session before which every frame has been given out.
+
+        Return None if the stream has no time.
+        """
         places = []
         for stream in self._streams.values():
             position = int(min(stream.engine.settled, stream.stop)) if stream.engine else stream.stop
@@ -116,7 +122,7 @@ class GatewayStream:
         return min(places, default=None)
 
     def poll(self) -> Batch:
-        """What has become ready since the last chunk."""
+        """Return what has become ready since the last chunk."""
         return self._from_each(lambda engine: engine.push(_NO_SAMPLES))
 
     def finish(self) -> Batch:
@@ -149,7 +155,7 @@ class GatewayStream:
         return self._gap_log.note(began_ns, max(duration_s, chunk.lost_s * restarted), cause)
 
     def _stamp(self, batch: Batch, stream: _Stream, settled: float | None = None) -> Batch:
-        """`settled` is given for an engine that has finished."""
+        """Give a batch its gateway and its times. `settled` is given for an engine that has finished."""
         run = stream.run
         sdr_rate_hz = run.sdr_rate_hz or run.rate_hz
         stamped = functools.partial(stream.stamp, gateway=self._name)

@@ -30,7 +30,9 @@ def search(scanner: Scanner, stream: Samples, last: bool) -> list[Hypothesis]:
 
 
 def search_shard(scanner: Scanner, parts: Sequence[Excerpt], first: int, last: bool) -> list[Hypothesis]:
-    """What a search of the whole stream finds from this position to the last part's end, if it has had the context."""
+    """Return what a search of the whole stream finds from this position to the last part's end, if it has had the
+    context.
+    """
     found = (search(scanner, part.samples, last and part is parts[-1]) for part in parts)
     return [hypothesis for hypothesis in itertools.chain(*found) if hypothesis.ready > first]
 
@@ -67,7 +69,10 @@ class Receiver:
         self.settled: float = start_sample
 
     def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
-        """With `skip_retries`, frames that failed are not tried again after cancellation."""
+        """Take the next samples, and return what is ready.
+
+        With `skip_retries`, frames that failed are not tried again after cancellation.
+        """
         if not len(samples):
             return self._receive(last=False, skip_retries=skip_retries, wait=True)
         batch = Batch()

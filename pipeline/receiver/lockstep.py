@@ -17,7 +17,7 @@ _ASKED_S = 2.0  # of signal, between two calls to the cooperator
 
 
 def _in_turns(name: str, chunks: Iterable[Chunk]) -> Iterator[tuple[float, str, Chunk]]:
-    """Its ending comes last among those that may overlap it, so that its samples are kept for them."""
+    """Yield a recording's chunks with their times. Its end comes late, so that its samples are kept for the others."""
     at_s = 0.0
     chunk = None
     for chunk in chunks:
@@ -30,7 +30,7 @@ def _in_turns(name: str, chunks: Iterable[Chunk]) -> Iterator[tuple[float, str, 
 def in_lockstep(
     recordings: Mapping[str, Iterable[Chunk]], plan: ChannelPlan, engine: MakeEngine = Receiver,
 ) -> Iterator[tuple[str, Chunk, Batch]]:  # fmt: skip
-    """Each chunk in order of time, with its gateway and what it brought out at any gateway."""
+    """Yield each chunk in order of time, with its gateway and what it brought out at any gateway."""
     due: deque[tuple[Chunk, bool]] = deque()  # the chunk whose turn it is
     drives = {name: GatewayStream(name, plan.cooperating(), engine).drive(iter(due.pop, None)) for name in recordings}
     cooperator = Cooperator(CLOCK_UNCERTAINTY_S)

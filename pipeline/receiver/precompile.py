@@ -42,7 +42,9 @@ def _made_up(random: np.random.Generator, cr: int, has_crc: bool, snr_db: float)
 
 
 def made_up_frames() -> Samples:
-    """At 250 kS/s: from clean to barely decodable, and then with a moving carrier, a fade and an echo."""
+    """Return frames at 250 kS/s that run from clean to barely decodable, and then have a moving carrier, a fade and an
+    echo.
+    """
     kinds = [(1, True, 20), (4, False, -8), *[(cr, True, -13) for cr in (1, 4)] * 6]
     random = np.random.default_rng(0)
     chunks = [_made_up(random, *kind) for kind in kinds]
@@ -52,7 +54,10 @@ def made_up_frames() -> Samples:
 
 
 def _warm_up_rare_paths(channel: Channel) -> None:
-    """Frames that only their powers decode, or only a sum of branches, are hard to make up. A clean one is read so."""
+    """Compile what only rare frames need.
+
+    Frames that only their powers or a sum of branches decode are hard to make up, so a clean one is read in those ways.
+    """
     random = np.random.default_rng(1)
     branches = [np.concatenate([_made_up(random, 4, True, snr_db) for snr_db in (10, -99)]) for _ in range(2)]
     sync = SyncEstimate(7, False, ANCHOR, 0.0, 0.0, 10.0, 8)
@@ -72,7 +77,7 @@ def _warm_up_rare_paths(channel: Channel) -> None:
 
 @functools.cache
 def warm_up() -> None:
-    """Runs both receivers, the halving filters, and what antennas and a fleet need, and drops the results."""
+    """Run both receivers, the halving filters, and what antennas and a fleet need, and drop the results."""
     samples = made_up_frames()
     channel = Channel(sfs=(7,))
     Receiver(250e3, [channel, replace(channel, receiver="paper")]).push(samples)

@@ -14,7 +14,7 @@ Ints = NDArray[np.int64]
 
 @dataclass(slots=True)
 class Excerpt:
-    """Part of a channel stream. Whatever lies outside it reads as silence."""
+    """An excerpt is part of a channel stream. Whatever lies outside it reads as silence."""
 
     samples: Samples  # (n,), or (n, branch) from several antennas or gateways
     origin: int
@@ -24,7 +24,7 @@ class Excerpt:
         return self.origin + len(self.samples)
 
     def between(self, first: int, stop: int) -> Samples:
-        """A view where it can be one."""
+        """Return these samples, as a view where that is possible."""
         inside = self.samples[max(first - self.origin, 0) : max(stop - self.origin, 0)]
         if len(inside) == stop - first:
             return inside
@@ -35,7 +35,10 @@ class Excerpt:
 
 @dataclass(slots=True)
 class Beam(Excerpt):
-    """A weighted sum of branches, as far as it has been asked to cover them. One branch alone is a beam too."""
+    """A beam is a weighted sum of branches, formed as far as it has been asked to cover them.
+
+    One branch alone is a beam too.
+    """
 
     branches: Excerpt
     weights: Samples
@@ -48,7 +51,7 @@ class Beam(Excerpt):
 
 
 def each_branch(samples: Samples) -> list[Samples]:
-    """As vectors, which is what kernels take."""
+    """Return each branch as a vector, which is what kernels take."""
     return [samples] if samples.ndim == 1 else list(np.ascontiguousarray(samples.T))
 
 

@@ -11,7 +11,7 @@ MAX_ANTENNAS = 16
 
 @dataclass(frozen=True, slots=True)
 class Header:
-    """What an explicit header says, or what both ends agreed on instead."""
+    """This is what an explicit header says, or what both ends agreed on instead."""
 
     length: int
     cr: int  # 1 to 4; or 5 to 7, which are 1, 2 and 4 with long interleaving
@@ -23,7 +23,7 @@ class Header:
 
     @property
     def parity_bits(self) -> int:
-        """For each nibble."""
+        """Return the number of parity bits for each nibble."""
         return 1 << self.cr - 5 if self.is_long else self.cr
 
     def with_long_interleaving(self) -> "Header":
@@ -32,7 +32,7 @@ class Header:
 
 @dataclass(frozen=True, slots=True)
 class Channel:
-    """One channel of a stream and what to look for in it."""
+    """This is one channel of a stream and what to look for in it."""
 
     offset_hz: float = 0.0
     bandwidth_hz: float = 125e3

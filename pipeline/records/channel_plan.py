@@ -10,7 +10,7 @@ from .stream import Run
 
 
 def show_hz(value_hz: float) -> str:
-    """As the command line takes it."""
+    """Write a frequency as the command line takes it."""
     scale, unit = (1e6, "M") if abs(value_hz) >= 1e6 else (1e3, "k") if abs(value_hz) >= 1e3 else (1, "")
     return f"{value_hz / scale:.10g}{unit}"
 
@@ -62,7 +62,7 @@ class ChannelPlan:
     cut_at_gateway: bool = False
 
     def place(self, run: Run) -> list[Channel]:
-        """With offsets from the middle of this stream."""
+        """Return the channels that lie in this stream, with offsets from its middle."""
         if run.bandwidth_hz and self.cut_at_gateway:
             plain = replace(self, cut_at_gateway=False)
             placed = plain.place(run) or replace(plain, at_centre=True).place(run)  # it was spooled under another plan
@@ -108,7 +108,7 @@ class ChannelPlan:
         return replace(self, channels=tuple(map(change, self.channels)), usual=tuple(map(change, self.usual)))
 
     def _at_centre(self, run: Run) -> tuple[Channel, ...]:
-        """And the usual ones."""
+        """Return the channels at the stream's centre, and the preset's usual ones that lie in it."""
         middle = [replace(c, offset_hz=run.shift_hz + run.real * run.rate_hz / 4) for c in self.channels]
         usual = [c for c in self.usual if run.center_hz and _lies_in(self._in_stream(c, run), run)]
         at_hz = (run.center_hz or 0) + middle[0].offset_hz

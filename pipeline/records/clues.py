@@ -10,7 +10,7 @@ from .sync import Hypothesis, SyncEstimate
 
 
 class SampleRef(NamedTuple):
-    """Some cleaned samples. They stay where they are until someone needs them."""
+    """This refers to some cleaned samples. They stay where they are until someone needs them."""
 
     channel: Channel
     ratio: float  # the channel's samples for each of the input's
@@ -24,7 +24,7 @@ class SampleRef(NamedTuple):
 
 
 class Lead(NamedTuple):
-    """A preamble whose frame was not decoded here."""
+    """A lead is a preamble whose frame was not decoded at its own gateway."""
 
     channel: Channel
     hypothesis: Hypothesis
@@ -32,14 +32,14 @@ class Lead(NamedTuple):
 
 
 class Hints(NamedTuple):
-    """Every hypothesis of a search, the faint ones too. Nearly all are noise."""
+    """Hints are all the hypotheses of a search, the faint ones too. Nearly all are noise."""
 
     channel: Channel
     rows: Doubles  # (n, 5): the first five fields of each
 
 
 class Held(NamedTuple):
-    """Samples that a gateway which decodes for itself still has, and sends if it is asked."""
+    """This says which samples a gateway that decodes for itself still has, and would send if it were asked."""
 
     channel: Channel
     ratio: float
@@ -50,7 +50,7 @@ class Held(NamedTuple):
 
 
 class Request(NamedTuple):
-    """Samples that the service asks such a gateway for."""
+    """The service asks such a gateway for these samples."""
 
     gateway: str
     run: Run

@@ -7,7 +7,7 @@ from .arrays import Doubles, Floats, Ints, Samples
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Detail:
-    """The inside of a decoded frame. Each array has one row for each of its `n` symbols after the downchirps.
+    """This is the inside of a decoded frame. Each array has one row for each of its `n` symbols after the downchirps.
 
     A symbol has `2**sf` bins. Bin 0 is the preamble's, and a chirp that starts higher lies in a higher bin.
     """

@@ -16,7 +16,7 @@ def without_secrets(text: str) -> str:
 
 
 class InputError(ValueError):
-    """Bad input. The message is one line that names the cause and the cure."""
+    """The input is bad. The message is one line that names the cause and the cure."""
 
     def __init__(self, message: str) -> None:
         super().__init__(without_secrets(message))

@@ -14,7 +14,7 @@ from .sync import SyncEstimate
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Reception:
-    """One frame as one gateway heard it. docs/formats.md defines the fields.
+    """A reception is one frame as one gateway heard it.
 
     Those that need the payload are None in a detection.
     """
@@ -69,7 +69,7 @@ class Reception:
 
     @property
     def to_downchirps_s(self) -> float:
-        """Seconds from `time` to the downchirps."""
+        """Return the seconds from `time` to the downchirps."""
         return (self.preamble_symbols + 2) * self.symbol_s
 
     @property
@@ -78,7 +78,10 @@ class Reception:
 
     @property
     def stream_s(self) -> float:
-        """When it starts, in Unix seconds, or else from its stream's start. The preamble's samples tell the rate."""
+        """Return when it starts, in Unix seconds, or else from its stream's start.
+
+        The preamble's samples tell the rate.
+        """
         return (
             self.time.timestamp()
             if self.time
@@ -87,7 +90,7 @@ class Reception:
 
     @property
     def sync_s(self) -> float:
-        """When the downchirps start, in Unix seconds; 0 if the time is unknown."""
+        """Return when the downchirps start, in Unix seconds, or 0 if the time is unknown."""
         return self.time.timestamp() + self.to_downchirps_s if self.time else 0.0
 
 
@@ -97,11 +100,10 @@ DAMAGED = ("header", "payload", "lost samples")
 
 @dataclass(frozen=True, slots=True)
 class FailedFrame:
-    """Something that was synchronised but not decoded.
+    """This is something that was synchronised but not decoded.
 
     Its `reason` is one of DAMAGED; "long interleaving" or "sync word", for a frame that is not read or not wanted;
-    "cut", by a gap or the stream's end; or "off frequency" or "bandwidth", for chirps
-    that do not fit the channel.
+    "cut", by a gap or the stream's end; or "off frequency" or "bandwidth", for chirps that do not fit the channel.
     """
 
     reception: Reception
@@ -121,7 +123,7 @@ class FailedFrame:
 
 @dataclass(frozen=True, slots=True)
 class StreamUpdate:
-    """What one stream tells the other gateways. Positions are those of its own samples."""
+    """This is what one stream tells the other gateways. Positions are those of its own samples."""
 
     gateway: str
     run: Run
@@ -133,7 +135,7 @@ class StreamUpdate:
 
 @dataclass(slots=True)
 class Batch:
-    """What some samples yielded."""
+    """A batch is all that some samples yielded."""
 
     receptions: list[Reception] = field(default_factory=list)
     failures: list[FailedFrame] = field(default_factory=list)
@@ -158,7 +160,7 @@ class Batch:
 
 @dataclass(frozen=True, slots=True)
 class Frame:
-    """One transmission, with all its receptions so far."""
+    """A frame is one transmission, with all its receptions so far."""
 
     frame_id: str
     receptions: tuple[Reception, ...]
@@ -169,7 +171,7 @@ class Frame:
 
 
 class Site(NamedTuple):
-    """Where a gateway stands, on WGS 84."""
+    """A site is where a gateway stands, on WGS 84."""
 
     latitude: float
     longitude: float
@@ -179,7 +181,7 @@ class Site(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Position:
-    """Where a transmission came from."""
+    """A position is where a transmission came from."""
 
     frame_id: str
     time: datetime | None

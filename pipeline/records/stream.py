@@ -24,14 +24,14 @@ def to_ns(time: datetime) -> int:
 
 
 def finer_ns(written: str) -> int:
-    """The nanoseconds of a written time, which a datetime drops."""
+    """Return the nanoseconds of a written time, which a datetime drops."""
     match = re.search(r"[.,]\d{6}(\d{1,3})", written)
     return int(match[1].ljust(3, "0")) if match else 0
 
 
 @dataclass(frozen=True, slots=True)
 class Run:
-    """What stays the same through an unbroken part of a stream."""
+    """A run is an unbroken part of a stream. These facts stay the same all through it."""
 
     rate_hz: float
     center_hz: float | None = None  # where the SDR is tuned
@@ -46,7 +46,9 @@ class Run:
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
-    """Consecutive samples. If `position` does not follow on from the last chunk, some were lost.
+    """A chunk is some consecutive samples of the input.
+
+    If `position` does not follow on from the last chunk, some were lost.
 
     One without samples says that the source has ended, so that its last frames need not wait for more.
     """
@@ -65,7 +67,7 @@ class Chunk:
 
     @property
     def stream(self) -> tuple[float, float | None]:
-        """Which of its gateway's streams it belongs to."""
+        """Return a key for the one of its gateway's streams that it belongs to."""
         return self.run.shift_hz, self.run.bandwidth_hz
 
     @property
@@ -73,7 +75,7 @@ class Chunk:
         return self.samples if self.samples.ndim == 1 else self.samples[:, 0]
 
     def split(self, most: int) -> "list[Chunk]":
-        """Into chunks of at most this many samples. What was lost before it stays with the first."""
+        """Split it into chunks of at most this many samples. What was lost before it stays with the first."""
         chunks = [replace(self, samples=self.samples[:most]) if len(self.samples) > most else self]
         for first in range(most, len(self.samples), most):
             time_ns = None if self.time_ns is None else self.time_ns + round(first / self.run.rate_hz * 1e9)
@@ -91,7 +93,7 @@ class Chunk:
 
 @dataclass(frozen=True, slots=True)
 class Gap:
-    """A time in which a gateway was not heard."""
+    """A gap is a time in which a gateway was not heard."""
 
     gateway: str
     time: datetime | None
@@ -101,7 +103,7 @@ class Gap:
 
 @dataclass(frozen=True, slots=True)
 class HealthRecord:
-    """How a gateway did in the `duration_s` before `time`. docs/formats.md defines the fields."""
+    """This says how a gateway did in the `duration_s` before `time`."""
 
     gateway: str
     time: datetime

@@ -27,7 +27,10 @@ SURE_SCORE = 12.0
 
 @dataclass(frozen=True, slots=True)
 class SyncEstimate:
-    """A synchronised preamble. Values hold at the anchor, where the downchirps start."""
+    """A sync estimate places a preamble in time and frequency.
+
+    Values hold at the anchor, where the downchirps start.
+    """
 
     sf: int
     inverted: bool

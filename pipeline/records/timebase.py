@@ -30,7 +30,7 @@ class Timebase:
         return time_ns + round((position - at) * sample_ns)
 
     def add(self, position: int, time_ns: int) -> bool:
-        """Whether it was news."""
+        """Add a timestamp, and tell whether it differs from what was expected."""
         expected_ns = self.time_ns(position)
         if expected_ns is not None and abs(time_ns - expected_ns) <= _STEP_NS:
             return False
@@ -41,7 +41,7 @@ class Timebase:
         return True
 
     def stamp(self, heard: Reception, gateway: str) -> Reception:
-        """An engine's reception, with its gateway, its times, and the SDR's own positions."""
+        """Give an engine's reception its gateway, its times, and the SDR's own positions."""
         time_ns = self.time_ns(heard.sample)
         scale = (self.run.sdr_rate_hz or self.run.rate_hz) / self.run.rate_hz
         return replace(

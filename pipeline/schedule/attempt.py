@@ -39,7 +39,7 @@ _GUESSED_LEVEL = 20.0  # in its place, in a scan, where strong signals of other 
 
 @dataclass(frozen=True, slots=True)
 class Context:
-    """What all attempts on one channel at one spreading factor share."""
+    """This is what all attempts on one channel at one spreading factor share."""
 
     channel: Channel
     ratio: float  # the channel's samples for each of the input's
@@ -53,7 +53,7 @@ Steps = Generator[int, None, Outcome]
 
 
 def steps_in_turn(excerpt: Excerpt, hypothesis: Hypothesis, context: Context) -> Steps:
-    """With no scheduler in between: as on a still path, and then as on one that moves."""
+    """Attempt a hypothesis without a scheduler, first as on a still path and then as on one that moves."""
     outcome = yield from still_steps(excerpt, hypothesis, context, lambda _: True)
     if outcome is None or isinstance(outcome, Decoded):
         return outcome
@@ -64,7 +64,7 @@ def steps_in_turn(excerpt: Excerpt, hypothesis: Hypothesis, context: Context) ->
 
 
 def may_move(hypothesis: Hypothesis, channel: Channel, failure: Failed | None = None) -> bool:
-    """Whether `moving_steps` is worth its cost, once `still_steps` has failed."""
+    """Tell whether `moving_steps` is worth its cost, once `still_steps` has failed."""
     if failure and failure.next_door:
         return False
     return METHODS[channel.receiver].moving is not None and hypothesis.level > (
@@ -84,7 +84,10 @@ def still_steps(excerpt: Excerpt, hypothesis: Hypothesis, context: Context, clai
 def moving_steps(
     excerpt: Excerpt, hypothesis: Hypothesis, context: Context, claim: Claim, earlier: Failed | None
 ) -> Steps:
-    """`earlier` is how `still_steps` failed. Among colliders, its estimate is better than any from powers."""
+    """Attempt a hypothesis as on a path that moves.
+
+    `earlier` is how `still_steps` failed. Among colliders, its estimate is better than any from powers.
+    """
     stages = METHODS[context.channel.receiver].moving
     assert stages is not None
     yield noncoherent.moving_positions_read(hypothesis)
@@ -146,7 +149,10 @@ def _follow(
 
 
 def _is_a_detection(excerpt: Excerpt, sync: SyncEstimate, context: Context) -> bool:
-    """No header vouches for it. Where other upchirps are loud, its downchirps must stand out of them."""
+    """Tell whether a preamble is sure enough to report.
+
+    No header vouches for it. Where other upchirps are loud, its downchirps must stand out of them.
+    """
     guessed = context.channel.guessed
     workspace = context.workspace
     is_doubtful = guessed or (METHODS[context.channel.receiver].cancels and lies_under_chirps(excerpt, sync, workspace))

@@ -15,7 +15,7 @@ PRE_ROLL_SYMBOLS = 14  # before a hypothesis, that an attempt and its diagnosis 
 
 
 def on_beam(steps: Steps, beam: Beam, hypothesis: Hypothesis) -> Steps:
-    """Steps that read this beam, which is formed as far as they ask."""
+    """Run steps that read this beam, and form the beam as far as they ask."""
     first, stop = int(hypothesis.boundary) - PRE_ROLL_SYMBOLS * (OVERSAMPLING << hypothesis.sf), 0
     try:
         while True:

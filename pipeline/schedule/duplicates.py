@@ -18,7 +18,7 @@ _KEPT_A_WINDOW = 2
 
 
 def in_step(first: Hypothesis, second: Hypothesis, tolerance_samples: float) -> bool:
-    """Whether they put their peaks in the same bin."""
+    """Tell whether they put their peaks in the same bin."""
     size = OVERSAMPLING << first.sf
     apart = first.boundary - second.boundary - OVERSAMPLING * (first.cfo_bins - second.cfo_bins)
     return first.sf == second.sf and abs((apart + size / 2) % size - size / 2) <= tolerance_samples
@@ -30,7 +30,10 @@ def same_hypothesis(first: Hypothesis, second: Hypothesis) -> bool:
 
 
 def strongest_of_each_window(hypotheses: Iterable[Hypothesis]) -> list[Hypothesis]:
-    """The strongest few of each window. A loud chirp of another slope raises a ridge of hundreds there."""
+    """Keep the strongest few hypotheses of each window.
+
+    A loud chirp of another slope raises a ridge of hundreds there.
+    """
     windows = defaultdict(list)
     for one in hypotheses:
         windows[one.sf, one.inverted, one.ready].append(one)
@@ -44,12 +47,12 @@ def same_sync(first: SyncEstimate, second: SyncEstimate) -> bool:
 
 
 def is_near(first: SyncEstimate, second: SyncEstimate) -> bool:
-    """Whether their preambles or downchirps overlap."""
+    """Tell whether their preambles or downchirps overlap."""
     return abs(first.anchor - second.anchor) < (PREAMBLE_USED + 4) * (OVERSAMPLING << max(first.sf, second.sf))
 
 
 def is_copy(ours: Decoded, theirs: Decoded) -> bool:
-    """Whether ours is only what is left of theirs: an echo, an IQ image or the remains of cancelling."""
+    """Tell whether ours is only what is left of theirs: an echo, an IQ image or the remains of cancelling."""
     apart_symbols = abs(ours.sync.anchor - theirs.sync.anchor) / (OVERSAMPLING << ours.sync.sf)
     if ours.sync.sf != theirs.sync.sf or apart_symbols >= _COPY_SYMBOLS:
         return False
@@ -68,7 +71,7 @@ def is_copy(ours: Decoded, theirs: Decoded) -> bool:
 
 
 def is_side_effect(failure: Failed, decoded: Decoded) -> bool:
-    """Whether a failure is better explained by this decoded frame, or by what cancelling it has left."""
+    """Tell whether a failure is better explained by this decoded frame, or by what cancelling it has left."""
     sync = failure.sync
     rebuilt = decoded.rebuilt
     near = abs(decoded.sync.anchor - sync.anchor) < _SIDE_EFFECT_SYMBOLS * (OVERSAMPLING << sync.sf)
@@ -80,7 +83,9 @@ def is_side_effect(failure: Failed, decoded: Decoded) -> bool:
 
 
 def is_outshone(failure: Failed, other: Failed) -> bool:
-    """Whether a failure is better explained by another: a stronger estimate of one frame, or chirps that do not fit."""
+    """Tell whether a failure is better explained by another: a stronger estimate of one frame, or chirps that do not
+    fit.
+    """
     ours, theirs = failure.sync, other.sync
     near = abs(ours.anchor - theirs.anchor) < _SIDE_EFFECT_SYMBOLS * (OVERSAMPLING << max(ours.sf, theirs.sf))
     inside = theirs.position(-PREAMBLE_USED - 2) < ours.anchor < other.end

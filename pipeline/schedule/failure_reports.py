@@ -16,7 +16,10 @@ _REMEMBERED = 64  # failures, against which later ones are judged
 
 
 class FailureReports:
-    """For one channel. A failure that something else explains is dropped. `context` takes a spreading factor."""
+    """This reports the failures of one channel.
+
+    A failure that something else explains is dropped. `context` takes a spreading factor.
+    """
 
     def __init__(self, context: Callable[[int], Context], keep_excerpts: bool) -> None:
         self._context = context
@@ -26,7 +29,7 @@ class FailureReports:
     def report(
         self, failures: Iterable[Failed], residual: Excerpt, decoded: Sequence[Decoded], pending: Sequence[Failed]
     ) -> Batch:
-        """`decoded` are the frames around them, and `pending` the failures that have not been given up."""
+        """Report the failures that neither the `decoded` frames nor the `pending` failures explain."""
         batch = Batch()
         for failure in sorted(failures, key=lambda one: -one.sync.amplitude):
             if any(is_side_effect(failure, frame) for frame in decoded):

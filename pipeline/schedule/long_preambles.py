@@ -35,19 +35,22 @@ class LongPreambles:
             self._preambles.append(_Preamble(ongoing.boundary - pre_roll_samples, ongoing))
 
     def explains(self, hypothesis: Hypothesis) -> bool:
-        """A preamble repeats in the longer windows of a higher SF too, so its luckiest cells there stay lucky."""
+        """Tell whether a long preamble at a lower spreading factor explains this hypothesis.
+
+        A preamble repeats in the longer windows of a higher SF too, so its luckiest cells there stay lucky.
+        """
         return any(
             one.latest.sf < hypothesis.sf and one.first < hypothesis.boundary and drowns(one.latest, hypothesis)
             for one in self._preambles
         )
 
     def first_of(self, hypothesis: Hypothesis) -> int | None:
-        """Where the preamble that ends in this hypothesis began, if it was announced."""
+        """Return where the preamble that ends in this hypothesis began, if it was announced."""
         known = self._find(hypothesis)
         return int(known.first) if known else None
 
     def forget(self, now: int) -> None:
-        """Those whose next announcement is overdue."""
+        """Drop the preambles whose next announcement is overdue."""
         self._preambles = [
             one
             for one in self._preambles

@@ -23,7 +23,7 @@ class LoudIntervals:
 
     @property
     def first(self) -> float:
-        """The position of the first loud probe."""
+        """Return the position of the first loud probe."""
         return self._probes[0] if self._probes else math.inf
 
     @property

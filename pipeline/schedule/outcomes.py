@@ -8,7 +8,7 @@ from lzn.pipeline.records import Doubles, Reception, Samples, SyncEstimate
 
 @dataclass(frozen=True, slots=True)
 class Decoded:
-    """A good frame, or a sure preamble where only detection is asked for."""
+    """This is a good frame, or a sure preamble where only detection is asked for."""
 
     sync: SyncEstimate
     reception: Reception
@@ -18,7 +18,7 @@ class Decoded:
 
 @dataclass(frozen=True, slots=True)
 class Failed:
-    """A frame that was synchronised and no more."""
+    """This is a frame that was synchronised and no more."""
 
     sync: SyncEstimate
     reception: Reception
@@ -34,7 +34,7 @@ class Failed:
 
 @dataclass(frozen=True, slots=True)
 class Unsynchronised:
-    """Perhaps a preamble, but no downchirps. They may show on a second look."""
+    """This may be a preamble, but no downchirps were found. They may show on a second look."""
 
 
 #: None means that there is nothing here, or nothing new.

@@ -24,7 +24,10 @@ def drowns(loud: Hypothesis, weak: Hypothesis) -> bool:
 
 
 def postponed_until(candidate: Candidate, others: Iterable[Candidate], now: float) -> int | None:
-    """A weak hypothesis under a loud frame that is still on the air is most likely that frame's doing."""
+    """Return the position until which a candidate should wait, if it should.
+
+    A weak hypothesis under a loud frame that is still on the air is most likely that frame's doing.
+    """
     if candidate.sync is None:
         for other in others:
             above = other.first < candidate.hypothesis.boundary and now < other.wake
@@ -45,7 +48,10 @@ def is_a_side_lobe(candidate: Candidate, others: Iterable[Candidate]) -> bool:
 
 
 def is_due(candidate: Candidate, others: Iterable[Candidate], now: float) -> bool:
-    """Trying it as on a path that moves is costly, and waits while colliders are the likelier cause."""
+    """Tell whether a candidate should have its turn now.
+
+    Trying it as on a path that moves is costly, and waits while colliders are the likelier cause.
+    """
     if candidate.state is not State.STILL_FAILED:
         return candidate.wake <= now and candidate.state is not State.FAILED
     ours = candidate.hypothesis
@@ -62,7 +68,10 @@ def is_due(candidate: Candidate, others: Iterable[Candidate], now: float) -> boo
 
 
 def state_after_cancelling(candidate: Candidate, cancelled_sf: int) -> State:
-    """For one whose samples have changed. Another SF is only noise to it, so it may well succeed as it is."""
+    """Return the new state of a candidate whose samples have changed.
+
+    Another SF is only noise to it, so it may well succeed as it is.
+    """
     under_way = candidate.state in (State.READING, State.DISTURBED) and candidate.sync is not None
     return State.DISTURBED if under_way and candidate.hypothesis.sf != cancelled_sf else State.WAITING
 
@@ -72,7 +81,7 @@ def is_patient(candidate: Candidate, now: int) -> bool:
 
 
 def may_be_uncovered(candidate: Candidate, others: Iterable[Candidate], now: int, notice_samples: int) -> bool:
-    """Whether a frame on top of it may yet be cancelled. A frame may go unnoticed for `notice_samples`."""
+    """Tell whether a frame on top of it may yet be cancelled. A frame may go unnoticed for `notice_samples`."""
     if now - candidate.wake < notice_samples:
         return True
     above = [c for c in others if c is not candidate and c.first < candidate.wake and candidate.first < c.wake]

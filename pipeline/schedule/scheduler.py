@@ -62,7 +62,7 @@ _MAX_COPIES, _COPY_MATTERS = 4, 0.02
 
 
 class Scheduler:
-    """Feed it a channel's samples and the hypotheses found in them.
+    """This turns a channel's samples, and the hypotheses found in them, into receptions and failures.
 
     `ratio` is its samples for each of the input's. With `keep_excerpts`, each failure carries its samples,
     for saving.
@@ -94,7 +94,7 @@ class Scheduler:
 
     @property
     def oldest_needed(self) -> int:
-        """A new Scheduler that starts here finds every frame that this one has yet to report."""
+        """Return the position from which a new Scheduler would find every frame that this one has yet to report."""
         cancelled = (decoded.rebuilt.first - self._notice_samples for decoded in self._decoded)
         return min([self._residual.first, *cancelled])
 
@@ -115,7 +115,7 @@ class Scheduler:
         return min(self._now - self._notice_samples, self._rescanner.earliest(), *(one.first for one in waiting))
 
     def has_finished(self, stop: float) -> bool:
-        """Whether every frame that begins before this position is reported, and any that lay under those.
+        """Tell whether every frame that begins before this position is reported, and any that lay under those.
 
         It does not wait for old failures in a pile-up, which seldom come free.
         """
@@ -165,7 +165,7 @@ class Scheduler:
         return Context(self._channel, self._ratio, self._workspaces.of(sf))
 
     def _skip_idle_ticks(self) -> None:
-        """Up to the one before the next that has work, or before the last in hand."""
+        """Skip to the tick before the next one that has work, or before the last one in hand."""
         if not (self._candidates or self._preambles.firsts) and self._rescanner.earliest() == math.inf:
             due = self._arriving[0].ready + self._tick - 1 if self._arriving else self._residual.end
             idle_until = (int(min(due, self._residual.end, self._others_need())) // self._tick - 1) * self._tick
@@ -178,7 +178,7 @@ class Scheduler:
         self._residual.give_up(int(min(holds)) - self._history_samples)
 
     def _advance(self, batch: Batch, ended: bool) -> None:
-        """One tick."""
+        """Do the work of one tick."""
         self._drop_history()
         self._now += self._tick
         now = math.inf if ended else self._now
@@ -334,7 +334,7 @@ class Scheduler:
                 candidate.state = state_after_cancelling(candidate, sf)
 
     def _measured(self, decoded: Decoded) -> Reception:
-        """With its SNR taken against what is left of the stream."""
+        """Return a frame's reception, with its SNR taken against what is left of the stream."""
         sync = decoded.sync
         rebuilt = decoded.rebuilt
         residual = self._residual.visible

@@ -35,7 +35,7 @@ def _is_same_frame(one: Reception, other: Reception, ratio: float) -> bool:
 
 
 class _SecondPass(Scheduler):
-    """It reports the frames that the first pass does not have, at the power that they had before limiting."""
+    """This reports the frames that the first pass does not have, at the power that they had before limiting."""
 
     def __init__(
         self, channel: Channel, ratio: float, position: int, unlimited: Excerpt, known: deque[Decoded], failed: Batch
@@ -195,6 +195,9 @@ class TwoPassScheduler(Scheduler):
 
 
 def make_scheduler(channel: Channel, ratio: float, position: int, keep_excerpts: bool = False) -> Scheduler:
-    """A receiver that does not cancel would find all its loud frames left over, so it has one pass."""
+    """Make the scheduler that suits a channel.
+
+    A receiver that does not cancel would find all its loud frames left over, so it has one pass.
+    """
     kind = TwoPassScheduler if METHODS[channel.receiver].cancels and not channel.detect_only else Scheduler
     return kind(channel, ratio, position, keep_excerpts)

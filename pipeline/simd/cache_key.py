@@ -15,7 +15,7 @@ _IMPORT = re.compile(rb"^ *((?:from \S+ )?import (?:\([^)]*\)|.*))", re.MULTILIN
 
 @functools.cache
 def imported_files(path: Path, root: Path = _ROOT) -> frozenset[Path]:
-    """The pipeline's modules that this one imports, in any form. `root` is the pipeline's folder."""
+    """Return the pipeline's modules that this one imports, in any form. `root` is the pipeline's folder."""
     here, names = (*_PACKAGE, *path.parent.relative_to(root).parts), list[list[str]]()
     for node in ast.parse(b"\n".join(_IMPORT.findall(path.read_bytes()))).body:
         if isinstance(node, ast.Import):
@@ -30,7 +30,7 @@ def imported_files(path: Path, root: Path = _ROOT) -> frozenset[Path]:
 
 @functools.cache
 def fingerprint(path: Path, root: Path = _ROOT) -> str:
-    """A hash of a module and of all that it imports from the pipeline, directly or not."""
+    """Return a hash of a module and of all that it imports from the pipeline, directly or not."""
     reached = [path]
     for module in reached:
         reached += imported_files(module, root).difference(reached)

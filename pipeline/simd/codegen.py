@@ -31,7 +31,7 @@ _EVERY_OTHER = [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]  # withi
 
 @dataclass(frozen=True, slots=True)
 class Vector:
-    """Some floats. Arithmetic on it writes the instruction."""
+    """A vector is some floats in a register. Arithmetic on it writes the instruction."""
 
     builder: Any
     value: Any
@@ -53,12 +53,12 @@ class Vector:
         return Vector(self.builder, self.builder.fneg(self.value, flags=_FAST))
 
     def pick(self, other: "Vector", lanes: Sequence[int]) -> "Vector":
-        """Lanes of this vector followed by the other."""
+        """Pick lanes from this vector followed by the other."""
         mask = ir.Constant(ir.VectorType(_LANE, len(lanes)), list(lanes))
         return Vector(self.builder, self.builder.shuffle_vector(self.value, other.value, mask))
 
     def unzip(self, other: "Vector") -> "tuple[Vector, Vector]":
-        """The even lanes of both, and the odd ones."""
+        """Return the even lanes of both, and the odd ones."""
         count = 2 * self.value.type.count
         return self.pick(other, range(0, count, 2)), self.pick(other, range(1, count, 2))
 
@@ -72,7 +72,7 @@ class Vector:
 
 
 def deinterleave(parts: Sequence[Vector]) -> list[tuple[Vector, Vector]]:
-    """Of four vectors of complex samples: the real parts of the even and the odd samples, and the imaginary parts."""
+    """Split four vectors of complex samples into the real and the imaginary parts of the even and the odd samples."""
     if WIDTH == 8:  # AVX is slow to cross the middle of a vector, so that is done once, first
         a, b, c, d = (parts[k // 2].pick(parts[k // 2 + 2], _TWO_HALVES[k % 2]) for k in range(4))
         pairs = [(a.pick(b, lanes), c.pick(d, lanes)) for lanes in _EVERY_OTHER]
@@ -82,7 +82,7 @@ def deinterleave(parts: Sequence[Vector]) -> list[tuple[Vector, Vector]]:
 
 @dataclass(frozen=True, slots=True)
 class Pointer:
-    """A place in an array of floats."""
+    """This is a place in an array of floats."""
 
     builder: Any
     value: Any
@@ -99,7 +99,7 @@ class Pointer:
         return Vector(self.builder, self.builder.load(where, align=4))
 
     def repeated(self, width: int) -> Vector:
-        """One float, in every lane."""
+        """Load one float into every lane."""
         one = self.load(1)
         return one.pick(one, [0] * width)
 
@@ -114,7 +114,7 @@ class Pointer:
 
 
 class Writer:
-    """The body of a routine. `count` means whatever its author wants."""
+    """A writer builds the body of a routine. `count` means whatever its author wants."""
 
     def __init__(self, function: Any) -> None:
         self._builder = ir.IRBuilder(function.append_basic_block())
@@ -123,7 +123,7 @@ class Writer:
 
     @contextlib.contextmanager
     def loop(self, count: Any) -> Iterator[Any]:
-        """Repeats what is written inside it, at least once."""
+        """Repeat what is written inside it, at least once."""
         builder, before = self._builder, self._builder.block
         body = builder.append_basic_block()
         builder.branch(body)
@@ -138,7 +138,7 @@ class Writer:
         builder.position_at_end(after)
 
     def look_up(self, rows: Ints, index: Any) -> list[Any]:
-        """One row of a table of whole numbers."""
+        """Return one row of a table of whole numbers."""
         builder, content, columns = self._builder, bytearray(rows.astype(np.int32).tobytes()), rows.shape[1]
         kind = ir.ArrayType(ir.IntType(8), len(content))
         table = ir.GlobalVariable(builder.module, kind, builder.module.get_unique_name("table"))
@@ -152,7 +152,7 @@ class Writer:
 
 
 def transpose(rows: list[Vector], floats: int = 1) -> list[Vector]:
-    """A square whose elements are this many floats each.
+    """Transpose a square whose elements are this many floats each.
 
     Shuffles stay within groups of four lanes, where they are cheapest, and only then go between the groups.
     """

@@ -28,7 +28,7 @@ _MOST_BITS_A_PASS = 3  # a larger radix would spill registers
 
 @dataclass(frozen=True, slots=True)
 class Complex:
-    """A vector of complex numbers, in a routine that is being written."""
+    """This is a vector of complex numbers, in a routine that is being written."""
 
     re: Vector
     im: Vector
@@ -45,7 +45,7 @@ class Complex:
         return Complex(self.re * other, self.im * other)
 
     def turned(self, steps: int, per_turn: int) -> "Complex":
-        """Times exp(-2πi · steps / per_turn)."""
+        """Multiply by exp(-2πi · steps / per_turn)."""
         if 4 * steps % per_turn == 0:
             quarters = 4 * steps // per_turn % 4
             return Complex(self.im, -self.re).turned(quarters - 1, 4) if quarters else self
@@ -77,9 +77,9 @@ def _prime_dft(x: Sequence[Complex]) -> list[Complex]:
 
 
 def dft(fetch: Callable[[int], Complex], inputs: range, n: int) -> Iterator[tuple[int, Complex]]:
-    """Across vectors, of these inputs followed by zeros. Yields each output with its index.
+    """Write a DFT across vectors, of these inputs followed by zeros, and yield each output with its index.
 
-    An input is fetched as late, and an output given as early, as can be: few values then wait in registers.
+    An input is fetched as late, and an output given as early, as can be, so that few values wait in registers.
     """
     if len(inputs) == 1:
         yield from enumerate([fetch(inputs[0])] * n)
@@ -101,7 +101,7 @@ def dft(fetch: Callable[[int], Complex], inputs: range, n: int) -> Iterator[tupl
 
 
 class Shape(NamedTuple):
-    """How a size is split: the radix of each pass but the last, whose radix is the width."""
+    """This says how a size is split. It has the radix of each pass but the last, whose radix is the width."""
 
     size: int
     width: int
@@ -109,7 +109,10 @@ class Shape(NamedTuple):
 
     @property
     def strides(self) -> list[int]:
-        """Floats of work space between the outputs of each pass. Padding keeps them in different sets of the cache."""
+        """Return the floats of work space between the outputs of each pass.
+
+        Padding keeps them in different sets of the cache.
+        """
         strides = [2 * self.width]
         for radix in self.radices[:0:-1]:
             strides.insert(0, radix * strides[0] + 2 * self.width)
@@ -117,13 +120,13 @@ class Shape(NamedTuple):
 
     @property
     def places(self) -> Ints:
-        """In the work space, of each vector that the last pass takes, by the lowest bin that it gives."""
+        """Return the place in the work space of each vector that the last pass takes, by the lowest bin that it gives."""
         return np.dot(self.strides, np.unravel_index(np.arange(self.size // self.width), self.radices, order="F"))
 
 
 @functools.cache
 def shape(size: int) -> Shape | None:
-    """None if it has a large prime factor, or too few factors of two."""
+    """Split a size into passes. Return None if it has a large prime factor, or too few factors of two."""
     width = min(WIDTH, size & -size, 1 << (size.bit_length() - 1) // 2)
     rest, odd = size // width, list[int]()
     for prime in _ODD_RADICES:
@@ -137,13 +140,16 @@ def shape(size: int) -> Shape | None:
 
 
 def _stored_twiddles(size: int, radix: int) -> int:
-    """For each butterfly of a pass. In a large one, working out the rest is quicker than fetching them."""
+    """Return how many twiddles are stored for each butterfly of a pass.
+
+    In a large one, working out the rest is quicker than fetching them.
+    """
     return 1 if size > 512 else radix - 1
 
 
 @functools.cache
 def twiddles(size: int) -> Floats:
-    """For each pass: (butterfly, output after the first, re or im, lane)."""
+    """Return each pass's twiddles, laid out as (butterfly, output after the first, re or im, lane)."""
     split, tables = shape(size), []
     assert split is not None
     for radix in split.radices:
@@ -164,7 +170,7 @@ Store = Callable[[Any, int, Complex], None]
 
 
 def write_fft(writer: Writer, size: int, load: Load, store: Store, filled: int | None = None) -> None:
-    """An unscaled DFT. Only the first `filled` samples are loaded; the rest are zeros."""
+    """Write an unscaled DFT. Only the first `filled` samples are loaded; the rest are zeros."""
     split = shape(size)
     assert split is not None
     width, count, sizes = split.width, size // split.width, size // np.cumprod((1, *split.radices))
@@ -194,10 +200,13 @@ def _write_passes(
     writer: Writer, split: Shape, load: Load, filled: int,
     turner: Callable[[int, Any], Callable[[int, Complex], Complex]],
 ) -> None:  # fmt: skip
-    """All but the last. `turner(level, j)` gives what applies its twiddle to each output of a pass's butterfly j."""
+    """Write all the passes but the last.
+
+    `turner(level, j)` gives what applies its twiddle to each output of a pass's butterfly j.
+    """
 
     def write(level: int, block: Pointer) -> None:
-        """One pass over a block, and then all later ones over each of its parts, while that is in the cache."""
+        """Write one pass over a block, and then all later ones over each of its parts, while that is in the cache."""
         width, radix, stride = split.width, split.radices[level], split.strides[level]
         later = split.radices[level + 1 :]
         count = math.prod(later)
@@ -220,7 +229,7 @@ def _write_passes(
 
 
 def fft_routine(size: int, address: int, tables: Floats | None = None) -> Routine:
-    """With work space of its own. Other `tables` begin with the twiddles."""
+    """Return a routine with work space of its own. Other `tables` begin with the twiddles."""
     split = shape(size)
     assert split is not None
     return Routine(address, twiddles(size) if tables is None else tables, aligned(split.radices[0] * split.strides[0]))
@@ -234,11 +243,11 @@ def _write_planar(writer: Writer, size: int) -> None:
 
 
 def planar_fft(size: int) -> Routine:
-    """For `fft`."""
+    """Compile the routine that `fft` calls."""
     return fft_routine(size, compiled(_write_planar, size))
 
 
 @jit
 def fft(routine: Routine, source: Floats, out: Floats) -> None:
-    """Unscaled DFT of a planar vector."""
+    """Take the unscaled DFT of a planar vector."""
     call_routine(routine, source, out, 0)

@@ -48,13 +48,13 @@ class _Cache(caching.FunctionCache):
 
 
 class _Library(codegen.JITCodeLibrary):
-    """Of a kernel as Python calls it."""
+    """This is the library of a kernel as Python calls it."""
 
     def _optimize_functions(self, module: Any) -> None:
         """The passes over the whole module do the same again."""
 
     def _optimize_final_module(self) -> None:
-        """In one go, and without the code that only unpacks Python's arguments."""
+        """Optimise in one go, and without the code that only unpacks Python's arguments."""
         for function in self._final_module.functions:
             if function.name.startswith("_ZN7cpython"):
                 function.add_function_attribute("noinline")
@@ -64,7 +64,10 @@ class _Library(codegen.JITCodeLibrary):
 
 
 class _InnerLibrary(_Library):
-    """Of a function as kernels call it. They take in its code and optimise it, so it needs no machine code."""
+    """This is the library of a function as kernels call it.
+
+    They take in its code and optimise it, so it needs no machine code.
+    """
 
     @property
     def codegen(self) -> Any:
@@ -147,7 +150,7 @@ def _pipeline(library: type, noalias: bool) -> type:
 
 
 def dispatcher(function: Callable[..., Any], allocates: bool, noalias: bool, **options: Any) -> Any:
-    """As `numba.njit` with these options would give, but quicker to compile, and with no cache."""
+    """Return what `numba.njit` would give with these options, but quicker to compile, and with no cache."""
     njit = functools.partial(numba.njit, no_cfunc_wrapper=True, _nrt=allocates, **options)
     outer: Any = njit(pipeline_class=_pipeline(_Library, noalias))(function)
     inner: Any = njit(pipeline_class=_pipeline(_InnerLibrary, noalias), no_cpython_wrapper=True)(function)

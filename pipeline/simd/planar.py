@@ -22,7 +22,7 @@ _FLOAT_BITS_BIAS = 126.943  # 127, less the mean error of reading a mantissa as 
 
 
 def aligned(*shape: int, zeroed: bool = True) -> Floats:
-    """Floats that start on a cache line, so that no vector load straddles two."""
+    """Allocate floats that start on a cache line, so that no vector load straddles two."""
     size = math.prod(shape)
     raw = (np.zeros if zeroed else np.empty)(size + _CACHE_LINE_BYTES // 4, F32)
     skip = -raw.__array_interface__["data"][0] % _CACHE_LINE_BYTES // 4
@@ -30,12 +30,12 @@ def aligned(*shape: int, zeroed: bool = True) -> Floats:
 
 
 def aligned_samples(count: int) -> Samples:
-    """Not zeroed."""
+    """Allocate aligned samples, which are not zeroed."""
     return aligned(2 * count, zeroed=False).view(np.complex64)
 
 
 def read_only(values: np.ndarray) -> np.ndarray:
-    """A view that cannot be written. Kernels then need one version for our arrays and for shared ones."""
+    """Return a view that cannot be written. Kernels then need one version for our arrays and for shared ones."""
     view = values.view()
     view.flags.writeable = False
     return view
@@ -73,7 +73,7 @@ def rotation(turns: float) -> complex:
 
 @jit
 def phasor(turns: np.float32) -> tuple[np.float32, np.float32]:
-    """Cosine and sine to within 2e-5, without branches, so that loops over it vectorise."""
+    """Return the cosine and the sine to within 2e-5, without branches, so that loops over it vectorise."""
     x = (turns - np.rint(turns)) * F32(np.pi)
     xx = x * x
     sin = x * (F32(0.9999966) + xx * (F32(-0.16664828) + xx * (F32(0.00830632) - xx * F32(0.00018363))))
@@ -89,7 +89,7 @@ def powers(spectrum: Floats, out: Floats) -> None:
 
 @jit
 def noise_power(bin_powers: Floats) -> float:
-    """Mean noise power from the geometric mean, which a few peaks hardly move.
+    """Estimate the mean noise power from the geometric mean, which a few peaks hardly move.
 
     It is steadier than the median and takes one pass: a float's bits are nearly its logarithm.
     """
@@ -101,7 +101,7 @@ def noise_power(bin_powers: Floats) -> float:
 
 @jit
 def peak_power(bin_powers: Floats) -> np.float32:
-    """The largest of some non-negative floats. Their bits sort alike, and that form vectorises."""
+    """Return the largest of some non-negative floats. Their bits sort alike, and that form vectorises."""
     top = np.int32(0)
     for k in range(bin_powers.size):
         top = max(top, F32(bin_powers[k]).view(np.int32))

@@ -65,7 +65,7 @@ def _cached(path: Path, make: Callable[[], bytes]) -> bytes:
 
 @functools.cache
 def compiled(write: Callable[..., None], *arguments: Any) -> int:
-    """The address of what `write(writer, *arguments)` writes."""
+    """Return the address of what `write(writer, *arguments)` writes."""
     key = repr((write.__qualname__, arguments, CPU, FEATURES, llvm.llvm_version_info))
     name = f"lzn_{hashlib.sha256(key.encode()).hexdigest()[:16]}"
     with llvm_lock:
@@ -77,7 +77,7 @@ def compiled(write: Callable[..., None], *arguments: Any) -> int:
 
 
 class Routine(NamedTuple):
-    """Machine code, with the tables that it reads and the space that it works in. It serves one thread."""
+    """A routine is machine code, with the tables that it reads and the space that it works in. It serves one thread."""
 
     address: int
     tables: Floats

@@ -13,7 +13,7 @@ from .transmitter import Transmission, air
 
 
 def on_another_path(frames: Sequence[Transmission], random: np.random.Generator) -> list[Transmission]:
-    """Each with a phase and a fading of its own. What its transmitter does stays the same."""
+    """Give each frame a phase and a fading of its own. What its transmitter does stays the same."""
     return [
         replace(
             one,
@@ -27,7 +27,7 @@ def on_another_path(frames: Sequence[Transmission], random: np.random.Generator)
 def with_jammer(
     branches: Sequence[Iterator[Samples]], jammer_power: float, random: np.random.Generator
 ) -> Iterator[Samples]:
-    """The antennas side by side, under noise that comes from one direction."""
+    """Yield the antennas side by side, under noise that comes from one direction."""
     gains = math.sqrt(jammer_power / 2) * np.exp(2j * np.pi * random.random(len(branches))).astype(np.complex64)
     for blocks in zip(*branches, strict=True):
         jammer = random.standard_normal(2 * len(blocks[0]), np.float32).view(np.complex64) if jammer_power else 0
@@ -42,7 +42,7 @@ def antenna_air(
     seed: int,
     jammer_power: float = 0.0,
 ) -> Iterator[Samples]:
-    """In independent noise of power 1."""
+    """Yield the frames at several antennas, in independent noise of power 1."""
     random = np.random.default_rng([seed, 15])
     branches = [air(on_another_path(frames, random), rate_hz, duration_s, 100 * seed + k) for k in range(antennas)]
     return with_jammer(branches, jammer_power, random)
@@ -50,7 +50,7 @@ def antenna_air(
 
 @dataclass(frozen=True, slots=True)
 class Station:
-    """A gateway on a plane, whose one crystal sets its tuning and its sample rate."""
+    """This is a gateway on a plane, whose one crystal sets its tuning and its sample rate."""
 
     east_m: float = 0.0
     north_m: float = 0.0
@@ -58,7 +58,7 @@ class Station:
     carrier_hz: float = 868e6
 
     def hears(self, frame: Transmission, east_m: float, north_m: float) -> Transmission:
-        """A frame sent from there, in this station's own time."""
+        """Return a frame that is sent from there, in this station's own time."""
         delay_s = math.hypot(east_m - self.east_m, north_m - self.north_m) / LIGHT_M_PER_S
         return replace(
             frame,

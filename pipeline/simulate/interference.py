@@ -25,19 +25,19 @@ class Interferer:
 
 
 def pulses(level_db: float, length_s: float, per_s: float) -> Interferer:
-    """As from a switching supply or a spark."""
+    """Return pulses like those of a switching supply or a spark."""
     return Interferer(level_db, keying="noise", burst_s=length_s, bursts_per_s=per_s)
 
 
 def _uniform(indices: np.ndarray, seed: int) -> Doubles:
-    """A number from 0 to 1 for each of these rising indices, which is the same whenever it is asked for."""
+    """Return a number from 0 to 1 for each of these rising indices, which is the same whenever it is asked for."""
     first, last = int(indices[0]) // _BLOCK_BITS, int(indices[-1]) // _BLOCK_BITS
     drawn = np.concatenate([np.random.default_rng([seed, k]).random(_BLOCK_BITS) for k in range(first, last + 1)])
     return drawn[indices.astype(np.int64) - first * _BLOCK_BITS]
 
 
 def _blocks(one: Interferer, rate_hz: float, seed: int) -> Generator[np.ndarray, int, None]:
-    """At unit power. It is sent the length of each block."""
+    """Yield an interferer's samples at unit power. It is sent the length of each block."""
     random = np.random.default_rng(seed)
     position = 0
     turns = 0.0
@@ -62,7 +62,7 @@ def _blocks(one: Interferer, rate_hz: float, seed: int) -> Generator[np.ndarray,
 
 @dataclass(frozen=True, slots=True)
 class Band:
-    """What a stream holds beside frames and white noise."""
+    """This is what a stream holds beside frames and white noise."""
 
     interferers: tuple[Interferer, ...] = ()
     clip_db: float | None = None  # I and Q are limited at this level

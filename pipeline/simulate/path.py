@@ -20,7 +20,7 @@ class Echo:
 
 @dataclass(frozen=True, slots=True)
 class Break:
-    """Something sudden that happens shortly before a frame's end, and lasts."""
+    """This is something sudden that happens shortly before a frame's end, and lasts."""
 
     before_end_s: float
     lost_s: float = 0.0  # of samples, as in a USB overrun. If it is negative, so much is repeated
@@ -32,7 +32,10 @@ class Break:
 
 @dataclass(frozen=True, slots=True)
 class RadioPath:
-    """Times count from the frame's start. Fading and echoes keep the mean power."""
+    """This describes how one frame's path moves.
+
+    Times count from the frame's start. Fading and echoes keep the mean power.
+    """
 
     doppler_hz: float = 0.0  # the largest, of Clarke's fading. Each echo fades by itself
     rician_k_db: float | None = None  # the power of a line of sight over the scattered; None is Rayleigh

@@ -16,7 +16,7 @@ from .path import RadioPath, travel
 
 @dataclass(frozen=True, slots=True)
 class Transmission:
-    """One frame on the air."""
+    """This is one frame on the air."""
 
     payload: bytes
     start_s: float = 0.0
@@ -52,7 +52,7 @@ class Transmission:
 
     @property
     def sync_s(self) -> float:
-        """When the downchirps start."""
+        """Return when the downchirps start."""
         return self.start_s + (self.preamble_symbols + 2) * self.symbol_s
 
     @property
@@ -61,7 +61,7 @@ class Transmission:
 
 
 def transmit(frame: Transmission, rate_hz: float) -> tuple[int, Samples]:
-    """The index of the first sample, and the frame as it arrives, at a mean power of 1."""
+    """Return the index of the first sample, and the frame as it arrives, at a mean power of 1."""
     bins = (encode(frame.payload, frame.layout) + 1) % (1 << frame.sf)
     sync = sync_bins(frame.sync_word, frame.sf, frame.signed_sync)
     sweeps = chirps(frame.sf, frame.preamble_symbols, sync, bins, frame.hardware)
@@ -83,7 +83,7 @@ def air(
     frames: Sequence[Transmission], rate_hz: float, duration_s: float, seed: int, noise_power: float = 1.0,
     block_samples: int = 1 << 18,
 ) -> Iterator[Samples]:  # fmt: skip
-    """The frames in white noise, block by block. `noise_power` is over the whole sample rate."""
+    """Yield the frames in white noise, block by block. `noise_power` is over the whole sample rate."""
     random = np.random.default_rng(seed)
     waiting = sorted(frames, key=lambda frame: -frame.start_s)
     sounding: list[tuple[int, Samples]] = []

@@ -19,7 +19,10 @@ PER_MOMENT = 12 / (2 * math.pi)
 
 
 class SymbolGrid(NamedTuple):
-    """Evenly spaced symbols on a carrier that drifts evenly. Values hold at `origin`, where the phase is 0."""
+    """These are evenly spaced symbols on a carrier that drifts evenly.
+
+    Values hold at `origin`, where the phase is 0.
+    """
 
     origin: float  # an index into the samples
     cfo_bins: float
@@ -30,7 +33,7 @@ class SymbolGrid(NamedTuple):
 
 @jit
 def window_at(grid: SymbolGrid, symbols: float, m: int) -> Window:
-    """The one whose middle lies this many symbols after the grid's origin."""
+    """Return the window whose middle lies this many symbols after the grid's origin."""
     return Window(
         centre=grid.origin + (OVERSAMPLING * m + grid.clock_offset_samples) * symbols,
         turns=(grid.cfo_bins + grid.drift_bins / 2 * symbols) * symbols,
@@ -51,7 +54,7 @@ def dechirp(chips: Floats, chirp: Floats, direction: int, out: Floats) -> None:
 
 @jit
 def correlate(tone: Floats, bin_: int) -> tuple[complex, complex, complex]:
-    """One DFT bin, and its moments over the chirp's frequency and over time, each from -1/2 to 1/2.
+    """Return one DFT bin, and its moments over the chirp's frequency and over time, each from -1/2 to 1/2.
 
     Their parts in quadrature with the bin measure timing and frequency error.
     """
@@ -92,7 +95,9 @@ def cut_tones(
     excerpt: Excerpt, workspace: Workspace, *, anchor: float, cfo_bins: float, first_symbol: float, count: int,
     direction: int = UP, inverted: bool = False,
 ) -> Samples:  # fmt: skip
-    """(count, M) dechirped windows from `first_symbol` symbols after `anchor`, where the carrier's phase is 0."""
+    """Return dechirped windows from `first_symbol` symbols after `anchor`, where the carrier's phase is 0, as (count,
+    M).
+    """
     out = np.empty((count, workspace.m), np.complex64)
     grid = SymbolGrid(float(anchor - excerpt.origin), float(cfo_bins), 0.0, 0.0, inverted)
     cut_tones_on(excerpt.samples, grid, float(first_symbol), direction, workspace, out)

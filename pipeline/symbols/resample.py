@@ -23,7 +23,7 @@ REACH_SAMPLES = _TAPS_PER_PHASE + 1
 
 
 class Window(NamedTuple):
-    """Where a symbol lies, and the carrier under it."""
+    """This says where a symbol lies, and what carrier is under it."""
 
     centre: float  # the index of its middle
     turns: float  # the carrier's phase there
@@ -32,7 +32,7 @@ class Window(NamedTuple):
 
 
 class Resampler(NamedTuple):
-    """Routines and scratch space for one spreading factor."""
+    """This holds the routines and the scratch space for one spreading factor."""
 
     mixer: Routine  # its tables: phasors of a vector's even and odd samples, and signs; its work: one for each vector
     filter: Routine  # its tables: (fraction, even or odd sample, tap)
@@ -41,7 +41,7 @@ class Resampler(NamedTuple):
 
 
 def lowpass(offsets: np.ndarray) -> np.ndarray:
-    """The filter's impulse response at these distances, in samples."""
+    """Return the filter's impulse response at these distances, in samples."""
     window = np.i0(_KAISER_BETA * np.sqrt(np.maximum(1 - (offsets / _TAPS_PER_PHASE) ** 2, 0)))
     taps = np.sinc(offsets / 2) * window
     return taps / taps.sum(axis=-1, keepdims=True)
@@ -66,7 +66,10 @@ def _write_mixer(writer: Writer, length: int) -> None:
 
 
 def _write_filter(writer: Writer, m: int) -> None:
-    """From halves to chips, with the taps of fraction `count`. Taps a vector apart share their loads."""
+    """Write the filter from halves to chips, with the taps of fraction `count`.
+
+    Taps a vector apart share their loads.
+    """
     group = min(m // WIDTH, 8)
     length = m + _TAPS_PER_PHASE
     taps = writer.tables.step(writer.count, 2 * _TAPS_PER_PHASE)
@@ -101,7 +104,7 @@ def make_resampler(sf: int) -> Resampler:
 
 @functools.cache
 def passed_noise() -> float:
-    """The share of a bandwidth's white noise that the filter lets through."""
+    """Return the share of a bandwidth's white noise that the filter lets through."""
     return OVERSAMPLING * float(np.square(_taps()[0], dtype=float).sum())
 
 

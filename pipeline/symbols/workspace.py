@@ -14,7 +14,10 @@ from .resample import Resampler, make_resampler
 
 
 class Workspace(NamedTuple):
-    """For one spreading factor and one thread. A kernel may overwrite any buffer, and leaves no result in one."""
+    """A workspace serves one spreading factor and one thread.
+
+    A kernel may overwrite any buffer, and leaves no result in one.
+    """
 
     m: int  # chips in a symbol
     resampler: Resampler
@@ -46,7 +49,10 @@ def make_workspace(sf: int) -> Workspace:
 
 
 class Workspaces:
-    """The workspaces of one channel. While it is idle they serve other channels, so many channels need few."""
+    """These are the workspaces of one channel.
+
+    While it is idle they serve other channels, so many channels need few.
+    """
 
     _spare: ClassVar[dict[int, queue.SimpleQueue[Workspace]]] = {sf: queue.SimpleQueue() for sf in range(5, 13)}
 
@@ -62,7 +68,7 @@ class Workspaces:
         return self._own[sf]
 
     def give_back(self) -> None:
-        """Nothing that was given one of them may use it afterwards."""
+        """Free the workspaces for other channels. Nothing that was given one of them may use it afterwards."""
         while self._own:
             sf, workspace = self._own.popitem()
             self._spare[sf].put(workspace)

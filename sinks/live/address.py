@@ -14,6 +14,6 @@ def split_address(address: str, default_port: int) -> tuple[str, int]:
 
 
 def local_address(address: str, default_port: int) -> tuple[str, int]:
-    """To listen on: HOST:PORT, or a port on the loopback interface."""
+    """Parse an address to listen on, which is HOST:PORT, or a port on the loopback interface."""
     port = address.removeprefix(":")
     return split_address(f"127.0.0.1:{port}" if port.isdecimal() else address, default_port)

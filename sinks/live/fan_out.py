@@ -48,7 +48,7 @@ class Destinations:
         return pairs
 
     def check(self) -> None:
-        """Without sending or writing anything."""
+        """Check the destinations, without sending or writing anything."""
         if self.udp:
             find_server(self.udp)
         self.brokers()
@@ -57,7 +57,7 @@ class Destinations:
 
 
 class Detached(Output):
-    """An output in a thread of its own. What it cannot take in time is dropped and counted."""
+    """This runs an output in a thread of its own. What it cannot take in time is dropped and counted."""
 
     def __init__(self, label: str, open_output: Callable[[], Output]) -> None:
         self._label = label
@@ -100,13 +100,13 @@ class Detached(Output):
         self._closing = True
 
     def wait(self, until_s: float) -> None:
-        """After `close`. What is then still queued counts as dropped."""
+        """Wait for the output to finish, after `close`. What is then still queued counts as dropped."""
         self._thread.join(max(until_s - time.monotonic(), 0))
         self._over = True
 
 
 def _own_stdout() -> IO[bytes]:
-    """A second handle: a thread stuck writing to `sys.stdout` would keep Python from exiting."""
+    """Return a second handle on stdout, since a thread stuck writing to `sys.stdout` would keep Python from exiting."""
     return open(1, "wb", buffering=0, closefd=False)
 
 

@@ -20,7 +20,10 @@ class Output:
         raise NotImplementedError
 
     def maintain(self, gateways: Collection[str]) -> None:
-        """Called several times a second in a live run, with the gateways that are sending samples."""
+        """Do any periodic work.
+
+        A live run calls this several times a second, with the gateways that are sending samples.
+        """
 
     def close(self) -> None:
         pass

@@ -16,7 +16,7 @@ _UNKNOWN = 255
 
 
 def _rssi_codes(heard: Reception) -> tuple[int, int]:
-    """The frame's own strength, and the channel's.
+    """Return the frame's own strength, and the channel's.
 
     LoRaTap's text has the first in quarter dB at a negative SNR, but Wireshark reads whole dB, so those are written.
     """
@@ -36,7 +36,7 @@ class PcapWriter(Output):
 
     @classmethod
     def onto(cls, path: Path) -> "PcapWriter":
-        """Adds to a capture that lzn began, and refuses to overwrite anything else."""
+        """Add to a capture that lzn began, and refuse to overwrite anything else."""
         head = b""
         if path.is_file():
             with path.open("rb") as file:

@@ -82,12 +82,12 @@ def find_server(address: str) -> tuple[socket.AddressFamily, Any]:
 
 
 def _held_s(heard: Reception) -> float | None:
-    """None for a frame that is not forwarded."""
+    """Return how long to hold a frame back, or None if it is not forwarded."""
     return _HELD_S.get(clear_header(heard)["message_type"]) if heard.crc == "ok" and not heard.inverted else None
 
 
 class Forwarder(Output):
-    """Sends LoRaWAN uplinks and each gateway's status. An uplink that is not acknowledged counts as dropped.
+    """This sends LoRaWAN uplinks and each gateway's status. An uplink that is not acknowledged counts as dropped.
 
     If the uplinks are `live`, each waits until a real gateway's copy has been dealt with.
     """
@@ -143,7 +143,7 @@ class Forwarder(Output):
         self._take_answers(time.monotonic() - _ANSWER_S)
 
     def close(self) -> None:
-        """What is still held waits for the servers' merge windows, but no longer."""
+        """Send what is held, and close. What is still held waits for the servers' merge windows, but no longer."""
         if self._held:
             time.sleep(max(max(one.written_s for one in self._held) + min(_HELD_S.values()) - time.monotonic(), 0))
             self._release(math.inf)
@@ -155,7 +155,7 @@ class Forwarder(Output):
         self._socket.close()
 
     def _channel_number(self, heard: Reception) -> int:
-        """Its place in the gateway's list of channels."""
+        """Return the channel's place in the gateway's list of channels."""
         plan = self.plans.get(heard.gateway) or self.plans.get("")
         unplanned = self._unplanned[heard.gateway]
         channels = plan.channels if plan and not plan.at_centre else ()
@@ -166,7 +166,7 @@ class Forwarder(Output):
         return next(number for number, channel in enumerate(planned + unplanned) if channel in own)
 
     def _eui(self, gateway: str) -> str:
-        """One that is not configured is locally administered, and the same on every run."""
+        """Return a gateway's EUI. One that is not configured is locally administered, and the same on every run."""
         return self.euis.get(gateway) or "02" + hashlib.sha256(gateway.encode()).hexdigest()[:14]
 
     def _push(self, gateway: str, body: dict[str, Any]) -> None:
@@ -179,7 +179,7 @@ class Forwarder(Output):
         self._awaited[token] = _Sent(self._sent_s, gateway, "rxpk" in body)
 
     def _take_answers(self, overdue_s: float) -> None:
-        """And give up on what was sent before this time."""
+        """Take the server's acknowledgements, and give up on what was sent before this time."""
         with contextlib.suppress(OSError):
             while True:
                 answer = self._socket.recv(64)

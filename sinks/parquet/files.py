@@ -48,7 +48,7 @@ class File(NamedTuple):
 
     @property
     def last_named_s(self) -> float:
-        """The end of the second in which its name puts its last row. It is 0 if the name tells no time."""
+        """Return the end of the second in which its name puts its last row. It is 0 if the name tells no time."""
         match = _NAME.fullmatch(self.path.rpartition("/")[2])
         return self.first_s // DAY_S * DAY_S + _second_of_day(match[2]) + 1 if match and int(match[2]) else 0
 
@@ -67,7 +67,7 @@ def day_name(time_s: float) -> str:
 
 
 def day_start_s(name: str) -> int | None:
-    """A folder that is not named after a day has none."""
+    """Return the start of the day that a folder is named after, or None if it is named otherwise."""
     try:
         return int(datetime.strptime(name, "day=%Y-%m-%d").replace(tzinfo=UTC).timestamp())
     except ValueError:
@@ -92,7 +92,7 @@ def _footer_at(end: bytes) -> int:
 
 
 def _checksum(end: bytes) -> bytes:
-    """It covers the last bytes of a sealed file, but for the four that hold it."""
+    """Return the checksum of a file's end. It covers the last bytes of a sealed file, but for the four that hold it."""
     at = _footer_at(end)
     return zlib.crc32(end[at:], zlib.crc32(end[: at - 4])).to_bytes(4)
 

@@ -32,7 +32,7 @@ _COLUMNS = {name: schema.names for name, schema in SCHEMAS.items()} | {"receptio
 
 
 def parse(content: bytes) -> Rows:
-    """A line that a crash cut short was never reported, and is left out."""
+    """Read a segment's rows. A line that a crash cut short was never reported, and is left out."""
     found: Rows = defaultdict(list)
     for line in content.splitlines():
         with contextlib.suppress(ValueError):
@@ -70,7 +70,7 @@ def read(paths: Iterable[Path]) -> Rows:
 
 
 class Segment:
-    """A pending segment that this process holds. The lock ends with the process."""
+    """This is a pending segment that this process holds. The lock ends with the process."""
 
     def __init__(self, path: Path, mode: str) -> None:
         self.path = path
@@ -91,7 +91,7 @@ class Segment:
         return segment
 
     def append(self, rows: Rows) -> None:
-        """When this returns, the rows outlive this process. After `sync`, they outlive a power cut too."""
+        """Append rows. When this returns, the rows outlive this process. After `sync`, they outlive a power cut too."""
         os.stat(self.path)  # a folder that was removed would swallow the rows
         brief = {
             name: [{column: value for column, value in row.items() if value is not None} for row in own]

@@ -54,7 +54,7 @@ def _intervals(times_s: list[float], margin_s: float) -> Iterator[tuple[float, f
 
 
 class _Interval:
-    """The frames from `first_s` to `stop_s`, as they are stored and as they should be."""
+    """This holds the frames from `first_s` to `stop_s`, as they are stored and as they should be."""
 
     def __init__(self, tables: Tables, first_s: float, stop_s: float, margin_s: float) -> None:
         self._tables = tables
@@ -130,7 +130,10 @@ class _Interval:
                 stale_until = len(evidence) + FRAMES_JUDGED
 
     def _drop_failures(self, frames: list[Frame], edits: Edits) -> None:
-        """A frame that failed at a gateway may be decoded there later, with help or with other settings."""
+        """Delete the failures that these frames replace.
+
+        A frame that failed at a gateway may be decoded there later, with help or with other settings.
+        """
         pending = [row for row in edits.written.values() if self._first_s <= seconds(row) < self._stop_s]
         failures = [
             row for row in (*pending, *self._tables["failures"].rows(self._first_s, self._stop_s)) if row["time"]

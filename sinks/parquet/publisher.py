@@ -117,7 +117,7 @@ class Publisher:
         self._grown = {day_s: written_s for day_s, written_s in self._grown.items() if day_s not in quiet}
 
     def _tidy_every_day(self, now_s: float, today: int) -> None:
-        """On S3, where each listing is a request, it looks at the last week."""
+        """Compact the days that are over. On S3, where each listing is a request, it looks at the last week."""
         for table in self.tables.values():
             if self._keep_days:
                 table.delete_before((now_s // DAY_S - self._keep_days) * DAY_S, now_s)

@@ -47,7 +47,7 @@ def with_day(table: pa.Table) -> pa.Table:
 
 
 def _bounds(file: File) -> pc.Expression:
-    """What is known of a file's rows without opening it."""
+    """Return what is known of a file's rows without opening it."""
     first, stop = (
         pa.scalar(datetime.fromtimestamp(time_s, UTC), SCHEMAS["frames"].field("time").type) for time_s in file[3:]
     )
@@ -165,7 +165,7 @@ def _dataset(table: Table, files: dict[str, File]) -> pyarrow.dataset.Dataset:
 
 
 def follow_joins(location: Location, interpreter: Interpreter) -> Interpreter:
-    """Have it read every stored join, since a session can be far older than the frames that are asked for."""
+    """Give the interpreter every stored join, since a session can be far older than the frames that are asked for."""
     if not any(device.app_key for device in interpreter.keys.lorawan):
         return interpreter
     snapshot = Snapshot(location)

@@ -126,7 +126,7 @@ class Store:
         self, receptions: Iterable[Reception] = (), failures: Iterable[FailedFrame] = (),
         gaps: Iterable[Gap] = (), health_records: Iterable[HealthRecord] = (), sites: Mapping[str, Site] | None = None,
     ) -> None:  # fmt: skip
-        """When this returns, the rows survive the death of this process."""
+        """Write to the journal. When this returns, the rows survive the death of this process."""
         if self._error:
             raise self._error
         rows: Rows = {
@@ -147,7 +147,7 @@ class Store:
                     self._close_segment(0.0)
 
     def sync(self) -> None:
-        """When this returns, all that was written before survives a power cut too."""
+        """Force the journal onto the disk. When this returns, all that was written before survives a power cut too."""
         with self._sync_lock:
             with self._lock:
                 pending = [*(one.segment for one in self._closed), *filter(None, [self._open])]

@@ -26,7 +26,7 @@ log = logging.getLogger("lzn")
 
 
 def seconds(row: Row) -> float:
-    """Rows without a time lie at the start of 1970."""
+    """Return a row's time in Unix seconds. Rows without a time lie at the start of 1970."""
     return row["time"].timestamp() if row["time"] else 0.0
 
 
@@ -38,7 +38,7 @@ def during(first_s: float, stop_s: float) -> pc.Expression:
 
 @dataclass(slots=True)
 class Edits:
-    """What is to change in a table, by key. A row that is both deleted and written is written."""
+    """These are the changes to a table, by key. A row that is both deleted and written is written."""
 
     written: dict[str, Row] = field(default_factory=dict)
     deleted: dict[str, float] = field(default_factory=dict)  # with the time of each row
@@ -48,7 +48,7 @@ class Edits:
 
 
 class Table:
-    """It remembers what it has listed, until it is told to `forget`."""
+    """This reads and edits one table's files. It remembers what it has listed, until it is told to `forget`."""
 
     def __init__(self, location: Location, name: str) -> None:
         self.location = location
@@ -177,7 +177,7 @@ class Table:
             self.add(day_s, pa.Table.from_pylist(rows, self.schema))
 
     def delete_before(self, first_day_s: float, now_s: float) -> None:
-        """Rows without a time stay."""
+        """Delete the days before this one. Rows without a time stay."""
         days_s = self.days_s()
         old_s = [day_s for day_s in days_s if 0 < day_s < first_day_s]
         if old_s and old_s == days_s:

@@ -75,7 +75,10 @@ class Tail:
         return all(reception_id(heard) in self._added for heard in frame.receptions)
 
     def _from_files(self, rows: Rows) -> Rows:
-        """A day from which files have gone was compacted, and its new files hold old rows."""
+        """Add the rows of files that are new.
+
+        A day from which files have gone was compacted, and its new files hold old rows.
+        """
         if self._location.is_local or time.monotonic() < self._listed_s + _LISTING_S:
             return rows
         listed = dict[tuple[str, int], set[str]]()

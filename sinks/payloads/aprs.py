@@ -26,7 +26,10 @@ _MIC_E = re.compile(r"[`'][&-\x7f]{2}[\x1c-\x7f].{5}(.*)")
 
 
 def _degrees(whole: int, minutes: float, negative: bool, n_hidden: int, finer_minutes: float) -> float:
-    """A position whose last digits are hidden is taken to be in the middle of its square."""
+    """Return a latitude or a longitude in degrees.
+
+    A position whose last digits are hidden is taken to be in the middle of its square.
+    """
     square = _SQUARE_MINUTES[min(n_hidden, 4)]
     minutes = ((minutes + 1e-6) // square + 0.5) * square if square else minutes + finer_minutes
     return (whole + minutes / 60) * (-1 if negative else 1)
@@ -109,7 +112,10 @@ def _parse(payload: bytes) -> tuple[re.Match[str], re.Match[str]] | None:
 
 
 def header_fields(payload: bytes) -> dict[str, Any]:
-    """Each digipeater marks its entry in the path with a star. An alias that is used up is no further hop."""
+    """Return the fields of the clear header.
+
+    Each digipeater marks its entry in the path with a star. An alias that is used up is no further hop.
+    """
     if not (parsed := _parse(payload)):
         return {}
     source, destination, _, info = parsed[1].groups()

@@ -18,7 +18,10 @@ _TYPES: dict[int, tuple[str, int, bool, tuple[int, ...]]] = {
 
 
 def sensor_values(data: bytes) -> Content | None:
-    """Named as `temperature_3` for channel 3. None unless all of it is understood."""
+    """Return the values, named as `temperature_3` is for channel 3.
+
+    Return None unless all of the data is understood.
+    """
     found: Content = {}
     while data:
         if len(data) < 2 or data[1] not in _TYPES:

@@ -2,7 +2,7 @@
 
 
 def aes_blocks(key: bytes, data: bytes, decrypt: bool = False) -> bytes:
-    """Each block by itself."""
+    """Encrypt or decrypt each block by itself."""
     from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
     cipher = Cipher(algorithms.AES(key), modes.ECB())

@@ -55,7 +55,7 @@ def clear_fields(
 
 
 def _plain_text(payload: bytes) -> Meaning | None:
-    """C programs often send the zeros that end their text."""
+    """Read a payload as text, if it is text. C programs often send the zeros that end their text."""
     text = payload.rstrip(b"\0").decode(errors="replace")
     unlike = "\ufffd" in text or any(unicodedata.category(c) in _NO_TEXT and c not in "\t\r\n" for c in text)
     return None if unlike or len(text.strip()) < min(_LEAST_LETTERS, len(payload) / 4) else Meaning(text=text)
@@ -86,7 +86,7 @@ class Interpreter:
 
     @property
     def lorawan_addresses(self) -> list[str]:
-        """Those for which it has session keys."""
+        """Return the addresses for which it has session keys."""
         return self._sessions.addresses
 
     def read_row(self, row: Mapping[str, Any]) -> Meaning:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True, slots=True)
 class LorawanDevice:
-    """With `dev_addr` and session keys, or with `dev_eui` and `app_key`. Addresses are in lower-case hex."""
+    """A device has `dev_addr` and session keys, or `dev_eui` and `app_key`. Addresses are in lower-case hex."""
 
     name: str | None = None
     codec: str = "hex"

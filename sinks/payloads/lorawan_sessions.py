@@ -46,7 +46,7 @@ def _block(kind: int, frame: bytes, down: bool, counter: int, last: int) -> byte
 
 
 def _counter(session: _Session, frame: bytes, down: bool, low: int) -> int | None:
-    """The one with which the MIC holds."""
+    """Return the frame counter with which the MIC holds."""
     known = session.highs.get(down, 0)
     thorough = session.searches > 0 and down not in session.highs
     for high in itertools.chain([known, known + 1, known - 1], range(_ALL_HIGHS if thorough else session.reach)):

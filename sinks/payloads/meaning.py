@@ -6,7 +6,7 @@ Content = dict[str, Any]
 
 
 class Meaning(NamedTuple):
-    """docs/messages.md defines the fields."""
+    """This is what a payload says. docs/messages.md defines the fields."""
 
     protocol: str | None = None
     device: str | None = None
@@ -16,7 +16,10 @@ class Meaning(NamedTuple):
 
 
 def place(latitude: float, longitude: float) -> Content:
-    """Nothing for one that is off the globe, or at 0, 0, which is what a device without a fix sends."""
+    """Return a place as content.
+
+    One that is off the globe is left out, and so is 0, 0, which a device without a fix sends.
+    """
     known = abs(latitude) <= 90 and abs(longitude) <= 180 and bool(latitude or longitude)
     return {"latitude": round(latitude, 7), "longitude": round(longitude, 7)} if known else {}
 

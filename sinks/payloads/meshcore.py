@@ -38,7 +38,7 @@ class Packet(NamedTuple):
 
     @property
     def digest(self) -> str:
-        """MeshCore's own hash of it. That of a trace changes at each hop."""
+        """Return MeshCore's own hash of the packet. That of a trace changes at each hop."""
         hops = len(self.path).to_bytes(2, "little") * (self.kind == _TRACE)
         return hashlib.sha256(bytes([self.kind]) + hops + self.body).hexdigest()[:16]
 
@@ -59,7 +59,10 @@ def _has_its_shape(packet: Packet) -> bool:
 
 
 def parse(payload: bytes) -> Packet | None:
-    """Other networks share its sync word, so a frame must have the shape of one of its kinds."""
+    """Parse a MeshCore packet.
+
+    Other networks share its sync word, so a frame must have the shape of one of its kinds.
+    """
     route = payload[0] & 3
     kind = payload[0] >> 2 & 15
     version = payload[0] >> 6
@@ -74,7 +77,10 @@ def parse(payload: bytes) -> Packet | None:
 
 
 def header_fields(payload: bytes) -> dict[str, Any]:
-    """A packet that follows a route names neither its transmitter nor its hops so far, unless it is a trace."""
+    """Return the fields of the clear header.
+
+    A packet that follows a route names neither its transmitter nor its hops so far, unless it is a trace.
+    """
     if not (packet := parse(payload)):
         return {}
     kind, floods, path, body = packet

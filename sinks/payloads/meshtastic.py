@@ -55,7 +55,10 @@ def read_header(payload: bytes) -> Header:
 
 
 def header_fields(payload: bytes) -> dict[str, Any]:
-    """The count of hops, and the relay's byte, mean nothing where the sender's firmware is too old to set them."""
+    """Return the fields of the clear header.
+
+    The count of hops, and the relay's byte, mean nothing where the sender's firmware is too old to set them.
+    """
     if len(payload) < HEADER_BYTES or is_meshcom(payload):
         return {}
     header = read_header(payload)
@@ -83,7 +86,7 @@ def may_go_to_mqtt(payload: bytes, content: Content | None) -> bool:
 
 
 def channels_of_link(url: str) -> list[MeshChannel]:
-    """Raises ValueError if it is none."""
+    """Return the channels in a channel link, or raise ValueError if the URL is no such link."""
     settings = nested({2: ("key", BYTES), 3: ("name", TEXT)})
     packed = base64.b64decode(url.partition("#")[2].partition("?")[0].rstrip("=") + "==", b"-_")
     found = [MeshChannel(one.get("name", ""), one.get("key", b"")) for _, one in fields(packed, {1: ("", settings)})]
@@ -93,7 +96,7 @@ def channels_of_link(url: str) -> list[MeshChannel]:
 
 
 def _full_key(key: bytes) -> bytes:
-    """Empty for no encryption."""
+    """Return the full key that a short one stands for. It is empty for no encryption."""
     if len(key) > 1:
         return key.ljust(16 if len(key) <= 16 else 32, b"\0")
     return DEFAULT_KEY[:-1] + key if any(key) else b""

@@ -23,7 +23,10 @@ def _signed(bits: int) -> int:
 
 
 def text_of(data: bytes) -> str:
-    """Radios cut text at a number of bytes, so half a letter at its end is left out. Other faults raise ValueError."""
+    """Decode UTF-8.
+
+    Radios cut text at a number of bytes, so half a letter at its end is left out. Other faults raise ValueError.
+    """
     return codecs.getincrementaldecoder("utf-8")().decode(data)
 
 

@@ -66,7 +66,10 @@ def with_device_ids(view: str, has_claims: bool) -> str:
 
 
 class Directory:
-    """It remembers what it has read of each day, for as long as that day's files stay the same."""
+    """This finds the names and ids of a store's devices.
+
+    It remembers what it has read of each day, for as long as that day's files stay the same.
+    """
 
     def __init__(self, location: Location, keys: Keys) -> None:
         self._keys = with_names(keys)
@@ -102,7 +105,10 @@ class Directory:
 
 
 class DeviceFilter:
-    """The frames of the devices that a text means. It may be any name that one has had, an address, or an id."""
+    """This selects the frames of the devices that a text means.
+
+    It may be any name that one has had, an address, or an id.
+    """
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, text: str) -> None:
         self._text = text.lower()

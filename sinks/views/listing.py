@@ -42,7 +42,10 @@ class Listing:
         self._write(self._database.ask(self._sql(limit, latest=False))[1])
 
     def follow(self, tail: Tail, last: int | None, stop: threading.Event) -> None:
-        """The stored frames, or the `last` of them, and then new ones. The tail must be older than the database."""
+        """Show the stored frames, or the `last` of them, and then new ones.
+
+        The tail must be older than the database.
+        """
         self._write(self._database.ask(self._sql(last, latest=True))[1])
         held: deque[list[Reception]] = deque()
         while not stop.wait(_POLL_S):

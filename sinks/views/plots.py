@@ -15,7 +15,7 @@ _COLOURS = {"decoded": "#7CFC8A", "recovered by cancellation": "#FFD23F", "not d
 
 
 def _spectrogram(chunks: Iterable[Chunk], first: int, stop: int, size: int) -> np.ndarray:
-    """Decibels by column and frequency. Each column averages its windows, so memory does not grow."""
+    """Return decibels by column and frequency. Each column averages its windows, so memory does not grow."""
     hop = max(min((stop - first) // _COLUMNS, size), size // 8)
     n_columns = max(min(_COLUMNS, (stop - first) // hop), 1)
     sums = np.zeros((n_columns, size))

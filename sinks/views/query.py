@@ -57,7 +57,7 @@ def _with_intervals_as_text(value: Any) -> Any:
 
 
 def _has_whole_frames(schema: pa.Schema) -> bool:
-    """As they are stored, and with room for the ADDED columns."""
+    """Tell whether an answer has frames as they are stored, with room for the ADDED columns."""
     types = dict(zip(schema.names, schema.types, strict=True))
     stored = SCHEMAS["frames"]
     as_stored = all(types.get(name) == stored.field(name).type for name in (*READ_FROM, "frame_id", "time"))
@@ -65,7 +65,7 @@ def _has_whole_frames(schema: pa.Schema) -> bool:
 
 
 class Memory:
-    """What one reader of a store keeps from one question to the next.
+    """This is what one reader of a store keeps from one question to the next.
 
     If it `lasts`, it keeps small files too. `most_bytes` limits the memory of each question's SQL.
     """
@@ -106,16 +106,16 @@ class Database:
         self._duckdb.close()
 
     def narrow(self, span: Span) -> None:
-        """From here on, answer from only this time. Rows without a time lie at 0."""
+        """Answer from only this span of time from here on. Rows without a time lie at 0."""
         self._span = span
         self._has_meanings = False
         self._made: set[str] = set()
 
     def ask(self, sql: str, limit: int | None = None) -> tuple[list[str], Rows]:
-        """The names of the columns, and the rows. With a `limit`, a sort keeps only that many.
+        """Return the names of the columns, and the rows. With a `limit`, a sort keeps only that many.
 
-        The ADDED columns take a pass over all frames, so they are there only for SQL that cannot do without them.
-        An answer that has whole frames gets them afterwards.
+        The ADDED columns take a pass over all frames, so they are there only for SQL that cannot do without them. An
+        answer that has whole frames gets them afterwards.
         """
         try:
             if (answer := self._bind(sql)) is None:  # such as COPY
@@ -149,7 +149,7 @@ class Database:
         return next((name for (name,) in named.fetchall()), None)
 
     def wanted(self, frames: pa.Table) -> Rows:
-        """Those of these rows of `frames` that pass the filters, with the ADDED columns."""
+        """Return those of these rows of `frames` that pass the filters, with the ADDED columns."""
         passed = self._duckdb.from_arrow(frames).filter(self.filters.condition("frames")).to_arrow_reader()
         names = [*frames.schema.names, *ADDED]
         device = self._device
@@ -222,7 +222,7 @@ class Database:
         self._duckdb.execute(f"CREATE OR REPLACE VIEW {name} AS {with_device_ids(plain, self._has_claims)}")
 
     def _register_health_before(self) -> None:
-        """Its last files before the time that is wanted tell which gateways were there already."""
+        """Add the last health files before the wanted time, which tell which gateways were there already."""
         table = self.snapshot.tables["health"]
         first_s = self.filters.within(0, math.inf)[0]
         days_s = [day_s for day_s in table.days_s() if day_s < first_s][-2:]

@@ -52,7 +52,7 @@ class Shared(NamedTuple):
 
 
 def shared_views(by_gateway: bool) -> dict[str, Shared]:
-    """If one gateway is asked about, a frame's SNR is the one that it had there."""
+    """Return the views by name. If one gateway is asked about, a frame's SNR is the one that it had there."""
     heard = "receptions" if by_gateway else "frames"
     senders = f"*, {_IS_DIRECT} AS is_direct"
     return {

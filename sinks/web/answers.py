@@ -140,7 +140,10 @@ def _links(asking: Asking) -> Answer:
 
 
 def _map(asking: Asking) -> Answer:
-    """For one device it has each located frame. Otherwise it has the located frames whose sender is not known."""
+    """Answer for the map.
+
+    For one device it has each located frame. Otherwise it has the located frames whose sender is not known.
+    """
     database = asking.database()
     words = asking.question.words
     reported, placed = (
@@ -173,7 +176,7 @@ VIEWS: dict[str, tuple[Callable[[Asking], Answer], float]] = {
 
 
 def _plain(value: Any) -> Any:
-    """Times become seconds since 1970, and a number that JSON does not have becomes null."""
+    """Make a value fit for JSON. Times become seconds since 1970, and a number that JSON does not have becomes null."""
     match value:
         case dict():
             return {key: _plain(one) for key, one in value.items()}

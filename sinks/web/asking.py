@@ -24,7 +24,10 @@ def moment(time_s: float) -> datetime | None:
 
 
 class Asking(contextlib.ExitStack):
-    """All its databases see the store as it was at one moment, and are closed with it."""
+    """This is one question's view of the store.
+
+    All its databases see the store as it was at one moment, and are closed with it.
+    """
 
     def __init__(self, memory: Memory, question: Question, default_span_s: float) -> None:
         super().__init__()

@@ -23,7 +23,7 @@ class WaterfallRow(NamedTuple):
 
 
 def waterfall_row(chunk: Chunk) -> WaterfallRow | None:
-    """None for a chunk that is shorter than one window."""
+    """Return a chunk's row of the waterfall, or None if the chunk is shorter than one window."""
     samples = chunk.first_antenna
     run = chunk.run
     if len(samples) < BINS:

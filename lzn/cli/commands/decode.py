@@ -70,7 +70,7 @@ def _with_progress(batches: Batches, total_s: float) -> Batches:
 def _receive(
     inputs: list[Input], plan: ChannelPlan, own: Settings, delivery: Delivery, streams: Streams
 ) -> tuple[Tally, bool]:
-    """And whether it was asked to stop."""
+    """Decode the inputs. Return the tally, and whether the user asked it to stop."""
     with contextlib.ExitStack() as stack:
         engine = _open_engine(stack, own, inputs[0].recording is None)
         tally = Tally()

@@ -77,7 +77,7 @@ class _Start:
 
 
 class _Gateway:
-    """A real gateway with a simulated radio."""
+    """This is a real gateway with a simulated radio."""
 
     def __init__(self, name: str, address: str, folder: Path, start: _Start, endless: bool) -> None:
         self._name = name

@@ -66,7 +66,7 @@ def _configured(fleet: Fleet) -> set[str]:
 
 
 def _keys(fleet: Fleet) -> set[tuple[str, tuple[bytes, bytes]]]:
-    """Those with which each gateway is dialled."""
+    """Return the keys with which each gateway is dialled."""
     paths = ((g.name, path) for g in fleet.gateways if g.source for path in (g.source.server_key, g.source.secret_key))
     return {(name, read_key(path)) for name, path in paths if path}
 
@@ -77,7 +77,7 @@ def _not_reloaded(config: Config) -> Config:
 
 
 class _Running:
-    """What is done between the service's steps."""
+    """This does the command's own work between the service's steps."""
 
     def __init__(
         self, config: Config, reread: Callable[[], Config], delivery: Delivery, live_state: LiveState | None

@@ -65,7 +65,7 @@ def _fleet(
 
 
 def _config(gateways: list[_Gateway], given: Given) -> str:
-    """For `lzn serve`. JSON's texts and lists are TOML's too."""
+    """Return a config for `lzn serve`. JSON's texts and lists are TOML's too."""
     flags = given.own
     radio = {key: flags[key] for key in ("bw", "sf")} | {"offset": [table["offset"] for table in flags["offset"]]}
     radio |= {"clock": "gps" if flags["clock"] else "free", "iq": "inverted" if flags["iq"] else "normal"}

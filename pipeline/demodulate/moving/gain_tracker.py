@@ -67,7 +67,7 @@ class GainTracker(CoherentTracker):
 
     @property
     def chance_log_ratio(self) -> float:
-        """A gain that is followed sinks to the level of the noise's own peaks."""
+        """Return what noise alone can reach. A gain that is followed sinks to the level of the noise's own peaks."""
         return math.log(self._workspace.m)
 
     def _fit(self) -> None:

@@ -24,7 +24,7 @@ _LEAST_TAP = 1.2  # four standard deviations of what noise puts in the profile
 
 @jit
 def chance_log_ratio(m: int) -> float:
-    """The log ratio that `weigh_powers` gives noise alone, at most, in four windows of five."""
+    """Return the log ratio that `weigh_powers` gives noise alone, at most, in four windows of five."""
     return math.log(m) + 1.5 - _UNKNOWN_GAIN_COST
 
 
@@ -73,7 +73,7 @@ def weigh_powers(bin_powers: Floats, profile: Doubles, reduced: bool, row: Float
 
 @jit
 def learn_profile(bin_powers: Floats, bin_: int, noise: float, weight: float, profile: Doubles) -> None:
-    """From a symbol that was decided to lie in this bin, and is there with this probability."""
+    """Update the peak's shape from a symbol that was decided to lie in this bin, and is there with this probability."""
     unit = _unit(bin_powers, noise)
     for apart in range(-PROFILE_REACH, PROFILE_REACH + 1):
         level = (bin_powers[(bin_ + apart) % bin_powers.size] - noise) / unit

@@ -87,7 +87,7 @@ class PowerTracker(Tracker):
         return tones
 
     def tones(self) -> Doubles:
-        """As tracked, for every symbol."""
+        """Return every symbol's tone, as it was tracked."""
         states = self.symbols.states[: self.count]
         return states[:, CARRIER, RATE] - states[:, CLOCK, VALUE] / OVERSAMPLING
 

@@ -77,7 +77,7 @@ def _follow_tone(kalman: Any, seen: Any, spacing: int, memory: Any) -> None:
 
 @jit
 def _measure(symbols: Symbols, i: int, bin_powers: Floats, filters: np.ndarray, model: PowerModel) -> None:
-    """The tone and the delay of a decided symbol."""
+    """Measure the tone and the delay of a decided symbol."""
     kind, decided, m, memory = symbols.kinds[i], symbols.bins[i], bin_powers.size, model.memory[0]
     spacing, off = 4 if kind != DATA or model.first_reduced <= i < model.stop_reduced else 1, 0
     for other in range(-(spacing // 2), spacing // 2 + 1):
