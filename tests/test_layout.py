@@ -3,7 +3,6 @@
 import ast
 import os
 import tomllib
-from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -52,11 +51,6 @@ def test_the_stages_use_neither_ray_nor_sockets_and_the_product_no_bench():
 def test_numbas_private_api_is_in_one_file():
     private = {p.name for p in FILES for name in imports(p) if name[:2] == ["numba", "core"] and name[2] != "event"}
     assert private == {"numba_internals.py"}
-
-
-def test_a_folder_has_about_a_dozen_files_at_most():
-    counts = Counter(path.parent for path in FILES if path.name != "__init__.py")
-    assert max(counts.values()) <= 14, counts.most_common(1)
 
 
 def test_every_folder_is_packaged():

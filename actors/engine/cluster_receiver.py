@@ -125,7 +125,7 @@ class ClusterReceiver:
                     self._held.append((-math.inf, Batch(clues=[ref])))
 
     def _advance(self) -> Batch:
-        """Exchange work with the workers until there is room for another shard, or at the end, until all routes finish."""
+        """Exchange work with the workers until there is room for another shard, or until all routes finish."""
         while True:
             for spans in self._spans:
                 for route in list(spans):

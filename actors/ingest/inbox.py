@@ -4,10 +4,9 @@ import threading
 from collections import deque
 from collections.abc import Iterable
 
-from lzn.ingest.live.task import Rejects
-
 from lzn.ingest.live.feed import SHARD_BYTES, join_chunks
 from lzn.ingest.live.health import Health
+from lzn.ingest.live.reader import Rejects
 from lzn.ingest.zeromq import wire_format as wire
 from lzn.pipeline.records import Chunk, InputError
 

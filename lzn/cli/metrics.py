@@ -38,7 +38,7 @@ _METRICS: dict[str, tuple[str, Callable[[Status], float]]] = {
 _TOTALS = {
     "workers": "Pairs of a coarse and a frame actor",
     "output_dropped_total": "Receptions that did not reach a live output",
-    "combining_given_up_total": "Accounts, stretches of samples and leads that combining had no room for",
+    "combining_given_up_total": "Samples and undecoded preambles that combining had no room or no time for",
     "listener_refused_total": "Gateways and messages that the listener refused",
 }
 _OF_WORKER = {

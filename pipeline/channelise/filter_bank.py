@@ -40,7 +40,7 @@ _CUT = np.dtype(
 
 @functools.cache
 def _tables(n_in: int, ratio: float) -> Floats:
-    """Return a channel's weights by bin, and what a chirp-z transform needs, with the shape (which, re or im, index)."""
+    """Return a channel's weights by bin, and what a chirp-z transform needs, as (which, re or im, index)."""
     bins, size = output_size(n_in * ratio)
     signed = np.rint(np.fft.fftfreq(size) * size)
     edge = (np.abs(signed) / (n_in * ratio) * OVERSAMPLING - _EDGE_BANDWIDTHS) / (_EDGE_WIDTH_BANDWIDTHS * math.sqrt(2))

@@ -63,7 +63,7 @@ def retime(theirs: Excerpt, clock_map: ClockMap, first: int, stop: int, rate_hz:
 
 
 def _spectra(excerpt: Excerpt, hypothesis: Hypothesis, steps: np.ndarray, workspace: Workspace) -> np.ndarray:
-    """Return the preamble's peaks over the noise for a frame so many steps late, with the shape (step, branch, window)."""
+    """Return the preamble's peaks over the noise for a frame so many steps late, as (step, branch, window)."""
     tones = preamble_tones(excerpt, hypothesis, workspace)
     tones = np.tensordot(whitening(tones).astype(np.complex64), tones, 1)
     return np.fft.fft(tones, _STEPS * workspace.m)[..., -steps].transpose(2, 0, 1)

@@ -1,6 +1,4 @@
-"""All that is kept of every gateway: histories, known frames, who hears with whom, and the clock maps between their
-clocks.
-"""
+"""Keep each gateway's recent samples and frames, who hears with whom, and how their clocks relate."""
 
 import heapq
 import itertools

@@ -78,7 +78,7 @@ def _predict(gains: np.ndarray, untracked: np.ndarray, times: Doubles, ahead: In
 def _best_prediction(
     tracker: Tracker, own: slice, bins: Ints, peaks: np.ndarray, ahead: Ints, asked: Ints
 ) -> tuple[np.ndarray, np.ndarray, Doubles]:
-    """Return, for each symbol that is asked about, the gains from it on, their prediction, and its usual squared error."""
+    """Return, for each asked symbol, the gains from it on, their prediction, and its usual squared error."""
     symbols, seen, predicted = tracker.symbols, [], []
     times, carrier = symbols.times[own], symbols.states[own, CARRIER]
     untracked = np.exp(2j * np.pi * (carrier[:, VALUE] - carrier[0, RATE] * times))

@@ -132,7 +132,7 @@ def _placements(
 
 
 def _zoomed(samples: Samples, grid: SymbolGrid, sync_bins: Ints, workspace: Workspace) -> tuple[Doubles, Doubles]:
-    """Return, for the symbols at _TIMES, the power near the bin that each should peak in, and its window's mean power."""
+    """Return, for the symbols at _TIMES, the power near the bin that each should peak in, and its window's mean."""
     m = workspace.m
     tones = np.empty((len(_TIMES), workspace.m), np.complex64)
     cut_tones_on(samples, grid, _TIMES[0] - 0.5, UP, workspace, tones[:-2])

@@ -302,7 +302,7 @@ class Scheduler:
         return has_header or budget.chooses(candidate.hypothesis)
 
     def _accept(self, decoded: Decoded, batch: Batch) -> list[Decoded]:
-        """Cancel it. Returns it if it is to be reported."""
+        """Cancel a decoded frame, and return it if it is to be reported."""
         rebuilt = decoded.rebuilt
         channel = self._channel
         under = [d for d in self._decoded if d.rebuilt.first < rebuilt.stop and rebuilt.first < d.rebuilt.end]

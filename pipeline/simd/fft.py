@@ -120,7 +120,7 @@ class Shape(NamedTuple):
 
     @property
     def places(self) -> Ints:
-        """Return the place in the work space of each vector that the last pass takes, by the lowest bin that it gives."""
+        """Return where each vector of the last pass lies in the work space, by the lowest bin that it gives."""
         return np.dot(self.strides, np.unravel_index(np.arange(self.size // self.width), self.radices, order="F"))
 
 

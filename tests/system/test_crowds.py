@@ -14,7 +14,7 @@ from lzn.pipeline.simulate.transmitter import Transmission
 from tests.helpers import on_air, payloads
 
 
-@pytest.mark.parametrize(("label", "count"), zip(MOVING, (60, 15, 24), strict=True))
+@pytest.mark.parametrize(("label", "count"), list(zip(MOVING, (60, 15, 24), strict=True)))
 def test_crowds_that_fade(label, count):
     result, _ = MOVING[label](3, count).receive()
     assert result.share >= 0.9 and not result.false

@@ -46,9 +46,23 @@ def test_warming_up_loads_every_version_of_every_kernel_that_work_needs(cli):
 
 
 @pytest.mark.parametrize("stage", compile_helper.STAGES)
-def test_each_helpers_stage_runs_on_the_made_up_frames(stage):
+def test_each_helpers_stage_calls_a_kernel_that_no_earlier_one_did(stage, monkeypatch):
     """A helper's errors go unseen, and would only make the first run slow."""
-    assert stage(Excerpt(made_up_frames(), 0)) is None
+    called = set()
+
+    def spy(kernel):
+        return lambda *arguments: called.add(kernel) or kernel(*arguments)
+
+    for module in [module for name, module in sys.modules.items() if name.startswith("lzn.pipeline.")]:
+        for name, value in list(vars(module).items()):
+            if hasattr(value, "signatures"):
+                monkeypatch.setattr(module, name, spy(value))
+    excerpt = Excerpt(made_up_frames(), 0)
+    for earlier in compile_helper.STAGES[: compile_helper.STAGES.index(stage)]:
+        earlier(excerpt)
+    before = set(called)
+    stage(excerpt)
+    assert called - before
 
 
 @pytest.mark.parametrize(("cores", "helpers"), [(3, 2), (9, len(compile_helper.STAGES))])
