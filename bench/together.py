@@ -16,7 +16,7 @@ import numpy as np
 
 from lzn.pipeline.deduplicate.across_gateways import merge
 from lzn.pipeline.locate.earth import from_metres, to_metres
-from lzn.pipeline.locate.locator import Locator
+from lzn.pipeline.locate.locator import FRAMES_JUDGED, locate, timed_receptions
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.receiver.lockstep import in_lockstep
 from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Reception, Run, Samples, Site, side_by_side
@@ -267,7 +267,9 @@ def located(frames: Sequence[Transmission], count: int = 4, seed: int = 0) -> tu
     merged = merge(heard_by_all(streams, narrowed(frames[0].sf)))
     truth = {frame.payload: place for frame, place in zip(frames, truths, strict=True)}
     by_id = {frame.frame_id: truth[frame.receptions[0].payload or b""] for frame in merged}
-    found = Locator().locate(merged, sites)
+    timed = [timed_receptions(frame, sites) for frame in merged]
+    evidence = ([one for one in timed[:index] if len(one) > 3][-FRAMES_JUDGED:] for index in range(len(timed)))
+    found = list(filter(None, map(locate, merged, timed, evidence)))
     errors_m = [to_metres(Site(one.latitude, one.longitude), _ORIGIN)[:2] - by_id[one.frame_id] for one in found]
     return np.linalg.norm(errors_m, axis=1), np.array([one.error_m for one in found])
 

@@ -33,10 +33,6 @@ def as_row(heard: Reception) -> dict[str, Any]:
     return row | clear_header(heard)
 
 
-def from_row(row: dict[str, Any]) -> Reception:
-    return Reception(**{name: row[name] for name in _NAMES if name in row})
-
-
 def message(meaning: Meaning | Reception, payload: bytes) -> str:
     """Return what people should see: the text, or else the content, or else the payload in hex."""
     if meaning.text:

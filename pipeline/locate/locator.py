@@ -104,20 +104,3 @@ def locate(frame: Frame, timed: Timed, earlier: Sequence[Timed]) -> Position | N
     place = from_metres(fix.east_m, fix.north_m, origin)
     latitude, longitude = round(place.latitude, 7), round(place.longitude, 7)
     return Position(frame.frame_id, frame.best.time, latitude, longitude, round(fix.radius_m, 1), len(timed))
-
-
-class Locator:
-    """This locates frames as they come, each with the evidence of those before it."""
-
-    def __init__(self) -> None:
-        self._earlier: dict[str, Timed] = {}
-
-    def locate(self, frames: Iterable[Frame], sites: Mapping[str, Site]) -> list[Position]:
-        positions = []
-        for frame in frames:
-            self._earlier.pop(frame.frame_id, None)
-            timed = timed_receptions(frame, sites)
-            positions.append(locate(frame, timed, list(self._earlier.values())))
-            if len(timed) > 3:
-                self._earlier = dict([*self._earlier.items(), (frame.frame_id, timed)][-FRAMES_JUDGED:])
-        return list(filter(None, positions))

@@ -3,6 +3,7 @@
 Work is counted in samples read. Each spreading factor has a budget of its own, since such a signal mostly fits one.
 """
 
+import statistics
 from collections import deque
 
 from lzn.pipeline.records import OVERSAMPLING, Hypothesis
@@ -14,6 +15,7 @@ _REWARD = 70  # for each sample of a frame that decodes. A crowd that fades cost
 # The most that a quiet time saves up, which is the larger of these. All but a quarter is kept for strong hypotheses.
 _SAVED_SAMPLES, _SAVED_SYMBOLS, _RESERVE = 1e7, 6000, 0.75
 _FRUITFUL_SAVINGS = 4  # times as much may be saved from rewards
+_STANDING_OUT = 30.0  # times the usual level of what fails. Cancelling leaves remains that are this much weaker
 _MOST_DEBT = 0.25  # of the savings
 _RIVAL_SYMBOLS, _REMEMBERED = 12, 64  # within which only a stronger hypothesis follows another, while work is rationed
 
@@ -23,6 +25,7 @@ class Budget:
         self._most = self._left = max(_SAVED_SAMPLES, _SAVED_SYMBOLS * (OVERSAMPLING << sf))
         self._position = position
         self._chosen: deque[Hypothesis] = deque(maxlen=_REMEMBERED)
+        self._failed_levels: deque[float] = deque(maxlen=_REMEMBERED)
 
     @property
     def is_low(self) -> bool:
@@ -45,6 +48,13 @@ class Budget:
         if is_strongest := all(one.level < hypothesis.level for one in near):
             self._chosen.append(hypothesis)
         return is_strongest
+
+    def note_failure(self, hypothesis: Hypothesis) -> None:
+        self._failed_levels.append(hypothesis.level)
+
+    def stands_out(self, hypothesis: Hypothesis) -> bool:
+        """Tell whether this is far stronger than what the budget was spent on, and so is another signal."""
+        return hypothesis.level > _STANDING_OUT * statistics.median(self._failed_levels or [0.0])
 
     def charge(self, n_samples: int, moving: bool) -> None:
         cost = (_TURN_SAMPLES + n_samples) * (_MOVING_COST if moving else 1)

@@ -278,6 +278,7 @@ class Scheduler:
         if outcome is None or isinstance(outcome, Decoded):
             self._candidates.remove(candidate)
             return outcome
+        budget.note_failure(candidate.hypothesis)
         candidate.failure = outcome if isinstance(outcome, Failed) else None
         candidate.sync = candidate.failure.sync if candidate.failure else None
         if candidate.state is State.DISTURBED:
@@ -294,7 +295,7 @@ class Scheduler:
 
     def _is_promising(self, candidate: Candidate, budget: Budget) -> bool:
         """Tell whether it is worth an attempt though the work at its spreading factor has stopped yielding frames."""
-        if budget.is_spent and self._is_left_to_others(candidate):
+        if budget.is_spent and self._is_left_to_others(candidate) and not budget.stands_out(candidate.hypothesis):
             return False
         has_header = candidate.failure is not None and candidate.failure.has_header
         if candidate.state is State.STILL_FAILED:

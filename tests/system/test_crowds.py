@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import lzn
 from bench.crowds import MOVING, OVERLAPPING, covered, long_fast, meshcore
 from bench.nuisances import NUISANCES, RATE_HZ, ordinary_frames
 from bench.scenarios import lone, receive, record, score
@@ -85,3 +86,10 @@ def test_ppm_auto_does_not_take_a_pass_for_the_dongles_error(cli):
     result = cli("decode", "air.cf32", "--rate", "500k", "--center", "437M", "--ppm", "auto", "--json")
     assert payloads(result.rows) == payloads(frames) and "satellite" in result.err and "--ppm" not in result.err
     assert result.rows[-1]["cfo_hz"] == pytest.approx(frames[-1].cfo_hz, abs=20)
+
+
+def test_the_remains_of_noiseless_frames_do_not_use_up_the_work_for_the_next():
+    perfect = {"hardware": False, "cfo_hz": 0.0, "clock_ppm": 0.0, "phase_turns": 0.0, "snr_db": 140}
+    frames = lone(1, 4, sf=10, cr=1, length=17, implicit=True, sync_word=0x12, **perfect)
+    heard = lzn.decode(record(frames) * 1e-7, 250e3, sf=10, implicit="17:1")
+    assert [one.payload for one in heard] == [one.payload for one in frames]
