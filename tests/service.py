@@ -22,7 +22,7 @@ from lzn.ingest.sample_formats import CS16
 from lzn.ingest.zeromq import wire_format as wire
 from lzn.pipeline.records import Chunk, Run, to_ns
 from lzn.sinks.views.filters import Filters
-from lzn.sinks.views.query import Database
+from lzn.sinks.views.query import Database, Memory
 from tests.helpers import LZN, START, beacons, free_port, on_air, until
 
 _FRAME_S = 0.4  # the longest that these tests send
@@ -136,7 +136,7 @@ class Serve:
         """While it runs, only `lzn query` has the latest rows."""
         if self.process.poll() is not None:
             return pq.read_table(self.store / table).to_pylist()
-        names, rows = Database(str(self.store), Filters()).ask(f"FROM {table}")
+        names, rows = Database(Memory(str(self.store)), Filters()).ask(f"FROM {table}")
         return [dict(zip(names, row, strict=True)) for row in rows]
 
     def interrupt(self):

@@ -26,7 +26,7 @@ from lzn.sinks.parquet.location import Location
 from lzn.sinks.parquet.publisher import OVER_S
 from lzn.sinks.parquet.store import Store
 from lzn.sinks.views.filters import Filters
-from lzn.sinks.views.query import Database
+from lzn.sinks.views.query import Database, Memory
 from tests.helpers import START, beacons, on_air, payloads, reception, until
 from tests.service import toml
 from tests.stored import READERS, Clock, fill, kill, tables
@@ -46,7 +46,7 @@ def numbers(folder, reader="duckdb"):
 
 def asked(address):
     """Return the frames' payloads, as `lzn query` has them."""
-    return sorted(row[0] for row in Database(str(address), Filters()).ask("SELECT payload FROM frames")[1])
+    return sorted(row[0] for row in Database(Memory(str(address)), Filters()).ask("SELECT payload FROM frames")[1])
 
 
 @contextlib.contextmanager

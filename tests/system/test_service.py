@@ -18,9 +18,9 @@ from bench.scenarios import crowd, lone, record
 from lzn.pipeline.simulate.fleet import antenna_air
 from lzn.pipeline.simulate.transmitter import Transmission
 from tests.helpers import CAPTURES, LZN, START, beacons, free_address, free_port, needs_captures, on_air, payloads
+from tests.page import ask
 from tests.service import Offline, Sender, Serve, actors, kill_all, marked, toml
 from tests.sinks.test_payloads import KEYS_FILE, TEST
-from tests.sinks.test_web import state
 
 RADIO = {"sf": "7-8"}
 
@@ -306,7 +306,7 @@ def test_a_fleet_with_antennas_keys_and_a_page_outlives_its_cooperation_actor(tm
         send(3, senders[0])  # the other has gone silent
         texts = [None] * 2 + ["test"] * 3  # the keys came after the first turn
         serve.until(lambda: [row["text"] for row in serve.reported if row["payload"] == TEST] == texts)
-        shown = state(port)
+        shown, overview = ask(port, "state", draws=1), ask(port, "api/overview")
         serve.interrupt()
-    assert [(name, bool(waterfall_rows)) for name, waterfall_rows in shown["waterfalls"]] == [("a", True), ("b", True)]
-    assert shown["gained"] >= 10 and "restart for" not in serve.err
+    assert [(one["gateway"], bool(one["rows"])) for one in shown["waterfalls"]] == [("a", True), ("b", True)]
+    assert overview["totals"]["gained"] >= 10 and "restart for" not in serve.err
