@@ -2,6 +2,7 @@
 
 import ast
 import os
+import sys
 import tomllib
 from pathlib import Path
 
@@ -46,6 +47,12 @@ def test_the_stages_use_neither_ray_nor_sockets_and_the_product_no_bench():
     used = {(path.parts[0], name[0]) for path in FILES for name in imports(path)}
     assert not used & {("pipeline", name) for name in ("ray", "zmq", "socket", "pyarrow")}
     assert not {name for _, name in used} & {"bench", "tests"}
+
+
+def test_the_receiver_and_the_link_need_only_the_three_libraries_of_a_small_install():
+    small = [path for path in FILES if path.parts[0] == "pipeline" or path.parts[1] in ("link", "gateway")]
+    used = {name[0] for path in small for name in imports(path)} - sys.stdlib_module_names
+    assert used == {"lzn", "numpy", "numba", "llvmlite", "zmq"}  # Numba brings llvmlite
 
 
 def test_numbas_private_api_is_in_one_file():

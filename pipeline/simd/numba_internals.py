@@ -6,6 +6,7 @@ Importing this raises ImportError on a Numba that it has not been tested with.
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -40,10 +41,10 @@ class _Cache(caching.FunctionCache):
         rtsys.initialize(context)
         if loaded := self._load_overload(signature, context):
             return loaded
-        import filelock
+        with contextlib.suppress(OSError, ImportError):  # a file system without locks, or Windows
+            import fcntl
 
-        with contextlib.suppress(OSError):  # a file system without locks
-            self.held.enter_context(filelock.FileLock(f"{self._cache_file._index_path}.lock"))
+            fcntl.flock(self.held.enter_context(Path(f"{self._cache_file._index_path}.lock").open("w")), fcntl.LOCK_EX)
         return self._load_overload(signature, context)
 
 
