@@ -44,7 +44,8 @@ class _Cache(caching.FunctionCache):
         with contextlib.suppress(OSError, ImportError):  # a file system without locks, or Windows
             import fcntl
 
-            fcntl.flock(self.held.enter_context(Path(f"{self._cache_file._index_path}.lock").open("w")), fcntl.LOCK_EX)
+            lock_path = Path(f"{self._cache_file._index_path}.lock")
+            fcntl.flock(self.held.enter_context(lock_path.open("w")), fcntl.LOCK_EX)
         return self._load_overload(signature, context)
 
 
