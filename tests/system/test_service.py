@@ -306,7 +306,7 @@ def test_a_fleet_with_antennas_keys_and_a_page_outlives_its_cooperation_actor(tm
         send(3, senders[0])  # the other has gone silent
         texts = [None] * 2 + ["test"] * 3  # the keys came after the first turn
         serve.until(lambda: [row["text"] for row in serve.reported if row["payload"] == TEST] == texts)
-        shown, overview = ask(port, "state", draws=1), ask(port, "api/overview")
+        shown, overview = ask(port, "state", draws=1), ask(port, "api/overview", span="all")
         serve.interrupt()
     assert [(one["gateway"], bool(one["rows"])) for one in shown["waterfalls"]] == [("a", True), ("b", True)]
     assert overview["totals"]["gained"] >= 10 and "restart for" not in serve.err
