@@ -7,7 +7,7 @@ from typing import Any
 
 import ray
 
-from .ray_session import start_actor
+from .nodes import start_actor
 
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 1.0, 30.0
 _HEALTHY_S = 60.0  # whatever has lived this long is started again at once
@@ -44,7 +44,8 @@ class Supervised:
     """
 
     def __init__(self, kind: type, node_id: str | None, *arguments: Any) -> None:
-        self._start = lambda: start_actor(kind, node_id, *arguments)
+        self.node_id = node_id
+        self._start = lambda: start_actor(kind, self.node_id, *arguments)
         self._backoff = Backoff()
         self.handle: Any = None
         self.asked: Any = None  # the answer that is awaited

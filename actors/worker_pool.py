@@ -7,7 +7,7 @@ from typing import Any
 
 from .coarse_actor import CoarseActor
 from .frame_actor import FrameActor
-from .ray_session import cores_by_node
+from .nodes import cores_by_node
 from .supervised import ActorDied, Supervised
 
 log = logging.getLogger("lzn")

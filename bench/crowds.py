@@ -118,8 +118,8 @@ def _show(scenarios: dict[str, Callable[[int, int], Traffic]], n: int) -> None:
     header("Scenario", "Decoded", "Limit", "False")
     for label, make in scenarios.items():
         traffic = make(1, n)
-        (result, _) = traffic.receive()
-        (limit, _) = traffic.one_by_one().receive()
+        result, _ = traffic.receive()
+        limit, _ = traffic.one_by_one().receive()
         row(label, f"{result.share:.1%}", f"{limit.share:.1%}", len(result.false))
 
 

@@ -1,6 +1,6 @@
 """What ten seconds of one channel cost under signals that synchronise again and again and never decode.
 
-python -m bench.nuisances [cost] [--runs 3]
+python -m bench.nuisances [cost] [idle] [--runs 3]
 
 Each row runs `lzn decode` with default flags, start-up included. Twenty ordinary frames lie among the nuisance.
 """
@@ -12,16 +12,19 @@ import subprocess
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 
-from lzn.pipeline.records import Samples
+from lzn.pipeline.records import Channel, Samples
+from lzn.pipeline.schedule import two_passes
+from lzn.pipeline.schedule.scheduler import Scheduler
 from lzn.pipeline.simulate.path import Break, RadioPath
 from lzn.pipeline.simulate.transmitter import Transmission, air
 
 from .parts import run_parts, scratch
-from .scenarios import lone, random_frame
-from .tables import header, row
+from .scenarios import lone, random_frame, receive
+from .tables import header, row, spread
 
 RATE_HZ = 500e3
 DURATION_S = 10.0
@@ -101,7 +104,7 @@ def cost(runs: int) -> None:
         n_sent = 0
         for seed in range(runs):
             make(seed).tofile(path)
-            (cpu_s, heard) = _decode(str(path))
+            cpu_s, heard = _decode(str(path))
             sent = {frame.payload for frame in ordinary_frames(seed)}
             costs_s = [*costs_s, cpu_s]
             n_heard = n_heard + len(heard & sent)
@@ -111,5 +114,19 @@ def cost(runs: int) -> None:
         row(label[0].upper() + label[1:], f"{cpu_s:.1f}", f"{cpu_s / plain_s:.1f}", f"{n_heard} of {n_sent}")
 
 
+def idle(runs: int) -> None:
+    """Measure what it costs an idle channel to watch for loud signals. The two receivers take turns."""
+    blocks = list(air([], RATE_HZ, 6 * DURATION_S, 0))
+
+    def cpu_s(kind: type[Scheduler]) -> float:
+        with mock.patch.object(two_passes, "TwoPassScheduler", kind):
+            return receive(blocks, [Channel()], RATE_HZ)[1]
+
+    kinds = two_passes.TwoPassScheduler, Scheduler
+    with_it, without = np.transpose([list(map(cpu_s, kinds)) for _ in range(5 * runs + 1)][1:])
+    header("A minute of noise", "CPU seconds", "Without the second pass", "Ratio")
+    row("One channel, SF7 to 12", *(f"{np.median(one):.2f}" for one in (with_it, without)), spread(with_it / without))
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, (cost,), "--runs", 3)
+    run_parts(__doc__, (cost, idle), "--runs", 3)

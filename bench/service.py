@@ -105,7 +105,7 @@ def live(minutes: float) -> None:
 
 
 def workers(minutes: float) -> None:
-    from lzn.actors.engine.recordings import cluster_engine
+    from lzn.cluster.recordings import cluster_engine
     from lzn.pipeline.receiver.gateway_stream import GatewayStream
     from lzn.pipeline.records import ChannelPlan
 
@@ -231,7 +231,7 @@ def gateways(minutes: float) -> None:
                 ends[frame.payload.hex()] = end_s
                 marks += [(time.monotonic(), served.cpu_s())] if slot in (30, 79) else []
             memory_mb = served.memory_mb()
-            (elapsed_s, cpu_s) = np.subtract(marks[1], marks[0])
+            elapsed_s, cpu_s = np.subtract(marks[1], marks[0])
             served.wait_for(n_sent, 3)
         delays_s = [at_s - ends[payload] for at_s, payload in served.reported if ends[payload] > marks[0][0]]
         row(

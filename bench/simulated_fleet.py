@@ -136,7 +136,7 @@ class _Gateway:
     def _tell(self, now_ns: int) -> None:
         uplink = self.uplink
         stop = self._position(now_ns)
-        (hints, leads) = self._noise.clues(self._sent_at, stop, self._shift)
+        hints, leads = self._noise.clues(self._sent_at, stop, self._shift)
         self._sent_at = stop
         kept = [m.Kept(0.0, 125e3, 1.0, max(stop - _KEPT_SAMPLES, 0), stop)]
         clues = m.Clues(

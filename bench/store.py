@@ -183,11 +183,11 @@ def page(hours: float) -> None:
             header(f"The page on {count:,} receptions", "Result")
             row("The first answer", f"{answer_s('links'):.1f} s")
             names = "frames", "overview", "devices", "channels", "gateways", "links", "map"
-            views = {f"A day's {name}": name for name in names}
-            views["A mesh node's history"] = "device?device=meshtastic:0a0b0000"
-            views["A LoRaWAN device's history"] = "device?device=lorawan:26000001"
-            for label, path in views.items():
-                row(label, f"{statistics.median(answer_s(path) for _ in range(5)):.2f} s")
+            views = {f"A day's {name}": [name] * 5 for name in names}
+            views["A mesh node's history"] = [f"device?device=meshtastic:0a0b{k:04x}" for k in range(5)]
+            views["A LoRaWAN device's history"] = [f"device?device=lorawan:2600{4 * k + 1:04x}" for k in range(5)]
+            for label, paths in views.items():
+                row(label, f"{statistics.median(map(answer_s, paths)):.2f} s")
             row("Memory of the process that answers", f"{server.children()[0].memory_info().rss / 1e6:.0f} MB")
             server.terminate()
 

@@ -41,6 +41,7 @@ class Dispatch:
     shard_bytes: int = 1 << 24  # at most: of the input, or over all channels
     backlog_bytes: int = 1 << 28  # that one stream may hold in the object store for idle workers to take
     n_gateways: int = 1
+    phase: float = 0.0  # of a shard's time, at which all its live streams are cut, so that they share calls
     in_order: bool = False  # whether frames wait for the earlier ones of other routes
     repair: Callable[[], None] = lambda: None
     busy_elsewhere: frozenset[str] = frozenset()  # the workers that other processes keep busy

@@ -1,6 +1,5 @@
 """One gateway's thread in an ingest actor. It reads, channelises, and drives that gateway's routes."""
 
-import itertools
 import math
 import queue
 import threading
@@ -10,21 +9,18 @@ from collections.abc import Sequence
 from concurrent import futures
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from lzn.actors.engine.cluster_receiver import ClusterReceiver
 from lzn.actors.engine.dispatch import Dispatch
 from lzn.actors.engine.routes import Done
 from lzn.actors.fleet import Fleet, Gateway
+from lzn.ingest.link.inbox import Inbox
 from lzn.ingest.live.arrival_clock import Checkpoint
 from lzn.ingest.live.chunks import Chunks
 from lzn.ingest.live.feed import Feed
 from lzn.ingest.live.health import Health
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
-from lzn.pipeline.records import Batch, Channel, Chunk, Hints, InputError, StreamUpdate
+from lzn.pipeline.records import Batch, Channel, Chunk, InputError, StreamUpdate, join_updates
 from lzn.sinks.web.waterfall import WaterfallRow, waterfall_row
-
-from .inbox import Inbox
 
 _RESULT_WAIT_S = 0.1  # before the queue is looked at again
 _QUEUED_BATCHES, _QUEUED_WATERFALL_ROWS = 64, 512
@@ -45,23 +41,6 @@ class Report:
     crash: str | None  # any other error
 
 
-def _joined(updates: Sequence[StreamUpdate]) -> list[StreamUpdate]:
-    """Make one update for each run, with one array of hints for each channel, since each has its cost in Ray."""
-    joined = []
-    for run in dict.fromkeys(update.run for update in updates):
-        own = [update for update in updates if update.run == run]
-        rows = dict[Channel, list[np.ndarray]]()
-        timestamps = list(dict.fromkeys(itertools.chain.from_iterable(one.timestamps for one in own)))
-        clues = [clue for one in own for clue in one.clues]
-        decoded = [heard for one in own for heard in one.decoded]
-        for hints in (clue for clue in clues if isinstance(clue, Hints)):
-            rows.setdefault(hints.channel, []).append(hints.rows)
-        clues = [clue for clue in clues if not isinstance(clue, Hints)]
-        clues += [Hints(channel, np.concatenate(parts)) for channel, parts in rows.items()]
-        joined.append(replace(own[-1], timestamps=timestamps, clues=clues, decoded=decoded))
-    return joined
-
-
 class GatewayThread:
     """This thread reads and decodes one gateway. It sets `news` when it has frames to report, or has finished."""
 
@@ -75,7 +54,7 @@ class GatewayThread:
         self._news = news
         self.inbox = Inbox(gateway.name)  # used only if it dials in
         self.stopping = False
-        self.hold_ns = math.inf  # the time past which a replay should not hurry
+        self.limit_s = math.inf  # the time past which a replay should not hurry
         self._outbox: queue.Queue[Batch] = queue.Queue(_QUEUED_BATCHES)
         self._updates: deque[StreamUpdate] = deque()  # they go with the next report, and hasten none
         self._waterfall_rows: deque[WaterfallRow] = deque(maxlen=_QUEUED_WATERFALL_ROWS)
@@ -101,7 +80,7 @@ class GatewayThread:
         batch = Batch()
         while not self._outbox.empty():
             batch += self._outbox.get()
-        batch.updates = _joined([self._updates.popleft() for _ in range(len(self._updates))])
+        batch.updates = join_updates([self._updates.popleft() for _ in range(len(self._updates))])
         error = self._error if finished else None
         is_input = isinstance(error, InputError | OSError)
         return Report(
@@ -153,7 +132,8 @@ class GatewayThread:
             if self.stopping:
                 with turns.waiting():
                     feed.close()
-            due_s = (time.monotonic() // shard_s + 1) * shard_s  # the same for all threads, so that they share calls
+            now_s = time.monotonic()
+            due_s = now_s + (self._dispatch.phase * shard_s - now_s) % shard_s
             turns.give_up()
             while (left_s := due_s - time.monotonic()) > 0 and not feed.plenty:
                 pending = [result for result in self._awaited if not result.done()]
@@ -198,7 +178,10 @@ class GatewayThread:
         """Slow down a replay that is far ahead of the others, but never to less than real time."""
         due_s = time.monotonic() + chunk.duration_s
         while (
-            self._replaying and (chunk.time_ns or 0) > self.hold_ns and not self.stopping and time.monotonic() < due_s
+            self._replaying
+            and (chunk.time_ns or 0) / 1e9 > self.limit_s
+            and not self.stopping
+            and time.monotonic() < due_s
         ):
             yield from self._results(min(_RESULT_WAIT_S, chunk.duration_s))
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from lzn.actors.engine.dispatch import Dispatch
 from lzn.actors.fleet import Fleet, Gateway, Work
+from lzn.actors.nodes import store_bytes
 from lzn.actors.process_tuning import release_freed_memory, reuse_freed_memory
-from lzn.actors.ray_session import store_bytes
 from lzn.actors.worker_pool import Worker
 from lzn.ingest.live.arrival_clock import Checkpoint
 from lzn.ingest.live.feed import SHARD_BYTES
@@ -36,7 +36,7 @@ class Orders:
     wait_s: float  # for news, before it answers
     opens: dict[int, tuple[Gateway, Fleet, Checkpoint | None]] = field(default_factory=dict)
     stops: list[int] = field(default_factory=list)
-    holds_ns: dict[int, float] = field(default_factory=dict)
+    limits_s: dict[int, float] = field(default_factory=dict)  # the times past which replays should not hurry
     samples: dict[int, list[bytearray]] = field(default_factory=dict)  # of gateways that dial in
 
 
@@ -65,11 +65,13 @@ def _load_kernels() -> None:
 
 
 class IngestActor:
-    def __init__(self, name: str) -> None:
+    """Its gateways all cut their shards at one moment, which lies at this `phase` of each shard's time."""
+
+    def __init__(self, name: str, phase: float) -> None:
         reuse_freed_memory()
         _load_kernels()
         self._released_s = time.monotonic()
-        self._dispatch = Dispatch(name, [], False)
+        self._dispatch = Dispatch(name, [], False, phase=phase)
         self._store_bytes = store_bytes()
         self._threads: dict[int, GatewayThread] = {}
         self._news = threading.Event()
@@ -112,4 +114,4 @@ class IngestActor:
             if number in orders.samples:
                 thread.inbox.put(orders.samples[number])
             thread.stopping = number in orders.stops
-            thread.hold_ns = orders.holds_ns.get(number, float("inf"))
+            thread.limit_s = orders.limits_s.get(number, float("inf"))

@@ -1,6 +1,5 @@
 """The ingest actors: as few as the gateways need, on the nodes where those are to be read."""
 
-import heapq
 import itertools
 import logging
 import math
@@ -11,9 +10,10 @@ from collections.abc import Iterable, Sequence
 import ray
 
 from lzn.actors.fleet import Gateway, Work
-from lzn.actors.ray_session import cores_by_node, node_at, this_node
+from lzn.actors.nodes import cores_by_node, node_at, this_node
 from lzn.actors.supervised import ActorDied, Supervised
 from lzn.actors.worker_pool import Worker
+from lzn.pipeline.receiver.lockstep import reading_limits_s
 from lzn.pipeline.records import Batch, Gap
 
 from .ingest_actor import Answer, IngestActor, Orders
@@ -22,7 +22,8 @@ from .task import IngestTask
 # An actor's Python runs on one core, which serves about so many channels. A gateway counts for 2 to 16 of them.
 _CHANNELS_AN_ACTOR, _LEAST_CHANNELS, _MOST_CHANNELS = 64, 2, 16
 _WAIT_S = 0.5  # for news
-_AHEAD_NS = 30e9  # by which one replay may lead another, so that its samples are still kept when the other's come
+_AHEAD_S = 30.0  # by which one replay may lead another, so that its samples are still kept when the other's come
+_PHASE_STEP = 0.382  # of a shard's time. However many actors there are, their shards come at well spread moments
 _numbers = itertools.count(1)
 log = logging.getLogger("lzn")
 
@@ -39,8 +40,9 @@ class _Host:
 
     def __init__(self, node_id: str) -> None:
         self.node_id = node_id
-        self.name = f"ingest {next(_numbers)}"
-        self.actor = Supervised(IngestActor, node_id, self.name)
+        number = next(_numbers)
+        self.name = f"ingest {number}"
+        self.actor = Supervised(IngestActor, node_id, self.name, number * _PHASE_STEP % 1)
         self.tasks = list[IngestTask]()
         self.workers: Sequence[Worker] | None = None  # that it was last told of
         self.busy: frozenset[str] = frozenset()
@@ -85,8 +87,8 @@ class IngestPool:
             task.finished |= task.stopping and task.number is None
         self._unplaced = [task for task in self._unplaced if not (task.finished or self._place(task))]
         reading = [task for task in self.tasks if not task.finished]
-        replays = (task for task in reading if task.replaying)
-        slowest = heapq.nsmallest(2, replays, key=lambda task: task.status.decoded_until_ns or 0)
+        reached_s = {task: (task.status.decoded_until_ns or 0) / 1e9 for task in reading if task.replaying}
+        limits_s = dict.fromkeys(reached_s, 0.0) if hold_replays else reading_limits_s(reached_s, _AHEAD_S)
         for host in self._hosts:
             own = [task for task in host.tasks if not task.finished]
             if own and host.actor.can_be_asked():
@@ -99,8 +101,7 @@ class IngestPool:
                     wait_s=_WAIT_S if all(task.gateway.source for task in own) else callers_wait_s,
                 )
                 for task in own:
-                    others_ns = (other.status.decoded_until_ns or 0 for other in slowest if other is not task)
-                    task.add_to(orders, 0 if hold_replays else min(others_ns, default=math.inf) + _AHEAD_NS)
+                    task.add_to(orders, limits_s.get(task, math.inf))
                 host.actor.ask("exchange", orders)
                 host.workers = workers
 

@@ -41,7 +41,7 @@ class IngestTask:
         self._backoff = Backoff()
         self._before, self._fresh = status.health, True  # the counts of earlier readings; whether this one has read yet
 
-    def add_to(self, orders: Orders, hold_ns: float) -> None:
+    def add_to(self, orders: Orders, limit_s: float) -> None:
         if self.number is None and self._backoff.is_over:
             self.number, self._before, self._fresh = next(_numbers), self.status.health, True
             checkpoint = self.settled if self._is_recording else self.status.health.checkpoint
@@ -49,7 +49,7 @@ class IngestTask:
         if self.number is not None:
             orders.stops += [self.number] * self.stopping
             if self.replaying and self._fleet.combine:
-                orders.holds_ns[self.number] = hold_ns
+                orders.limits_s[self.number] = limit_s
             if self.samples:
                 orders.samples[self.number] = self.samples
                 self.samples = []

@@ -9,8 +9,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from lzn.actors.ray_session import ray_session
 from lzn.cli.console import Progress, log, start_logging
+from lzn.cluster.ray_session import ray_session
 from lzn.pipeline.receiver.precompile import warm_up
 from lzn.pipeline.records import InputError
 from lzn.settings.radio import RADIO

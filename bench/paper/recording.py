@@ -41,7 +41,7 @@ def _truth(path: Path) -> dict[tuple[int, int], list[bytes]]:
 
 def judge_recording(path: str, truth: Path, radio: Settings) -> Iterator[tuple[int, Tally]]:
     sent = _truth(truth)
-    (recording, *_) = open_recordings(make_source(path, radio))
+    recording, *_ = open_recordings(make_source(path, radio))
     run = recording.runs()[0]
     channel = make_plan({"preamble": 8} | radio).place(run)[0]
     channeliser = Channeliser(run.rate_hz, [channel])

@@ -35,7 +35,7 @@ def refine(trace: Trace, boundary: float) -> SyncEstimate | None:
 
 def align(trace: Trace, guess: tuple[float, float]) -> SyncEstimate | None:
     """From an anchor and an offset within a chip and a bin: try every alignment, and keep the highest peaks."""
-    (anchor, cfo_bins) = guess
+    anchor, cfo_bins = guess
     count = trace.n_preamble
     ups = trace.spectra(anchor, -2 - count, count, cfo_bins)[:, _NEAR]
     peaks = ups[:, np.abs(ups).sum(axis=0).argmax()]

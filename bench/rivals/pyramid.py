@@ -49,7 +49,7 @@ def _peaks(trace: Trace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _tracks(trace: Trace) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    (steps, places, heights) = _peaks(trace)
+    steps, places, heights = _peaks(trace)
     points = _ZOOM * trace.m
     if not len(steps):
         return

@@ -223,7 +223,7 @@ class Feed:
             return
         if self._counted is None or chunk.run.session != self._counted.run.session:
             self._counted = chunk.ending()
-        self._health.signal_s += chunk.duration_s * (chunk.stream == self._counted.stream)
+        self._health.signal_s += chunk.duration_s * (chunk.run.stream == self._counted.run.stream)
         self._health.samples += len(chunk.samples)
         self._arrived = time.monotonic(), self._health.samples
         self._health.checkpoint = Checkpoint(
@@ -232,7 +232,7 @@ class Feed:
 
     def _watch(self, chunk: Chunk | None) -> None:
         now_s = time.monotonic()
-        (began_s, samples) = self._window
+        began_s, samples = self._window
         if not self._health.samples and now_s > began_s + _SILENT_S:
             self._say(
                 f"nothing has come from {self._source.address}: check the address, the socket type and the sender"

@@ -83,7 +83,7 @@ class Packer:
         sample_format = self._format
         if not len(chunk.samples) or (sample_format and not (self._rescale and sample_format.bits == 8)):
             return pack(self._name, chunk, sample_format or CS8, self._rescale)
-        deviation = self._floors[chunk.stream].deviation(chunk.samples)
+        deviation = self._floors[chunk.run.stream].deviation(chunk.samples)
         if sample_format is None:
             return _message(self._name, chunk, _PACKED, _REAL * chunk.run.real, *pack_samples(chunk.samples, deviation))
         coarse = _scale(chunk, sample_format) / 128 > _COARSEST_DEVIATIONS * deviation

@@ -8,8 +8,8 @@ import time
 from collections.abc import Callable, Iterator
 from types import FrameType
 
-from lzn.actors.stop import Stop
 from lzn.pipeline.records import without_secrets
+from lzn.service.stop import Stop
 from lzn.sinks.rows import printable
 
 _CLEAR_LINE = "\r\x1b[K"

@@ -2,8 +2,8 @@
 
 import time
 
-from lzn.actors.watch import SILENT_S
 from lzn.pipeline.records import Batch, Chunk
+from lzn.service.watch import SILENT_S
 from lzn.sinks.web.live_state import LiveState
 from lzn.sinks.web.waterfall import waterfall_row
 

@@ -10,7 +10,18 @@ import numpy as np
 from lzn.ingest.link import messages as m
 from lzn.ingest.link.reports import pack_hints, to_heard, to_preamble
 from lzn.ingest.packing import NoiseFloor, pack_samples
-from lzn.pipeline.records import Channel, Clue, Hints, Lead, Run, SampleRef, Samples, StreamUpdate, silence
+from lzn.pipeline.records import (
+    Channel,
+    Clue,
+    Hints,
+    Lead,
+    Run,
+    SampleRef,
+    Samples,
+    StreamUpdate,
+    join_updates,
+    silence,
+)
 
 _KEPT_S, _KEPT_BYTES = 40.0, 1 << 27
 _MOST_ANSWERED_SAMPLES = 1 << 15
@@ -92,19 +103,22 @@ class Helper:
         self, with_hints: bool, shift_ns: int, uplink_bytes: float, spare_bytes: float
     ) -> tuple[m.Clues, bytes] | None:
         """Return what has gathered as a message and its body."""
-        unsent, self._unsent, run = self._unsent, [], self._run
-        if not (unsent and run and self._histories):
+        unsent = join_updates(self._unsent)
+        self._unsent = []
+        if not (unsent and self._histories):
             return None
+        (update,) = unsent
+        run = update.run
         numbers = {place: number for number, place in enumerate(self._histories)}
-        clues = [(numbers[_place(clue.channel)], clue) for one in unsent for clue in one.clues]
+        clues = [(numbers[_place(clue.channel)], clue) for clue in update.clues]
         kept = [m.Kept(*place, round(one.ratio, 12), one.first, one.stop) for place, one in self._histories.items()]
         message = m.Clues(
             stream=m.Stream(run.rate_hz, run.center_hz, run.session, run.antennas, run.real),
-            timestamps=list(dict.fromkeys(mark for one in unsent for mark in one.timestamps))[-_MOST_LISTED:],
+            timestamps=update.timestamps[-_MOST_LISTED:],
             shift_ns=shift_ns,
             kept=kept,
-            settled=None if unsent[-1].settled == math.inf else round(unsent[-1].settled),
-            decoded=[to_heard(heard) for one in unsent for heard in one.decoded][-_MOST_LISTED:],
+            settled=None if update.settled == math.inf else round(update.settled),
+            decoded=[to_heard(heard) for heard in update.decoded][-_MOST_LISTED:],
             leads=[to_preamble(clue, number) for number, clue in clues if isinstance(clue, Lead)][-_MOST_LISTED:],
             uplink_bytes=int(uplink_bytes),
             spare_bytes=int(spare_bytes),

@@ -91,7 +91,7 @@ class Follower:
         planned = stacked(layers)
         every = [*layers[-3:], self._written]
         radio = stacked(every)
-        (source, recordings) = _open(self.address, planned, self._own)
+        source, recordings = _open(self.address, planned, self._own)
         plan = make_plan(radio)
         runs = [run for one in recordings for run in one.runs()] or source.known_runs()
         for run in runs:

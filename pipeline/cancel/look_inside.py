@@ -15,11 +15,10 @@ def _gains(tracker: Tracker, bins: Ints, hardware: bool) -> Samples:
     edges, carrier_turns, _ = tracker.track(frame.edges)
     bounds = np.ceil(edges[-len(bins) - 1 :]).astype(np.int64)
     first, stop = int(bounds[0]), int(bounds[-1])
-    received = excerpt.samples[first - excerpt.origin : stop - excerpt.origin]
+    received = excerpt.between(first, stop)
     model = render(frame, edges - first, carrier_turns, len(received))
-    products = np.zeros(stop - first, complex)  # the stream may end within the frame
-    products[: len(received)] = (received.conj() if sync.inverted else received) * model.conj()
-    gains = np.add.reduceat(products, bounds[:-1] - first) / np.diff(bounds)
+    products = (received.conj() if sync.inverted else received) * model.conj()
+    gains = np.add.reduceat(products, bounds[:-1] - first, dtype=complex) / np.diff(bounds)
     return (gains.conj() if sync.inverted else gains).astype(np.complex64)
 
 

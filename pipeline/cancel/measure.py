@@ -69,8 +69,8 @@ def describe(result: FrameAttempt, rebuilt: Rebuilt | None, channel: Channel, ra
     preamble_symbols = rebuilt.preamble_symbols if rebuilt else sync.preamble_symbols
     last = float(tracker.symbols.times[tracker.count - 1])
     track = tracker.track(np.array([-2.0 - preamble_symbols, 0.0, last]))
-    (start, anchor, end) = track.positions.tolist()
-    (_, cfo_bins, _) = track.cfo_bins.tolist()
+    start, anchor, end = track.positions.tolist()
+    _, cfo_bins, _ = track.cfo_bins.tolist()
     dilation = (end - anchor) / (last * OVERSAMPLING * m)
     cfo_hz = cfo_bins / dilation * channel.bandwidth_hz / m * (-1 if sync.inverted else 1)
     power = rebuilt.power if rebuilt else tracker.amplitude**2

@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import math
-from collections import Counter, OrderedDict, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
@@ -13,13 +13,12 @@ from lzn.pipeline.records import OVERSAMPLING, Answer, Channel, Held, Hints, Run
 from .clocks import ClockMap, fit_clock_map
 from .history import History
 from .known_frames import KnownFrame, KnownFrames
+from .neighbours import Neighbours
 from .remote_history import RemoteHistory
 
-#: In a fleet of up to so many gateways, any may help any other. In a larger one, only *neighbours* do, which are
-#: gateways that have shared a frame. That keeps the cost in proportion to the fleet.
+#: In a fleet of up to so many gateways, any may help any other. In a larger one, only neighbours do.
+#: That keeps the cost in proportion to the fleet.
 SMALL_FLEET = 16
-_MOST_NEIGHBOURS, _SHARED_FRAMES = 24, 512  # of one gateway. The counts are halved at the second, so old ones fade
-_PAYLOADS_KEPT = 20_000
 _KEPT_S, _KEPT_SYMBOLS = 3.0, 64  # of samples that every gateway is done with: the longer of these
 _AWAITED_S = 60.0  # for which samples are kept for a gateway that has sent nothing, or nothing new
 _UNRELATED_S = 600.0  # a gateway that is further behind is of another time, and nothing is kept for it
@@ -33,16 +32,14 @@ class Archive:
 
     def __init__(self, uncertainty_s: float, most_bytes: int, awaited: Collection[str]) -> None:
         self.uncertainty_s = uncertainty_s
-        self._most_bytes = most_bytes
+        self.most_bytes = most_bytes
         self._awaited = set(awaited)
         self._streams: dict[str, dict[Run, tuple[Timebase, dict[Channel, History]]]] = {}  # by gateway
         self._histories_of: dict[str, list[History]] = {}
         self._clock_maps: dict[History, dict[tuple[History, int], ClockMap | None]] = defaultdict(dict)
-        self._hearers: OrderedDict[bytes | None, dict[str, None]] = OrderedDict()  # the latest of each payload
         self._began_s: float | None = None
         self._learned: set[str] = set()  # gateways that have shared a frame which their clock maps do not yet have
-        #: For each gateway, how many frames it has lately shared with each of its neighbours.
-        self.shared: dict[str, Counter[str]] = defaultdict(Counter)
+        self.neighbours = Neighbours()
         self.known_frames = KnownFrames()
         self.n_cut = 0  # pieces of history that were given up for lack of room, though they might have been needed
 
@@ -65,7 +62,7 @@ class Archive:
         if run not in streams:
             self._awaited.discard(update.gateway)
             for old in list(streams):  # it has started again, or been retuned
-                if old.session != run.session or (old.shift_hz, old.bandwidth_hz) == (run.shift_hz, run.bandwidth_hz):
+                if old.session != run.session or old.stream == run.stream:
                     self._drop(streams.pop(old)[1].values())
             streams[run] = Timebase(run), {}
         timebase, histories = streams[run]
@@ -107,34 +104,20 @@ class Archive:
         ):
             return False
         self.known_frames.add(known_frame)
-        hearers = self._note_hearer(known_frame)
+        hearers = self.neighbours.note_hearer(history.gateway, known_frame.heard.payload)
         for other in [] if copy else self._on_the_channel(history, self._streams if self.is_small else hearers):
             if other.gateway not in known_frame.copies and (found := self._copy_at(other, known_frame)):
                 known_frame.join(found)
         if copy:
             known_frame.join(copy)
         for gateway in known_frame.copies.keys() - {history.gateway}:
-            self._note_shared(history.gateway, gateway)
-            self._note_shared(gateway, history.gateway)
+            self.neighbours.note_shared(history.gateway, gateway)
+            self._note_learned(history.gateway)
+            self._note_learned(gateway)
         return True
 
-    def _note_hearer(self, known_frame: KnownFrame) -> list[str]:
-        """Return the gateways that have lately heard the same payload."""
-        hearers = self._hearers.setdefault(known_frame.heard.payload, {})
-        self._hearers.move_to_end(known_frame.heard.payload)
-        hearers.pop(known_frame.history.gateway, None)
-        hearers[known_frame.history.gateway] = None
-        if len(hearers) > _MOST_NEIGHBOURS:
-            del hearers[next(iter(hearers))]
-        if len(self._hearers) > _PAYLOADS_KEPT:
-            self._hearers.popitem(last=False)
-        return list(hearers)
-
-    def _note_shared(self, ours: str, theirs: str) -> None:
-        counts = self.shared[ours]
-        counts[theirs] += 1
-        if counts[theirs] > _SHARED_FRAMES or len(counts) > 2 * _MOST_NEIGHBOURS:
-            self.shared[ours] = +Counter({name: count // 2 for name, count in counts.most_common(_MOST_NEIGHBOURS)})
+    def _note_learned(self, ours: str) -> None:
+        """A frame that it has shared may give a clock map where there was none."""
         self._learned.add(ours)
         for history in (history for history in self.histories_of(ours) if self._clock_maps.get(history)):
             self._clock_maps[history] = {
@@ -165,7 +148,9 @@ class Archive:
 
     def others(self, ours: History) -> list[History]:
         """Return the histories that may help this one."""
-        return self._on_the_channel(ours, self._streams if self.is_small else self.shared.get(ours.gateway, ()))
+        return self._on_the_channel(
+            ours, self._streams if self.is_small else self.neighbours.shared.get(ours.gateway, ())
+        )
 
     def _on_the_channel(self, ours: History, gateways: Iterable[str]) -> list[History]:
         """Return those of other gateways' histories that may be of the same channel.
@@ -224,7 +209,7 @@ class Archive:
 
     def _keep_within_the_limit(self) -> None:
         histories = self.histories
-        if (excess_bytes := sum(history.size_bytes for history in histories) - self._most_bytes) <= 0:
+        if (excess_bytes := sum(history.size_bytes for history in histories) - self.most_bytes) <= 0:
             return
         heapq.heapify(largest := [(-history.size_bytes, index) for index, history in enumerate(histories)])
         while excess_bytes > 0:
@@ -237,7 +222,8 @@ class Archive:
     def drop_gateway(self, gateway: str) -> None:
         self._drop(self._histories_of.pop(gateway, ()))
         self._streams.pop(gateway, None)
-        self.shared.pop(gateway, None)
+        self._awaited.discard(gateway)
+        self.neighbours.drop(gateway)
 
     def _drop(self, histories: Iterable[History]) -> None:
         for history in histories:

@@ -20,19 +20,16 @@ class FleetCandidate:
     history: History
     hypothesis: Hypothesis
     sync: SyncEstimate | None = None
-    uncovered: bool = False  # a frame on top of it has been cancelled since it was last tried alone
-    recovered: bool = False  # or ever
+    recovered: bool = False  # a frame on top of it has been cancelled
     symbols: int = _USUAL_SYMBOLS  # that must be in hand after the hypothesis
     patient_until_s: float = math.inf  # for other gateways, once its own has all its samples
     tried: set[object] = field(default_factory=set)  # known frames, and other gateways' histories
     levels: dict[str, float] = field(default_factory=dict)  # of the hints that agree on it, by gateway
     posteriors: Floats | None = None  # by symbol and bin, once they have been needed
-    agreements: "dict[FleetCandidate, float]" = field(
-        default_factory=dict
-    )  # of those posteriors with other gateways' candidates
-    awaited: dict[History, tuple[float, float]] = field(
-        default_factory=dict
-    )  # samples that gateways have been asked for
+    #: How well those posteriors agree with other gateways' candidates.
+    agreements: "dict[FleetCandidate, float]" = field(default_factory=dict)
+    #: The samples that gateways have been asked for.
+    awaited: dict[History, tuple[float, float]] = field(default_factory=dict)
     closed: bool = False
 
     @property

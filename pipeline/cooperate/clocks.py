@@ -1,13 +1,16 @@
-"""From one gateway's clock and tuning to another's, learned from the frames that both decoded."""
+"""Map one gateway's samples and tuning to another's, to a fraction of a sample.
+
+`ClockOffset` says which of the frames that both decoded show the true offset. This fits a line through those.
+"""
 
 import math
 import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
+from lzn.pipeline.deduplicate.clock_offsets import ClockOffset, Vote
 from lzn.pipeline.records import OVERSAMPLING, Reception, SyncEstimate
 
 from .history import History
@@ -18,7 +21,7 @@ _VOTES = 12
 _TRAVEL_S, _REACH_S = 5e-6, 35e-6
 _WANDER_PER_S, _WANDER_HZ_PER_S = 2e-8, 3.0  # of a crystal's rate, and of a tuning
 _LEAST_RATE_ERROR, _LEAST_CFO_ERROR_HZ = 2e-7, 1.0
-_AGREE_S, _WORST_RATE = 3e-4, 2e-4  # frames that disagree by more are not both one transmission at both gateways
+_AGREE_S = 3e-4  # frames that disagree by more are not both one transmission at both gateways
 _MOST_DOUBT_S = 1e-4
 
 
@@ -61,15 +64,6 @@ def clock_map_between(ours: SyncEstimate, theirs: SyncEstimate, bandwidth_hz: fl
     )
 
 
-class _Vote(NamedTuple):
-    after_s: float  # the moment that is asked about
-    offset_s: float
-    rate: float  # less 1
-    rate_variance: float
-    shift_hz: float
-    shift_variance: float
-
-
 def _variances(heard: Reception) -> tuple[float, float]:
     """Return the variances of a frame's own measure of its chip rate, and of its carrier in hertz."""
     m = 1 << heard.sf
@@ -78,30 +72,18 @@ def _variances(heard: Reception) -> tuple[float, float]:
     return 144 * turns_variance / symbols**3 / m**2, 12 * turns_variance / 20**3 / heard.symbol_s**2
 
 
-def _vote(ours: KnownFrame, theirs: KnownFrame, at_s: float) -> _Vote:
-    rate_variance, shift_variance = map(operator.add, _variances(ours.heard), _variances(theirs.heard))
-    after_s = ours.at_s - at_s
-    return _Vote(
-        after_s=after_s,
-        offset_s=theirs.at_s - ours.at_s,
-        rate=(ours.heard.clock_ppm - theirs.heard.clock_ppm) * 1e-6,
-        rate_variance=rate_variance + _LEAST_RATE_ERROR**2 + (_WANDER_PER_S * after_s) ** 2,
-        shift_hz=theirs.history.middle_hz + theirs.heard.cfo_hz - ours.history.middle_hz - ours.heard.cfo_hz,
-        shift_variance=shift_variance + _LEAST_CFO_ERROR_HZ**2 + (_WANDER_HZ_PER_S * after_s) ** 2,
-    )
+def _measures(ours: KnownFrame, theirs: KnownFrame, after_s: float) -> tuple[float, float, float, float]:
+    """Return what one frame says of the other clock's rate, less 1, and of its tuning in hertz, each with its variance.
 
-
-def _agreeing(votes: list[_Vote]) -> list[_Vote]:
-    """Keep the votes that agree with the nearest one that has support.
-
-    A relayed frame votes falsely, and a clock may step.
+    The frame came `after_s` the moment that is asked about.
     """
-
-    def agree(a: _Vote, b: _Vote) -> bool:
-        return abs(a.offset_s - b.offset_s) < _AGREE_S + _WORST_RATE * abs(a.after_s - b.after_s)
-
-    leader = next((a for a in votes[:3] if sum(agree(a, b) for b in votes[:4]) > 1), votes[0])
-    return [vote for vote in votes if agree(leader, vote)]
+    rate_variance, shift_variance = map(operator.add, _variances(ours.heard), _variances(theirs.heard))
+    return (
+        (ours.heard.clock_ppm - theirs.heard.clock_ppm) * 1e-6,
+        rate_variance + _LEAST_RATE_ERROR**2 + (_WANDER_PER_S * after_s) ** 2,
+        theirs.history.middle_hz + theirs.heard.cfo_hz - ours.history.middle_hz - ours.heard.cfo_hz,
+        shift_variance + _LEAST_CFO_ERROR_HZ**2 + (_WANDER_HZ_PER_S * after_s) ** 2,
+    )
 
 
 def fit_clock_map(
@@ -113,12 +95,12 @@ def fit_clock_map(
     """
     at_s = position / ours.rate_hz
     gateway = theirs.gateway
-    shared = sorted((one for one in known_frames if gateway in one.copies), key=lambda one: abs(one.at_s - at_s))
-    if not shared:
+    shared = {Vote(one.at_s, one.copies[gateway].at_s - one.at_s): one for one in known_frames if gateway in one.copies}
+    if not (votes := ClockOffset(sorted(shared)).believed(at_s, _AGREE_S)[:_VOTES]):
         return None
-    after_s, offsets_s, rates, rate_variances, shifts_hz, shift_variances = np.array(
-        _agreeing([_vote(one, one.copies[gateway], at_s) for one in shared[:_VOTES]])
-    ).T
+    after_s, offsets_s = np.subtract(votes, [at_s, 0]).T
+    measures = [_measures(shared[vote], shared[vote].copies[gateway], vote.at_s - at_s) for vote in votes]
+    rates, rate_variances, shifts_hz, shift_variances = np.array(measures).T
     basis = after_s[:, None] ** [0, 1]
     weights = 1 / (_TRAVEL_S**2 + (_WANDER_PER_S / 2 * after_s**2) ** 2)
     covariance = np.linalg.inv(basis.T * weights @ basis + np.diag([0, (1 / rate_variances).sum()]))

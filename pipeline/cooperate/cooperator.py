@@ -2,19 +2,14 @@
 
 import contextlib
 import heapq
-import itertools
 import math
-import operator
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 from lzn.pipeline.cancel.measure import snr_db
-from lzn.pipeline.cancel.rescan import Rescanner
 from lzn.pipeline.records import (
     OVERSAMPLING,
-    Excerpt,
     Held,
     Hypothesis,
     Lead,
@@ -25,7 +20,6 @@ from lzn.pipeline.records import (
     SyncEstimate,
 )
 from lzn.pipeline.schedule.duplicates import in_step
-from lzn.pipeline.schedule.methods import METHODS
 from lzn.pipeline.schedule.outcomes import Decoded
 
 from . import fetching
@@ -33,31 +27,28 @@ from .archive import Archive
 from .candidate import FleetCandidate
 from .clocks import ClockMap, clock_map_between
 from .fetching import AwaitingSamples, Fetcher
-from .hints import agreeing
+from .hint_matcher import HintMatcher
 from .history import History
 from .known_bins import follow_known
 from .known_frames import KnownFrame
 from .remote_history import RemoteHistory
 from .residuals import MARGIN_SYMBOLS, Residuals, context_of, subtract
+from .revisit import Revisit
 from .symbol_agreement import LEAST_AGREEMENT, agreement, agreement_with, posteriors
-from .together import NeedsMore, read_alone, read_together
+from .together import NeedsMore, read_together
 
 _HISTORY_BYTES = 1 << 29
 _MOST_GATEWAYS = 8  # in one attempt. More add little
 _MOST_CANDIDATES = 500  # of one history
 _PATIENCE_S, _SILENT_S = 1.5, 1.0  # for a gateway that is behind, unless it has sent nothing for so long
 _SLACK_S = 0.05  # between gateways whose clocks agree
-_HINTS_S = 2.0, 3.0  # the least and the most of a history whose hints are compared at a time
 _LOUD_DB = -6.0  # a frame's data raises false hypotheses from this SNR up, and hides other frames
 # Each try of a doubtful candidate costs one credit, and each frame that took several gateways earns so many.
 _CREDIT_EARNED, _MOST_CREDIT = 8, 64
-_CLOCK_MAP_S = 8.0  # for which one fit of two clocks serves to compare hints
-_IDLE_PARTNERS, _BUSY_PARTNERS = 2, 7  # of each gateway, without and with faint frames about
 _HELD_SAMPLES = 100_000  # about what a remote history grows by from one update to the next
 _BUSY_S = 60.0  # for which a frame that took several gateways makes its like worth asking for
 _SWEEP_S = 10.0  # at which a large fleet's histories are looked at though nothing new has come
 _STALE_S = 8.0  # after which a large fleet gives up a doubtful candidate
-_GATEWAY = operator.attrgetter("gateway")
 _SAME_SYMBOLS = 4  # within which two hypotheses on one tone are one preamble
 
 
@@ -68,9 +59,8 @@ class Cooperator:
         self._archive = Archive(uncertainty_s + _SLACK_S, most_bytes, awaited)
         self._residuals = Residuals(self._archive.known_frames)
         self._candidates: dict[History, list[FleetCandidate]] = {}
-        self._compared: dict[History, dict[History, float]] = {}  # the position up to which their hints are
-        self._hint_clock_maps: dict[History, dict[History, ClockMap]] = {}  # that a large fleet goes on using
-        self._partners_of: dict[History, list[History]] = {}
+        self._hints = HintMatcher(self._archive)
+        self._revisits: list[Revisit] = []
         self._due: dict[History, None] = {}  # the histories that the next call attends to, in order
         self._found: list[Reception] = []
         self._doubtful_credit = 0
@@ -103,10 +93,11 @@ class Cooperator:
         self._compare_hints()
         while True:
             candidates = self._open_candidates()
-            found = len(self._found)
+            n_found = len(self._found)
             for candidate in sorted(candidates, key=lambda one: -one.hypothesis.level / one.size):
                 self._pursue(candidate, now_s)
-            if len(self._found) == found:  # or it may have uncovered more, or taught a clock
+            self._revisit()
+            if len(self._found) == n_found:  # or it may have uncovered more, or taught a clock
                 break
             self._compare_hints()
         self._forget(now_s)
@@ -130,7 +121,11 @@ class Cooperator:
 
     def neighbours(self) -> set[str]:
         """Return the gateways whose hints were compared with another's, or could have been."""
-        return {history.gateway for ours, theirs in self._partners_of.items() if theirs for history in (ours, *theirs)}
+        return self._hints.matched_gateways()
+
+    def keep_at_most(self, most_bytes: int) -> None:
+        """Change the room that all gateways' samples have."""
+        self._archive.most_bytes = most_bytes
 
     def drop(self, gateway: str) -> None:
         """Forget one that has left."""
@@ -147,12 +142,9 @@ class Cooperator:
     def _sweep(self) -> None:
         """Attend to every history, and drop what is kept for those that have gone."""
         self._due = dict.fromkeys(self._archive.histories)
-        for kept in (self._candidates, self._partners_of, self._compared, self._hint_clock_maps):
-            for history in kept.keys() - self._due.keys():
-                del kept[history]
-        for by_partner in list[dict[History, Any]]([*self._compared.values(), *self._hint_clock_maps.values()]):
-            for history in [history for history in by_partner if history not in self._due]:
-                del by_partner[history]
+        self._candidates = {history: own for history, own in self._candidates.items() if history in self._due}
+        self._revisits = [revisit for revisit in self._revisits if revisit.history in self._due]
+        self._hints.keep_only(self._due)
 
     def _open(self, history: History, hypothesis: Hypothesis, sync: SyncEstimate | None = None) -> FleetCandidate:
         candidates = self._candidates.setdefault(history, [])
@@ -171,41 +163,10 @@ class Cooperator:
             self._due[history] = None
         return candidate
 
-    def _partners(self, ours: History) -> Iterator[History]:
-        """Yield the histories with whose hints this one's are compared.
-
-        All pairs would cost a large fleet more than its search does.
-        """
-        later = sorted(
-            (history for history in self._archive.others(ours) if history.gateway > ours.gateway), key=_GATEWAY
-        )
-        mapped = (history for history in later if self._clock_map_for_hints(ours, history, min(ours.settled, ours.end)))
-        return itertools.islice(mapped, _BUSY_PARTNERS if self._doubtful_credit else _IDLE_PARTNERS)
-
-    def _clock_map_for_hints(self, ours: History, theirs: History, position: float) -> ClockMap | None:
-        step = _CLOCK_MAP_S * ours.rate_hz
-        kept = self._hint_clock_maps.setdefault(ours, {})
-        if not self._archive.is_small and theirs in kept and abs(kept[theirs].ours - position) < step:
-            return kept[theirs]
-        clock_map = self._archive.clock_map(ours, theirs, (position // step + 0.5) * step)
-        kept.update({theirs: clock_map} if clock_map else {})
-        return clock_map
-
     def _compare_hints(self) -> None:
         for ours in list(self._due):
-            self._partners_of[ours], compared = list(self._partners(ours)), self._compared.setdefault(ours, {})
-            for theirs in self._partners_of[ours]:
-                first = max(compared.get(theirs, 0), ours.first)
-                least = _HINTS_S[0] * ours.rate_hz
-                while (stop := min(first + _HINTS_S[1] * ours.rate_hz, ours.settled, ours.end)) > first + least * (
-                    ours.settled < math.inf
-                ):
-                    clock_map = self._clock_map_for_hints(ours, theirs, (first + stop) / 2)
-                    if clock_map is None or clock_map.position(stop) > theirs.settled:
-                        break
-                    for history, hypothesis, levels in agreeing(ours, theirs, clock_map, first, stop):
-                        self._open(history, hypothesis).levels |= levels
-                    first = compared[theirs] = stop
+            for history, hypothesis, levels in self._hints.match(ours, is_busy=bool(self._doubtful_credit)):
+                self._open(history, hypothesis).levels |= levels
 
     def _is_explained(self, candidate: FleetCandidate) -> bool:
         """Tell whether a frame that the candidate's own gateway has decoded explains it."""
@@ -271,11 +232,6 @@ class Cooperator:
 
     def _try(self, candidate: FleetCandidate, clock_maps: dict[History, ClockMap], unmapped: list[History]) -> bool:
         """Try each way of decoding the candidate, and tell whether it is now a frame."""
-        if candidate.uncovered and self._has_samples(candidate):
-            decoded = read_alone(candidate, self._residuals)
-            candidate.uncovered = False
-            if decoded:
-                return bool(self._accept(candidate.history, decoded, None, True))
         if known := self._known(candidate, clock_maps, unmapped):
             return self._adopt(candidate, *known)
         if not self._worth_trying(candidate):
@@ -311,7 +267,7 @@ class Cooperator:
 
     def _best(self, candidate: FleetCandidate, clock_maps: dict[History, ClockMap]) -> dict[History, ClockMap]:
         """Keep those that have a hint of this frame, and then those that hear the most of its gateway's frames."""
-        shared = self._archive.shared[candidate.history.gateway]
+        shared = self._archive.neighbours.shared[candidate.history.gateway]
         best = heapq.nlargest(
             _MOST_GATEWAYS - 1,
             clock_maps,
@@ -419,7 +375,7 @@ class Cooperator:
         self._residuals.rebuilt[known_frame] = rebuilt
         self._report(known_frame)
         if level_db > _LOUD_DB:
-            self._look_under(known_frame, excerpt)
+            self._look_under(known_frame)
         return known_frame
 
     def _report(self, known_frame: KnownFrame) -> None:
@@ -427,33 +383,47 @@ class Cooperator:
         if history.channel.accepts(known_frame.heard.sync_word):
             self._found.append(history.timebase.stamp(known_frame.heard, history.gateway))
 
-    def _look_under(self, frame: KnownFrame, residual: Excerpt) -> None:
-        """Search again under a frame that has been cancelled.
+    def _look_under(self, frame: KnownFrame) -> None:
+        """Have the place of a frame that has been cancelled decoded again.
 
         Leads that lie in it are most likely its own doing. If not, they are found again.
         """
         history = frame.history
-        rescanner = Rescanner(frame.history.channel, METHODS["best"].detector)
-        under = [
-            candidate
-            for candidate in self._candidates.get(history, [])
-            if candidate.first < frame.stop and frame.first < candidate.stop
-        ]
-        for candidate in under:
-            candidate.closed |= frame.first < candidate.hypothesis.boundary < frame.stop + 8 * candidate.size
-        self._candidates[history] = [
-            candidate for candidate in self._candidates.get(history, []) if not candidate.closed
-        ]
-        rescanner.request(int(frame.first), int(frame.stop), frame.heard.sf, 10 ** (frame.heard.snr_db / 10))
-        under += [
-            self._open(history, one) for one in rescanner.search(residual, True) if not (one.faint or one.ongoing)
-        ]
-        for candidate in under:
-            candidate.uncovered = True
-            candidate.recovered = True
-            candidate.tried = set()
-            candidate.posteriors = None
-            candidate.agreements = {}
+        sf = frame.heard.sf
+        margin = MARGIN_SYMBOLS * OVERSAMPLING << sf
+        first = frame.first - margin
+        stop = frame.stop + margin
+        for candidate in self._candidates.get(history, ()):
+            if not candidate.closed and candidate.first < frame.stop and frame.first < candidate.stop:
+                candidate.closed = frame.first < candidate.hypothesis.boundary < frame.stop + 8 * candidate.size
+                first = min(first, candidate.first) if candidate.is_sure else first
+                candidate.recovered = True
+                candidate.tried = set()
+                candidate.posteriors = None
+                candidate.agreements = {}
+        for other in [
+            one for one in self._revisits if one.history is history and one.first < stop and first < one.stop
+        ]:
+            first = min(first, other.first)  # it has read the frame that is now gone, or soon would
+            stop = max(stop, other.stop)
+            self._revisits.remove(other)
+        self._revisits.append(Revisit(history, int(max(first, history.first)), int(stop), sf))
+        self._due[history] = None
+
+    def _revisit(self) -> None:
+        for revisit in self._revisits:
+            history = revisit.history
+            batch = revisit.advance(self._residuals, self._fetcher)
+            unwanted = (failure.reception for failure in batch.failures if failure.reason == "sync word")
+            for heard in (*batch.receptions, *unwanted):
+                known_frame = KnownFrame(history, replace(heard, recovered=True))
+                if heard.crc != "bad" and self._archive.add(known_frame):
+                    self._report(known_frame)
+            if leads := [clue for clue in batch.clues if isinstance(clue, Lead)]:
+                self._candidates[history] = [one for one in self._candidates.get(history, ()) if not one.closed]
+            for lead in leads:
+                self._open(history, lead.hypothesis, lead.sync).recovered = True
+        self._revisits = [revisit for revisit in self._revisits if not revisit.is_over]
 
     def _forget(self, now_s: float) -> None:
         needed_s = dict[History, float]()
@@ -467,6 +437,9 @@ class Cooperator:
                 now_s < candidate.patient_until_s < math.inf and not (candidate.tried or candidate.is_doubtful)
             ):
                 waiting[candidate.history] = None
+        for revisit in self._revisits:
+            history = revisit.history
+            needed_s[history] = min(needed_s.get(history, math.inf), history.time_s(revisit.first))
         self._archive.forget(self._due, needed_s, now_s)
         self._residuals.forget()
         for history in self._due.keys() & self._candidates.keys():

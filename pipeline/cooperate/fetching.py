@@ -40,14 +40,25 @@ class Fetcher:
         if candidate.history in lacking.keys() - coming.keys():
             return set()
         for history, span in coming.items():
-            cost_bytes = history.ask(*span, self.now_s)
-            for sibling in self._archive.histories_of(history.gateway):
-                if isinstance(sibling, RemoteHistory):
-                    sibling.spare_bytes -= cost_bytes
+            self._ask(history, *span)
         if coming:
             candidate.awaited.update(coming.items())
             raise AwaitingSamples
         return wanted.keys() - lacking.keys()
+
+    def is_coming(self, history: History, first: float, stop: float, reserve: float) -> bool:
+        """Ask for whatever is missing of these samples, and tell whether it is worth waiting for."""
+        if not isinstance(history, RemoteHistory) or history.has(first, stop):
+            return False
+        if can_get := history.can_get(first, stop, reserve, self.now_s):
+            self._ask(history, first, stop)
+        return can_get
+
+    def _ask(self, history: RemoteHistory, first: float, stop: float) -> None:
+        cost_bytes = history.ask(first, stop, self.now_s)
+        for sibling in self._archive.histories_of(history.gateway):
+            if isinstance(sibling, RemoteHistory):
+                sibling.spare_bytes -= cost_bytes
 
     def is_waiting(self, candidate: FleetCandidate) -> bool:
         awaited = candidate.awaited.items()

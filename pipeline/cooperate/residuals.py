@@ -50,6 +50,9 @@ class Residuals:
     def earn(self, samples: int) -> None:
         self._credit = min(self._credit + _WORK_PER_SAMPLE * samples, _SAVED_SAMPLES)
 
+    def spend(self, samples: int) -> None:
+        self._credit -= samples
+
     def forget(self) -> None:
         """Drop the rebuilt frames whose samples are gone."""
         self.rebuilt = {one: rebuilt for one, rebuilt in self.rebuilt.items() if one.stop > one.history.first}
@@ -57,7 +60,7 @@ class Residuals:
     def between(self, history: History, first: float, stop: float, sf: int, over_dbfs: float = -math.inf) -> Excerpt:
         """Return samples for a frame of this spreading factor, with the frames stronger than `over_dbfs` cancelled."""
         excerpt = history.between(math.floor(first), math.ceil(stop))
-        self._credit -= excerpt.samples.size
+        self.spend(excerpt.samples.size)
         for one in self._known_frames.overlapping(history, first, stop):
             matters = one.heard.power_dbfs > over_dbfs and (one.heard.sf == sf or one.heard.snr_db > _HARMLESS_DB)
             if matters and (rebuilt := self._rebuild(one)):

@@ -1,4 +1,4 @@
-"""One attempt at a candidate, on its own gateway's samples or on several gateways' together."""
+"""One attempt at a candidate, on several gateways' samples together."""
 
 from collections.abc import Mapping
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from lzn.pipeline.fine_sync.steering import steer
 from lzn.pipeline.records import Excerpt
-from lzn.pipeline.schedule.attempt import Steps, steps_in_turn, still_steps
-from lzn.pipeline.schedule.branches import on_beam, on_branches
+from lzn.pipeline.schedule.attempt import Steps, still_steps
+from lzn.pipeline.schedule.branches import on_beam
 from lzn.pipeline.schedule.outcomes import Decoded
 
 from .align import refine, retime
@@ -33,16 +33,6 @@ def _run(steps: Steps, candidate: FleetCandidate) -> Decoded | None:
     except StopIteration as finished:
         return finished.value if isinstance(finished.value, Decoded) else None
     raise NeedsMore
-
-
-def read_alone(candidate: FleetCandidate, residuals: Residuals) -> Decoded | None:
-    hypothesis = candidate.hypothesis
-    context = context_of(candidate.history, candidate.hypothesis.sf)
-    excerpt = residuals.between(candidate.history, candidate.first, candidate.stop, hypothesis.sf)
-    return _run(
-        on_branches(lambda own: steps_in_turn(own, hypothesis, context), excerpt, hypothesis, context.workspace),
-        candidate,
-    )
 
 
 def read_together(

@@ -28,6 +28,7 @@ _CLOCK_LIMIT = 100e-6  # the most by which a frame is taken to be longer than no
 _MIN_HEADER_MARGIN, _HOPEFUL_HEADER_MARGIN = 0.0, -3.0
 _IN_PHASE = 0.85  # mean cosine of the header's phase errors that leaves no need to try another phase model
 _MAGNITUDE_SNR = 9.0  # below this peak SNR, magnitudes alone will not decode what the phase could not
+_STRONG_PEAK, _SILENT_SHARE = 100.0, 0.5  # times the noise; and of the symbols, under which the code cannot fill in
 _LDRO_PRIOR, _LDRO_SURE = 2.0, 8.0  # log odds: for the usual rule, and past which the other layout is not tried
 
 
@@ -117,11 +118,18 @@ def _likely_layouts(possible: list[Layout], evidence: Evidence, channel: Channel
     return ranked if unsure and off.header.has_crc else ranked[:1]
 
 
+def has_fallen_silent(tracker: Tracker) -> bool:
+    """Tell whether a frame that began strong has no peak at all in most of its data symbols."""
+    n_peaks = tracker.symbols.n_peaks[tracker.data]
+    began_strong = tracker.sync.amplitude**2 > _STRONG_PEAK * np.median(tracker.symbols.noise[: tracker.count])
+    return bool(began_strong and np.count_nonzero(n_peaks) < _SILENT_SHARE * len(n_peaks))
+
+
 def iterate(tracker: CoherentTracker, layout: Layout) -> DecodedFrame:
     """Decode, fit the tracks to what was decoded, read along them, and decode again."""
     decoded = decode(gather(tracker), layout)
     for _ in range(_PASSES - 1):
-        if decoded.good or decoded.margin < 0:
+        if decoded.good or decoded.margin < 0 or (not tracker.moves and has_fallen_silent(tracker)):
             break
         tracker.refit(decoded.bins, decoded.posteriors)
         tracker.reread()
@@ -224,5 +232,7 @@ def read_frame(
         if result.good:
             return result
         first = first or result
+        if result.decoded and has_fallen_silent(result.tracker):  # no other phase model will find peaks there
+            break
     assert first is not None
     return first

@@ -14,7 +14,9 @@ from lzn.pipeline.demodulate.tracker import Tracker
 from lzn.pipeline.lora.bit_chain import CODEBOOKS, Layout, blocks, interleave, payload_crc
 from lzn.pipeline.records import Ints
 
-_LEAST_BREAK_ODDS, _LEAST_BREAK_ODDS_WITHOUT_CRC = 2.0, 0.0
+_LEAST_BREAK_ODDS, _LEAST_BREAK_ODDS_WITHOUT_CRC = 2.0, -0.5
+# A frame that could not be read as on a still path has had some trouble, so a split symbol is likelier there.
+_LEAST_SPLIT_ODDS, _LEAST_SPLIT_ODDS_IF_MOVING = 4.5, 3.0
 _SURE_BREAK_ODDS = 10.0
 _CRC_NIBBLES = 8  # the last ones, in which the CRC misses some errors
 # What an error does is one integer. Its low bits are the changes to the payload, and those above them the changes to
@@ -91,11 +93,14 @@ def may_hide_an_error(tracker: Tracker, layout: Layout, bins: Ints, nibbles: Int
     if not exposed or is_steady(tracker, bins, first := blocks(layout)[exposed[0]].first_symbol, least_odds):
         return False
     continuity = measure_continuity(tracker, bins, first)
-    if not len(breaks := np.flatnonzero(continuity.break_odds > least_odds)):
+    is_split = continuity.split_odds > (_LEAST_SPLIT_ODDS_IF_MOVING if tracker.moves else _LEAST_SPLIT_ODDS)
+    before_a_split = np.append(is_split[1:], False)  # the break may have come at the very end of that symbol
+    if not len(breaks := np.flatnonzero((continuity.break_odds > least_odds) | is_split | before_a_split)):
         return False
     if not has_crc and last.cr <= 2 and tracker.moves and continuity.break_odds[:-1].max() > _SURE_BREAK_ODDS:
         return True  # a tracker that follows a break moves the later symbols by different amounts
     values = (bins - 1) % (1 << layout.sf)
     free_padding = not np.array_equal(values[last.symbols], interleave(nibbles[last.nibbles], layout.sf, last.cr))
     effects, steps = _effects(layout, exposed[0], free_padding), values[first:] >> 2 * layout.ldro
-    return any(has_rival(effects[at:], steps[at:], continuity.whole[at, at:].tolist()) for at in breaks)
+    whole = continuity.whole & ~is_split
+    return any(has_rival(effects[at:], steps[at:], whole[at, at:].tolist()) for at in breaks)

@@ -20,6 +20,7 @@ from .frame_reader import (
     end_position,
     failed_with,
     framings,
+    has_fallen_silent,
     is_readable,
     layouts,
 )
@@ -98,6 +99,8 @@ def read_frame(
     """Read it as `frame_reader.read_frame` does. Powers hold up in faster fading, but not among colliders."""
     by_gain = yield from headerless.read_frame(excerpt, sync, channel, workspace, fades=True)
     if by_gain.good and _can_be_checked(by_gain.header):
+        return by_gain
+    if by_gain.decoded and not by_gain.good and has_fallen_silent(by_gain.tracker):
         return by_gain
     results = []
     for sx126x_short in framings(sync.sf, channel):

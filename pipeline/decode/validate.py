@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lzn.pipeline.lora.bit_chain import Layout, blocks, unpack
-from lzn.pipeline.records import Doubles, Ints
+from lzn.pipeline.records import Doubles, Floats, Ints
 
 from .evidence import Evidence
 from .late_break import may_hide_an_error
@@ -23,6 +23,8 @@ _ABSENT_LOG_RATIO = -8.0  # no bin of such a symbol fits, and the code can fill 
 # Where peaks stray by a bin, they stray together, and at CR 4/5 and 4/6 four of them often make an error that the
 # CRC is blind to. Those that the code can see are the sign of it.
 _MOST_NEAR_CORRECTIONS = 1
+_CLEAR_LOG_RATIO = 9.0  # of a peak that is surely there
+_CLEAR_SCORE = -1.0  # of a block that keeps to its symbols' likeliest bins
 _MIN_TAIL_SUPPORT = -1.0  # log odds: a true tail near the floor can fall just under even
 
 
@@ -56,16 +58,28 @@ def _blind_spots() -> Ints:
     return np.hstack([payload, payload[:, [2, 3, 0, 1]]])
 
 
+def _with_peaks_alike(evidence: Evidence) -> Floats:
+    """Return the likelihoods, with all the clear peaks of a symbol made equally likely.
+
+    In a fade, the frame's own peak can be lower than what is left of another frame.
+    """
+    excess = np.maximum(evidence.log_ratios - evidence.chance_log_ratio - _CLEAR_LOG_RATIO, 0) * (evidence.n_peaks > 1)
+    if not excess.any():
+        return evidence.rows
+    return np.minimum(evidence.rows * np.exp(np.minimum(excess, 60)).astype(np.float32)[:, None], 1)
+
+
 def _blind_error_probability(evidence: Evidence, layout: Layout, nibbles: Ints) -> float:
     changes = _blind_spots()
     changes = changes[~changes[:, : max(4 - 2 * layout.header.length, 0)].any(axis=1)]
     first = layout.n_nibbles - 8
     ratios = np.ones(len(changes))
+    rows = _with_peaks_alike(evidence)
     for block in blocks(layout):
         if block.nibbles.stop > first:
             index = np.arange(block.nibbles.start, block.nibbles.stop) - first
             rivals = nibbles[block.nibbles] ^ changes[:, np.clip(index, 0, 7)] * ((index >= 0) & (index < 8))
-            soft = SoftBlock(evidence.rows, layout.sf, block, layout.n_nibbles - block.first_nibble, True)
+            soft = SoftBlock(rows, layout.sf, block, layout.n_nibbles - block.first_nibble, True)
             ratios *= soft.likelihoods(rivals) / soft.likelihoods(nibbles[None, block.nibbles])
     return float(ratios.sum())
 
@@ -102,11 +116,10 @@ def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBloc
         good = sum(margins) > 0 and min(margins) > _MIN_MARGIN
         good = good and _tail_support(evidence, layout, bins) > _MIN_TAIL_SUPPORT
         good = good and (layout.header.cr > 2 or _near_corrections(evidence, layout, bins) <= _MOST_NEAR_CORRECTIONS)
-        tail_error_probability = sum(decision.error_probability for decision in decisions[-3:])
-        good = good and (
-            tail_error_probability < _NEGLIGIBLE
-            or _blind_error_probability(evidence, layout, nibbles) < _MAX_ERROR_PROBABILITY**strictness
-        )
+        # Where a decision has passed over likelier bins, passing beliefs may have missed a better one.
+        is_clear = all(one.error_probability < _NEGLIGIBLE and one.score > _CLEAR_SCORE for one in decisions[-3:])
+        limit = _MAX_ERROR_PROBABILITY**strictness
+        good = good and (is_clear or _blind_error_probability(evidence, layout, nibbles) < limit)
     else:
         limit = _MAX_ERROR_PROBABILITY_WITHOUT_CRC**strictness
         good = crc == "none" and error_probability < limit and min(margins) > _MIN_MARGIN_WITHOUT_CRC

@@ -2,10 +2,13 @@
 
 Two copies of a payload *vote* for the offset between them. A vote can be false, as when one gateway heard a frame and
 the other its relay. A payload that repeats quickly votes for several offsets at once, so its votes are kept apart.
+
+Merging and cooperation both learn from this model which votes to believe.
 """
 
 import bisect
 import itertools
+import math
 import operator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -60,9 +63,13 @@ def _standing_out(offsets_s: list[float]) -> float | None:
     return None
 
 
-def _around(votes: list[Vote], at_s: float, n_before: int, n_after: int) -> list[list[Vote]]:
-    """Return the votes before and after this time, nearest first. A frame does not vote on itself."""
-    first, stop = bisect.bisect_left(votes, at_s, key=_AT_S), bisect.bisect(votes, at_s, key=_AT_S)
+def _around(votes: list[Vote], at_s: float, n_before: int, n_after: int, with_own: bool = False) -> list[list[Vote]]:
+    """Return the votes before and after this time, nearest first.
+
+    Those of the time itself count only `with_own`, since a frame must not vote on its own merging.
+    """
+    stop = bisect.bisect(votes, at_s, key=_AT_S)
+    first = stop if with_own else bisect.bisect_left(votes, at_s, key=_AT_S)
     low, high = (bisect.bisect(votes, at_s + step_s, key=_AT_S) for step_s in (-VOTING_S, VOTING_S))
     return [votes[max(first - n_before, low) : first][::-1], votes[stop : min(stop + n_after, high)]]
 
@@ -84,6 +91,18 @@ class ClockOffset:
 
     votes: list[Vote] = field(default_factory=list)
     repeated_votes: list[Vote] = field(default_factory=list)
+
+    def believed(self, at_s: float, agree_s: float) -> list[Vote]:
+        """Return the votes for the offset that holds at this time, nearest first.
+
+        They are those within `agree_s` of it, and of what the clocks may have drifted.
+        """
+        sides = _around(self.votes, at_s, _VOTES_BEFORE, _VOTES_AFTER, with_own=True)
+        votes = sorted(sides[0] + sides[1], key=lambda vote: abs(vote.at_s - at_s))
+        nearest = (vote for vote in votes if any(vote is side[0] for side in sides if side))
+        in_a_run = (vote for vote in nearest if _has_a_run(sides, at_s, vote.offset_s, math.inf))
+        leader = next(in_a_run, None) or _elected(votes, at_s) or next(iter(votes), None)
+        return [v for v in votes if leader and abs(v.offset_s - leader.offset_s) < leader.doubt_s(v.at_s, agree_s)]
 
     def choose(self, at_s: float, possible_s: list[float], repeats: bool, reach_s: float) -> tuple[int, float] | None:
         """Pick the offset under which two copies are one transmission, and say by how much it misses the clocks'.

@@ -13,6 +13,7 @@ from lzn.pipeline.records import Doubles, Ints
 
 from .kalman import RATE, VALUE
 from .likelihood import peak_phases
+from .split_symbols import split_odds
 from .symbols import CARRIER, DATA, PhaseModel
 from .tracker import Tracker
 
@@ -22,8 +23,11 @@ _MEMORY = 8  # symbols from which a still path is predicted
 _SEARCHED_OFFSETS = 4096
 _MODEL_ERROR = 0.001  # of a peak's power, which is never predicted better than this
 _STILL_ERRORS = 3.0  # times what the noise explains. With larger errors, the path moves
-# Errors follow Student's t. A path that moves has surprises of its own, so it needs more evidence of a break.
-_DEGREES, _MOVING_DEGREES, _MOVING_ODDS = 16, 3, -6.0
+_COLLIDED_SYMBOLS = 3  # of the last four that have several peaks, if another frame is on top
+_FAINT_PEAK = 200.0  # times the noise. Above this, a peak's height and phase show any break inside its symbol
+_STEADY_MARGIN = 2.5  # by which a symbol's odds must stay under even, so that it need not be tried as a split one
+# Errors follow Student's t. A path that moves or a collider has surprises of its own, so a break needs more evidence.
+_DEGREES, _MOVING_DEGREES, _MOVING_ODDS = 16, 3, -9.0
 _WHOLE_SHARE, _PURE_SHARE, _PEAK_MARGIN = 0.65, 0.05, 4.0
 _GAIN_STEP = 2.0  # a peak whose power changes by this factor, and that stays sharp, is judged by its phase alone
 # The most that a damaged symbol adds to the odds of a break: at itself, and at each symbol before it.
@@ -37,6 +41,7 @@ class Continuity(NamedTuple):
 
     break_odds: Doubles  # the log likelihood ratio that the frame breaks at this symbol
     whole: np.ndarray  # (n, n): if it breaks at the row's symbol, whether the column's is still one full peak
+    split_odds: Doubles  # the log likelihood ratio that a part of this symbol lies in another bin
 
 
 def is_steady(tracker: Tracker, bins: Ints, first: int, least_odds: float) -> bool:
@@ -47,7 +52,7 @@ def is_steady(tracker: Tracker, bins: Ints, first: int, least_odds: float) -> bo
     power = tracker.amplitude**2
     variance = symbols.noise[own] + _MODEL_ERROR * power
     odds = np.abs(symbols.peaks[own] - tracker.amplitude) ** 2 / variance - np.log(power / variance) - 1
-    return bool(np.maximum(odds, 0).sum() <= least_odds)
+    return bool(np.maximum(odds + _STEADY_MARGIN, 0).sum() <= max(least_odds, 0))
 
 
 def _recent_mean(gains: np.ndarray) -> np.ndarray:
@@ -109,7 +114,9 @@ def measure_continuity(tracker: Tracker, bins: Ints, first: int) -> Continuity:
     own = slice(max(tracker.known + first - _BASELINE_SYMBOLS, 0), tracker.known + len(bins))
     tones, noise = tracker.tones_on_track(own), tracker.symbols.noise[own]
     every_bin = np.append(tracker.symbols.bins[: tracker.known], bins)[own]
-    spectra, index = np.fft.fft(tones[:, 0] + 1j * tones[:, 1]), np.arange(len(tones))
+    chips = tones[:, 0] + 1j * tones[:, 1]
+    spectra = np.fft.fft(chips)
+    index = np.arange(len(tones))
     peaks, pure = spectra[index, every_bin].astype(complex), _are_pure(spectra, every_bin, noise)
     asked, beyond = index[first - len(bins) :], index[:, None] + np.arange(_HORIZON)
     ahead = np.minimum(beyond, index[-1])
@@ -117,7 +124,8 @@ def measure_continuity(tracker: Tracker, bins: Ints, first: int) -> Continuity:
 
     ahead, powers = ahead[asked], np.abs(peaks) ** 2
     level = np.convolve(powers, np.ones(4) / 4)[asked - 1, None] + 1e-30
-    still = usual[:, :1] < _STILL_ERRORS * (np.median(noise) + _MODEL_ERROR * level)
+    collided = np.convolve(tracker.symbols.n_peaks[own] > 1, np.ones(4))[asked - 1, None] >= _COLLIDED_SYMBOLS
+    still = ~collided & (usual[:, :1] < _STILL_ERRORS * (np.median(noise) + _MODEL_ERROR * level))
     whole = pure | (powers > _WHOLE_SHARE * level)
     stepped = (powers[ahead] > _GAIN_STEP * level) | (pure[ahead] & (powers[ahead] < level / _GAIN_STEP))
     scale = np.where(stepped, powers[ahead] / level, 1)
@@ -130,4 +138,13 @@ def measure_continuity(tracker: Tracker, bins: Ints, first: int) -> Continuity:
     odds *= beyond[asked] <= index[-1]
     least = np.maximum(_FITTING_SYMBOLS * np.minimum(odds.min(axis=1), 0), _LEAST_FITTING_ODDS)
     fitting = np.maximum(np.minimum(odds, 0).sum(axis=1), least)
-    return Continuity(np.maximum(odds, 0).sum(axis=1) + fitting + _MOVING_ODDS * ~still[:, 0], whole[:, asked])
+    break_odds = np.maximum(odds, 0).sum(axis=1) + fitting + _MOVING_ODDS * ~still[:, 0]
+
+    split = np.full(len(asked), -np.inf)
+    is_faint = (level[:, 0] < _FAINT_PEAK * np.median(noise)) & (usual[:, 0] < 2 * _STILL_ERRORS * np.median(noise))
+    if (own_rows := np.flatnonzero(is_faint & ~collided[:, 0] & (errors[:, 0] > variance[:, 0]))).size:
+        turn = np.exp(1j * np.angle(peaks[asked] * gains[:, 0].conj()))  # from a gain to its peak
+        expected = np.where(still[:, 0], predicted[:, 0] * turn, np.sqrt(level[:, 0]))[own_rows]
+        rows = asked[own_rows]
+        split[own_rows] = split_odds(chips[rows], every_bin[rows], expected, still[own_rows, 0], np.median(noise))
+    return Continuity(break_odds, whole[:, asked], split)

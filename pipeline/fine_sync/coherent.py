@@ -38,8 +38,6 @@ def synchronise(
 ) -> Iterable[SyncEstimate] | None:
     """Return a few sync estimates, likeliest first, or None if there is no preamble at all.
 
-    None if there is no preamble at all.
-
     Those under the narrow priors on drift are worked out only if they are asked for.
     """
     under = functools.partial(_estimates, excerpt, hypothesis, channel, workspace)

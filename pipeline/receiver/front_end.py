@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lzn.pipeline.channelise.channeliser import Channeliser
+from lzn.pipeline.channelise.columns import ColumnChanneliser
 from lzn.pipeline.clean.cleaner import Cleaner
 from lzn.pipeline.records import Channel, Samples, each_branch, side_by_side
 from lzn.pipeline.schedule.methods import METHODS
@@ -14,7 +15,8 @@ class FrontEnd:
     """Each chunk is channelised at once, while it is in the cache. Cleaning is cheaper for several together."""
 
     def __init__(self, rate_hz: float, channels: Sequence[Channel], start_sample: int = 0) -> None:
-        self._channeliser = Channeliser(rate_hz, channels, start_sample)
+        kind = ColumnChanneliser if channels[0].column else Channeliser
+        self._channeliser = kind(rate_hz, channels, start_sample)
         #: For each channel, its samples for each of the input's, and the position of its first.
         self.ratios = self._channeliser.ratios
         self.firsts = self._channeliser.positions

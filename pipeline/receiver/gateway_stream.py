@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from lzn.pipeline.records import (
     Chunk,
     Gap,
     InputError,
+    Run,
     StreamUpdate,
     Timebase,
 )
@@ -23,6 +24,7 @@ from lzn.pipeline.records import (
 from .clock_search import ClockSearch
 from .engine import Engine, MakeEngine
 from .gaps import GapLog
+from .joining import Joiner
 from .local import Receiver
 
 _NO_SAMPLES = np.zeros(0, np.complex64)
@@ -43,7 +45,9 @@ class GatewayStream:
         self._name = name
         self._plan = plan
         self.clock = ClockSearch(name, engine)
-        self._streams: dict[tuple[float, float | None], _Stream] = {}
+        self._streams: dict[Hashable, _Stream] = {}
+        self._joiner = Joiner()
+        self._singles: dict[Run, _Stream] = {}  # the channels that are sent singly, as they were before joining
         self._is_scan = any(channel.guessed for channel in plan.channels)
         self._duplicates = DuplicateFilter(self._is_scan)
         self._session = 0
@@ -74,12 +78,30 @@ class GatewayStream:
 
         If the chunk does not suit the plan, this raises InputError and changes nothing.
         """
+        batch = Batch(gaps=self._follow_single_channel(chunk)) if chunk.run.bandwidth_hz else Batch()
+        for joined in self._joiner.push(chunk):
+            batch += self._decode(joined, skip_retries)
+        return batch
+
+    def _follow_single_channel(self, chunk: Chunk) -> list[Gap]:
+        """Check a channel against the plan, and return what it has lost. Once it is joined, neither could be told."""
+        before = self._singles.get(chunk.run)
+        if before is None:
+            self._plan.place(chunk.run)
+            if len(self._singles) > 2 * MAX_CHANNELS:
+                del self._singles[next(iter(self._singles))]
+        timestamps = [] if chunk.time_ns is None else [(chunk.position, chunk.time_ns)]
+        self._singles[chunk.run] = _Stream(chunk.run, timestamps, stop=chunk.stop)
+        is_joined = chunk.run.stream not in self._streams
+        return self._gaps(before, chunk) if before and is_joined and chunk.position > before.stop else []
+
+    def _decode(self, chunk: Chunk, skip_retries: bool) -> Batch:
         batch = Batch()
-        stream = self._streams.get(chunk.stream)
+        stream = self._streams.get(chunk.run.stream)
         restarted = chunk.run.session != self._session
         broken = stream is not None and (stream.run != chunk.run or stream.stop != chunk.position)
         if not len(chunk.samples):
-            batch += self.finish()
+            batch += self._finish_engines()
             if stream and not restarted and chunk.position > stream.stop:  # its last messages were lost
                 batch.gaps += self._gaps(stream, chunk)
                 stream.stop = chunk.position
@@ -93,7 +115,7 @@ class GatewayStream:
         if before and (broken or restarted or chunk.lost_s):
             batch.gaps += self._gaps(before, chunk)
         if restarted:  # positions start again, and the channels may be others
-            batch += self.finish()
+            batch += self._finish_engines()
             self._duplicates = DuplicateFilter(self._is_scan)
             self._session = chunk.run.session
             self._streams = {}
@@ -101,7 +123,7 @@ class GatewayStream:
         if stream is None or fresh:
             if stream and stream.engine:
                 batch += self._stamp(stream.engine.finish(), stream, stream.stop)
-            stream = self._streams[chunk.stream] = _Stream(chunk.run, engine=engine)
+            stream = self._streams[chunk.run.stream] = _Stream(chunk.run, engine=engine)
         if chunk.time_ns is not None and stream.add(chunk.position, chunk.time_ns) and self._cooperates:
             stream.unsent.append(stream.timestamps[-1])
         stream.stop = chunk.stop
@@ -126,6 +148,13 @@ class GatewayStream:
         return self._from_each(lambda engine: engine.push(_NO_SAMPLES))
 
     def finish(self) -> Batch:
+        batch = Batch()
+        for joined in self._joiner.flush():
+            batch += self._decode(joined, skip_retries=False)
+        batch += self._finish_engines()
+        return batch
+
+    def _finish_engines(self) -> Batch:
         batch = self._from_each(lambda engine: engine.finish(), math.inf)
         for stream in self._streams.values():  # they are kept, to measure the gap if more comes
             stream.engine = None

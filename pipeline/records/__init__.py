@@ -1,7 +1,7 @@
 """What goes into the stages and what comes out. Importing this compiles nothing."""
 
 from .arrays import Beam, Doubles, Excerpt, Floats, Ints, Samples, each_branch, side_by_side, silence
-from .channel import MAX_ANTENNAS, MAX_CHANNELS, OVERSAMPLING, SHORTEST_PREAMBLE, Channel, Header
+from .channel import MAX_ANTENNAS, MAX_CHANNELS, OVERSAMPLING, SHORTEST_PREAMBLE, Channel, Column, Header
 from .channel_plan import ChannelPlan, show_hz
 from .clues import Answer, Clue, Held, Hints, Lead, Request, SampleRef
 from .detail import Detail
@@ -10,6 +10,7 @@ from .results import DAMAGED, Batch, FailedFrame, Frame, Position, Reception, Si
 from .stream import EPOCH, LATEST_NS, MAX_RATE_HZ, YEARS, Chunk, Gap, HealthRecord, Run, finer_ns, to_ns, to_time
 from .sync import PREAMBLE_USED, SURE_SCORE, Hypothesis, SyncEstimate
 from .timebase import Timebase
+from .updates import join_updates
 
 __all__ = [
     "DAMAGED",
@@ -31,6 +32,7 @@ __all__ = [
     "Chunk",
     "Clue",
     "ClusterError",
+    "Column",
     "Detail",
     "Doubles",
     "Excerpt",
@@ -58,6 +60,7 @@ __all__ = [
     "Timebase",
     "each_branch",
     "finer_ns",
+    "join_updates",
     "show_hz",
     "side_by_side",
     "silence",

@@ -1,6 +1,7 @@
 """A channel, and what to look for in it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 #: Every channel stream has this many samples a chip. Positions inside the receiver count them.
 OVERSAMPLING = 2
@@ -30,6 +31,13 @@ class Header:
         return Header(self.length, 4 + self.parity_bits.bit_length(), self.has_crc)
 
 
+class Column(NamedTuple):
+    """This says where a channel lies in a stream that was joined from channels sent singly."""
+
+    number: int
+    offset_hz: float  # of the column's middle, from the stream's
+
+
 @dataclass(frozen=True, slots=True)
 class Channel:
     """This is one channel of a stream and what to look for in it."""
@@ -54,6 +62,7 @@ class Channel:
     detail: bool = False  # each reception gets a Detail
     guessed: bool = False  # its place and bandwidth are, so a detection must also be seen to fit it
     antennas: int = 1
+    column: Column | None = None
     cooperates: bool = False  # with other gateways, for which it leaves clues
 
     def accepts(self, sync_word: int) -> bool:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
-from .channel import MAX_CHANNELS, Channel
+from .channel import MAX_CHANNELS, Channel, Column
 from .errors import InputError
 from .stream import Run
 
@@ -63,6 +63,13 @@ class ChannelPlan:
 
     def place(self, run: Run) -> list[Channel]:
         """Return the channels that lie in this stream, with offsets from its middle."""
+        if run.columns_hz:
+            columns = [Column(number, shift_hz - run.shift_hz) for number, shift_hz in enumerate(run.columns_hz)]
+            return [
+                replace(channel, offset_hz=channel.offset_hz + column.offset_hz, column=column)
+                for column, shift_hz in zip(columns, run.columns_hz, strict=True)
+                for channel in self.place(replace(run, shift_hz=shift_hz, columns_hz=()))
+            ]
         if run.bandwidth_hz and self.cut_at_gateway:
             plain = replace(self, cut_at_gateway=False)
             placed = plain.place(run) or replace(plain, at_centre=True).place(run)  # it was spooled under another plan

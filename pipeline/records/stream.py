@@ -42,6 +42,12 @@ class Run:
     sdr_rate_hz: float | None = None
     antennas: int = 1
     real: bool = False  # its samples have no Q, so only the frequencies above the centre are its own
+    columns_hz: tuple[float, ...] = ()  # the `shift_hz` of each such channel, once they are joined side by side
+
+    @property
+    def stream(self) -> tuple[float, float | None, tuple[float, ...]]:
+        """Return a key for the one of its gateway's streams that it belongs to."""
+        return self.shift_hz, self.bandwidth_hz, self.columns_hz
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +61,7 @@ class Chunk:
 
     run: Run
     position: int
-    samples: Samples  # (n,), or (n, antenna)
+    samples: Samples  # (n,), or (n, antenna). If the run has columns, they come second
     time_ns: int | None = None  # of the first sample
     clipped: float = 0.0  # the share of values at the converter's limit
     lost_s: float = 0.0  # missing shortly before it, though positions do not show it
@@ -66,21 +72,19 @@ class Chunk:
         return self.position + len(self.samples)
 
     @property
-    def stream(self) -> tuple[float, float | None]:
-        """Return a key for the one of its gateway's streams that it belongs to."""
-        return self.run.shift_hz, self.run.bandwidth_hz
-
-    @property
     def first_antenna(self) -> Samples:
         return self.samples if self.samples.ndim == 1 else self.samples[:, 0]
 
     def split(self, most: int) -> "list[Chunk]":
         """Split it into chunks of at most this many samples. What was lost before it stays with the first."""
         chunks = [replace(self, samples=self.samples[:most]) if len(self.samples) > most else self]
-        for first in range(most, len(self.samples), most):
-            time_ns = None if self.time_ns is None else self.time_ns + round(first / self.run.rate_hz * 1e9)
-            chunks.append(Chunk(self.run, self.position + first, self.samples[first:][:most], time_ns, self.clipped))
-        return chunks
+        rests = map(self.after, range(most, len(self.samples), most))
+        return chunks + [replace(rest, samples=rest.samples[:most]) for rest in rests]
+
+    def after(self, count: int) -> "Chunk":
+        """Return what follows its first samples."""
+        time_ns = None if self.time_ns is None else self.time_ns + round(count / self.run.rate_hz * 1e9)
+        return Chunk(self.run, self.position + count, self.samples[count:], time_ns, self.clipped)
 
     def ending(self) -> "Chunk":
         time_ns = None if self.time_ns is None else self.time_ns + round(self.duration_s * 1e9)

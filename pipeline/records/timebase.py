@@ -21,7 +21,7 @@ class Timebase:
         if not self.timestamps:
             return None
         index = max(bisect.bisect(self.timestamps, position, key=lambda timestamp: timestamp[0]) - 1, 0)
-        (at, time_ns) = self.timestamps[index]
+        at, time_ns = self.timestamps[index]
         sample_ns = 1e9 / self.run.rate_hz
         for later, later_ns in self.timestamps[index + 1 : index + 2]:
             measured_ns = (later_ns - time_ns) / max(later - at, 1)

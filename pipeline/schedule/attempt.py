@@ -52,17 +52,6 @@ Claim = Callable[[SyncEstimate], bool]
 Steps = Generator[int, None, Outcome]
 
 
-def steps_in_turn(excerpt: Excerpt, hypothesis: Hypothesis, context: Context) -> Steps:
-    """Attempt a hypothesis without a scheduler, first as on a still path and then as on one that moves."""
-    outcome = yield from still_steps(excerpt, hypothesis, context, lambda _: True)
-    if outcome is None or isinstance(outcome, Decoded):
-        return outcome
-    earlier = outcome if isinstance(outcome, Failed) else None
-    if not may_move(hypothesis, context.channel, earlier):
-        return outcome
-    return (yield from moving_steps(excerpt, hypothesis, context, lambda _: True, earlier)) or outcome
-
-
 def may_move(hypothesis: Hypothesis, channel: Channel, failure: Failed | None = None) -> bool:
     """Tell whether `moving_steps` is worth its cost, once `still_steps` has failed."""
     if failure and failure.next_door:

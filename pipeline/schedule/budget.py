@@ -16,7 +16,7 @@ _REWARD = 70  # for each sample of a frame that decodes. A crowd that fades cost
 _SAVED_SAMPLES, _SAVED_SYMBOLS, _RESERVE = 1e7, 6000, 0.75
 _FRUITFUL_SAVINGS = 4  # times as much may be saved from rewards
 _STANDING_OUT = 30.0  # times the usual level of what fails. Cancelling leaves remains that are this much weaker
-_MOST_DEBT = 0.25  # of the savings
+_MOST_DEBT, _WASTE = 0.25, 0.1  # of the savings
 _RIVAL_SYMBOLS, _REMEMBERED = 12, 64  # within which only a stronger hypothesis follows another, while work is rationed
 
 
@@ -59,6 +59,10 @@ class Budget:
     def charge(self, n_samples: int, moving: bool) -> None:
         cost = (_TURN_SAMPLES + n_samples) * (_MOVING_COST if moving else 1)
         self._left = max(self._left - cost, -_MOST_DEBT * self._most)
+
+    def charge_waste(self) -> None:
+        """An attempt has failed beside a signal that is known to be of another channel, and so was hopeless."""
+        self._left = max(self._left - _WASTE * self._most, -_MOST_DEBT * self._most)
 
     def reward(self, n_samples: int) -> None:
         self._left = min(self._left + _REWARD * (_TURN_SAMPLES + n_samples), _FRUITFUL_SAVINGS * self._most)

@@ -54,6 +54,8 @@ from .retry_policy import (
 _TICK_S = 0.07  # about the latency that it adds
 _HISTORY_SYMBOLS = 30  # of the slowest SF: 24 of a preamble that is not yet announced, and the search's delay
 _STALE_NOTICES = 3  # a failure that nothing hides is reported after one
+# After so many failures in a row of signals that do not fit the channel, more are expected for so many ticks.
+_FOREIGN_FAILURES, _FOREIGN_TICKS = 4, 30
 _MAX_CANDIDATES = 1500  # with the next, this bounds the cost of a hopeless pile-up
 _WORK_PER_SAMPLE = 500  # samples that attempts may read, for each sample of the stream
 # A distorted frame's remains can decode again and again, and cancel to no effect. Only so many copies, of at
@@ -85,6 +87,8 @@ class Scheduler:
         self._preambles = LongPreambles()
         self._reports = FailureReports(self._context, keep_excerpts)
         self._budgets = {sf: Budget(sf, position) for sf in channel.sfs}
+        self._n_foreign = 0  # failures in a row that were signals of another channel
+        self._foreign_until = 0  # a signal of another channel is taken to be about until this position
         self._arriving: list[Hypothesis] = []
         self._candidates: list[Candidate] = []
         self._decoded: list[Decoded] = []
@@ -124,6 +128,11 @@ class Scheduler:
         settled = min(settled, self._others_need())
         return settled >= stop and not any(d.rebuilt.first < stop and settled < d.rebuilt.end for d in self._decoded)
 
+    def awaited_by(self, stop: float) -> int:
+        """Return up to where the stream must come for the attempts that began before this position to go on."""
+        wake = max((one.wake for one in self._candidates if one.first < stop and not one.has_failed), default=0)
+        return -(-max(wake, self._now + 1) // self._tick) * self._tick if wake else 0
+
     def push(self, samples: Samples, hypotheses: list[Hypothesis]) -> Batch:
         self._residual.append(samples)
         if self._channel.guessed:  # one frame is enough to show a channel
@@ -137,7 +146,7 @@ class Scheduler:
         while self._now + self._tick <= self._residual.end:
             self._skip_idle_ticks()
             self._advance(batch, ended=False)
-        self._drop_history()
+        self._drop_history()  # also now, so that an idle channel holds little
         if not any(candidate.steps for candidate in self._candidates):
             self._workspaces.give_back()
         if self._now - self._residual.first < 2 * self._history_samples and self._others_need() == math.inf:
@@ -224,7 +233,7 @@ class Scheduler:
                 known.hypothesis = max(known.hypothesis, hypothesis, key=lambda one: one.level)
                 return
         if len(self._candidates) < _MAX_CANDIDATES:
-            (first, wake) = positions_read(hypothesis)
+            first, wake = positions_read(hypothesis)
             began = self._preambles.first_of(hypothesis)
             self._candidates.append(Candidate(hypothesis, first if began is None else began, wake))
 
@@ -275,6 +284,8 @@ class Scheduler:
         candidate.work_samples = 0
         if candidate.steps:
             return None
+        if self._now < self._foreign_until and not isinstance(outcome, Decoded) and self._is_left_to_others(candidate):
+            budget.charge_waste()
         if outcome is None or isinstance(outcome, Decoded):
             self._candidates.remove(candidate)
             return outcome
@@ -363,6 +374,10 @@ class Scheduler:
         self._candidates = [candidate for candidate in self._candidates if candidate not in candidates]
         failures, pending = ([c.failure for c in some if c.failure] for some in (candidates, self._candidates))
         batch = self._reports.report(failures, self._residual.visible, self._decoded, pending)
+        for failure in batch.failures:
+            self._n_foreign = 0 if failure.is_frame else self._n_foreign + 1
+            is_sure = self._n_foreign >= _FOREIGN_FAILURES
+            self._foreign_until = self._now + _FOREIGN_TICKS * self._tick if is_sure else 0
         for one in candidates if self._channel.cooperates else ():
             if not (
                 one.failure and (one.failure.next_door or any(is_side_effect(one.failure, d) for d in self._decoded))

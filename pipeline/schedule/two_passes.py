@@ -4,6 +4,7 @@ The first pass is a plain Scheduler. Once it has finished with an interval that 
 limited and given to a second Scheduler. The first pass never sees limited samples, so it loses nothing by this.
 """
 
+import functools
 import math
 from collections import deque
 from dataclasses import replace
@@ -12,9 +13,12 @@ import numpy as np
 
 from lzn.pipeline.cancel.measure import decibels
 from lzn.pipeline.clean.limiter import BLOCK_SAMPLES, TILE_SAMPLES, limit_tile
+from lzn.pipeline.decode.frame_reader import to_the_end
 from lzn.pipeline.lora.waveform import DOWNCHIRPS
 from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Excerpt, Hypothesis, Reception, Samples
 
+from .attempt import moving_steps, still_steps
+from .branches import on_branches
 from .candidate import Candidate
 from .duplicates import is_copy
 from .loud_intervals import LoudIntervals
@@ -36,6 +40,8 @@ def _is_same_frame(one: Reception, other: Reception, ratio: float) -> bool:
 
 class _SecondPass(Scheduler):
     """This reports the frames that the first pass does not have, at the power that they had before limiting."""
+
+    _hypothesis: Hypothesis  # of the latest turn
 
     def __init__(
         self, channel: Channel, ratio: float, position: int, unlimited: Excerpt, known: deque[Decoded], failed: Batch
@@ -64,27 +70,41 @@ class _SecondPass(Scheduler):
     def _is_rationed(self, candidate: Candidate) -> bool:
         return self._budgets[candidate.hypothesis.sf].is_spent
 
+    def _take_turn(self, candidate: Candidate, now: float) -> Decoded | None:
+        self._hypothesis = candidate.hypothesis
+        return super()._take_turn(candidate, now)
+
     def _accept(self, decoded: Decoded, batch: Batch) -> list[Decoded]:
+        """Limiting can hide a break. So a frame that nothing louder lies on must also decode without it."""
         fresh = super()._accept(decoded, batch)
+        if not fresh or any(is_copy(decoded, other) for other in self._known):
+            return []
         gain, doubt = self._gain(decoded)
-        is_an_image = gain + 3 * doubt < _LEAST_GAIN  # that limiting has made of a frame which is too far off
-        is_known = any(is_copy(decoded, other) for other in self._known)
-        return [] if is_an_image or is_known or self._was_rightly_refused(decoded) else fresh
-
-    def _was_rightly_refused(self, decoded: Decoded) -> bool:
-        """Tell whether the first pass refused this frame's payload, and should have the last word.
-
-        Limiting can hide the break for which a frame was refused. So only a frame with a CRC gets a second chance,
-        and only if something louder lay on it.
-        """
+        if gain + 3 * doubt < _LEAST_GAIN:  # limiting has made an image of a frame which is too far off
+            return []
         received = self._unlimited.between(decoded.rebuilt.first, decoded.rebuilt.end)
         total_dbfs = decibels(float(np.vdot(received, received).real) / max(received.size, 1))
-        return any(
-            _is_same_frame(one.reception, decoded.reception, self._ratio)
-            and one.reception.length is not None
-            and (decoded.reception.crc == "none" or one.reception.power_dbfs > total_dbfs - _LOUDEST_DB)
-            for one in self._failed.failures
-        )
+        is_loudest = decoded.reception.power_dbfs + decibels(gain**2) > total_dbfs - _LOUDEST_DB
+        if self._was_refused(decoded):
+            return [] if is_loudest or decoded.reception.crc == "none" else fresh
+        return fresh if not is_loudest or self._payload_without_limiting() == decoded.reception.payload else []
+
+    def _was_refused(self, decoded: Decoded) -> bool:
+        """Tell whether the first pass has read this frame's payload, and has refused it."""
+        failed = (one.reception for one in self._failed.failures)
+        return any(_is_same_frame(one, decoded.reception, self._ratio) and one.length is not None for one in failed)
+
+    def _payload_without_limiting(self) -> bytes | None:
+        """Attempt the latest hypothesis as the first pass would have, had its budget allowed."""
+        hypothesis = self._hypothesis
+        context = self._context(hypothesis.sf)
+        still = functools.partial(still_steps, hypothesis=hypothesis, context=context, claim=lambda _: True)
+        moving = functools.partial(moving_steps, **still.keywords, earlier=None)
+        for attempt in (still, moving):
+            outcome = to_the_end(on_branches(attempt, self._unlimited, hypothesis, context.workspace))
+            if isinstance(outcome, Decoded):
+                return outcome.reception.payload
+        return None
 
     def _gain(self, decoded: Decoded) -> tuple[float, float]:
         """Return by how much its data was stronger before limiting, as an amplitude, and that figure's error."""
@@ -97,7 +117,7 @@ class _SecondPass(Scheduler):
 
     def _measured(self, decoded: Decoded) -> Reception:
         heard = super()._measured(decoded)
-        (gain, doubt) = self._gain(decoded)
+        gain, doubt = self._gain(decoded)
         if gain < 1 + 3 * doubt:  # the loud signal would add more error than limiting has
             return heard
         levels = {name: getattr(heard, name) for name in ("snr_db", "power_dbfs", "rssi_dbm")}

@@ -129,6 +129,6 @@ def read(payload: bytes) -> Meaning | None:
     if not (parsed := _parse(payload)):
         return None
     outer = parsed[0]
-    (source, destination, path, info) = parsed[1].groups()
+    source, destination, path, info = parsed[1].groups()
     content = _details(destination.partition("-")[0], info) | {"destination": destination, "path": path.split(",")[1:]}
     return Meaning("aprs", source, info, content | ({} if outer is parsed[1] else {"sent_on_by": outer[1]}))

@@ -26,8 +26,8 @@ def sensor_values(data: bytes) -> Content | None:
     while data:
         if len(data) < 2 or data[1] not in _TYPES:
             return None
-        (name, size, signed, steps) = _TYPES[data[1]]
-        (channel, kind) = data[:2]
+        name, size, signed, steps = _TYPES[data[1]]
+        channel, kind = data[:2]
         data = data[2:]
         if len(data) < size * len(steps):
             return None

@@ -105,7 +105,7 @@ def read_data(plain: bytes) -> tuple[str | None, Content]:
     data = dict(fields(plain, _DATA))
     if plain[:1] != b"\x08" or not 0 < data["port"] <= _LAST_PORT:  # a radio writes the port first
         raise ValueError("it has no port")
-    (kind, table) = _PORTS.get(data["port"], (f"port {data['port']}", {}))
+    kind, table = _PORTS.get(data["port"], (f"port {data['port']}", {}))
     body = data.get("payload", b"")
     found: dict[str, Any] = {}
     for name, value in fields(body, table) if table else ():

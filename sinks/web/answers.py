@@ -56,14 +56,14 @@ def _chart(asking: Asking, first: datetime | None) -> Answer:
 def _overview(asking: Asking) -> Answer:
     """Return the headline, and the gateways' states as the store last has them."""
     latest = asking.database(since=moment(asking.latest_s - DAY_S), until=None, gateway=None, device=None)
-    database = asking.database()
+    database = asking.filtered
     heard_by = database.rows("SELECT DISTINCT unnest(gateways) AS gateway FROM frames ORDER BY 1", _MOST_PLACES)
     return {"totals": database.rows(TOTALS)[0], "states": latest.rows(_STATES), "gateways": heard_by}
 
 
 def _devices(asking: Asking) -> Answer:
     question = asking.question
-    database = asking.database()
+    database = asking.filtered
     overdue, devices = (
         _with_words(database, SUMMARIES[name], "device, device_id", question.words) for name in ("overdue", "device")
     )
@@ -90,7 +90,7 @@ def _values(asking: Asking, database: Database, n_frames: int) -> Answer:
 
 
 def _device(asking: Asking) -> Answer:
-    database = asking.database(device=asking.question.device or ":")
+    database = asking.filtered if asking.question.device else asking.database(device=":")
     database.keep("frames")
     devices = database.rows(SUMMARIES["device"], _PAGE_ROWS)
     ((first, last),) = database.ask("SELECT min(time), max(time) FROM frames")[1]
@@ -98,25 +98,21 @@ def _device(asking: Asking) -> Answer:
     ids = {asking.question.device, *(row["device_id"] for row in devices)}
     signal = f"""SELECT (floor(epoch(time) / {chart["step_s"]}) + 0.5) * {chart["step_s"]} AS at_s,
         round(median(snr_db), 1) AS snr_db FROM lzn_sent WHERE is_direct AND time IS NOT NULL GROUP BY 1 ORDER BY 1"""
-    last_day, its_last_day = (
-        asking.database(device=database.filters.device, since=moment(max(asking.first_s, stop_s - DAY_S)), until=until)
-        for stop_s, until in (
-            (asking.stop_s, asking.filters.until),
-            (last.timestamp(), moment(last.timestamp() + 1)) if last else (asking.stop_s, asking.filters.until),
-        )
-    )
-    return {
+    history = {
         "devices": devices,
-        "overdue": [row for row in last_day.rows(SUMMARIES["overdue"]) if row["device_id"] in ids],
         "chart": chart,
         "signal": database.rows(signal),
-        "links": its_last_day.rows(SUMMARIES["link"], _PAGE_ROWS),
         "missing": _paged(database, f"FROM ({SUMMARIES['missing']}) ORDER BY after DESC", asking.question.page),
     } | _values(asking, database, sum(row["frames"] for row in devices))
+    database.narrow((max(asking.stop_s - DAY_S, 0), asking.stop_s + DAY_S))
+    overdue = [row for row in database.rows(SUMMARIES["overdue"]) if row["device_id"] in ids]
+    last_s = last.timestamp() if last else asking.stop_s
+    database.narrow((max(last_s - DAY_S, 0), last_s + 1))
+    return history | {"overdue": overdue, "links": database.rows(SUMMARIES["link"], _PAGE_ROWS)}
 
 
 def _channels(asking: Asking) -> Answer:
-    database = asking.database()
+    database = asking.filtered
     channels = _paged(database, SUMMARIES["channel"], asking.question.page)
     ((first,),) = database.ask("SELECT to_timestamp(min(start_s)) FROM lzn_airtime WHERE day != 'epoch'")[1]
     chart = _chart(asking, first)
@@ -128,13 +124,13 @@ def _channels(asking: Asking) -> Answer:
 
 
 def _gateways(asking: Asking) -> Answer:
-    database = asking.database()
+    database = asking.filtered
     sql = _with_words(database, SUMMARIES["gateway"], "gateway", asking.question.words)
     return {"gateways": _paged(database, sql, asking.question.page)}
 
 
 def _links(asking: Asking) -> Answer:
-    database = asking.database()
+    database = asking.filtered
     sql = _with_words(database, SUMMARIES["link"], "transmitter, gateway, device_id", asking.question.words)
     return {"links": _paged(database, sql, asking.question.page)}
 
@@ -144,7 +140,7 @@ def _map(asking: Asking) -> Answer:
 
     For one device it has each located frame. Otherwise it has the located frames whose sender is not known.
     """
-    database = asking.database()
+    database = asking.filtered
     words = asking.question.words
     reported, placed = (
         _with_words(database, sql, "device, device_id", words) for sql in (_REPORTED, SUMMARIES["place"])
@@ -196,5 +192,5 @@ class Answers:
         with Asking(self._memory, question, default_span_s) as asking:
             covered: Answer = {"first_s": asking.first_s, "stop_s": asking.stop_s}
             if question.device:
-                covered["device"] = asking.database().device_name()
+                covered["device"] = asking.filtered.device_name()
             return to_json(_plain(answer_of(asking) | covered), compact=True).encode()

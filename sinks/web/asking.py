@@ -1,6 +1,7 @@
 """One question's view of the store."""
 
 import contextlib
+import functools
 import math
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -42,8 +43,13 @@ class Asking(contextlib.ExitStack):
             moment(self.first_s), moment(question.until_s or 0), question.gateway, device=question.device
         )
 
+    @functools.cached_property
+    def filtered(self) -> Database:
+        """Return the database that has the question's filters."""
+        return self.database()
+
     def database(self, **changes: Any) -> Database:
-        """Return one with the question's filters, or with these in their place."""
+        """Return another, in which these filters take the place of the question's."""
         return self.enter_context(
             contextlib.closing(Database(self.memory, replace(self.filters, **changes), self.snapshot))
         )

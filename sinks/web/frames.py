@@ -62,7 +62,7 @@ def _with_frame(database: Database, at_s: float, frame_id: str) -> Database:
 def _batches(asking: Asking, limit: int) -> Iterator[tuple[list[dict[str, Any]], tuple[float, str]]]:
     """Give frames, the latest first, each batch with the place that it has reached. Those without a time come last."""
     question = asking.question
-    database = asking.database()
+    database = asking.filtered
     days_s = asking.snapshot.days_s("frames")
     place = question.frame or (asking.stop_s + DAY_S * (not question.until_s), "")
     interval_s = _FIRST_INTERVAL_S

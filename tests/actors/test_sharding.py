@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -13,18 +14,23 @@ import ray
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bench.scenarios import crowd, record
+from bench.scenarios import crowd, lone, record
+from bench.together import fleet_streams
 from lzn.actors import coarse_actor
 from lzn.actors.coarse_actor import CoarseActor
+from lzn.actors.cooperation.client import CooperationClient
 from lzn.actors.engine import remote_route
 from lzn.actors.engine.batcher import CallBatcher
 from lzn.actors.engine.cluster_receiver import ClusterReceiver
 from lzn.actors.engine.dispatch import Dispatch
 from lzn.actors.engine.routes import Request
+from lzn.actors.fleet import Fleet
 from lzn.actors.frame_actor import FrameActor
-from lzn.actors.ray_session import ray_session, start_actor
+from lzn.actors.nodes import start_actor
 from lzn.actors.worker_pool import Worker
+from lzn.cluster.ray_session import ray_session
 from lzn.pipeline.coarse_sync.scanner import context_samples
+from lzn.pipeline.cooperate import groups
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.receiver.local import Receiver, search
 from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Excerpt, Run
@@ -218,3 +224,24 @@ def test_samples_that_a_worker_fails_on_become_a_gap(session, short_spans):
     first_s, missed = gap.time.timestamp(), [frame for frame in frames if frame.payload not in heard]
     assert gap.cause == "error" and gap.duration_s < 0.5 and missed and len(heard) == len(set(heard))
     assert all(first_s < frame.stop_s and frame.start_s < first_s + gap.duration_s for frame in missed)
+
+
+def test_cooperation_spreads_over_actors_and_neighbours_still_decode_together(session, monkeypatch):
+    """Three gateways fill a group, so the fourth begins in an actor of its own."""
+    monkeypatch.setattr(groups, "FULL_LOAD", 48)
+    frames = [replace(one, snr_db=3.0) if k % 3 == 0 else one for k, one in enumerate(lone(3, 60, sf=8, snr_db=-18.5))]
+    streams = fleet_streams(frames, 4)[0]
+    plan = ChannelPlan((Channel(sfs=(8,)),)).cooperating()
+    receivers = {name: GatewayStream(name, plan) for name in streams}
+    client = CooperationClient(Fleet(()))
+    heard = []
+    for turn in itertools.zip_longest(*streams.values()):
+        for receiver, chunk in zip(receivers.values(), turn, strict=True):
+            heard += client.exchange(receiver.push(chunk).updates if chunk else [])
+        heard += client.finish(math.inf)
+    heard += client.exchange([update for receiver in receivers.values() for update in receiver.finish().updates])
+    heard += client.finish(math.inf)
+    assert len(client._groups) == 2
+    late_and_faint = {one.payload for one in frames[30:] if one.snr_db < 0}
+    assert len({one.payload for one in heard} & late_and_faint) >= 18
+    assert {one.gateway for one in heard if one.payload in late_and_faint} == streams.keys()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lzn
-from bench.crowds import MOVING, OVERLAPPING, covered, long_fast, meshcore
+from bench.crowds import MOVING, OVERLAPPING, Traffic, covered, long_fast, meshcore
 from bench.nuisances import NUISANCES, RATE_HZ, ordinary_frames
 from bench.scenarios import lone, receive, record, score
 from lzn.pipeline.receiver.local import Receiver
@@ -19,6 +19,13 @@ from tests.helpers import on_air, payloads
 def test_crowds_that_fade(label, count):
     result, _ = MOVING[label](3, count).receive()
     assert result.share >= 0.9 and not result.false
+
+
+def test_a_colliders_remains_are_not_taken_for_a_symbol_in_a_deep_fade():
+    frames = MOVING["SF12, 2 frames/s, -5 to 10 dB, fading at 1 Hz"](1, 1000).wanted
+    traffic = Traffic([replace(one, start_s=one.start_s - 483) for one in frames if 483 < one.start_s < 486])
+    result, _ = traffic.receive()
+    assert result.share == 1 and not result.false
 
 
 @pytest.mark.parametrize("label", OVERLAPPING)

@@ -13,7 +13,7 @@ from bench.captures import in_noise
 from lzn.pipeline.decode.frame_reader import to_the_end
 from lzn.pipeline.records import Channel, Excerpt
 from lzn.pipeline.schedule import attempt as attempts
-from lzn.pipeline.schedule.attempt import Context, steps_in_turn
+from lzn.pipeline.schedule.attempt import Context, still_steps
 from lzn.pipeline.symbols.workspace import make_workspace
 from tests.helpers import CAPTURES, LZN, beacons, free_address, needs_captures, on_air, payloads, strongest_hypothesis
 
@@ -43,7 +43,8 @@ def test_paper_gives_every_real_payload(capture):
 def test_cancelling_takes_a_real_frame_down_by_20_db(capture):
     excerpt, channel = Excerpt(capture.channel_stream(), 0), Channel(sfs=(capture.sf,))
     hypothesis = strongest_hypothesis(excerpt, channel)
-    rebuilt = to_the_end(steps_in_turn(excerpt, hypothesis, Context(channel, 1.0, make_workspace(capture.sf)))).rebuilt
+    context = Context(channel, 1.0, make_workspace(capture.sf))
+    rebuilt = to_the_end(still_steps(excerpt, hypothesis, context, lambda _: True)).rebuilt
     received = excerpt.between(rebuilt.first, rebuilt.end)
     in_band = np.abs(np.fft.fftfreq(len(received))) < 0.25
     before, after = (np.sum(np.abs(np.fft.fft(one)[in_band]) ** 2) for one in (received, received - rebuilt.samples))

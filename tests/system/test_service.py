@@ -208,7 +208,7 @@ def test_the_whole_service_may_be_killed_and_the_disk_may_vanish(tmp_path):
 
 
 @pytest.mark.slow
-def test_gateways_dial_in_with_keys_and_overload_is_shed(cli, tmp_path):
+def test_gateways_dial_in_with_keys_and_a_flood_is_shed_without_harm_to_its_neighbour(cli, tmp_path):
     for name in ("server", "roof", "stranger"):
         assert cli("keygen", name).code == 0
     cli("keygen", "roof").refused("exists")
@@ -216,6 +216,7 @@ def test_gateways_dial_in_with_keys_and_overload_is_shed(cli, tmp_path):
     Path("allowed").mkdir()
     on_air(beacons(3), duration_s=1).tofile("a.cf32")
     address, flood = free_address(), Sender("flood", zmq.XPUB)
+    calm = Sender("calm", zmq.XPUB)
     listen = {"address": address, "secret_key": "server.key_secret", "allowed_keys": "allowed"}
 
     def dial(name):
@@ -238,7 +239,7 @@ def test_gateways_dial_in_with_keys_and_overload_is_shed(cli, tmp_path):
         )
 
     with Serve(
-        tmp_path, radio=RADIO, listen=listen, gateway=[flood.table], cluster={"workers": 1, "queue_mib": 4}
+        tmp_path, radio=RADIO, listen=listen, gateway=[flood.table, calm.table], cluster={"workers": 1, "queue_mib": 4}
     ) as serve:
         serve.until(lambda: "ready" in serve.err)
         listening = {c.laddr.ip for p in marked(serve.mark) for c in p.net_connections("tcp") if c.status == "LISTEN"}
@@ -253,7 +254,16 @@ def test_gateways_dial_in_with_keys_and_overload_is_shed(cli, tmp_path):
 
         flood.socket.recv()
         crowded = record(crowd(1, 100, 100, sf=8))
-        serve.until(lambda: flood.send(crowded, 0.002) or serve.metric("shed_seconds_total", "flood") > 4, "shedding")
+        calm.socket.recv()
+        assert len(actors(serve.mark, "IngestActor")) == 1
+
+        def flood_beside_the_calm_one():
+            flood.send(crowded, 0.002)
+            flood.socket.send(b"rubbish" * 100)
+            calm.send(calm.frames(f"calm {calm.position}", 1))
+            return serve.metric("shed_seconds_total", "flood") > 4
+
+        serve.until(flood_beside_the_calm_one, "shedding")
         assert serve.metric("lag_seconds", "flood") < 2.3  # 4 MiB
         serve.until(
             lambda: (
@@ -262,14 +272,15 @@ def test_gateways_dial_in_with_keys_and_overload_is_shed(cli, tmp_path):
         )
         flood.send(np.zeros(100_000, np.complex64))
         flood.send(flood.frames("calm again"), 0.05)
-        serve.until(lambda: set(flood.sent) <= set(payloads(serve.reported)), "it recovers")
+        calm.send(np.zeros(100_000, np.complex64))
+        serve.until(lambda: {*flood.sent, *calm.sent} <= set(payloads(serve.reported)), "it recovers")
         serve.interrupt()
         assert {(row["gateway"], row["cause"]) for row in serve.rows("gaps")} == {
             ("roof", "restart"),
             ("flood", "shed"),
         }
-        serve.assert_balanced(flood)
-        assert {row["gateway"] for row in serve.reported} == {"roof", "flood"}
+        serve.assert_balanced(flood, calm)
+        assert {row["gateway"] for row in serve.reported} == {"roof", "flood", "calm"}
 
 
 def test_the_demo(tmp_path, tmp_path_factory):

@@ -167,7 +167,7 @@ def run(given: Given) -> None:
 
 def _open_engine(stack: contextlib.ExitStack, own: Settings, live: bool) -> MakeEngine:
     if "address" in own:
-        from lzn.actors.engine.recordings import cluster_engine
+        from lzn.cluster.recordings import cluster_engine
 
         return stack.enter_context(cluster_engine(own["address"], own.get("workers"), "save_failed" in own))
     if live:

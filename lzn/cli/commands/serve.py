@@ -10,17 +10,17 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from lzn.actors.fleet import Fleet, Status
-from lzn.actors.ray_session import ray_session
-from lzn.actors.watch import SILENT_S
 from lzn.cli.console import gentle_stop, handling, log, log_times, migration_progress
 from lzn.cli.metrics import Totals, metrics_address, serve_metrics, status_lines
 from lzn.cli.options import Arguments, Given, Positional
 from lzn.cli.page import open_page, page_address
+from lzn.cluster.ray_session import ray_session
 from lzn.ingest.link.listener import Listener
 from lzn.ingest.source import Source
 from lzn.ingest.zeromq.curve import check_allowed_keys, read_key
 from lzn.ingest.zeromq.receive import check_address
 from lzn.pipeline.records import InputError
+from lzn.service.watch import SILENT_S
 from lzn.settings import values
 from lzn.settings.common import IDLE_EXIT, JSON
 from lzn.settings.config import Config, read_config
@@ -32,7 +32,7 @@ from lzn.sinks.payloads.keys import Keys
 from lzn.sinks.web.live_state import LiveState
 
 if TYPE_CHECKING:
-    from lzn.actors.supervisor import Service
+    from lzn.service.supervisor import Service
 
 ARGUMENTS = Arguments(
     [Positional("config", "a TOML file")],
@@ -175,7 +175,7 @@ def serve(
             warm_up()  # once, rather than in every actor on this machine at the same time
         stop = stack.enter_context(gentle_stop())
         stack.enter_context(ray_session(address, temporary, stop))
-        from lzn.actors.supervisor import Service
+        from lzn.service.supervisor import Service
 
         service = Service(config.fleet, running.listener, running.statuses, delivery)
         log_times()

@@ -51,7 +51,7 @@ def test_there_is_no_map_without_a_shared_frame_or_long_after_the_only_one():
 
 def test_a_frame_counts_as_shared_only_within_the_clocks_uncertainty():
     archive, *_ = fleet([1e6, 2e6, 3e6], {1: 1.0})
-    assert archive.shared["a"] == {"b": 2} and archive.shared["b"] == {"a": 2}
+    assert archive.neighbours.shared["a"] == {"b": 2} and archive.neighbours.shared["b"] == {"a": 2}
 
 
 def test_hints_agree_only_where_their_peaks_fall_in_one_bin():
@@ -61,3 +61,9 @@ def test_hints_agree_only_where_their_peaks_fall_in_one_bin():
     archive, a, b = fleet([1e6, 2e6], hints=([(7, 0, boundary, 0, 4.0)], others))
     ((history, hypothesis, levels),) = agreeing(a, b, archive.clock_map(a, b, boundary), 1e6, 2e6)
     assert (history, hypothesis.boundary, levels) == (b, there + 256, {"a": 4.0, "b": 4.4})
+
+
+def test_after_a_clock_has_stepped_the_later_frames_count():
+    archive, a, b = fleet([k * 2e5 for k in range(1, 10)], dict.fromkeys((6, 7, 8), 0.01))
+    assert archive.clock_map(a, b, 1.9e6).position(1.9e6) == pytest.approx(theirs(1.9e6) + 2500, abs=0.05)
+    assert archive.clock_map(a, b, 5e5).position(5e5) == pytest.approx(theirs(5e5), abs=0.05)

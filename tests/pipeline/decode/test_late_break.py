@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 
 from bench.breaks import TROUBLES, broken_frames
-from bench.paths import by_lzn
+from bench.paths import by_lzn, on_path
 from bench.random_paths import FIRST_BROKEN_SEED, draw
-from bench.scenarios import RATE_HZ, lone, trial
+from bench.scenarios import RATE_HZ, crowd, lone, trial
 from lzn.pipeline.decode import late_break
 from lzn.pipeline.lora.bit_chain import Layout, blocks, encode, interleave, unpack
 from lzn.pipeline.records import Channel, Header
 from lzn.pipeline.schedule import two_passes
+from lzn.pipeline.schedule.budget import Budget
 from lzn.pipeline.simulate.path import Break, RadioPath
 
 SF7 = Channel(sfs=(7,))
@@ -42,10 +43,14 @@ def test_no_trouble_gives_a_wrong_frame_and_many_are_still_decoded(trouble):
 
 @pytest.mark.parametrize("has_crc", [True, False])
 def test_a_loud_broken_frame_is_not_read_again_through_the_limiter(has_crc, monkeypatch):
+    """So many failures spend the first pass's budget, and it leaves the later frames to the second."""
     frames = broken_frames(0, 40, "lost samples", sf=7, cr=1, snr_db=14, has_crc=has_crc)
     both, _ = trial(frames, Channel(sfs=(7,)))
     monkeypatch.setattr(two_passes.TwoPassScheduler, "_take", lambda *_: None)
-    assert both == trial(frames, Channel(sfs=(7,)))[0] and not all(both.found)
+    monkeypatch.setattr(Budget, "is_low", False)
+    monkeypatch.setattr(Budget, "is_spent", False)
+    first, _ = trial(frames, Channel(sfs=(7,)))
+    assert both == first and not all(both.found)
 
 
 def test_a_break_on_a_random_path_gives_no_wrong_frame():
@@ -85,3 +90,11 @@ def test_rivals_are_those_that_the_bit_chain_passes():
         answers.append(late_break.has_rival(effects[at:], values[at:], whole[at:]))
         assert answers[-1] == plain_rival(payload, layout, at, whole)
     assert 10 < sum(answers) < 50
+
+
+def test_colliders_and_fast_fading_are_not_taken_for_breaks():
+    crowded = crowd(9, 200, 60, sf=8, has_crc=False, cr=1)
+    fading = on_path(lone(0, 200, sf=7, cr=1, snr_db=10), doppler_hz=160)
+    for frames in (crowded, fading):
+        result, _ = trial(frames, Channel(sfs=(frames[0].sf,)))
+        assert result.share >= 0.99 and not result.false

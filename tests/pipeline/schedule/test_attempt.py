@@ -9,7 +9,7 @@ import pytest
 
 from lzn.pipeline.decode.frame_reader import to_the_end
 from lzn.pipeline.records import Channel, Hypothesis, SyncEstimate
-from lzn.pipeline.schedule.attempt import Context, steps_in_turn
+from lzn.pipeline.schedule.attempt import Context, still_steps
 from lzn.pipeline.schedule.candidate import Candidate, State
 from lzn.pipeline.schedule.retry_policy import may_be_uncovered, postponed_until, state_after_cancelling
 from lzn.pipeline.simulate.transmitter import Transmission
@@ -20,9 +20,8 @@ CHANNEL = Channel(sfs=(8,))
 
 
 def outcome_of(excerpt):
-    return to_the_end(
-        steps_in_turn(excerpt, strongest_hypothesis(excerpt, CHANNEL), Context(CHANNEL, 1.0, make_workspace(8)))
-    )
+    context = Context(CHANNEL, 1.0, make_workspace(8))
+    return to_the_end(still_steps(excerpt, strongest_hypothesis(excerpt, CHANNEL), context, lambda _: True))
 
 
 def test_an_attempt_changes_nothing_and_its_outcome_can_be_sent():

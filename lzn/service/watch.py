@@ -7,9 +7,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from lzn.actors.fleet import Status
 from lzn.pipeline.records import HealthRecord
-
-from .fleet import Status
 
 SILENT_S = 10.0
 _HEALTH_RECORD_S = 60.0

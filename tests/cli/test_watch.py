@@ -1,7 +1,7 @@
 import pytest
 
-from lzn.actors import watch
 from lzn.actors.fleet import Status
+from lzn.service import watch
 
 
 def minutes(monkeypatch, act):

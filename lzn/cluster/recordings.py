@@ -5,19 +5,21 @@ import functools
 import time
 from collections.abc import Iterator
 
-from lzn.actors.ray_session import ray_session, store_bytes
 from lzn.pipeline.receiver.engine import MakeEngine
 from lzn.pipeline.receiver.precompile import warm_up
 from lzn.pipeline.records import InputError
+
+from .ray_session import ray_session
 
 
 @contextlib.contextmanager
 def cluster_engine(address: str, workers: int | None, keep_excerpts: bool) -> Iterator[MakeEngine]:
     with ray_session(address):
-        from lzn.actors.worker_pool import Pool  # Ray reads its settings when it is first imported
-
-        from .cluster_receiver import ClusterReceiver
-        from .dispatch import Dispatch
+        # Ray reads its settings when it is first imported.
+        from lzn.actors.engine.cluster_receiver import ClusterReceiver
+        from lzn.actors.engine.dispatch import Dispatch
+        from lzn.actors.nodes import store_bytes
+        from lzn.actors.worker_pool import Pool
 
         pool = Pool(workers)
 

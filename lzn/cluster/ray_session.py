@@ -1,4 +1,4 @@
-"""Start or join Ray, and say where actors go."""
+"""Start or join Ray."""
 
 import contextlib
 import logging
@@ -12,9 +12,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from lzn.pipeline.records import ClusterError, InputError
+from lzn.service.stop import Stop
 
 from .ray_guard import Guard
-from .stop import Stop
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _PATIENCE_S = 3600
@@ -141,40 +141,3 @@ def ray_session(address: str | None, folders: Sequence[str] = (), stop: Stop | N
         else:
             _join(stack, address)
         yield
-
-
-def cores_by_node() -> dict[str, int]:
-    import ray
-
-    return {node["NodeID"]: int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]}
-
-
-def this_node() -> str:
-    import ray
-
-    return str(ray.get_runtime_context().get_node_id())
-
-
-def store_bytes() -> int:
-    """Return the size of this node's object store."""
-    import ray
-
-    here = this_node()
-    return next(int(node["Resources"]["object_store_memory"]) for node in ray.nodes() if node["NodeID"] == here)
-
-
-def node_at(address: str) -> str | None:
-    import ray
-
-    named = (node for node in ray.nodes() if address in (node["NodeManagerAddress"], node["NodeManagerHostname"]))
-    return next((node["NodeID"] for node in named if node["Alive"]), None)
-
-
-def start_actor(kind: type, node_id: str | None, *arguments: Any) -> Any:
-    """Start it on that node, or on this one. It claims no core, since each core has several of lzn's actors."""
-    import ray
-    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
-
-    place = NodeAffinitySchedulingStrategy(node_id or this_node(), soft=False)
-    remote: Any = ray.remote(kind)
-    return remote.options(num_cpus=0, scheduling_strategy=place, enable_task_events=False).remote(*arguments)

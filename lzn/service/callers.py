@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 
 from lzn.actors.cooperation.client import CooperationClient
 from lzn.actors.fleet import Fleet, Gateway, Status
+from lzn.actors.ingest.ingest_pool import IngestPool
+from lzn.actors.ingest.task import IngestTask
 from lzn.ingest.link import messages as m
 from lzn.ingest.link.caller import Caller
 from lzn.ingest.link.listener import Listener
@@ -14,9 +16,6 @@ from lzn.ingest.live.health import Health
 from lzn.pipeline.records import Batch, Reception, to_ns
 from lzn.sinks.parquet.store import Store
 from lzn.sinks.web.waterfall import BINS, WaterfallRow
-
-from .ingest_pool import IngestPool
-from .task import IngestTask
 
 _GONE_S = 20.0  # after which a gateway's tasks end. Its backlog's task ends after as long without work
 _FAREWELL_S = 8.0  # in its place after a goodbye. Its samples may still help another gateway
@@ -146,7 +145,7 @@ class Callers:
     def _look_after(self, caller: Caller) -> None:
         self._note(caller)
         caller.tell(self._plans.get(caller.name, self._default_plan))
-        has_neighbours = caller.name in self._cooperation.neighbours
+        has_neighbours = self._cooperation.has_neighbours(caller.name)
         pace_s = self._cooperation.pace_s or _QUICKEST_PACE_S
         caller.tell(m.Wishes(self._has_company, has_neighbours, self.watched, pace_s))
         if caller.to_send:
@@ -230,7 +229,7 @@ class Callers:
 
     def _forget(self, name: str) -> None:
         del self._listener.callers[name], self._known[name]
-        self._cooperation.gone.append(name)
+        self._cooperation.membership.drop(name)
         if len(self._statuses) > _MOST_ABSENT:
             absent = [name for name in self._statuses if name not in self._known and name not in self._plans]
             for name in absent[:-_MOST_ABSENT]:

@@ -6,19 +6,19 @@ import time
 from collections.abc import Callable, Collection
 from dataclasses import replace
 
+from lzn.actors.cooperation.client import CooperationClient
+from lzn.actors.fleet import Fleet, Gateway, Status
+from lzn.actors.ingest.ingest_pool import IngestPool
+from lzn.actors.ingest.task import IngestTask
+from lzn.actors.nodes import node_at
+from lzn.actors.worker_pool import Pool
 from lzn.ingest.link.listener import Listener
 from lzn.pipeline.records import Batch, InputError
 from lzn.sinks.delivery import Delivery
 
-from .cooperation.client import CooperationClient
-from .fleet import Fleet, Gateway, Status
-from .ingest.callers import Callers
-from .ingest.ingest_pool import IngestPool
-from .ingest.task import IngestTask
-from .ray_session import node_at
+from .callers import Callers
 from .stop import Stop
 from .watch import Watch
-from .worker_pool import Pool
 
 _MAINTAIN_S = 1.0
 _STEP_S = 0.5
