@@ -34,6 +34,7 @@ from .tables import header, row
 from .together import fleet_streams
 
 _DELAY_S = 0.3
+_SETTLED_S = 80.0  # the uplink's allowance is for a minute, and a shorter run would count only its first burst
 _EIGHT = {"offset": [-700e3 + 200e3 * k for k in range(8)]}
 
 
@@ -230,8 +231,8 @@ def _outage(seconds: float) -> None:
 def uplinks(seconds: float) -> None:
     header("What a gateway sends", "kbit/s", "Frames decoded", "False")
     _one_channel(seconds)
-    for count in (1, 4):
-        _eight_channels(seconds, count)
+    _eight_channels(seconds, 1)
+    _eight_channels(max(seconds, _SETTLED_S), 4)
     _rescue(seconds)
     _outage(seconds)
 

@@ -42,7 +42,7 @@ class CooperationClient:
         self._store_bytes = store_bytes()
         self._groups: list[_Group] = []
         self._n_nodes = 1
-        self.membership = Groups()
+        self._membership = Groups()
         self.pace_s = 0.0  # at which gateways that decode for themselves send their updates
         self.requests: list[Request] = []  # for gateways that decode for themselves, until they are passed on
         self.given_up = Counter[str]()  # by cause: updates, intervals of samples or leads
@@ -57,10 +57,15 @@ class CooperationClient:
     def has_neighbours(self, gateway: str) -> bool:
         return any(gateway in group.neighbours for group in self._groups)
 
+    def drop(self, gateway: str) -> None:
+        """Forget one that has left the fleet."""
+        if self._groups:
+            self._membership.drop(gateway)
+
     def exchange(self, updates: list[StreamUpdate], at_once: bool = False) -> list[Reception]:
         """Return whatever frames have come back."""
         for update in updates:
-            number = self.membership.group_for(update)
+            number = self._membership.group_for(update)
             while number >= len(self._groups):
                 self._add_group()
             self._groups[number].waiting.append(update)
@@ -73,7 +78,7 @@ class CooperationClient:
             due = group.waiting if at_once else time.monotonic() > group.asked_s + _EVERY_S
             if due and group.actor.can_be_asked():
                 most_bytes = int(_HISTORY_SHARE * self._store_bytes * min(self._n_nodes / len(self._groups), 1))
-                group.actor.ask("add", group.waiting, self.membership.left.pop(number, []), self.pace_s, most_bytes)
+                group.actor.ask("add", group.waiting, self._membership.left.pop(number, []), self.pace_s, most_bytes)
                 group.waiting = []
                 group.waiting_bytes = 0
                 group.asked_s = time.monotonic()

@@ -8,10 +8,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .contest import PEER
-
-RIVALS = ("OpenLoRa", "TnB", "CIC", "Pyramid")
-
 
 @dataclass(frozen=True)
 class Results:
@@ -51,15 +47,15 @@ class Results:
 @dataclass(frozen=True, slots=True)
 class Claim:
     text: str
-    published: float | None
+    published: float
     ours: float
     unit: str
     why: str = ""  # shown if ours is further off than half a dB or five points
 
     @property
     def differs(self) -> bool:
-        tolerance = {"dB": 0.5, "%": 5.0, "": 0.1 * (self.published or 0)}[self.unit]
-        return self.published is not None and abs(self.ours - self.published) > tolerance
+        tolerance = {"dB": 0.5, "%": 5.0, "": 0.1 * self.published}[self.unit]
+        return abs(self.ours - self.published) > tolerance
 
 
 def _model(results: Results) -> Iterator[Claim]:
@@ -71,12 +67,8 @@ def _model(results: Results) -> Iterator[Claim]:
     for sf, depth, kind, sir_db in (
         (8, 7, "model", -32),
         (10, 7, "model", -43),
-        (8, 7, "simulated", None),
-        (10, 7, "simulated", None),
         (8, 2, "simulated", -5),
         (10, 2, "simulated", -6.5),
-        (8, 1, "simulated", None),
-        (10, 1, "simulated", None),
     ):
         yield Claim(
             f"99% against one interferer, SF{sf}, L={depth}, {kind}",
@@ -108,24 +100,13 @@ def _sensitivity(results: Results) -> Iterator[Claim]:
             f"LZn decodes 99%, SF{sf}", snr_db, results.threshold("sensitivity", sf, "LZn", "decoded"), "dB", "lzn"
         )
     published = {("OpenLoRa", 10): -12.2, ("TnB", 8): -1.2, ("CIC", 10): 0.8, ("Pyramid", 10): 2.8}
-    for method in RIVALS:
-        for sf in (8, 10):
-            yield Claim(
-                f"{method} detects 99%, SF{sf}",
-                published.get((method, sf)),
-                results.threshold("sensitivity", sf, method, "detected"),
-                "dB",
-                "rival",
-            )
+    for (method, sf), snr_db in published.items():
+        ours = results.threshold("sensitivity", sf, method, "detected")
+        yield Claim(f"{method} detects 99%, SF{sf}", snr_db, ours, "dB", "rival")
     for metric, share in (("detected", 98), ("decoded", 79)):
         yield Claim(
             f"Pyramid, SF8 at 10 dB, {metric}", share, results.at(10, "sensitivity", 8, "Pyramid", metric), "%", "rival"
         )
-    for method in ("best", PEER):
-        for sf in (8, 10):
-            yield Claim(
-                f"{method} decodes 99%, SF{sf}", None, results.threshold("sensitivity", sf, method, "decoded"), "dB"
-            )
 
 
 def _load(results: Results) -> Iterator[Claim]:
@@ -133,15 +114,14 @@ def _load(results: Results) -> Iterator[Claim]:
         (60, 8, "detected"): {"LZn": 85, "TnB": 55},
         (60, 10, "detected"): {"LZn": 87, "Pyramid": 34, "CIC": 12, "OpenLoRa": 3},
         (5, 10, "detected"): {"LZn": 99, "TnB": 98, "Pyramid": 81, "CIC": 66, "OpenLoRa": 39},
-        (60, 8, "decoded"): {},
         (60, 10, "decoded"): {"LZn": 60, "TnB": 54, "CIC": 15, "Pyramid": 2, "OpenLoRa": 1},
     }
     for (per_s, sf, metric), shares in published.items():
-        for method in ("LZn", *RIVALS, *(("best", PEER) if metric == "decoded" else ())):
+        for method, share in shares.items():
             why = "rival" if method != "LZn" else "load"
             yield Claim(
                 f"{method}, SF{sf}, {per_s} frames/s, {metric}",
-                shares.get(method),
+                share,
                 results.at(per_s, "load", sf, method, metric),
                 "%",
                 why,
@@ -169,14 +149,6 @@ def _cost(results: Results) -> Iterator[Claim]:
             yield Claim(f"{method}, FFTs {metric}", count, results.at(0, "ffts", 8, method, metric) / 100, "", "ffts")
 
 
-def _field(results: Results) -> Iterator[Claim]:
-    for sir_db in (0, -6, -12):
-        for method in ("LZn", *RIVALS, "best", PEER):
-            yield Claim(
-                f"{method}, {-sir_db} dB apart, decoded", None, results.at(sir_db, "field", 7, method, "decoded"), "%"
-            )
-
-
 #: The heading of each section, its experiments, and its claims.
 SECTIONS = {
     "The analytic model": (("one_user", "two_users"), _model),
@@ -184,5 +156,5 @@ SECTIONS = {
     "Many users": (("load",), _load),
     "Two users": (("offset", "sir"), _two_users),
     "Cost": ((), _cost),
-    "Collisions mixed from real captures, in place of the field recordings": (("field",), _field),
+    "Collisions mixed from real captures, in place of the field recordings": (("field",), lambda _: ()),
 }

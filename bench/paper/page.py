@@ -61,7 +61,7 @@ def _value(value: float | None, unit: str) -> str:
 
 def _row(claim: Claim) -> str:
     remark = ""
-    if claim.differs and claim.published is not None:
+    if claim.differs:
         better = (claim.ours > claim.published) == (claim.unit == "%")
         remark = f"[{'better' if better else 'worse'} here](#{claim.why})"
     return f"| {claim.text} | {_value(claim.published, claim.unit)} | {_value(claim.ours, claim.unit)} | {remark} |"
@@ -97,14 +97,14 @@ def write_page(results: Results, folder: Path, command: str) -> Path:
         lines += [f"{ABSENT}.", ""]
     for heading, (experiments, claims) in SECTIONS.items():
         rows = [_row(claim) for claim in claims(results) if not math.isnan(claim.ours)]
-        lines += [f"## {heading}", ""] + (
-            ["| Claim | Paper | Here | |", "|---|---|---|---|", *rows, ""] if rows else ["Not run.", ""]
-        )
+        lines += [f"## {heading}", ""]
+        lines += ["| Claim | Paper | Here | |", "|---|---|---|---|", *rows, ""] if rows else []
+        lines += [] if rows or any(len(results.of(name)) for name in experiments) else ["Not run.", ""]
         for experiment in (name for name in experiments if len(results.of(name))):
             _plot(results, experiment, folder / f"{experiment}.png")
             sizes = results.of(experiment).group_by(["sf", "x", "method", "metric"]).aggregate([("n", "sum")])["n_sum"]
             counts = " to ".join(map(str, sorted({min(sizes.to_pylist()), max(sizes.to_pylist())})))
-            lines += [f"![{experiment}]({experiment}.png)", "", f"`{experiment}`: {counts} trials a point.", ""]
+            lines += [f"![{experiment}]({experiment}.png) There are {counts} trials a point.", ""]
             lines += _pairings(results) if experiment == "load" else []
     page = folder / "results.md"
     page.write_text("\n".join(lines) + "\n" + _REASONS.read_text(encoding="utf-8"), encoding="utf-8")

@@ -229,7 +229,7 @@ class Callers:
 
     def _forget(self, name: str) -> None:
         del self._listener.callers[name], self._known[name]
-        self._cooperation.membership.drop(name)
+        self._cooperation.drop(name)
         if len(self._statuses) > _MOST_ABSENT:
             absent = [name for name in self._statuses if name not in self._known and name not in self._plans]
             for name in absent[:-_MOST_ABSENT]:

@@ -137,7 +137,8 @@ class GatewayStream:
         Return None if the stream has no time.
         """
         places = []
-        for stream in self._streams.values():
+        running = [stream for stream in self._streams.values() if not stream.ended]
+        for stream in running or self._streams.values():
             position = int(min(stream.engine.settled, stream.stop)) if stream.engine else stream.stop
             if (time_ns := stream.time_ns(position)) is not None:
                 places.append((time_ns, position, stream.run.session))

@@ -37,7 +37,7 @@ class _Bundle:
         queue = self.waiting.setdefault(chunk.run, deque())
         queue.append(chunk)
         if self._run or len(queue) > 1:
-            if queue[-1].stop - queue[0].position > _MOST_AHEAD_S * chunk.run.rate_hz + 2 * len(chunk.samples):
+            if sum(one.duration_s for one in queue) > _MOST_AHEAD_S + 2 * chunk.duration_s:
                 self.waiting = {run: own for run, own in self.waiting.items() if own}
             while all(self.waiting.values()):
                 yield self._take()
@@ -49,7 +49,8 @@ class _Bundle:
     def _take(self) -> Chunk:
         """Return the next samples of all the columns. One that has lost them gets silence."""
         if self._run is None:
-            self._run = replace(self._first.run, columns_hz=tuple(run.shift_hz for run in self.waiting))
+            shifts_hz = sorted(run.shift_hz for run in self.waiting)
+            self._run = replace(self._first.run, shift_hz=shifts_hz[0], columns_hz=tuple(shifts_hz))
         queues = [queue for queue in self.waiting.values() if queue]
         if len(self._run.columns_hz) == 1:
             return queues[0].popleft()

@@ -91,7 +91,7 @@ def test_the_command_writes_its_page_from_the_parts_that_it_finds(tmp_path, monk
     command.main(["--out", str(tmp_path)])
     page, rows = (tmp_path / "results.md").read_text(), [row for t in tables for row in t]
     shares = set()
-    for method in ("LZn", "OpenLoRa"):
+    for method in ("LZn", "TnB"):
         own = [row for row in rows if (row["method"], row["metric"]) == (method, "detected")]
         share = 100 * sum(row["hits"] for row in own) / sum(row["n"] for row in own)
         (shown,) = re.findall(rf"\| {method}, SF8, 60 frames/s, detected \| [^|]* \| ([\d.]+)%", page)

@@ -81,3 +81,10 @@ def test_channels_on_different_clocks_are_not_joined():
     chunks = [replace(one, time_ns=one.time_ns + 10**9 * (one.run.shift_hz > 0)) for one in sent_singly()]
     batch, engines = decoded(chunks)
     assert sorted(engines) == [1, 2] and not lost(batch)
+
+
+def test_a_long_loss_that_begins_amid_the_channels_leaves_them_joined():
+    chunks = sent_singly()
+    batch, engines = decoded(chunks[:7] + chunks[85:])
+    assert engines == [3, 3] and len(lost(batch)) < 26
+    assert sum(gap.duration_s for gap in batch.gaps) == pytest.approx(2.7, abs=0.02)
