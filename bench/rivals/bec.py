@@ -1,4 +1,8 @@
-"""TnB's block error correction. A bad symbol spoils one column of a block, so whole columns are repaired."""
+"""TnB's block error correction. A bad symbol spoils one column of a block, so whole columns are repaired.
+
+These points are guessed. It tries the smallest sets of bad columns, up to one less than the code's distance, with at
+most 16 CRC checks (125 at CR 4/5).
+"""
 
 import itertools
 

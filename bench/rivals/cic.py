@@ -1,4 +1,12 @@
-"""CIC (SIGCOMM 2021): frames are found by their downchirps, and symbols by intersecting the spectra of their pieces."""
+"""CIC (SIGCOMM 2021): frames are found by their downchirps, and symbols by intersecting the spectra of their pieces.
+
+These points of CIC's synchroniser are guessed. The correlation must be 4 times its local mean. Preamble and sync word
+must be among each window's six highest peaks. The fine search is OpenLoRa's.
+
+These points of CIC's demodulator are guessed. Every edge of every other frame cuts the symbol. Pieces under an eighth
+of it are left out, and spectra are normalised by length. Up to 12 candidates within 70% of the best go on to the test
+of evenness.
+"""
 
 from collections.abc import Iterator, Sequence
 

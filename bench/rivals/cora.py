@@ -1,4 +1,8 @@
-"""CoRa (arXiv 2412.13930): a table learned from simulated collisions gives each bin's chance of being a whole tone."""
+"""CoRa (arXiv 2412.13930): a table learned from simulated collisions gives each bin's chance of being a whole tone.
+
+These points are guessed. The table is learned at 128 bins, with peaks 12 to 40 dB over the noise, and smoothed. A
+repeated bin keeps 2% of its chance.
+"""
 
 import functools
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""OpenLoRa's plain receiver: a preamble is a run of equal strongest bins, and a symbol is its strongest bin."""
+"""OpenLoRa's plain receiver: a preamble is a run of equal strongest bins, and a symbol is its strongest bin.
+
+These points are guessed. Strongest bins count as equal within ±2. The fine search tries ±1.5 chips in eighths, not
+every sample of a symbol.
+"""
 
 from collections.abc import Iterator, Sequence
 

@@ -1,4 +1,9 @@
-"""Pyramid (INFOCOM 2021). As a window slides over a symbol, its peak rises and falls; the apex tells whose it is."""
+"""Pyramid (INFOCOM 2021). As a window slides over a symbol, its peak rises and falls; the apex tells whose it is.
+
+These points are guessed. The threshold is 3 times the median height, at 4 points a bin. An apex is the middle of a
+track's top, and joins a frame by time, height and fraction of a bin. It gives no fine time, so its detection counts
+within a quarter of a symbol.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,11 @@
-"""TnB (CoNEXT 2022): recurring peaks, a three-phase fine search, peak assignment and block error correction."""
+"""TnB (CoNEXT 2022): recurring peaks, a three-phase fine search, peak assignment and block error correction.
+
+These points of TnB's synchroniser are guessed. Peaks more than 25 dB under a window's highest are ignored. The 36 fine
+points are 17 frequencies, then 10 coarse and 9 fine delays. The sync word must show.
+
+These points of TnB's demodulator are guessed. A frame's past heights are the median of its known peaks, ± 4
+deviations, weighted 0.1. Peaks are assigned cheapest first over the whole trace. A second pass masks decoded frames.
+"""
 
 from collections.abc import Iterator, Sequence
 

@@ -1,5 +1,10 @@
 """Turn the link's messages into bytes and back, checking every field against its annotation.
 
+A message is one ZeroMQ part of at most 9 MiB. It has `LZN`, a byte for the version, a byte for the kind's place in
+KINDS, and the head's length in four bytes, lowest first. The head is the fields as a JSON array, compressed by raw
+deflate. Some kinds then have a body. That of an item of samples is a series of stream messages, each after its length
+in four bytes.
+
 It uses only Python's own library, since a gateway installs no more than NumPy, Numba and pyzmq.
 """
 

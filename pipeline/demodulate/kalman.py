@@ -1,6 +1,8 @@
 """A Kalman filter and smoother for a quantity, its rate and its acceleration. Time is in symbols.
 
-docs/algorithm.md, "Tracking", has the equations.
+A state x with the covariance P moves on by a step of Δ symbols as
+
+    x ← F·x,    P ← F·P·Fᵀ + Δ·Q,    F = [[1, Δ, Δ²/2], [0, 1, Δ], [0, 0, 1]].
 """
 
 from typing import Any

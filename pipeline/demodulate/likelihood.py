@@ -1,7 +1,7 @@
 """How likely each bin of a symbol's spectrum is to be the frame's own peak.
 
 The frame's amplitude and phase are known, and a collider's peak has the wrong ones. Noise is modelled as
-Student's t, with heavier tails where more peaks interfere. docs/algorithm.md, "Likelihoods", has the equations.
+Student's t, with heavier tails where more peaks interfere. docs/algorithm.md has the equations.
 """
 
 import functools

@@ -1,6 +1,13 @@
 """The loop over a frame's symbols: cut one out, weigh its bins, measure the carrier and the clock on it.
 
-docs/algorithm.md, "Tracking", has the equations.
+Let y be the decided peak, A its expected amplitude, N the noise in a bin, and p the decision's posterior. Let y_t be
+the same sum with each chip weighted by its time, and y_s by its frequency, both from -½ to ½. These are observed:
+
+- The phase is the angle of y. Its variance is v = N / (8π²·A²·p²) turns².
+- If the phase is unknown, the offset is 12/2π · Im(y_t / y). Its variance is 24·v bins².
+- The delay is 12/2π · Im(y_s / y) chips. Its variance is 12·v chips².
+
+The 12 is the inverse variance of an even spread from -½ to ½.
 """
 
 import cmath

@@ -1,6 +1,13 @@
 """Coherent synchronisation over preamble, sync word and downchirps together.
 
-docs/algorithm.md, "Fine sync", derives the constants.
+The downchirps' middle is 7 symbols after the preamble's, so an error δf in the offset turns them by 7·δf. An error δd
+in the drift turns them by (7² − 5.25)/2 · δd ≈ 22·δd, where 5.25 is the mean square of the preamble's times, which its
+fitted phase has absorbed. Their residual phase r is therefore scored with the variance
+
+    V = 0.1 + (2π · 22 · σ_d)²    rad²,
+
+and shared out between offset and drift as those two terms are. The sync word lies 5 symbols on, so it is turned by
+between (5/7)² and 5/7 of r, taken as 0.55.
 """
 
 import cmath

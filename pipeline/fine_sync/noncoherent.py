@@ -1,7 +1,10 @@
 """Synchronise from powers alone, for a path that fades or a carrier that moves.
 
-An upchirp's tone is the carrier offset less the delay in chips, and a downchirp's is their sum.
-docs/algorithm.md, "A path that moves", has the equations.
+Let f be the carrier offset in bins, and τ the timing error in chips. An upchirp's tone is u = f − τ and a downchirp's
+is v = f + τ, so f = (u + v)/2 and τ = (v − u)/2. A window's evidence for a tone is ln(1 + x/2) − 1, where x is the
+tone's power over the window's mean. That grows slowly, so a faded window costs little and a loud one cannot decide. A
+straight line is fitted to the preamble's tones, with a slope of up to 1.2 bins a symbol, and the downchirps are looked
+for at ten places. The slope is blamed first on drift, and then on the clock.
 """
 
 import math

@@ -1,8 +1,11 @@
 """Weigh the bins of a symbol whose complex gain is only roughly known, among other frames' peaks.
 
 The frame's own peak fills one bin. A collider's is cut off by the window and lies between bins, so it spills into its
-neighbours. Each bin's noise is therefore taken from the bins beside it. docs/algorithm.md, "A gain that fades", has
-the equations.
+neighbours. Each bin's noise is therefore taken from the bins beside it.
+
+Let y be the value of bin k, N_k its noise, μ the foretold peak and v the variance of that guess. The likelihood is
+
+    L(k) = N_k / (N_k + v) · ((ν + |y|²/N_k) / (ν + |y − μ|²/(N_k + v)))^(ν + 1).
 """
 
 import math

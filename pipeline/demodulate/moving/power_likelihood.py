@@ -1,7 +1,14 @@
 """How likely each bin is to be a frame's peak, when its gain is unknown. In a fade, all are much alike.
 
 Doppler and echoes spread a peak over nearby bins. The *profile* is the mean power in each of those, over the noise.
-docs/algorithm.md, "A path that moves", has the equations.
+
+Let λ_j be the mean power over the noise j bins from the peak, as learned from the last few symbols. If each is
+Rayleigh, then with P a bin's power
+
+    ln L(k) = Σ_j (P(k + j) / N) · λ_j / (1 + λ_j).
+
+In a fade all bins are about equally likely, so the symbol acts as an erasure. N is at least 0.03 of the window's
+highest power. A reduced-rate symbol also claims 0.8 and 0.4 of the scores one and two bins off.
 """
 
 import math

@@ -1,7 +1,15 @@
 """The loop over the symbols of a frame whose gain is unknown. It follows the tone and the clock, and no phase.
 
 The *tone* is the carrier offset less the delay in chips: where a symbol of value 0 would peak.
-docs/algorithm.md, "A path that moves", has the equations.
+
+The filters follow the tone and the timing τ, and no phase. The offset is f. For a peak in bin a·M, the moments in time
+and frequency of `phase_tracking` have the correlation ρ = 1 − 6a(1 − a):
+
+    m_t = δf − ρ·δτ,    m_s = ρ·δf − δτ,    so δτ = (ρ·m_t − m_s) / (1 − ρ²).
+
+Fading moves the real part of y_t / y as much as the imaginary, and a moving carrier only the imaginary. The real part
+therefore measures the variance, and a faded symbol cannot steer the track. One outlier is left out. Two that agree are
+a step, and open the filter.
 """
 
 import math
