@@ -16,7 +16,7 @@ from lzn.pipeline.records import Ints
 
 _LEAST_BREAK_ODDS, _LEAST_BREAK_ODDS_WITHOUT_CRC = 2.0, -0.5
 # A frame that could not be read as on a still path has had some trouble, so a split symbol is likelier there.
-_LEAST_SPLIT_ODDS, _LEAST_SPLIT_ODDS_IF_MOVING = 4.5, 3.0
+_LEAST_SPLIT_ODDS, _LEAST_SPLIT_ODDS_WITHOUT_CRC, _LEAST_SPLIT_ODDS_IF_MOVING = 7.0, 4.5, 3.0
 _SURE_BREAK_ODDS = 10.0
 _CRC_NIBBLES = 8  # the last ones, in which the CRC misses some errors
 # What an error does is one integer. Its low bits are the changes to the payload, and those above them the changes to
@@ -93,7 +93,8 @@ def may_hide_an_error(tracker: Tracker, layout: Layout, bins: Ints, nibbles: Int
     if not exposed or is_steady(tracker, bins, first := blocks(layout)[exposed[0]].first_symbol, least_odds):
         return False
     continuity = measure_continuity(tracker, bins, first)
-    is_split = continuity.split_odds > (_LEAST_SPLIT_ODDS_IF_MOVING if tracker.moves else _LEAST_SPLIT_ODDS)
+    least_split_odds = _LEAST_SPLIT_ODDS if has_crc else _LEAST_SPLIT_ODDS_WITHOUT_CRC
+    is_split = continuity.split_odds > (_LEAST_SPLIT_ODDS_IF_MOVING if tracker.moves else least_split_odds)
     before_a_split = np.append(is_split[1:], False)  # the break may have come at the very end of that symbol
     if not len(breaks := np.flatnonzero((continuity.break_odds > least_odds) | is_split | before_a_split)):
         return False

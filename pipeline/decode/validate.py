@@ -1,11 +1,13 @@
 """Decide whether to believe a decoded frame. A CRC alone would pass one wrong frame in 65,536, and some have none."""
 
 import functools
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lzn.pipeline.demodulate.likelihood import LEAST_LIKELIHOOD
 from lzn.pipeline.lora.bit_chain import Layout, blocks, unpack
 from lzn.pipeline.records import Doubles, Floats, Ints
 
@@ -23,8 +25,8 @@ _ABSENT_LOG_RATIO = -8.0  # no bin of such a symbol fits, and the code can fill 
 # Where peaks stray by a bin, they stray together, and at CR 4/5 and 4/6 four of them often make an error that the
 # CRC is blind to. Those that the code can see are the sign of it.
 _MOST_NEAR_CORRECTIONS = 1
-_CLEAR_LOG_RATIO = 9.0  # of a peak that is surely there
-_CLEAR_SCORE = -1.0  # of a block that keeps to its symbols' likeliest bins
+_PEAK_LOG_RATIO, _LEAST_PEAK_LIKELIHOOD = 3.0, 0.01  # from which a bin holds a peak, and what that then counts for
+_SPREAD_BINS = 4  # on each side, over which Doppler and echoes spread the highest peak itself
 _MIN_TAIL_SUPPORT = -1.0  # log odds: a true tail near the floor can fall just under even
 
 
@@ -58,15 +60,19 @@ def _blind_spots() -> Ints:
     return np.hstack([payload, payload[:, [2, 3, 0, 1]]])
 
 
-def _with_peaks_alike(evidence: Evidence) -> Floats:
-    """Return the likelihoods, with all the clear peaks of a symbol made equally likely.
+def _with_other_peaks(evidence: Evidence, symbols: slice) -> Floats:
+    """Return these symbols' likelihoods, but let no clear peak be much less likely than the highest.
 
     In a fade, the frame's own peak can be lower than what is left of another frame.
     """
-    excess = np.maximum(evidence.log_ratios - evidence.chance_log_ratio - _CLEAR_LOG_RATIO, 0) * (evidence.n_peaks > 1)
-    if not excess.any():
-        return evidence.rows
-    return np.minimum(evidence.rows * np.exp(np.minimum(excess, 60)).astype(np.float32)[:, None], 1)
+    rows = evidence.rows[symbols].copy()
+    ratios = evidence.log_ratios[symbols] - evidence.chance_log_ratio
+    for index in np.flatnonzero((evidence.n_peaks[symbols] > 1) & (ratios > _PEAK_LOG_RATIO)):
+        row = rows[index]
+        is_peak = row > max(math.exp(_PEAK_LOG_RATIO - ratios[index]), 2 * LEAST_LIKELIHOOD)
+        is_peak[(row.argmax() + np.arange(-_SPREAD_BINS, _SPREAD_BINS + 1)) % len(row)] = False
+        row[is_peak] = np.maximum(row[is_peak], _LEAST_PEAK_LIKELIHOOD)
+    return rows
 
 
 def _blind_error_probability(evidence: Evidence, layout: Layout, nibbles: Ints) -> float:
@@ -74,12 +80,14 @@ def _blind_error_probability(evidence: Evidence, layout: Layout, nibbles: Ints) 
     changes = changes[~changes[:, : max(4 - 2 * layout.header.length, 0)].any(axis=1)]
     first = layout.n_nibbles - 8
     ratios = np.ones(len(changes))
-    rows = _with_peaks_alike(evidence)
     for block in blocks(layout):
         if block.nibbles.stop > first:
             index = np.arange(block.nibbles.start, block.nibbles.stop) - first
             rivals = nibbles[block.nibbles] ^ changes[:, np.clip(index, 0, 7)] * ((index >= 0) & (index < 8))
-            soft = SoftBlock(rows, layout.sf, block, layout.n_nibbles - block.first_nibble, True)
+            rows = _with_other_peaks(evidence, block.symbols)
+            soft = SoftBlock(
+                rows, layout.sf, replace(block, first_symbol=0), layout.n_nibbles - block.first_nibble, True
+            )
             ratios *= soft.likelihoods(rivals) / soft.likelihoods(nibbles[None, block.nibbles])
     return float(ratios.sum())
 
@@ -116,8 +124,8 @@ def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBloc
         good = sum(margins) > 0 and min(margins) > _MIN_MARGIN
         good = good and _tail_support(evidence, layout, bins) > _MIN_TAIL_SUPPORT
         good = good and (layout.header.cr > 2 or _near_corrections(evidence, layout, bins) <= _MOST_NEAR_CORRECTIONS)
-        # Where a decision has passed over likelier bins, passing beliefs may have missed a better one.
-        is_clear = all(one.error_probability < _NEGLIGIBLE and one.score > _CLEAR_SCORE for one in decisions[-3:])
+        # Where a decision has passed over much likelier bins, passing beliefs may have missed a better one.
+        is_clear = all(one.error_probability < _NEGLIGIBLE and not one.suspect for one in decisions[-3:])
         limit = _MAX_ERROR_PROBABILITY**strictness
         good = good and (is_clear or _blind_error_probability(evidence, layout, nibbles) < limit)
     else:

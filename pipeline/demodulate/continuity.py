@@ -25,6 +25,7 @@ _MODEL_ERROR = 0.001  # of a peak's power, which is never predicted better than 
 _STILL_ERRORS = 3.0  # times what the noise explains. With larger errors, the path moves
 _COLLIDED_SYMBOLS = 3  # of the last four that have several peaks, if another frame is on top
 _FAINT_PEAK = 200.0  # times the noise. Above this, a peak's height and phase show any break inside its symbol
+_NOISE_SPREAD, _LEAST_NOISE_SPREAD = 1.7, 0.04  # over √M, where chance gives 1.3; and what any receiver adds
 _STEADY_MARGIN = 2.5  # by which a symbol's odds must stay under even, so that it need not be tried as a split one
 # Errors follow Student's t. A path that moves or a collider has surprises of its own, so a break needs more evidence.
 _DEGREES, _MOVING_DEGREES, _MOVING_ODDS = 16, 3, -9.0
@@ -109,6 +110,11 @@ def _are_pure(spectra: np.ndarray, bins: Ints, noise: Doubles) -> np.ndarray:
     return (own > floor) & (powers.max(axis=1) < np.maximum(_PURE_SHARE * own, floor))
 
 
+def _is_even(noise: Doubles, m: int) -> bool:
+    """Tell whether these symbols' noise varies only by chance. Bursts of interference would pass for split symbols."""
+    return bool(np.std(np.log(noise + 1e-30)) < _NOISE_SPREAD / math.sqrt(m) + _LEAST_NOISE_SPREAD)
+
+
 def measure_continuity(tracker: Tracker, bins: Ints, first: int) -> Continuity:
     """Judge the data symbols from `first` on, if the frame's are these `bins`."""
     own = slice(max(tracker.known + first - _BASELINE_SYMBOLS, 0), tracker.known + len(bins))
@@ -142,7 +148,8 @@ def measure_continuity(tracker: Tracker, bins: Ints, first: int) -> Continuity:
 
     split = np.full(len(asked), -np.inf)
     is_faint = (level[:, 0] < _FAINT_PEAK * np.median(noise)) & (usual[:, 0] < 2 * _STILL_ERRORS * np.median(noise))
-    if (own_rows := np.flatnonzero(is_faint & ~collided[:, 0] & (errors[:, 0] > variance[:, 0]))).size:
+    is_doubtful = is_faint & ~collided[:, 0] & (errors[:, 0] > variance[:, 0])
+    if _is_even(noise[: asked[0]], chips.shape[1]) and (own_rows := np.flatnonzero(is_doubtful)).size:
         turn = np.exp(1j * np.angle(peaks[asked] * gains[:, 0].conj()))  # from a gain to its peak
         expected = np.where(still[:, 0], predicted[:, 0] * turn, np.sqrt(level[:, 0]))[own_rows]
         rows = asked[own_rows]
