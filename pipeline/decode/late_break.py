@@ -62,8 +62,13 @@ def _reduced(effect: int, basis: dict[int, int]) -> int:
     return effect
 
 
-def has_rival(effects: Sequence[Sequence[int]], values: Ints, whole: Sequence[bool]) -> bool:
-    """Tell whether another payload fits if a break falls in the first of these symbols, which read as `values`."""
+def has_rival(effects: Sequence[Sequence[int]], values: Ints, whole: Sequence[bool], repeated: int = 0) -> bool:
+    """Tell whether another payload fits if a break falls in the first of these symbols, which read as `values`.
+
+    If so many whole symbols' samples were `repeated`, each symbol was seen that much later, and the last not at all.
+    """
+    seen = np.roll(values, -repeated)
+    whole = [*whole[repeated:], *[False] * repeated][: len(effects)]
     basis: dict[int, int] = {}
     for effect in (effect for own, sure in zip(effects, whole, strict=True) if not sure for effect in own):
         if (left := _reduced(effect, basis)) >> _PAYLOAD_BITS:
@@ -77,7 +82,7 @@ def has_rival(effects: Sequence[Sequence[int]], values: Ints, whole: Sequence[bo
             by_change = np.zeros(1, object)
             for effect in effects[symbol]:
                 by_change = np.append(by_change, by_change ^ _reduced(effect, basis))
-            changes = (values[symbol] + np.arange(size)) % size ^ values[symbol]
+            changes = (seen[symbol] + np.arange(size)) % size ^ values[symbol]
             total ^= by_change[changes ^ changes >> 1]
         if symbol < 2 and ((total > 0) & (total < 1 << _PAYLOAD_BITS)).any():  # the broken one may read either way
             return True
@@ -104,4 +109,7 @@ def may_hide_an_error(tracker: Tracker, layout: Layout, bins: Ints, nibbles: Int
     free_padding = not np.array_equal(values[last.symbols], interleave(nibbles[last.nibbles], layout.sf, last.cr))
     effects, steps = _effects(layout, exposed[0], free_padding), values[first:] >> 2 * layout.ldro
     whole = continuity.whole & ~is_split
-    return any(has_rival(effects[at:], steps[at:], whole[at, at:].tolist()) for at in breaks)
+    # Repeats cost frames whose break did no harm, so they are tried only at a sure break that has damaged a symbol.
+    damaged = [at for at in breaks if continuity.break_odds[at] > _SURE_BREAK_ODDS and not whole[at, at]]
+    trials = [*((at, 0) for at in breaks), *((at, 1) for at in damaged)]
+    return any(has_rival(effects[at:], steps[at:], whole[at, at:].tolist(), repeated) for at, repeated in trials)

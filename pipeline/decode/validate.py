@@ -25,6 +25,8 @@ _ABSENT_LOG_RATIO = -8.0  # no bin of such a symbol fits, and the code can fill 
 # Where peaks stray by a bin, they stray together, and at CR 4/5 and 4/6 four of them often make an error that the
 # CRC is blind to. Those that the code can see are the sign of it.
 _MOST_NEAR_CORRECTIONS = 1
+# Neither noise nor a collider leaves one strong peak in a wrong bin. Only a break does, and then others have moved too.
+_STRONG_LOG_RATIO, _MOST_OVERRULED = 15.0, 1
 _PEAK_LOG_RATIO, _LEAST_PEAK_LIKELIHOOD = 3.0, 0.01  # from which a bin holds a peak, and what that then counts for
 _SPREAD_BINS = 4  # on each side, over which Doppler and echoes spread the highest peak itself
 _MIN_TAIL_SUPPORT = -1.0  # log odds: a true tail near the floor can fall just under even
@@ -111,6 +113,15 @@ def _near_corrections(evidence: Evidence, layout: Layout, bins: Ints) -> int:
     return int(np.count_nonzero((apart > 0) & (apart <= (4 if layout.ldro else 2))))
 
 
+def _overruled(evidence: Evidence, layout: Layout, bins: Ints) -> int:
+    """Count the symbols of the last two blocks that have one strong peak, and not in the decoded bin."""
+    tail = np.arange(blocks(layout)[-2:][0].first_symbol, len(bins))
+    is_strong = (evidence.n_peaks[tail] == 1) & (
+        evidence.log_ratios[tail] - evidence.chance_log_ratio > _STRONG_LOG_RATIO
+    )
+    return int(np.count_nonzero(is_strong & (evidence.rows[tail, bins[tail]] < math.exp(-_STRONG_LOG_RATIO))))
+
+
 def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBlock]) -> DecodedFrame:
     """Return the frame that these blocks make, and whether it is `good`."""
     nibbles = np.concatenate([decision.nibbles for decision in decisions])
@@ -124,6 +135,7 @@ def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBloc
         good = sum(margins) > 0 and min(margins) > _MIN_MARGIN
         good = good and _tail_support(evidence, layout, bins) > _MIN_TAIL_SUPPORT
         good = good and (layout.header.cr > 2 or _near_corrections(evidence, layout, bins) <= _MOST_NEAR_CORRECTIONS)
+        good = good and _overruled(evidence, layout, bins) <= _MOST_OVERRULED
         # Where a decision has passed over much likelier bins, passing beliefs may have missed a better one.
         is_clear = all(one.error_probability < _NEGLIGIBLE and not one.suspect for one in decisions[-3:])
         limit = _MAX_ERROR_PROBABILITY**strictness

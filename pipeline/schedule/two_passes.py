@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from lzn.pipeline.cancel.measure import decibels
-from lzn.pipeline.clean.limiter import BLOCK_SAMPLES, TILE_SAMPLES, limit_tile
+from lzn.pipeline.clean.limiter import BLOCK_SAMPLES, TILE_SAMPLES, limit_tile, loud_probes
 from lzn.pipeline.decode.frame_reader import to_the_end
 from lzn.pipeline.lora.waveform import DOWNCHIRPS
 from lzn.pipeline.records import OVERSAMPLING, Batch, Channel, Excerpt, Hypothesis, Reception, Samples
@@ -82,17 +82,19 @@ class _SecondPass(Scheduler):
         gain, doubt = self._gain(decoded)
         if gain + 3 * doubt < _LEAST_GAIN:  # limiting has made an image of a frame which is too far off
             return []
+        heard = decoded.reception
+        failed = (one.reception for one in self._failed.failures)
+        refused = [one for one in failed if _is_same_frame(one, heard, self._ratio) and one.length is not None]
+        power_dbfs = max([heard.power_dbfs + decibels(gain**2), *(one.power_dbfs for one in refused)])
+        if self._lies_under_a_louder_signal(decoded, power_dbfs):
+            return [] if refused and heard.crc == "none" else fresh
+        return fresh if not refused and self._payload_without_limiting() == heard.payload else []
+
+    def _lies_under_a_louder_signal(self, decoded: Decoded, power_dbfs: float) -> bool:
         received = self._unlimited.between(decoded.rebuilt.first, decoded.rebuilt.end)
         total_dbfs = decibels(float(np.vdot(received, received).real) / max(received.size, 1))
-        is_loudest = decoded.reception.power_dbfs + decibels(gain**2) > total_dbfs - _LOUDEST_DB
-        if self._was_refused(decoded):
-            return [] if is_loudest or decoded.reception.crc == "none" else fresh
-        return fresh if not is_loudest or self._payload_without_limiting() == decoded.reception.payload else []
-
-    def _was_refused(self, decoded: Decoded) -> bool:
-        """Tell whether the first pass has read this frame's payload, and has refused it."""
-        failed = (one.reception for one in self._failed.failures)
-        return any(_is_same_frame(one, decoded.reception, self._ratio) and one.length is not None for one in failed)
+        loud_positions, _ = loud_probes(Excerpt(received, decoded.rebuilt.first))
+        return len(loud_positions) > 0 and power_dbfs < total_dbfs - _LOUDEST_DB
 
     def _payload_without_limiting(self) -> bytes | None:
         """Attempt the latest hypothesis as the first pass would have, had its budget allowed."""

@@ -98,3 +98,11 @@ def test_colliders_and_fast_fading_are_not_taken_for_breaks():
     for frames in (crowded, fading):
         result, _ = trial(frames, Channel(sfs=(frames[0].sf,)))
         assert result.share >= 0.99 and not result.false
+
+
+def test_a_frame_whose_symbols_came_one_late_has_the_sent_one_as_its_rival():
+    layout = Layout(7, Header(18, 1, True))
+    sent = encode(bytes.fromhex("1ea0b28284cf998509df6ad61dcd13e43624"), layout)
+    read = np.append(sent[:-2], (sent[-3:-1] + 9) % 128)  # which passes the CRC too, if the padding is free
+    effects, whole = late_break._effects(layout, len(blocks(layout)) - 1, True)[-3:], [False, True, True]
+    assert [late_break.has_rival(effects, read[-3:], whole, repeated) for repeated in (0, 1)] == [False, True]

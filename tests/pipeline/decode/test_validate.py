@@ -41,3 +41,12 @@ def test_a_peak_that_fading_and_echoes_have_spread_is_no_rival_of_itself(monkeyp
     result, _ = trial(frames, Channel(sfs=(7,)))
     monkeypatch.setattr("lzn.pipeline.decode.validate._PEAK_LOG_RATIO", np.inf)
     assert result.share == trial(frames, Channel(sfs=(7,)))[0].share > 0.5 and not result.false
+
+
+@pytest.mark.parametrize("n_moved", [1, 2])
+def test_the_code_may_overrule_only_one_strong_peak_near_the_end(n_moved):
+    rows = rows_for(SENT)
+    decisions = [SoftBlock(rows, 10, block, LAYOUT.n_nibbles - block.first_nibble).decide() for block in blocks(LAYOUT)]
+    rows[-n_moved:] = np.roll(rows[-n_moved:], 5, axis=1)
+    decoded = validate(Evidence(10, rows, np.full(len(rows), 30.0), np.ones(len(rows), int)), LAYOUT, decisions)
+    assert (decoded.payload, decoded.good) == (SENT, n_moved == 1)
