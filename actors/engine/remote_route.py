@@ -33,6 +33,7 @@ _PRE_ROLL_SYMBOLS, _PRE_ROLL_SAMPLES = 48, 1 << 17
 # The least backlog that is worth halving: its length for each worker up to a large pool, and its work.
 _SHARED_PRE_ROLLS, _LARGE_POOL, _SHARED_S = 2, 5, 2.0
 _LONGEST_TAIL_SAMPLES = 1 << 23  # that a route reads past its span: two of the longest frames
+_DEALT_CONTEXTS = 4  # the least length of a shard that is dealt to any coarse actor
 _CACHED_S = 5.0  # for which a coarse actor is trusted to go on from its last search, and is not sent the context
 _MOST_WORKERS_LOST = 8  # on the same samples, before those are taken to be the cause
 log = logging.getLogger("lzn")
@@ -248,8 +249,9 @@ class RemoteRoute:
                 keep_excerpts=dispatch.keep_excerpts,
                 span_stop=self._span[1],
             )
-            # While it keeps up, its samples need go to one node only.
-            searcher = workers[next(dispatch.deals) % len(workers)] if self.in_flight else worker
+            # Another coarse actor must search the context again. For a short shard, that would deepen the backlog.
+            is_dealt = self.in_flight and (stops - firsts >= _DEALT_CONTEXTS * self._contexts).all()
+            searcher = workers[next(dispatch.deals) % len(workers)] if is_dealt else worker
             is_cached = (
                 not opens and searcher.name == self._searcher and time.monotonic() < self._searched_s + _CACHED_S
             )

@@ -13,7 +13,7 @@ from lzn.sinks.payloads.keys import Keys
 
 from .question import Question
 
-_NICENESS = 15
+_NICENESS, _MOST_THREADS = 15, 4
 
 
 class Asker:
@@ -71,7 +71,11 @@ def _problem(words: str) -> bytes:
 def answer_from_stdin() -> None:
     """This is the other process. It ends with the one that started it."""
     os.nice(_NICENESS)
+    import pyarrow
+
     from .answers import Answers
+
+    pyarrow.set_cpu_count(min(os.cpu_count() or 1, _MOST_THREADS))  # it would follow the receiver's limit of one
 
     answers = None
     store = None
