@@ -1,22 +1,26 @@
 """How often a frame comes out wrong, and is marked good, when something breaks shortly before its end.
 
-python -m bench.breaks [--frames 2000]
+python -m bench.breaks [--frames 2000] [troubles] [cost]
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
+from lzn.pipeline.decode import validate
 from lzn.pipeline.records import Channel
 from lzn.pipeline.simulate.path import Break, RadioPath
 from lzn.pipeline.simulate.transmitter import Transmission
 
 from .parts import run_parts
-from .scenarios import random_frame, trial
+from .scenarios import lone, random_frame, trial
 from .tables import header, row
+
+_FIRST_SEED = 100  # lower ones are for the tests
 
 
 def _log(random: np.random.Generator, low: float, high: float) -> float:
@@ -63,9 +67,24 @@ def _count(n: int, seed: int, trouble: str, has_crc: bool) -> tuple[int, int]:
 
 def troubles(n: int) -> None:
     header("Trouble", "Right, with a CRC", "Wrong", "Right, without one", "Wrong")
-    for seed, trouble in enumerate(TROUBLES):
+    for seed, trouble in enumerate(TROUBLES, _FIRST_SEED):
         row(trouble.capitalize(), *_count(n, seed, trouble, True), *_count(n, seed, trouble, False))
 
 
+def _share(n: int, sf: int, snr_db: float, has_crc: bool) -> str:
+    frames = lone(_FIRST_SEED, n, sf=sf, cr=1, snr_db=snr_db, has_crc=has_crc)
+    return f"{trial(frames, Channel(sfs=(sf,)), _FIRST_SEED)[0].share:.1%}"
+
+
+def cost(n: int) -> None:
+    """Decode whole frames near the limit, with and without the check for breaks."""
+    header("Frames", "With the check", "Without it", "Without it, 0.1 dB weaker")
+    for sf, snr_db, has_crc in ((7, -11.5, True), (9, -17.0, True), (7, -10.5, False), (9, -16.0, False)):
+        with mock.patch.object(validate, "may_hide_an_error", lambda *_: False):
+            unchecked = [_share(n, sf, snr_db - weaker_db, has_crc) for weaker_db in (0, 0.1)]
+        label = f"SF{sf} at {snr_db:g} dB, {'with' if has_crc else 'without'} a CRC"
+        row(label, _share(n, sf, snr_db, has_crc), *unchecked)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, (troubles,), "--frames", 2000)
+    run_parts(__doc__, (troubles, cost), "--frames", 2000)
