@@ -221,7 +221,7 @@ def latency(minutes: float) -> None:
 def gateways(minutes: float) -> None:
     """Live gateways of 250 kS/s, among which two frames a second are heard. Only the last fleet shares them."""
     header("Gateways", "Cores", "Memory", "Delay, 99th percentile", "Receptions")
-    for count, most_hearers in ((1, 1), (12, 1), (50, 1), (50, 3)):
+    for count, most_hearers in ((1, 1), (12, 1), (25, 1), (50, 1), (50, 3)):
         with contextlib.closing(Served(count, zmq.XPUB, "")) as served:
             n_sent = 0
             marks = []

@@ -12,12 +12,12 @@ from lzn.pipeline.records import HealthRecord
 
 SILENT_S = 10.0
 _HEALTH_RECORD_S = 60.0
-_FRAMES_MISSED = 20  # that it would have heard, going by its earlier share of what the others heard
-_LEAST_FRAMES = 5  # from which that share is judged
+_FRAMES_MISSED = 20  # that a deaf gateway would have heard
+_LEAST_FRAMES, _LEAST_WATCHED_S = 5, 60.0  # from which its share and its rate are judged
 _WARNINGS = {
     "absent": "has sent nothing yet, and is absent: check that it runs, and its address, name and keys",
     "silent": "has stopped sending: check its power, its radio and the link",
-    "deaf": "sends samples but hears nothing: check its antenna, its gain and its tuning",
+    "deaf": "is running but hears nothing: check its antenna, its gain and its tuning",
 }
 log = logging.getLogger("lzn")
 
@@ -26,6 +26,7 @@ log = logging.getLogger("lzn")
 class _Seen:
     """This is what was last seen of one gateway. Times are on the monotonic clock."""
 
+    first_s: float
     sent_s: float  # when its samples last grew
     varied_s: float  # when they were last not all alike
     heard_s: float  # when its frames last grew
@@ -35,6 +36,17 @@ class _Seen:
     others_then: int = 0  # the other gateways' frames at `heard_s`
     noted_signal_s: float = 0.0
     noted_frames: int = 0
+
+    def missed_frames(self, others: int, now_s: float) -> float:
+        """Estimate how many frames it should have heard since its last one.
+
+        Its rate alone would mislead in a quiet night, and its share alone when another gateway sends a backlog.
+        """
+        if min(self.frames, self.others_then) < _LEAST_FRAMES:
+            return 0.0
+        share = min(self.frames / self.others_then, 1)
+        frames_per_s = self.frames / max(self.heard_s - self.first_s, _LEAST_WATCHED_S)
+        return min(share * (others - self.others_then), frames_per_s * (now_s - self.heard_s))
 
 
 class Watch:
@@ -57,7 +69,7 @@ class Watch:
         health_records = []
         total = sum(status.frames for status in self._statuses.values())
         for name, status in self._statuses.items():
-            seen = self._seen.setdefault(name, _Seen(now_s, now_s, now_s, now_s))
+            seen = self._seen.setdefault(name, _Seen(now_s, now_s, now_s, now_s, now_s))
             before = status.state
             status.state = self._judge(status, seen, total - status.frames, now_s)
             if status.state != before and status.state in _WARNINGS:
@@ -84,8 +96,7 @@ class Watch:
             return "ended"
         if now_s > seen.sent_s + SILENT_S:
             return "silent" if seen.samples else "absent"
-        share = min(seen.frames / max(seen.others_then, 1), 1) * (min(seen.frames, seen.others_then) >= _LEAST_FRAMES)
-        missing = share * (others - seen.others_then) >= _FRAMES_MISSED and seen.sent_s > seen.heard_s + SILENT_S
+        missing = seen.missed_frames(others, now_s) >= _FRAMES_MISSED and seen.sent_s > seen.heard_s + SILENT_S
         return "waiting" if not seen.samples else "deaf" if missing or seen.sent_s > seen.varied_s + SILENT_S else "up"
 
     @staticmethod

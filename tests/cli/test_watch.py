@@ -39,3 +39,16 @@ def test_states_warnings_and_uptime(monkeypatch, act, states, signal_s):
         179,
     )
     assert ("b" in online) == (signal_s == 180)
+
+
+@pytest.mark.parametrize("backlog", [0, 500])
+def test_neither_a_quiet_night_nor_a_neighbours_backlog_makes_a_gateway_deaf(backlog):
+    statuses, now = {"a": Status(), "b": Status()}, [0]
+    watcher, states = watch.Watch(statuses, lambda: now[0]), set()
+    for now[0] in range(700 if backlog else 7200):
+        for status in statuses.values():
+            status.health.samples += 1
+            status.frames += now[0] < 600 and now[0] % 30 == 0
+        statuses["a"].frames += backlog * (now[0] == 585)
+        states |= {one.state for one in watcher.look()}
+    assert states == {"up"}
