@@ -20,7 +20,7 @@ from .parts import run_parts
 from .scenarios import lone, random_frame, trial
 from .tables import header, row
 
-_FIRST_SEED = 100  # lower ones are for the tests
+_FIRST_SEED = 300  # the tests hold cases that were found with lower ones
 
 
 def _log(random: np.random.Generator, low: float, high: float) -> float:

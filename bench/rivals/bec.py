@@ -8,8 +8,8 @@ import itertools
 
 import numpy as np
 
-from lzn.pipeline.decode.paper import decode_block, decode_hard, received_bits
-from lzn.pipeline.lora.bit_chain import CODEBOOKS, Block, Layout, blocks, first_block, unpack
+from lzn.pipeline.decode.paper import decode_block, decode_hard
+from lzn.pipeline.lora.bit_chain import CODEBOOKS, Block, Layout, blocks, first_block, received_bits, unpack
 from lzn.pipeline.records import Ints
 
 from .trace import Trace

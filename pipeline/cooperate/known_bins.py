@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from lzn.pipeline.decode.frame_reader import FrameAttempt
-from lzn.pipeline.decode.paper import received_bits
 from lzn.pipeline.decode.validate import DecodedFrame
 from lzn.pipeline.demodulate.moving.gain_tracker import GainTracker
 from lzn.pipeline.demodulate.phase_tracker import PhaseTracker
@@ -15,7 +14,7 @@ from lzn.pipeline.demodulate.symbols import PhaseModel
 from lzn.pipeline.demodulate.tracker import CoherentTracker
 from lzn.pipeline.fine_sync.preamble_fit import Prior, fit_preamble
 from lzn.pipeline.fine_sync.steering import steer
-from lzn.pipeline.lora.bit_chain import Layout, blocks, encode
+from lzn.pipeline.lora.bit_chain import Layout, blocks, encode, received_bits
 from lzn.pipeline.lora.priors import clock_spread_samples, drift_priors
 from lzn.pipeline.records import (
     OVERSAMPLING,

@@ -6,20 +6,21 @@ import numpy as np
 
 from lzn.pipeline.demodulate.phase_tracker import PhaseTracker
 from lzn.pipeline.demodulate.symbols import PhaseModel
-from lzn.pipeline.lora.bit_chain import CODEBOOKS, Block, Layout, blocks, first_block, parse_header, unpack
+from lzn.pipeline.lora.bit_chain import (
+    CODEBOOKS,
+    Block,
+    Layout,
+    blocks,
+    first_block,
+    parse_header,
+    received_bits,
+    unpack,
+)
 from lzn.pipeline.records import Channel, Excerpt, Ints, SyncEstimate
 from lzn.pipeline.symbols.workspace import Workspace
 
 from .frame_reader import FrameAttempt, end_position, framings, layouts
 from .validate import DecodedFrame
-
-
-def received_bits(bins: Ints, sf: int, block: Block) -> Ints:
-    """Return each codeword as it arrived, with the shape (rows, 4 + cr)."""
-    dropped = sf - block.rows
-    values = (bins[block.symbols] - 1 + (1 << dropped >> 1)) % (1 << sf) >> dropped
-    row, symbol = np.arange(block.rows)[:, None], np.arange(4 + block.cr)
-    return (values ^ values >> 1) >> (row - symbol) % block.rows & 1
 
 
 def decode_block(bins: Ints, sf: int, block: Block) -> tuple[Ints, Ints]:

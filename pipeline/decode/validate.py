@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lzn.pipeline.demodulate.likelihood import LEAST_LIKELIHOOD
-from lzn.pipeline.lora.bit_chain import Layout, blocks, unpack
+from lzn.pipeline.lora.bit_chain import Layout, blocks, received_bits, unpack
 from lzn.pipeline.records import Doubles, Floats, Ints
 
 from .evidence import Evidence
@@ -27,6 +27,7 @@ _ABSENT_LOG_RATIO = -8.0  # no bin of such a symbol fits, and the code can fill 
 _MOST_NEAR_CORRECTIONS = 1
 # Neither noise nor a collider leaves one strong peak in a wrong bin. Only a break does, and then others have moved too.
 _STRONG_LOG_RATIO, _MOST_OVERRULED = 15.0, 1
+_CLEAR_LOG_RATIO = 5.0  # by which a lone peak must beat the decoded bin, to be taken at its word
 _PEAK_LOG_RATIO, _LEAST_PEAK_LIKELIHOOD = 3.0, 0.01  # from which a bin holds a peak, and what that then counts for
 _SPREAD_BINS = 4  # on each side, over which Doppler and echoes spread the highest peak itself
 _MIN_TAIL_SUPPORT = -1.0  # log odds: a true tail near the floor can fall just under even
@@ -122,6 +123,23 @@ def _overruled(evidence: Evidence, layout: Layout, bins: Ints) -> int:
     return int(np.count_nonzero(is_strong & (evidence.rows[tail, bins[tail]] < math.exp(-_STRONG_LOG_RATIO))))
 
 
+def _outvotes_a_good_payload(evidence: Evidence, layout: Layout, bins: Ints, payload: bytes) -> bool:
+    """Tell whether a peak that the code has corrected gives another payload with a good CRC, if it is left as it is.
+
+    A break can move the last parity symbols so that they agree on a wrong value for a sound symbol before them.
+    """
+    tail = np.arange(blocks(layout)[-2:][0].first_symbol, len(bins))
+    is_corrected = (evidence.n_peaks[tail] <= 1) & (evidence.rows[tail, bins[tail]] < math.exp(-_CLEAR_LOG_RATIO))
+    for symbol in tail[is_corrected]:
+        seen = bins.copy()
+        seen[symbol] = evidence.rows[symbol].argmax()
+        data_bits = np.concatenate([received_bits(seen, layout.sf, block)[:, :4] for block in blocks(layout)])
+        other, crc = unpack(data_bits @ (1 << np.arange(4)), layout)
+        if crc == "ok" and other != payload:
+            return True
+    return False
+
+
 def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBlock]) -> DecodedFrame:
     """Return the frame that these blocks make, and whether it is `good`."""
     nibbles = np.concatenate([decision.nibbles for decision in decisions])
@@ -136,6 +154,7 @@ def validate(evidence: Evidence, layout: Layout, decisions: Sequence[DecodedBloc
         good = good and _tail_support(evidence, layout, bins) > _MIN_TAIL_SUPPORT
         good = good and (layout.header.cr > 2 or _near_corrections(evidence, layout, bins) <= _MOST_NEAR_CORRECTIONS)
         good = good and _overruled(evidence, layout, bins) <= _MOST_OVERRULED
+        good = good and not _outvotes_a_good_payload(evidence, layout, bins, payload)
         # Where a decision has passed over much likelier bins, passing beliefs may have missed a better one.
         is_clear = all(one.error_probability < _NEGLIGIBLE and not one.suspect for one in decisions[-3:])
         limit = _MAX_ERROR_PROBABILITY**strictness

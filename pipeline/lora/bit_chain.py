@@ -173,6 +173,14 @@ def interleave(nibbles: Ints, sf: int, cr: int) -> Ints:
     return word_values(sf, rows)[(CODEBOOKS[cr][nibbles[(symbol + bit) % rows], symbol] << bit).sum(axis=1)]
 
 
+def received_bits(bins: Ints, sf: int, block: Block) -> Ints:
+    """Return each codeword as it arrived, with the shape (rows, 4 + cr)."""
+    dropped = sf - block.rows
+    values = (bins[block.symbols] - 1 + (1 << dropped >> 1)) % (1 << sf) >> dropped
+    row, symbol = np.arange(block.rows)[:, None], np.arange(4 + block.cr)
+    return (values ^ values >> 1) >> (row - symbol) % block.rows & 1
+
+
 def encode(payload: bytes, layout: Layout) -> Ints:
     """Return the values of the symbols after the downchirps, padded with zero nibbles."""
     octets = (np.frombuffer(payload, np.uint8) ^ _WHITENING[: len(payload)]).tolist()

@@ -106,3 +106,22 @@ def test_a_frame_whose_symbols_came_one_late_has_the_sent_one_as_its_rival():
     read = np.append(sent[:-2], (sent[-3:-1] + 9) % 128)  # which passes the CRC too, if the padding is free
     effects, whole = late_break._effects(layout, len(blocks(layout)) - 1, True)[-3:], [False, True, True]
     assert [late_break.has_rival(effects, read[-3:], whole, repeated) for repeated in (0, 1)] == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("cr", "payload", "snr_db", "symbols_before_end", "lost_chips"),
+    [
+        (3, "03bc9732d78cab341e4b8a30", 14, 2.19, 1.83),
+        (4, "1d8619235ff127f52a3a85e6", -7, 3.16, 1.55),
+    ],
+)
+def test_moved_parity_symbols_do_not_outvote_a_sound_one(
+    cr, payload, snr_db, symbols_before_end, lost_chips, monkeypatch
+):
+    """These breaks move the parity symbols to those of another payload, which has the same CRC."""
+    path = RadioPath(broken=Break(symbols_before_end * 1.024e-3, lost_chips / 125e3))
+    frames = lone(0, 30, sf=7, cr=cr, snr_db=snr_db, length=len(payload) // 2)
+    frames = [replace(frame, payload=bytes.fromhex(payload), path=path) for frame in frames]
+    assert not trial(frames, SF7)[0].false
+    monkeypatch.setattr("lzn.pipeline.decode.validate._outvotes_a_good_payload", lambda *_: False)
+    assert trial(frames, SF7)[0].false
