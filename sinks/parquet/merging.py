@@ -22,6 +22,7 @@ from .table import Edits, Table, seconds
 #: Files of `receptions` note this setting of `serve`, so that a later `decode` merges their frames in the same way.
 UNCERTAINTY_KEY = b"lzn.clock_uncertainty_s"
 _INTERVAL_S = 3600.0  # that is merged at a time, which bounds the memory
+_BATCH_ROWS = 2000
 _SAME_FRAME_SYMBOLS = 2.0
 
 Tables = Mapping[str, Table]
@@ -60,10 +61,13 @@ class _Interval:
         self._tables = tables
         self._first_s = first_s
         self._stop_s = stop_s
-        parts = tables["receptions"].parts(first_s - margin_s, stop_s + margin_s)
-        self._stored = [
-            row for part in parts for row in part.select([*MEASURED, "frame_id", "reception_id"]).to_pylist()
-        ]
+        self._margin_s = margin_s
+
+    def _stored_rows(self) -> Iterator[Row]:
+        """Yield the receptions in and around the interval a few at a time, since rows take much memory."""
+        for part in self._tables["receptions"].parts(self._first_s - self._margin_s, self._stop_s + self._margin_s):
+            for batch in part.select([*MEASURED, "frame_id", "reception_id"]).to_batches(_BATCH_ROWS):
+                yield from batch.to_pylist()
 
     def _holds(self, heard: Reception) -> bool:
         return self._first_s <= _seconds(heard) < self._stop_s
@@ -73,7 +77,7 @@ class _Interval:
     ) -> None:
         members: dict[str, list[Reception]] = defaultdict(list)
         frame_ids, reception_ids = dict[int, str](), dict[int, str]()  # as stored, by each reception's identity
-        for row in self._stored:
+        for row in self._stored_rows():
             frame_id, own_id = row.pop("frame_id"), row.pop("reception_id")
             members[frame_id].append(heard := Reception(**row))
             frame_ids[id(heard)], reception_ids[id(heard)] = frame_id, own_id

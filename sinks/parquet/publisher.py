@@ -11,6 +11,7 @@ from collections.abc import Iterable
 import pyarrow as pa
 
 from lzn.pipeline.deduplicate.across_gateways import CLOCK_UNCERTAINTY_S
+from lzn.sinks.background import start_in_background
 
 from . import journal
 from .compaction import MOST_FILES, compact, finish_compaction, small_files
@@ -26,6 +27,7 @@ from .table import Table, seconds
 OVER_S = 3600.0
 _QUIET_S = 600.0
 _MANY_FILES = 32
+_NICENESS = 10  # which still leaves it a tenth of a busy core
 _RELISTED_S = 900.0  # on S3, after which all tables are listed again, though `receptions` shows no other writer
 
 
@@ -84,9 +86,9 @@ class Publisher:
 
         If that process fails or is killed, the work is done here, which meets the same error and can explain it.
         """
-        command = [sys.executable, "-c", f"import {__name__} as publisher; publisher.publish_from_stdin()"]
-        piped = pickle.dumps((self._location.full_address, rows, now_s))
-        if subprocess.run(command, input=piped, stderr=subprocess.DEVNULL, start_new_session=True).returncode:
+        with start_in_background(publish_from_stdin, _NICENESS, stderr=subprocess.DEVNULL) as process:
+            process.communicate(pickle.dumps((self._location.full_address, rows, now_s)))
+        if process.returncode:
             self.publish(rows, now_s)
         self._forget(now_s)
         self._grown |= {int(seconds(row) // DAY_S * DAY_S): now_s for name in SCHEMAS for row in rows[name]}

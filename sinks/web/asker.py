@@ -9,6 +9,7 @@ import sys
 import threading
 
 from lzn.pipeline.records import InputError
+from lzn.sinks.background import start_in_background
 from lzn.sinks.payloads.keys import Keys
 
 from .question import Question
@@ -35,10 +36,7 @@ class Asker:
             if self._store is None or self._is_closed:
                 return 503, _problem("lzn is starting")
             if self._process is None:
-                command = [sys.executable, "-c", f"import {__name__} as asker; asker.answer_from_stdin()"]
-                self._process = subprocess.Popen(
-                    command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
-                )
+                self._process = start_in_background(answer_from_stdin, _NICENESS, stdout=subprocess.PIPE)
                 self._told = None
             assert self._process.stdin and self._process.stdout
             try:
@@ -70,7 +68,6 @@ def _problem(words: str) -> bytes:
 
 def answer_from_stdin() -> None:
     """This is the other process. It ends with the one that started it."""
-    os.nice(_NICENESS)
     import pyarrow
 
     from .answers import Answers
