@@ -6,7 +6,6 @@ call to each worker, and small shards share one object.
 
 import functools
 import threading
-import time
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from concurrent.futures import Future
@@ -18,11 +17,10 @@ import ray
 from lzn.actors.worker_pool import Worker
 from lzn.pipeline.records import Ints, Samples, silence
 
+from .rounds import Rounds
 from .routes import Done, Job, Request, Shard
-from .turns import Turns
 
 _BUNDLE_BYTES = 1 << 23  # it stays in memory for as long as any of its shards is needed
-_CHECK_S, _MOST_GATHERED_S = 0.005, 0.06  # requests go once no thread is at work on more
 _LOAD_S = 2.0
 
 
@@ -102,7 +100,7 @@ class CallBatcher:
     """This gathers requests into calls, and shards into bundles. Any thread may use it."""
 
     def __init__(self) -> None:
-        self.turns = Turns()
+        self.rounds = Rounds()
         self._open: dict[object, Bundle] = {}
         self._orders: list[_Order] = []
         self._lock = threading.Lock()
@@ -133,15 +131,14 @@ class CallBatcher:
         searched: Sequence[Stored],
         scheduled: Sequence[Stored],
     ) -> Future[Done]:
-        """Queue a request for the next call.
+        """Queue a request for the call that follows the steps which are waiting now.
 
         The first worker searches the first shards, and the second decodes what it finds in the others.
         """
         order = _Order(request, searcher, worker, searched, scheduled, Future())
         with self._lock:
             self._orders.append(order)
-            if len(self._orders) == 1:
-                threading.Thread(target=self._gather, daemon=True).start()
+        self.rounds.ask(self.flush)
         return order.result
 
     def flush(self) -> None:
@@ -156,13 +153,6 @@ class CallBatcher:
                 calls[turns[order.request.route], order.searcher.name, order.worker.name].append(order)
             for _, together in sorted(calls.items(), key=lambda item: item[0]):
                 self._call(together)
-
-    def _gather(self) -> None:
-        due_s = time.monotonic() + _MOST_GATHERED_S
-        time.sleep(_CHECK_S)
-        while self.turns.are_wanted and time.monotonic() < due_s:
-            time.sleep(_CHECK_S)
-        self.flush()
 
     @staticmethod
     def _call(orders: Sequence[_Order]) -> None:

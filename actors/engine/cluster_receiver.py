@@ -7,7 +7,7 @@ import functools
 import math
 import operator
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent import futures
 
 from lzn.pipeline.receiver.front_end import FrontEnd
@@ -24,7 +24,8 @@ _BURST_S = 0.5  # after a large shard, in which more is likely to come: one late
 class ClusterReceiver:
     """This engine channelises here, and has the pool's workers do the rest.
 
-    An empty push sends what has gathered; a full backlog makes `push` wait.
+    An empty push sends what has gathered; a full backlog makes `push` wait. `wake` is called, from any thread,
+    when an empty push is worth making before the next samples come.
     """
 
     def __init__(
@@ -34,6 +35,7 @@ class ClusterReceiver:
         channels: Sequence[Channel],
         start_sample: int,
         gateway: str = "decode",
+        wake: Callable[[], None] = lambda: None,
     ) -> None:
         self._dispatch = dispatch
         self._front_end = FrontEnd(rate_hz, channels, start_sample)
@@ -46,7 +48,7 @@ class ClusterReceiver:
         self._groups = [slice(first, None, n_routes) for first in range(n_routes)]
         #: For each group of channels, a route for each of its spans.
         self._spans = [
-            [RemoteRoute(dispatch, gateway, rate_hz, channels[own], ratios[own], self._positions[own])]
+            [RemoteRoute(dispatch, gateway, rate_hz, channels[own], ratios[own], self._positions[own], wake)]
             for own in self._groups
         ]
         for route in self._routes:
@@ -76,11 +78,6 @@ class ClusterReceiver:
     def awaited(self) -> list[futures.Future[Done]]:
         """Return the results that are due next."""
         return [route.in_flight[0].result for route in self._routes if route.in_flight]
-
-    @property
-    def has_work(self) -> bool:
-        """Tell whether an empty push is worth making now, and not only with the next samples."""
-        return any(route.has_work for route in self._routes)
 
     def push(self, samples: Samples, skip_retries: bool = False) -> Batch:
         if len(samples):
@@ -139,7 +136,7 @@ class ClusterReceiver:
             if self.finished or (not self._ended and self._has_room()):
                 return self._release()
             if self.awaited:
-                self._dispatch.wait_for_any(self.awaited, 1.0)
+                self._dispatch.wait_for_any(self.awaited)
 
     def _share_out(self) -> bool:
         behind = [(route, spans) for spans in self._spans for route in spans if route.worth_splitting()]

@@ -14,11 +14,12 @@ from lzn.actors.fleet import Work
 from lzn.actors.worker_pool import Core, Worker
 
 from .batcher import CallBatcher
+from .rounds import Rounds
 from .routes import Done
-from .turns import Turns
 
 _ROUTES_A_WORKER = 2  # enough to even out the load
 _RETRY_S = 0.3
+_LONGEST_WAIT_S = 1.0  # after which a route looks whether it has been moved
 
 
 class Load(Protocol):
@@ -41,7 +42,6 @@ class Dispatch:
     shard_bytes: int = 1 << 24  # at most: of the input, or over all channels
     backlog_bytes: int = 1 << 28  # that one stream may hold in the object store for idle workers to take
     n_gateways: int = 1
-    phase: float = 0.0  # of a shard's time, at which all its live streams are cut, so that they share calls
     in_order: bool = False  # whether frames wait for the earlier ones of other routes
     repair: Callable[[], None] = lambda: None
     busy_elsewhere: frozenset[str] = frozenset()  # the workers that other processes keep busy
@@ -52,8 +52,8 @@ class Dispatch:
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     @property
-    def turns(self) -> Turns:
-        return self.batcher.turns
+    def rounds(self) -> Rounds:
+        return self.batcher.rounds
 
     def n_routes(self, n_channels: int) -> int:
         """Return how many routes a new stream gets. Each has its cost, so the streams of a fleet have fewer."""
@@ -108,13 +108,13 @@ class Dispatch:
             work, self._work = self._work, defaultdict(float)
         return work
 
-    def wait_for_any(self, results: Sequence[futures.Future[Done]], wait_s: float) -> bool:
-        with self.turns.waiting():
-            return bool(futures.wait(results, wait_s, futures.FIRST_COMPLETED).done)
+    def wait_for_any(self, results: Sequence[futures.Future[Done]]) -> None:
+        self.rounds.step_aside()
+        futures.wait(results, _LONGEST_WAIT_S, futures.FIRST_COMPLETED)
 
     def wait_for_the_pool(self) -> None:
-        with self.turns.waiting():
-            time.sleep(_RETRY_S)
+        self.rounds.step_aside()
+        time.sleep(_RETRY_S)
         self.repair()
 
     def _counts(self) -> Counter[Core]:

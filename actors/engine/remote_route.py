@@ -9,7 +9,7 @@ import math
 import time
 import uuid
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import NamedTuple
 
@@ -54,10 +54,11 @@ class RemoteRoute:
 
     def __init__(
         self, dispatch: Dispatch, gateway: str, rate_hz: float, channels: Sequence[Channel], ratios: Sequence[float],
-        firsts: Sequence[int],
+        firsts: Sequence[int], wake: Callable[[], None],
     ) -> None:  # fmt: skip
         self._dispatch = dispatch
         self._gateway = gateway
+        self._wake = wake
         self._rate_hz = rate_hz
         self.channels = channels
         self._ratios = np.array(ratios)
@@ -104,12 +105,6 @@ class RemoteRoute:
     def is_busy(self) -> bool:
         return len(self.in_flight) > 1 and self._has_unsent
 
-    @property
-    def has_work(self) -> bool:
-        """Tell whether a result has come that holds news, or that makes room for samples which wait."""
-        done = itertools.takewhile(Future.done, (call.result for call in self.in_flight))
-        return any(self._has_last or one.exception() or one.result().batch or self._has_unsent for one in done)
-
     def add(self, shard: Stored, last: bool) -> None:
         if not self._has_last:
             self._has_last = last or (shard.stops - self._span[1] * self._ratios).min() > _LONGEST_TAIL_SAMPLES
@@ -129,7 +124,13 @@ class RemoteRoute:
         middle = float((self._sent / self._ratios).max()) + self.unsent_samples / 2
         firsts = np.minimum((middle - self.pre_roll_samples) * self._ratios, self._end).astype(int)
         later = RemoteRoute(
-            self._dispatch, self._gateway, self._rate_hz, self.channels, self._ratios.tolist(), firsts.tolist()
+            self._dispatch,
+            self._gateway,
+            self._rate_hz,
+            self.channels,
+            self._ratios.tolist(),
+            firsts.tolist(),
+            self._wake,
         )
         later._shards = self._shards.copy()
         later._end = self._end
@@ -261,6 +262,12 @@ class RemoteRoute:
             searched = shards if is_cached else self._holding(firsts - self._contexts, stops)
             result = dispatch.batcher.send(request, searcher, worker, searched, shards)
             self.in_flight.append(_Call(result, searcher, firsts, stops))
+            result.add_done_callback(self._note_result)
+
+    def _note_result(self, result: Future[Done]) -> None:
+        """Most results hold no news and make no room for samples that wait, so they are left for the next shard."""
+        if self._has_last or self._has_unsent or result.exception() or result.result().batch:
+            self._wake()
 
     def _holding(self, firsts: Ints, stops: Ints) -> list[Stored]:
         recent = itertools.takewhile(lambda one: (one.stops > firsts).any(), reversed(self._shards))

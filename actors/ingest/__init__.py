@@ -1,1 +1,1 @@
-"""Where gateways are read: a few ingest actors, each with a thread for each of its gateways."""
+"""Where gateways are read: a few ingest actors, each of which serves many."""

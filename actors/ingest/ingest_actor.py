@@ -1,4 +1,4 @@
-"""The ingest actor. It reads many gateways, each in a thread of its own, and reports on all of them in one answer."""
+"""The ingest actor. It reads many gateways, and reports on all of them in one answer."""
 
 import logging
 import threading
@@ -18,7 +18,7 @@ from lzn.ingest.live.feed import SHARD_BYTES
 from lzn.pipeline.receiver.front_end import FrontEnd
 from lzn.pipeline.records import Channel, silence
 
-from .gateway_thread import GatewayThread, Report
+from .reading import Reading, Report
 
 _REPORT_S, _RELEASE_S = 0.45, 10.0  # the first is for a gateway that has no news
 # Ray's cost is mostly for each call, so a backlog goes in large shards, as far as the object store has room.
@@ -67,18 +67,19 @@ def _load_kernels() -> None:
 class IngestActor:
     """Its gateways all cut their shards at one moment, which lies at this `phase` of each shard's time."""
 
-    def __init__(self, name: str, phase: float) -> None:
+    def __init__(self, name: str, shard_s: float, phase: float) -> None:
         reuse_freed_memory()
         _load_kernels()
         self._released_s = time.monotonic()
-        self._dispatch = Dispatch(name, [], False, phase=phase)
+        self._dispatch = Dispatch(name, [], False)
         self._store_bytes = store_bytes()
-        self._threads: dict[int, GatewayThread] = {}
+        self._readings: dict[int, Reading] = {}
         self._news = threading.Event()
         self._log = _LogKeeper()
         self._reported_s = 0.0
         logging.getLogger("lzn").addHandler(self._log)
         logging.getLogger("lzn").setLevel(logging.INFO)
+        threading.Thread(target=self._keep_time, args=(shard_s, phase), daemon=True).start()
 
     def exchange(self, orders: Orders) -> Answer:
         """Follow the orders, and wait a moment for frames."""
@@ -90,14 +91,20 @@ class IngestActor:
         self._news.clear()
         if all_are_due := time.monotonic() > self._reported_s + _REPORT_S:
             self._reported_s = time.monotonic()
-        reports = {number: one.report() for number, one in self._threads.items() if all_are_due or one.has_news}
+        reports = {number: one.report() for number, one in self._readings.items() if all_are_due or one.has_news}
         for number in (number for number, report in reports.items() if report.finished):
-            del self._threads[number]
+            del self._readings[number]
         if any(report.batch.updates for report in reports.values()):
             self._dispatch.batcher.seal()
-        full = {number for number, thread in self._threads.items() if thread.inbox.is_full}
+        full = {number for number, reading in self._readings.items() if reading.inbox.is_full}
         messages = [self._log.messages.popleft() for _ in range(len(self._log.messages))]
         return Answer(reports, full, messages, self._dispatch.busy(), self._dispatch.take_work())
+
+    def _keep_time(self, shard_s: float, phase: float) -> None:
+        while True:
+            time.sleep((phase * shard_s - time.monotonic()) % shard_s)
+            for reading in list(self._readings.values()):
+                reading.ask_for_shard()
 
     def _follow(self, orders: Orders) -> None:
         dispatch = self._dispatch
@@ -109,9 +116,10 @@ class IngestActor:
         if orders.workers is not None:
             dispatch.follow(orders.workers)
         for number, opening in orders.opens.items():
-            self._threads[number] = GatewayThread(*opening, dispatch, self._news)
-        for number, thread in self._threads.items():
+            self._readings[number] = Reading(*opening, dispatch, self._news)
+        for number, reading in self._readings.items():
             if number in orders.samples:
-                thread.inbox.put(orders.samples[number])
-            thread.stopping = number in orders.stops
-            thread.limit_s = orders.limits_s.get(number, float("inf"))
+                reading.inbox.put(orders.samples[number])
+                reading.ask_for_shard()  # the service has gathered them already
+            reading.stopping = number in orders.stops
+            reading.limit_s = orders.limits_s.get(number, float("inf"))

@@ -38,11 +38,11 @@ def _weight(gateway: Gateway) -> int:
 class _Host:
     """This is one ingest actor, and the tasks in it."""
 
-    def __init__(self, node_id: str) -> None:
+    def __init__(self, node_id: str, shard_s: float) -> None:
         self.node_id = node_id
         number = next(_numbers)
         self.name = f"ingest {number}"
-        self.actor = Supervised(IngestActor, node_id, self.name, number * _PHASE_STEP % 1)
+        self.actor = Supervised(IngestActor, node_id, self.name, shard_s, number * _PHASE_STEP % 1)
         self.tasks = list[IngestTask]()
         self.workers: Sequence[Worker] | None = None  # that it was last told of
         self.busy: frozenset[str] = frozenset()
@@ -60,7 +60,8 @@ class _Host:
 
 
 class IngestPool:
-    def __init__(self) -> None:
+    def __init__(self, shard_s: float) -> None:
+        self._shard_s = shard_s
         self.tasks: list[IngestTask] = []
         self.work: Work = defaultdict(float)
         self._hosts: list[_Host] = []
@@ -81,7 +82,7 @@ class IngestPool:
             self._hosts.remove(host)
         return task.close()
 
-    def ask(self, workers: Sequence[Worker], hold_replays: bool, callers_wait_s: float) -> None:
+    def ask(self, workers: Sequence[Worker], hold_replays: bool) -> None:
         """Give each free actor its orders. One that reads callers answers sooner, to be given their next samples."""
         for task in self.tasks:
             task.finished |= task.stopping and task.number is None
@@ -98,7 +99,7 @@ class IngestPool:
                     busy_elsewhere=frozenset[str]().union(*(other.busy for other in self._hosts if other is not host)),
                     n_on_node=sum(len(other.tasks) for other in self._hosts if other.node_id == host.node_id),
                     n_gateways=len(reading),
-                    wait_s=_WAIT_S if all(task.gateway.source for task in own) else callers_wait_s,
+                    wait_s=_WAIT_S if all(task.gateway.source for task in own) else self._shard_s,
                 )
                 for task in own:
                     task.add_to(orders, limits_s.get(task, math.inf))
@@ -151,7 +152,7 @@ class IngestPool:
         if node_id is None:
             return False
         roomy: Iterable[_Host] = (one for one in self._hosts if one.load + _weight(gateway) <= _CHANNELS_AN_ACTOR)
-        host = next((one for one in roomy if one.node_id == node_id), None) or _Host(node_id)
+        host = next((one for one in roomy if one.node_id == node_id), None) or _Host(node_id, self._shard_s)
         self._hosts += [host] * (not host.tasks)
         host.tasks.append(task)
         return True

@@ -11,8 +11,8 @@ from lzn.ingest.live.arrival_clock import Checkpoint
 from lzn.pipeline.receiver.gaps import SAME_GAP_S
 from lzn.pipeline.records import Batch, Gap, InputError, to_time
 
-from .gateway_thread import Report
 from .ingest_actor import Orders
+from .reading import Report
 
 _numbers = itertools.count()
 log = logging.getLogger("lzn")

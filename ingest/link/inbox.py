@@ -1,4 +1,4 @@
-"""The samples of a gateway that dials in, on their way from the listener to that gateway's thread."""
+"""The samples of a gateway that dials in, on their way from the listener to that gateway's reading."""
 
 import threading
 from collections import deque
@@ -21,7 +21,7 @@ class Inbox:
 
     def __init__(self, name: str) -> None:
         self.rejects = Rejects(name)
-        self._arrived = threading.Condition()
+        self._lock = threading.Lock()
         self._closed = False
         self._messages: deque[bytearray] = deque()
         self._size_bytes = 0
@@ -44,20 +44,13 @@ class Inbox:
         return Health(lag_s=self._size_bytes * self._signal_s_per_byte, rejected=self.rejects.count)
 
     def put(self, messages: Iterable[bytearray]) -> None:
-        with self._arrived:
+        with self._lock:
             for message in messages:
                 self._messages.append(message)
                 self._size_bytes += len(message)
-            self._arrived.notify()
 
-    def wait(self, wait_s: float) -> None:
-        """Return as soon as there is anything, since the service has gathered it already."""
-        with self._arrived:
-            self._arrived.wait_for(lambda: self._messages, wait_s)
-
-    def take(self, wait_s: float) -> list[Chunk]:
+    def take(self) -> list[Chunk]:
         """Return one shard at most."""
-        self.wait(wait_s)
         chunks = list[Chunk]()
         unpacked_bytes = 0
         packed_bytes = 0
@@ -68,7 +61,7 @@ class Inbox:
                 unpacked_bytes += chunks[-1].samples.nbytes
             except InputError as error:
                 self.rejects.add(error)
-        with self._arrived:
+        with self._lock:
             self._size_bytes -= packed_bytes
         if chunks:
             self._signal_s_per_byte = sum(one.duration_s for one in chunks if one.run == chunks[0].run) / packed_bytes

@@ -1,9 +1,9 @@
-"""A live source, read by a thread of its own into a bounded queue."""
+"""A live source, read into a bounded queue."""
 
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from lzn.pipeline.records import Chunk, show_hz
 from .arrival_clock import ArrivalClock, Checkpoint
 from .health import Health
 from .kraken import read_kraken
+from .pump import Pump
 from .reader import Reader, Rejects, log
 from .rtl_tcp import read_rtl_tcp
 from .soapy import read_soapy
@@ -87,15 +88,17 @@ class Feed:
     """A feed queues the chunks of one source.
 
     When the queue is full, a source that can wait does. Otherwise the queue is dropped whole: one long gap costs fewer
-    frames than many short ones. A backlog is taken in shards of up to `shard_bytes`.
+    frames than many short ones. A backlog is taken in shards of up to `shard_bytes`, and `on_plenty` is
+    called when one is there.
     """
 
     def __init__(
         self, name: str, source: Source, checkpoint: Checkpoint | None = None, queue_bytes: int = QUEUE_BYTES,
-        shard_bytes: int = SHARD_BYTES, read: Reader | None = None,
+        shard_bytes: int = SHARD_BYTES, read: Reader | None = None, on_plenty: Callable[[], None] = lambda: None,
     ) -> None:  # fmt: skip
         self._name = name
         self._source = source
+        self._can_wait = source.can_wait
         self._limit_bytes = queue_bytes
         self._largest_shard_bytes = min(shard_bytes, queue_bytes // (2 if source.can_wait else 4))
         self._shard_bytes = min(SHARD_BYTES, self._largest_shard_bytes)
@@ -109,23 +112,22 @@ class Feed:
         self._drained_s = 0.0
         self._closed = False
         self._rate_error = 0.0
-        self._error: Exception | None = None
+        self._on_plenty = on_plenty
         self._arrived = self._window = (time.monotonic(), 0)  # time, and the count of samples then
         self._said: set[str] = set()
         self._counted: Chunk | None = None  # names the one of its streams whose seconds are counted
         reader = (read or _READERS[source.kind])(source, self.rejects, checkpoint)
         next(reader)  # so that a bad address or key is raised here
-        self._thread = threading.Thread(target=self._read, args=(reader,), daemon=True)
-        self._thread.start()
+        self._pump = Pump(reader, self._accept)
 
     @property
     def ended(self) -> bool:
-        return (self._closed or not self._thread.is_alive()) and not self._queue and self._error is None
+        return (self._closed or not self._pump.is_running) and not self._queue and self._pump.error is None
 
     @property
     def behind(self) -> bool:
         """Tell whether samples will be shed unless the reader hurries."""
-        return not self._source.can_wait and self._queued_bytes > self._limit_bytes / 2
+        return not self._can_wait and self._queued_bytes > self._limit_bytes / 2
 
     @property
     def plenty(self) -> bool:
@@ -142,15 +144,12 @@ class Feed:
             lag_s = sum(chunk.duration_s for chunk in self._queue if chunk.run == first)
         return replace(self._health, lag_s=lag_s, rejected=self.rejects.count)
 
-    def wait(self, wait_s: float) -> None:
-        """Wait for so long, or until a whole shard is there."""
+    def take(self, wait_s: float = 0.0) -> list[Chunk]:
+        """Wait for so long, or until a whole shard is there, and return one shard at most."""
         with self._room:
-            if wait_s and not self.plenty and self._thread.is_alive():
+            if wait_s and not self.plenty and self._pump.is_running:
                 self._room.wait(wait_s)
-
-    def take(self, wait_s: float) -> list[Chunk]:
-        """Wait, and return one shard at most."""
-        self.wait(wait_s)
+        self._pump.draw()
         with self._room:
             taken = []
             floor_bytes = self._queued_bytes - self._shard_bytes
@@ -161,8 +160,8 @@ class Feed:
                 taken = [replace(chunk, shed=True) for chunk in taken]
                 self._shed = False
             self._room.notify_all()
-        if self._error and not taken:
-            raise self._error
+        if self._pump.error and not taken and not self._queue:
+            raise self._pump.error
         if taken and len(taken[0].samples):
             self._health.measure(taken[0])
         return join_chunks(taken)
@@ -175,33 +174,27 @@ class Feed:
             self._closing = True
             self._drained_s = time.monotonic() + _DRAIN_S
             self._room.notify_all()
-        self._thread.join(3 * _DRAIN_S)  # a pipe may never answer
+        self._pump.run_out(3 * _DRAIN_S)  # a pipe may never answer
         self._closed = True
 
-    def _read(self, reader: Iterator[Chunk | None]) -> None:
-        try:
-            for chunk in reader:
-                if chunk:
-                    if self._source.swap_iq and self._source.kind != "file":  # a recording has done it
-                        chunk = replace(chunk, samples=chunk.samples.conj())
-                    wanted_bytes = max(round(8 * _SHARD_S * chunk.run.rate_hz * chunk.run.antennas), SHARD_BYTES)
-                    self._shard_bytes = min(wanted_bytes, self._largest_shard_bytes)
-                    for part in chunk.split(self._shard_bytes // 16 // chunk.run.antennas):
-                        self._put(part)
-                self._watch(chunk if chunk and len(chunk.samples) else None)
-                if self._closing and (
-                    chunk is None or self._source.kind != "zmq" or time.monotonic() > self._drained_s
-                ):
-                    return
-        except Exception as error:  # raised again where the samples are taken
-            self._error = error
+    def _accept(self, chunk: Chunk | None) -> bool:
+        """Queue what the reader has yielded, and tell whether it should go on."""
+        if chunk:
+            if self._source.swap_iq and self._source.kind != "file":  # a recording has done it
+                chunk = replace(chunk, samples=chunk.samples.conj())
+            wanted_bytes = max(round(8 * _SHARD_S * chunk.run.rate_hz * chunk.run.antennas), SHARD_BYTES)
+            self._shard_bytes = min(wanted_bytes, self._largest_shard_bytes)
+            for part in chunk.split(self._shard_bytes // 16 // chunk.run.antennas):
+                self._put(part)
+        self._watch(chunk if chunk and len(chunk.samples) else None)
+        return not self._closing or bool(chunk and self._source.kind == "zmq" and time.monotonic() < self._drained_s)
 
     def _put(self, chunk: Chunk) -> None:
         # A source that can wait needs a queue only to bridge the reader's pauses.
-        most_bytes = (2 * self._shard_bytes if self._source.can_wait else self._limit_bytes) - chunk.samples.nbytes
+        most_bytes = (2 * self._shard_bytes if self._can_wait else self._limit_bytes) - chunk.samples.nbytes
         with self._room:
             while (self._queued_bytes > most_bytes or len(self._queue) > _QUEUE_CHUNKS) and not self._closing:
-                if self._source.can_wait:
+                if self._can_wait:
                     self._room.notify_all()
                     self._room.wait()
                 else:
@@ -219,6 +212,7 @@ class Feed:
             self._queued_bytes += chunk.samples.nbytes
             if self.plenty:
                 self._room.notify_all()
+                self._on_plenty()
         if not len(chunk.samples):
             return
         if self._counted is None or chunk.run.session != self._counted.run.session:
@@ -246,7 +240,7 @@ class Feed:
             self._health.rate_hz = rate_hz = (self._health.samples - samples) / (now_s - began_s)
             if now_s > began_s + _RATE_WINDOW_S:
                 self._window = self._arrived
-                checkable = not self._source.can_wait and chunk.run.bandwidth_hz is None
+                checkable = not self._can_wait and chunk.run.bandwidth_hz is None
                 error, last_error = rate_hz / chunk.run.rate_hz - 1, self._rate_error
                 self._rate_error = error  # a stall is slow in one window and fast in the next
                 if checkable and error * last_error > 0 and min(abs(error), abs(last_error)) > _RATE_TOLERANCE:

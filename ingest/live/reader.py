@@ -28,6 +28,16 @@ class Rejects:
             log.warning(f"{self._label}: {cause}")
 
 
+class Pause:
+    """A reader yields this when it has read all that has come, and the next samples lose nothing by waiting.
+
+    It then does not wait for its source, until it has yielded None.
+    """
+
+
+#: A reader yields None once it is set up, and again whenever nothing has come for POLL_S.
+Readout = Iterator[Chunk | Pause | None]
+
+
 class Reader(Protocol):
-    def __call__(self, source: Source, rejects: Rejects, checkpoint: Checkpoint | None) -> Iterator[Chunk | None]:
-        """Yields None once it is set up, and again whenever nothing has come for POLL_S."""
+    def __call__(self, source: Source, rejects: Rejects, checkpoint: Checkpoint | None) -> Readout: ...

@@ -2,14 +2,13 @@
 
 import re
 import time
-from collections.abc import Iterator
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from lzn.ingest.live.arrival_clock import Checkpoint
 from lzn.ingest.live.raw_stream import BareStream
-from lzn.ingest.live.reader import POLL_S, Rejects
+from lzn.ingest.live.reader import POLL_S, Pause, Readout, Rejects
 from lzn.ingest.source import Source
 from lzn.pipeline.records import Chunk, InputError
 
@@ -35,6 +34,10 @@ class _MessageParser:
         self.bare = BareStream(source, checkpoint)
         self._configured = source.rate_hz is not None
         self._kind: str | None = None
+
+    @property
+    def has_own_times(self) -> bool:
+        return self._kind == "described"
 
     def interrupt(self) -> None:
         self.bare.interrupt()
@@ -78,17 +81,22 @@ class _Inbox:
         self._paused_s = time.monotonic()
         self._n_since_pause = 0
 
-    def take(self) -> list[memoryview]:
+    def start_pause(self) -> bool:
+        """Tell whether messages come slowly enough to be left to gather. If so, the caller now pauses."""
+        if is_slow := self._n_since_pause < _GATHERED_PER_S * (time.monotonic() - self._paused_s):
+            self._paused_s = time.monotonic()
+            self._n_since_pause = 0
+        return is_slow
+
+    def take(self, waits: bool = True) -> list[memoryview]:
         """Return the next message, and any bare ones behind it as one.
 
         Pausing first keeps their time of arrival true.
         """
-        if self._emptied and self._n_since_pause < _GATHERED_PER_S * (time.monotonic() - self._paused_s):
-            self._paused_s = time.monotonic()
-            self._n_since_pause = 0
+        if self._emptied and self.start_pause():
             time.sleep(_GATHER_S)
         self._emptied, can_join = False, self._interpreter.can_join
-        messages = [_receive(self._socket)]
+        messages = [_receive(self._socket, 0 if waits else zmq.NOBLOCK)]
         plain = 0
         size_bytes = 0
         try:
@@ -103,12 +111,14 @@ class _Inbox:
         return [memoryview(b"".join(messages[:plain])), *messages[plain:]] if plain > 1 else messages
 
 
-def read_zeromq(source: Source, rejects: Rejects, checkpoint: Checkpoint | None) -> Iterator[Chunk | None]:
+def read_zeromq(source: Source, rejects: Rejects, checkpoint: Checkpoint | None) -> Readout:
     interpreter = _MessageParser(source, checkpoint)
     hung_up = False
     last: Chunk | None = None
     redials = source.socket == "pull" and not source.bind
     heard_s = 0.0
+    waits = True  # for the next message
+    has_paused = False  # since the last one
     with zmq.Context() as context, context.socket(zmq.SUB if source.socket == "sub" else zmq.PULL) as socket:
         socket.linger = 0
         socket.rcvhwm = _QUEUED_MESSAGES[source.socket]
@@ -127,8 +137,13 @@ def read_zeromq(source: Source, rejects: Rejects, checkpoint: Checkpoint | None)
             yield None
             while True:
                 try:
-                    messages = inbox.take()
+                    messages = inbox.take(waits)
                 except zmq.Again:
+                    if not waits:
+                        waits = has_paused or not inbox.start_pause()
+                        has_paused = True
+                        yield None if waits else Pause()
+                        continue
                     if hung_up and not source.bind and not monitor.poll(0):
                         # ZeroMQ does not dial again after it has hung up itself.
                         rejects.add("the link was dropped for an oversize message, a wrong socket type or a wrong key")
@@ -157,6 +172,8 @@ def read_zeromq(source: Source, rejects: Rejects, checkpoint: Checkpoint | None)
                         rejects.add(error)
                         yield None
                 heard_s = time.monotonic()
+                waits = not (source.socket == "sub" and interpreter.has_own_times)
+                has_paused = False
                 if interpreter.bare.realigned > realigned:
                     rejects.add("a message ended in the middle of a sample: check the format and the link")
 

@@ -49,7 +49,7 @@ class Service:
         store = delivery.store
         assert store is not None
         self.pool = Pool(fleet.workers)
-        self.ingest = IngestPool()
+        self.ingest = IngestPool(fleet.shard_s)
         self.watch = Watch(statuses)
         self.pool.maintain()
         self.cooperation = CooperationClient(fleet)
@@ -140,7 +140,7 @@ class Service:
                 batch.gaps += self.ingest.remove(self._tasks.pop(name))
                 self._statuses[name].ended = name not in self._wanted()
                 self._follow_the_fleet()
-        self.ingest.ask(self.pool.workers, self.cooperation.behind, self._fleet.shard_s)
+        self.ingest.ask(self.pool.workers, self.cooperation.behind)
         batch += self.ingest.hear(_CALLERS_STEP_S if self.callers else _STEP_S, may_refuse=not self._reloaded)
         if self.callers:
             batch += self.callers.gather(self._stopping)

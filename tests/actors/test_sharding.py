@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import queue
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -90,9 +91,11 @@ def test_any_shards_and_actors(session, sizes, n_workers):
 
 def test_gateways_that_share_calls_get_their_own_frames(session, monkeypatch):
     monkeypatch.setattr(CallBatcher, "_call", calling := Mock(wraps=CallBatcher._call))
-    engine = functools.partial(ClusterReceiver, Dispatch("g", pool(), keep_excerpts=False))
-    with ThreadPoolExecutor(4) as threads:
-        assert list(threads.map(through, [engine] * 4, [[50_000], [50_000], [60_000], [300_000]])) == [reference()] * 4
+    dispatch, heard = Dispatch("g", pool(), keep_excerpts=False), queue.Queue()
+    engine = functools.partial(ClusterReceiver, dispatch)
+    all_sizes = [50_000], [50_000], [60_000], [300_000]
+    dispatch.rounds.ask(*(lambda sizes=sizes: heard.put(through(engine, sizes)) for sizes in all_sizes))
+    assert [heard.get(timeout=200) for _ in all_sizes] == [reference()] * 4
     assert max(len(call.args[0]) for call in calling.call_args_list) > 2
 
 

@@ -21,6 +21,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lzn.ingest.live import feed as feed_module
+from lzn.ingest.live import pump
 from lzn.ingest.live.arrival_clock import ArrivalClock
 from lzn.ingest.live.feed import Feed
 from lzn.ingest.live.pipe_times import PipeTimes
@@ -145,6 +146,28 @@ def test_bad_messages_are_counted_and_the_stream_goes_on(monkeypatch):
         until(lambda: feed.health().rejected == 6)
         sender.send(good[2])
         assert take(feed, 500)[-1].stop == 1500
+
+
+@pytest.mark.parametrize(("n_messages", "is_taken"), [(3, True), (300, True), (3, False)])
+def test_a_calm_stream_is_read_by_its_user_and_a_flood_or_a_neglected_one_by_a_thread(
+    monkeypatch, n_messages, is_taken
+):
+    monkeypatch.setattr(pump, "_LONGEST_PAUSE_S", 600 if is_taken else 0.2)
+    readers, unpack = [], wire.unpack
+    monkeypatch.setattr(wire, "unpack", lambda message: readers.append(threading.current_thread()) or unpack(message))
+    first, *rest = (wire.pack("g", replace(CHUNK, position=500 * k), CF32) for k in range(1 + n_messages))
+    with pushing(zmq.XPUB) as (sender, address), contextlib.closing(Feed("g", Source(address))) as feed:
+        sender.recv()
+        time.sleep(0.01)  # so that one message is few
+        sender.send(first)
+        until(lambda: feed._pump._paused_until_s if is_taken else feed.health().samples)
+        for message in rest:
+            sender.send(message)
+        time.sleep(0.3)  # for them to arrive
+        chunks = feed.take() if is_taken else []
+        until(lambda: feed.health().samples == 500 * (1 + n_messages))
+        assert sum(len(chunk.samples) for chunk in chunks + feed.take()) == 500 * (1 + n_messages)
+    assert (0 < readers.count(threading.current_thread()) <= pump._DRAWN_CHUNKS) == is_taken
 
 
 def test_tags_give_the_rate_the_time_and_the_gaps(cli):
