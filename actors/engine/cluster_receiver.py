@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent import futures
 
+from lzn.actors.worker_pool import Core
 from lzn.pipeline.receiver.front_end import FrontEnd
 from lzn.pipeline.records import Batch, Channel, Excerpt, SampleRef, Samples
 
@@ -54,6 +55,7 @@ class ClusterReceiver:
         for route in self._routes:
             dispatch.assign(route)
         self._pre_roll_samples = max(route.pre_roll_samples for route in self._routes)
+        self.core: Core | None = None  # where its latest shard went
         self._burst_until_s = 0.0
         self._held: list[tuple[float, Batch]] = []
         self._skip_retries = self._ended = False
@@ -110,7 +112,8 @@ class ClusterReceiver:
             self._positions[index] = excerpts[-1].end
         for own, spans in zip(self._groups, self._spans, strict=True):
             worker = self._dispatch.worker_of(spans[-1]) if spans else None
-            shard = self._dispatch.batcher.store(excerpts[own], worker and worker.core)
+            self.core = worker.core if worker else None
+            shard = self._dispatch.batcher.store(excerpts[own], self.core)
             for route in spans:
                 route.add(shard, self._ended)
             for index, (channel, ratio) in enumerate(

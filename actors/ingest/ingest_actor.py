@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -65,7 +65,7 @@ def _load_kernels() -> None:
 
 
 class IngestActor:
-    """Its gateways all cut their shards at one moment, which lies at this `phase` of each shard's time."""
+    """Each ingest actor has another `phase`, from 0 to 1, so that their shards do not all come at once."""
 
     def __init__(self, name: str, shard_s: float, phase: float) -> None:
         reuse_freed_memory()
@@ -101,10 +101,15 @@ class IngestActor:
         return Answer(reports, full, messages, self._dispatch.busy(), self._dispatch.take_work())
 
     def _keep_time(self, shard_s: float, phase: float) -> None:
+        """Cut the shards for one worker at one moment, so that they share a call, and the workers' in turn."""
         while True:
-            time.sleep((phase * shard_s - time.monotonic()) % shard_s)
+            by_core = defaultdict(list)
             for reading in list(self._readings.values()):
-                reading.ask_for_shard()
+                by_core[reading.core].append(reading)
+            for turn, readings in enumerate(by_core.values() or [[]]):
+                time.sleep(((phase + turn) / max(len(by_core), 1) * shard_s - time.monotonic()) % shard_s)
+                for reading in readings:
+                    reading.ask_for_shard()
 
     def _follow(self, orders: Orders) -> None:
         dispatch = self._dispatch

@@ -23,7 +23,7 @@ from .task import IngestTask
 _CHANNELS_AN_ACTOR, _LEAST_CHANNELS, _MOST_CHANNELS = 64, 2, 16
 _WAIT_S = 0.5  # for news
 _AHEAD_S = 30.0  # by which one replay may lead another, so that its samples are still kept when the other's come
-_PHASE_STEP = 0.382  # of a shard's time. However many actors there are, their shards come at well spread moments
+_PHASE_STEP = 0.382  # however many actors there are, their shards come at well spread moments
 _numbers = itertools.count(1)
 log = logging.getLogger("lzn")
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from lzn.actors.engine.cluster_receiver import ClusterReceiver
 from lzn.actors.engine.dispatch import Dispatch
 from lzn.actors.fleet import Fleet, Gateway
+from lzn.actors.worker_pool import Core
 from lzn.ingest.link.inbox import Inbox
 from lzn.ingest.live.arrival_clock import Checkpoint
 from lzn.ingest.live.feed import Feed
@@ -68,6 +69,11 @@ class Reading:
     @property
     def has_news(self) -> bool:
         return self._finished or not self._outbox.empty()
+
+    @property
+    def core(self) -> Core | None:
+        """Return where its latest shard went."""
+        return self._receivers[-1].core if self._receivers else None
 
     def ask_for_shard(self) -> None:
         """Have the samples that have come so far sent to the workers."""

@@ -28,9 +28,10 @@ class Health:
     def measure(self, chunk: Chunk) -> None:
         """Follow the clipping, and the noise floor. That falls quickly and rises slowly, to stay under the frames."""
         self.clipped += 0.1 * (chunk.clipped - self.clipped)
-        self.flat = len(chunk.samples) > 64 and bool((chunk.samples[:4096] == chunk.samples[0]).all())
-        with np.errstate(all="ignore"):
-            level_dbfs = float(10 * np.log10(2 * np.mean(np.square(chunk.samples[:4096].view(np.float32)))))
+        samples = chunk.samples[:4096]
+        self.flat = len(samples) > 64 and bool((samples == samples[0]).all())
+        power = float(np.vdot(samples, samples).real) / samples.size
+        level_dbfs = 10 * math.log10(power) if power > 0 else math.nan
         if math.isfinite(step_db := level_dbfs - self.noise_dbfs):
             self.noise_dbfs += 0.5 * step_db if step_db < 0 else min(0.05 * step_db, 0.1)
         elif math.isfinite(level_dbfs):

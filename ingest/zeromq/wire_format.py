@@ -5,7 +5,6 @@ import math
 import re
 import struct
 from collections import defaultdict
-from dataclasses import replace
 
 import numpy as np
 
@@ -128,9 +127,11 @@ def _samples(body: memoryview, version: int, code: int, count: int, antennas: in
         with contextlib.suppress(ValueError):
             return unpack_samples(body, scale, count, antennas)
     elif version != _PACKED and code < len(_FORMATS) and len(body) == count * antennas * _FORMATS[code].sample_bytes:
-        samples = replace(_FORMATS[code], antennas=antennas).decode(body)
-        with np.errstate(all="ignore"):
-            return samples if scale == 1 else samples * np.float32(scale)
+        samples = _FORMATS[code].decode(body)
+        if scale != 1:
+            with np.errstate(all="ignore"):
+                samples = samples * np.float32(scale)
+        return samples.reshape(-1, antennas) if antennas > 1 else samples
     raise InputError("a message is truncated or damaged: check the link")
 
 

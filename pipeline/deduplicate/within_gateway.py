@@ -48,6 +48,8 @@ class DuplicateFilter:
 
     def __call__(self, batch: Batch, rate_hz: float) -> Batch:
         """Return what is new in a batch. Receptions come in the order of their downchirps."""
+        if not (batch.receptions or batch.failures):
+            return batch
         fresh = []
         for heard in sorted(batch.receptions, key=lambda one: (one.crc == "bad", -one.power_dbfs)):
             key = heard.payload, heard.sf, heard.bandwidth_hz

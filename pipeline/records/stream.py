@@ -77,9 +77,10 @@ class Chunk:
 
     def split(self, most: int) -> "list[Chunk]":
         """Split it into chunks of at most this many samples. What was lost before it stays with the first."""
-        chunks = [replace(self, samples=self.samples[:most]) if len(self.samples) > most else self]
+        if len(self.samples) <= most:
+            return [self]
         rests = map(self.after, range(most, len(self.samples), most))
-        return chunks + [replace(rest, samples=rest.samples[:most]) for rest in rests]
+        return [replace(one, samples=one.samples[:most]) for one in (self, *rests)]
 
     def after(self, count: int) -> "Chunk":
         """Return what follows its first samples."""
