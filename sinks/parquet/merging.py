@@ -1,7 +1,8 @@
 """Work out what the journal's rows change in the tables.
 
 The interval of the store around each new reception is merged and located afresh. The tables therefore depend only on
-the set of receptions, whoever wrote them and in whatever order, and doing this twice does no harm.
+the set of receptions, whoever wrote them and in whatever order, and doing this twice does no harm. Frames that
+cannot have changed are left out of that work.
 """
 
 import bisect
@@ -10,14 +11,18 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from lzn.pipeline.deduplicate.across_gateways import CLOCK_UNCERTAINTY_S, influence_s, merge
 from lzn.pipeline.deduplicate.identity import is_same_reception, key, reception_id
 from lzn.pipeline.locate.locator import EVIDENCE_S, FRAMES_JUDGED, Timed, locate, timed_receptions
 from lzn.pipeline.records import Frame, Reception, Site
 
+from .affected import is_affected
 from .journal import SETTINGS
 from .schema import MEASURED, SCHEMAS, Row, Rows, frame_row, reception_row
-from .table import Edits, Table, seconds
+from .table import Edits, Table, during, seconds
 
 #: Files of `receptions` note this setting of `serve`, so that a later `decode` merges their frames in the same way.
 UNCERTAINTY_KEY = b"lzn.clock_uncertainty_s"
@@ -29,7 +34,7 @@ Tables = Mapping[str, Table]
 
 
 def stored_sites(tables: Tables) -> dict[str, Site]:
-    return {row["gateway"]: _site(row) for row in tables["sites"].rows(0, 1)}
+    return {row["gateway"]: _site(row) for row in tables["sites"].between(0, 1).to_pylist()}
 
 
 def _site(row: Row) -> Site:
@@ -63,11 +68,28 @@ class _Interval:
         self._stop_s = stop_s
         self._margin_s = margin_s
 
-    def _stored_rows(self) -> Iterator[Row]:
-        """Yield the receptions in and around the interval a few at a time, since rows take much memory."""
-        for part in self._tables["receptions"].parts(self._first_s - self._margin_s, self._stop_s + self._margin_s):
-            for batch in part.select([*MEASURED, "frame_id", "reception_id"]).to_batches(_BATCH_ROWS):
-                yield from batch.to_pylist()
+    def _failures(self, edits: Edits) -> pa.Table:
+        """Return the interval's timed failures, both the new ones and the stored."""
+        pending = [row for row in edits.written.values() if self._first_s <= seconds(row) < self._stop_s]
+        stored = self._tables["failures"].between(self._first_s, self._stop_s)
+        return pa.concat_tables([pa.Table.from_pylist(pending, stored.schema), stored]).filter(
+            pc.field("time").is_valid()
+        )
+
+    def _affected(
+        self, new: list[Reception], failures: pa.Table, locating: list[str], uncertainty_s: float
+    ) -> tuple[Iterator[Row], list[Row]]:
+        """Return the receptions to merge again, in and around the interval, and its frames but for those left alone.
+
+        The receptions come a few at a time, since rows take much memory.
+        """
+        around_s = self._first_s - self._margin_s, self._stop_s + self._margin_s
+        stored = self._tables["receptions"].between(*around_s).select([*MEASURED, "frame_id", "reception_id"])
+        listed = self._tables["frames"].between(*around_s).select(["frame_id", "time"])
+        needed = is_affected(stored, listed["frame_id"].combine_chunks(), new, failures, locating, uncertainty_s)
+        left_alone = pc.field("frame_id").isin(stored["frame_id"].filter(~needed).combine_chunks())
+        rows = (row for batch in stored.filter(needed).to_batches(_BATCH_ROWS) for row in batch.to_pylist())
+        return rows, listed.filter(during(self._first_s, self._stop_s) & ~left_alone).to_pylist()
 
     def _holds(self, heard: Reception) -> bool:
         return self._first_s <= _seconds(heard) < self._stop_s
@@ -77,13 +99,16 @@ class _Interval:
     ) -> None:
         members: dict[str, list[Reception]] = defaultdict(list)
         frame_ids, reception_ids = dict[int, str](), dict[int, str]()  # as stored, by each reception's identity
-        for row in self._stored_rows():
+        failures = self._failures(edits["failures"])
+        timed = [name for name, site in sites.items() if site.timed]
+        locating = timed if len(timed) >= 3 else []
+        rows, listed = self._affected(new, failures, locating, uncertainty_s)
+        for row in rows:
             frame_id, own_id = row.pop("frame_id"), row.pop("reception_id")
             members[frame_id].append(heard := Reception(**row))
             frame_ids[id(heard)], reception_ids[id(heard)] = frame_id, own_id
         stored = [heard for own in members.values() for heard in own]
         frames = [_as_migrated(frame, frame_ids, members) for frame in merge([*stored, *new], uncertainty_s)]
-        listed = self._tables["frames"].rows(self._first_s, self._stop_s, ["frame_id", "time"])
         counts = Counter(row["frame_id"] for row in listed)
         is_new = set(map(id, new))
         changed = {
@@ -109,10 +134,10 @@ class _Interval:
         kept = {frame.frame_id for frame in own}
         gone = {row["frame_id"]: seconds(row) for row in listed if row["frame_id"] not in kept}
         edits["frames"].deleted |= gone
-        if sum(site.timed for site in sites.values()) >= 3:
+        if locating:
             edits["positions"].deleted |= gone
             self._locate(frames, changed, sites, edits["positions"])
-        self._drop_failures(frames, edits["failures"])
+        self._drop_failures(frames, failures, edits["failures"])
 
     def _locate(self, frames: list[Frame], changed: set[str], sites: Mapping[str, Site], edits: Edits) -> None:
         """A frame is located again if it has changed, or if one has whose misfit bears on its radius."""
@@ -133,19 +158,15 @@ class _Interval:
             if frame.frame_id in changed and len(timed) >= 3:
                 stale_until = len(evidence) + FRAMES_JUDGED
 
-    def _drop_failures(self, frames: list[Frame], edits: Edits) -> None:
+    def _drop_failures(self, frames: list[Frame], failures: pa.Table, edits: Edits) -> None:
         """Delete the failures that these frames replace.
 
         A frame that failed at a gateway may be decoded there later, with help or with other settings.
         """
-        pending = [row for row in edits.written.values() if self._first_s <= seconds(row) < self._stop_s]
-        failures = [
-            row for row in (*pending, *self._tables["failures"].rows(self._first_s, self._stop_s)) if row["time"]
-        ]
         decoded = defaultdict(list)
         for heard in (heard for frame in frames if failures for heard in frame.receptions if heard.crc != "bad"):
             decoded[heard.gateway, heard.offset_hz, heard.bandwidth_hz, heard.sf, heard.receiver].append(heard.sync_s)
-        for row in failures:
+        for row in failures.to_pylist():
             symbol_s = (1 << row["sf"]) / row["bandwidth_hz"]
             at_s = seconds(row) + (row["preamble_symbols"] + 2) * symbol_s
             alike = decoded[tuple(row[name] for name in ("gateway", "offset_hz", "bandwidth_hz", "sf", "receiver"))]

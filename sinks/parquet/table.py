@@ -127,10 +127,8 @@ class Table:
         found = (self.read_if_sound(file, (first_s, stop_s)) for file in self.files(first_s, stop_s))
         return [part for part in found if part is not None]
 
-    def rows(self, first_s: float, stop_s: float, columns: list[str] | None = None) -> list[Row]:
-        return [
-            row for part in self.parts(first_s, stop_s) for row in part.select(columns or part.column_names).to_pylist()
-        ]
+    def between(self, first_s: float, stop_s: float) -> pa.Table:
+        return pa.concat_tables([self.schema.empty_table(), *self.parts(first_s, stop_s)])
 
     def latest(self, count: int) -> pa.Table:
         """Return up to so many of the last rows, in order of time."""

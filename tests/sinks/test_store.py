@@ -93,12 +93,13 @@ def traffic(chance):
 
 @settings(max_examples=10)
 @given(seed=st.integers(0, 10**6))
-def test_any_split_and_order_with_kills_gives_the_same_tables(tmp_path_factory, seed):
+@pytest.mark.parametrize("sites", [SITES, {}])
+def test_any_split_and_order_with_kills_gives_the_same_tables(tmp_path_factory, sites, seed):
     chance, (whole, split) = random.Random(seed), (tmp_path_factory.mktemp("store") for _ in "ab")
-    fill(whole, heard := traffic(chance), sites=SITES)
+    fill(whole, heard := traffic(chance), sites=sites)
     heard += chance.sample(heard, 10)
     chance.shuffle(heard)
-    fill(split, sites=SITES)
+    fill(split, sites=sites)
     for first, stop in itertools.pairwise([0, *sorted(chance.sample(range(len(heard)), 5)), len(heard)]):
         store = Store(str(split), clock=(clock := Clock()))
         store.write(heard[first:stop])
@@ -109,7 +110,7 @@ def test_any_split_and_order_with_kills_gives_the_same_tables(tmp_path_factory, 
         kill(store)
     assert asked(split) == asked(whole)
     fill(split)
-    assert tables(split) == tables(whole) and len(tables(whole)["positions"]) > 5
+    assert tables(split) == tables(whole) and (len(tables(whole)["positions"]) > 5) == bool(sites)
 
 
 def test_a_row_reaches_lzn_at_once_and_other_readers_within_a_minute(tmp_path):
