@@ -4,7 +4,6 @@ A *route* is some channels of one unbroken run of a stream. A *shard* is some of
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from lzn.pipeline.records import Batch, Channel, Excerpt, Hypothesis
@@ -14,8 +13,7 @@ Shard = list[Excerpt]
 _Outcome = TypeVar("_Outcome")
 
 
-@dataclass(frozen=True, slots=True)
-class Request:
+class Request(NamedTuple):
     """This asks a worker to decode some of a route's samples. Positions are listed by channel."""
 
     owner: str

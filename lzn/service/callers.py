@@ -5,10 +5,7 @@ import math
 import time
 from dataclasses import dataclass, field, replace
 
-from lzn.actors.cooperation.client import CooperationClient
 from lzn.actors.fleet import Fleet, Gateway, Status
-from lzn.actors.ingest.ingest_pool import IngestPool
-from lzn.actors.ingest.task import IngestTask
 from lzn.ingest.link import messages as m
 from lzn.ingest.link.caller import Caller
 from lzn.ingest.link.listener import Listener
@@ -16,6 +13,10 @@ from lzn.ingest.live.health import Health
 from lzn.pipeline.records import Batch, Reception, to_ns
 from lzn.sinks.parquet.store import Store
 from lzn.sinks.web.waterfall import BINS, WaterfallRow
+
+from .cooperation import CooperationClient
+from .ingest_pool import IngestPool
+from .ingest_task import IngestTask
 
 _GONE_S = 20.0  # after which a gateway's tasks end. Its backlog's task ends after as long without work
 _FAREWELL_S = 8.0  # in its place after a goodbye. Its samples may still help another gateway

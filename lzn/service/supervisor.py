@@ -6,10 +6,7 @@ import time
 from collections.abc import Callable, Collection
 from dataclasses import replace
 
-from lzn.actors.cooperation.client import CooperationClient
 from lzn.actors.fleet import Fleet, Gateway, Status
-from lzn.actors.ingest.ingest_pool import IngestPool
-from lzn.actors.ingest.task import IngestTask
 from lzn.actors.nodes import node_at
 from lzn.actors.worker_pool import Pool
 from lzn.ingest.link.listener import Listener
@@ -17,6 +14,9 @@ from lzn.pipeline.records import Batch, InputError
 from lzn.sinks.delivery import Delivery
 
 from .callers import Callers
+from .cooperation import CooperationClient
+from .ingest_pool import IngestPool
+from .ingest_task import IngestTask
 from .stop import Stop
 from .watch import Watch
 

@@ -35,9 +35,10 @@ class RemoteHistory(History):
         self.spare_bytes = held.spare_bytes
 
     def take(self, answer: Answer) -> None:
+        """Keep copies. A view would hold on to all that came in one call with the answer, uncounted."""
         for cell in range(answer.first // _CELL_SAMPLES, -(-answer.stop // _CELL_SAMPLES)):
             if self._due_s.pop(cell, None) is not None and answer.samples is not None:
-                self._cells[cell] = answer.samples[cell * _CELL_SAMPLES - answer.first :][:_CELL_SAMPLES]
+                self._cells[cell] = answer.samples[cell * _CELL_SAMPLES - answer.first :][:_CELL_SAMPLES].copy()
                 self.size_bytes += self._cells[cell].nbytes
             elif cell not in self._cells:
                 self._due_s[cell] = -math.inf

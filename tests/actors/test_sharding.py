@@ -19,7 +19,6 @@ from bench.scenarios import crowd, lone, record
 from bench.together import fleet_streams
 from lzn.actors import coarse_actor
 from lzn.actors.coarse_actor import CoarseActor
-from lzn.actors.cooperation.client import CooperationClient
 from lzn.actors.engine import remote_route
 from lzn.actors.engine.batcher import CallBatcher
 from lzn.actors.engine.cluster_receiver import ClusterReceiver
@@ -37,6 +36,7 @@ from lzn.pipeline.receiver.local import Receiver, search
 from lzn.pipeline.records import Channel, ChannelPlan, Chunk, Excerpt, Run
 from lzn.pipeline.schedule.methods import make_scanner
 from lzn.pipeline.simulate.transmitter import Transmission
+from lzn.service.cooperation import CooperationClient
 from tests.helpers import beacons, payloads
 
 pytestmark = pytest.mark.xdist_group("ray in this process")

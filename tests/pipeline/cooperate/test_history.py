@@ -1,5 +1,7 @@
 """What is kept of a gateway's samples, here or at the gateway, and how they are asked for."""
 
+import weakref
+
 import numpy as np
 import pytest
 
@@ -29,6 +31,17 @@ def remote(spare_bytes):
     held = Held(CHANNEL, 1.0, 0, len(RAMP), 100_000, spare_bytes)
     history = archive.enter(StreamUpdate("a", RUN, [], [held], [], len(RAMP)), 0.0)[CHANNEL]
     return history, Fetcher(archive), FleetCandidate(history, Hypothesis(7, False, 10_000.0, 0.0, 9.0, 0))
+
+
+def test_an_answer_is_kept_without_the_memory_that_it_came_in():
+    history, _, _ = remote(100_000)
+    history.ask(0, 1024, 0.0)
+    call = RAMP.copy()
+    history.take(Answer(CHANNEL, 0, 1024, call[:1024]))
+    alive = weakref.ref(call)
+    del call
+    assert alive() is None
+    np.testing.assert_array_equal(history.between(0, 1024).samples, RAMP[:1024])
 
 
 def test_a_gateway_is_asked_once_for_just_what_is_missing():

@@ -4,9 +4,10 @@ import time
 from collections import Counter
 from collections.abc import Collection
 
-from lzn.actors.process_tuning import reuse_freed_memory
 from lzn.pipeline.cooperate.cooperator import Cooperator
 from lzn.pipeline.records import Reception, Request, StreamUpdate
+
+from .process_tuning import reuse_freed_memory
 
 
 class CooperationActor:

@@ -8,10 +8,6 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from lzn.actors.engine.cluster_receiver import ClusterReceiver
-from lzn.actors.engine.dispatch import Dispatch
-from lzn.actors.fleet import Fleet, Gateway
-from lzn.actors.worker_pool import Core
 from lzn.ingest.link.inbox import Inbox
 from lzn.ingest.live.arrival_clock import Checkpoint
 from lzn.ingest.live.feed import Feed
@@ -19,6 +15,11 @@ from lzn.ingest.live.health import Health
 from lzn.pipeline.receiver.gateway_stream import GatewayStream
 from lzn.pipeline.records import Batch, Channel, Chunk, InputError, StreamUpdate, join_updates
 from lzn.sinks.web.waterfall import WaterfallRow, waterfall_row
+
+from .engine.cluster_receiver import ClusterReceiver
+from .engine.dispatch import Dispatch
+from .fleet import Fleet, Gateway
+from .worker_pool import Core
 
 _QUEUED_BATCHES, _QUEUED_WATERFALL_ROWS = 64, 512
 

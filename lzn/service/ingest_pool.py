@@ -10,14 +10,14 @@ from collections.abc import Iterable, Sequence
 import ray
 
 from lzn.actors.fleet import Gateway, Work
+from lzn.actors.ingest_actor import Answer, IngestActor, Orders
 from lzn.actors.nodes import cores_by_node, node_at, this_node
 from lzn.actors.supervised import ActorDied, Supervised
 from lzn.actors.worker_pool import Worker
 from lzn.pipeline.receiver.lockstep import reading_limits_s
 from lzn.pipeline.records import Batch, Gap
 
-from .ingest_actor import Answer, IngestActor, Orders
-from .task import IngestTask
+from .ingest_task import IngestTask
 
 # An actor's Python runs on one core, which serves about so many channels. A gateway counts for 2 to 16 of them.
 _CHANNELS_AN_ACTOR, _LEAST_CHANNELS, _MOST_CHANNELS = 64, 2, 16
@@ -152,7 +152,10 @@ class IngestPool:
         if node_id is None:
             return False
         roomy: Iterable[_Host] = (one for one in self._hosts if one.load + _weight(gateway) <= _CHANNELS_AN_ACTOR)
-        host = next((one for one in roomy if one.node_id == node_id), None) or _Host(node_id, self._shard_s)
+        load = sum(_weight(one.gateway) for one in self.tasks)
+        even_share = load / math.ceil(load / _CHANNELS_AN_ACTOR)
+        host = next((one for one in roomy if one.node_id == node_id and one.load < even_share), None)
+        host = host or _Host(node_id, self._shard_s)
         self._hosts += [host] * (not host.tasks)
         host.tasks.append(task)
         return True

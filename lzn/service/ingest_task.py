@@ -6,13 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from lzn.actors.fleet import Fleet, Gateway, Status
+from lzn.actors.ingest_actor import Orders
+from lzn.actors.reading import Report
 from lzn.actors.supervised import Backoff
 from lzn.ingest.live.arrival_clock import Checkpoint
 from lzn.pipeline.receiver.gaps import SAME_GAP_S
 from lzn.pipeline.records import Batch, Gap, InputError, to_time
-
-from .ingest_actor import Orders
-from .reading import Report
 
 _numbers = itertools.count()
 log = logging.getLogger("lzn")

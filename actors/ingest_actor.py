@@ -8,17 +8,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from lzn.actors.engine.dispatch import Dispatch
-from lzn.actors.fleet import Fleet, Gateway, Work
-from lzn.actors.nodes import store_bytes
-from lzn.actors.process_tuning import release_freed_memory, reuse_freed_memory
-from lzn.actors.worker_pool import Worker
 from lzn.ingest.live.arrival_clock import Checkpoint
 from lzn.ingest.live.feed import SHARD_BYTES
 from lzn.pipeline.receiver.front_end import FrontEnd
 from lzn.pipeline.records import Channel, silence
 
+from .engine.dispatch import Dispatch
+from .fleet import Fleet, Gateway, Work
+from .nodes import store_bytes
+from .process_tuning import release_freed_memory, reuse_freed_memory
 from .reading import Reading, Report
+from .worker_pool import Worker
 
 _REPORT_S, _RELEASE_S = 0.45, 10.0  # the first is for a gateway that has no news
 # Ray's cost is mostly for each call, so a backlog goes in large shards, as far as the object store has room.

@@ -5,13 +5,12 @@ import time
 from collections import Counter
 from dataclasses import dataclass, field, replace
 
+from lzn.actors.cooperation_actor import CooperationActor
 from lzn.actors.fleet import Fleet
 from lzn.actors.nodes import cores_by_node, store_bytes, this_node
 from lzn.actors.supervised import ActorDied, Supervised
 from lzn.pipeline.cooperate.groups import Groups
 from lzn.pipeline.records import Reception, Request, SampleRef, StreamUpdate
-
-from .cooperation_actor import CooperationActor
 
 _EVERY_S = 0.4
 # Shares of the object store: for the histories, and for what waits while the actors work.

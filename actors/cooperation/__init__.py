@@ -1,1 +1,0 @@
-"""Where the service lets its gateways help each other."""

@@ -1,1 +1,0 @@
-"""Where gateways are read: a few ingest actors, each of which serves many."""
