@@ -1,10 +1,11 @@
 """The ingest actor. It reads many gateways, and reports on all of them in one answer."""
 
 import logging
+import math
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -64,6 +65,21 @@ def _load_kernels() -> None:
     front_end.clean(0, front_end.take(True)[0], True)
 
 
+def _keep_time(readings: Mapping[int, Reading], shard_s: float, phase: float) -> None:
+    """Cut the shards for one worker at one moment, so that they share a call, and take the workers in turn."""
+    began_s = -math.inf
+    while True:
+        began_s = max(began_s + shard_s, time.monotonic() // shard_s * shard_s)
+        by_core = defaultdict(list)
+        for reading in list(readings.values()):
+            by_core[reading.core].append(reading)
+        groups = list(by_core.values()) or [[]]
+        for turn, group in enumerate(groups):
+            time.sleep(max(began_s + (phase + turn) / len(groups) * shard_s - time.monotonic(), 0))
+            for reading in group:
+                reading.ask_for_shard()
+
+
 class IngestActor:
     """Each ingest actor has another `phase`, from 0 to 1, so that their shards do not all come at once."""
 
@@ -79,7 +95,7 @@ class IngestActor:
         self._reported_s = 0.0
         logging.getLogger("lzn").addHandler(self._log)
         logging.getLogger("lzn").setLevel(logging.INFO)
-        threading.Thread(target=self._keep_time, args=(shard_s, phase), daemon=True).start()
+        threading.Thread(target=_keep_time, args=(self._readings, shard_s, phase), daemon=True).start()
 
     def exchange(self, orders: Orders) -> Answer:
         """Follow the orders, and wait a moment for frames."""
@@ -100,17 +116,6 @@ class IngestActor:
         messages = [self._log.messages.popleft() for _ in range(len(self._log.messages))]
         return Answer(reports, full, messages, self._dispatch.busy(), self._dispatch.take_work())
 
-    def _keep_time(self, shard_s: float, phase: float) -> None:
-        """Cut the shards for one worker at one moment, so that they share a call, and the workers' in turn."""
-        while True:
-            by_core = defaultdict(list)
-            for reading in list(self._readings.values()):
-                by_core[reading.core].append(reading)
-            for turn, readings in enumerate(by_core.values() or [[]]):
-                time.sleep(((phase + turn) / max(len(by_core), 1) * shard_s - time.monotonic()) % shard_s)
-                for reading in readings:
-                    reading.ask_for_shard()
-
     def _follow(self, orders: Orders) -> None:
         dispatch = self._dispatch
         room_bytes = self._store_bytes // max(orders.n_on_node, 1)
@@ -125,6 +130,7 @@ class IngestActor:
         for number, reading in self._readings.items():
             if number in orders.samples:
                 reading.inbox.put(orders.samples[number])
-                reading.ask_for_shard()  # the service has gathered them already
             reading.stopping = number in orders.stops
-            reading.limit_s = orders.limits_s.get(number, float("inf"))
+            reading.limit_s = orders.limits_s.get(number, math.inf)
+            if reading.stopping or number in orders.opens or number in orders.samples:
+                reading.ask_for_shard()  # there is nothing to gather, or the service has done it

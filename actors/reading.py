@@ -116,24 +116,30 @@ class Reading:
         return receiver
 
     def _step(self) -> None:
-        if self._finished:
-            return
+        is_last = not self._finished  # unless it proves to have more to read
         try:
-            self._open_or_close()
-            for chunk in self._take():
-                self._push(chunk)
-            self._post(self._stream.poll())
-            if not self._feed.ended:
-                return
-            self._drain()
-            self._post(self._stream.finish())
+            is_last = is_last and not self._advance()
         except Exception as error:  # passed on by `report`
             self._error = error
             self._dispatch.rounds.step_aside()
-            for part in (*self._receivers, self._feed):
+            for part in (self._feed, *self._receivers):
                 part.close()
-        self._finished = True
-        self._news.set()
+        finally:
+            if is_last:
+                self._finished = True
+                self._news.set()
+
+    def _advance(self) -> bool:
+        """Send what is due, and post what has come back. Return whether the source has more."""
+        self._open_or_close()
+        for chunk in self._take():
+            self._push(chunk)
+        self._post(self._stream.poll())
+        if not self._feed.ended:
+            return True
+        self._drain()
+        self._post(self._stream.finish())
+        return False
 
     def _open_or_close(self) -> None:
         if (source := self._gateway.source) and self._feed is self.inbox:

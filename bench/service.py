@@ -226,10 +226,10 @@ def gateways(minutes: float) -> None:
             n_sent = 0
             marks = []
             ends = {}
-            for slot, (frame, hearers, end_s) in enumerate(_broadcast(served, 40, 20, most_hearers)):
+            for slot, (frame, hearers, end_s) in enumerate(_broadcast(served, 115, 20, most_hearers)):
                 n_sent = n_sent + len(hearers)
                 ends[frame.payload.hex()] = end_s
-                marks += [(time.monotonic(), served.cpu_s())] if slot in (30, 79) else []
+                marks += [(time.monotonic(), served.cpu_s())] if slot in (30, 229) else []
             memory_mb = served.memory_mb()
             elapsed_s, cpu_s = np.subtract(marks[1], marks[0])
             served.wait_for(n_sent, 3)

@@ -43,8 +43,7 @@ class ClusterReceiver:
         self._positions = list(self._front_end.firsts)
         ratios = self._front_end.ratios
         n_routes = dispatch.n_routes(len(channels))
-        self._input_bytes = 8 * channels[0].antennas  # of one sample
-        self._channels_bytes = self._input_bytes * sum(ratios)  # that it makes in all the channels
+        self._channels_bytes = 8 * channels[0].antennas * sum(ratios)  # that one sample makes in all the channels
         self._channels = channels
         self._groups = [slice(first, None, n_routes) for first in range(n_routes)]
         #: For each group of channels, a route for each of its spans.
@@ -66,7 +65,7 @@ class ClusterReceiver:
 
     @property
     def _shard_samples(self) -> float:
-        return self._dispatch.shard_bytes / max(self._input_bytes, self._channels_bytes)
+        return self._dispatch.shard_samples(self._channels[0].antennas, self._front_end.ratios)
 
     @property
     def finished(self) -> bool:

@@ -5,7 +5,7 @@ import math
 import threading
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -59,6 +59,10 @@ class Dispatch:
         """Return how many routes a new stream gets. Each has its cost, so the streams of a fleet have fewer."""
         n_workers = max(len(self.workers), 1)
         return min(n_channels, n_workers, math.ceil(_ROUTES_A_WORKER * n_workers / self.n_gateways))
+
+    def shard_samples(self, antennas: int, ratios: Iterable[float]) -> float:
+        """Return how many of the input's samples a shard may hold, of channels with these ratios."""
+        return self.shard_bytes / (8 * antennas * max(sum(ratios), 1))
 
     def assign(self, route: Load, worker: Worker | None = None) -> None:
         """Put a new route on this worker, or on the one that has the fewest."""

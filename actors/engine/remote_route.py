@@ -227,10 +227,7 @@ class RemoteRoute:
         if self._worker and self._worker.name != worker.name and (self.in_flight or self._has_unsent):
             self.leave()
         while len(self.in_flight) < _IN_FLIGHT and not self._sent_last and (self._has_last or self._has_unsent):
-            most = min(
-                _CALL_S / self._cost_s,
-                dispatch.shard_bytes / 8 / self.channels[0].antennas / max(self._ratios.sum(), 1),
-            )
+            most = min(_CALL_S / self._cost_s, dispatch.shard_samples(self.channels[0].antennas, self._ratios.tolist()))
             firsts = self._sent
             stops = np.minimum(self._sent + np.ceil(most * self._ratios).astype(int), self._end)
             self._sent, self._sent_last = stops, self._has_last and bool((stops == self._end).all())

@@ -10,7 +10,10 @@ Step = Callable[[], None]
 
 
 class Rounds:
-    """This runs steps in the order in which they are asked for, and never one beside itself. A step must not raise."""
+    """This runs steps in the order in which they are asked for, and never one beside itself.
+
+    A step that raises must have stepped aside first.
+    """
 
     def __init__(self) -> None:
         self._asked: dict[Step, None] = {}
