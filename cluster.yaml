@@ -28,9 +28,9 @@ head_start_ray_commands:
   - ray stop
   # Version 2 of the autoscaler counts the head as one of the workers, and so starts one too few.
   - >-
-    RAY_enable_autoscaler_v2=0 RAY_USAGE_STATS_REPORT_URL= ray start --head --port=6379 --dashboard-host=127.0.0.1
-    --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
+    MALLOC_ARENA_MAX=1 RAY_enable_autoscaler_v2=0 RAY_USAGE_STATS_REPORT_URL= ray start --head --port=6379
+    --dashboard-host=127.0.0.1 --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
 
 worker_start_ray_commands:
   - ray stop
-  - ray start --address=$RAY_HEAD_IP:6379
+  - MALLOC_ARENA_MAX=1 ray start --address=$RAY_HEAD_IP:6379

@@ -21,6 +21,7 @@ _PATIENCE_S = 3600
 _LOCAL_SETTINGS = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Ray's switch for staying on the loopback interface
     "RAY_AUTH_MODE": "token",
+    "MALLOC_ARENA_MAX": "1",  # glibc gives its other heaps back at once, and fresh pages cost more than their FFTs
     "RAY_enable_worker_prestart": "0",
     "RAY_worker_niceness": "0",  # by default, any other program would starve a live stream
     "RAY_task_events_report_interval_ms": "0",
